@@ -3,9 +3,10 @@
 import json
 import pickle
 import re
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -25,13 +26,17 @@ from dcbms.engine.base import Table
 from dcbms.engine.spark import SparkEngine, spark_errors
 from dcbms.engine.tasks import in_task
 from dcbms.table.scan import ScanJob, SubsetResult
-from dcbms.table.source import ELEMENT_NAMES, Batch, FileRecord, with_problem
+from dcbms.table.source import ELEMENT_NAMES, Batch, FileRecord, batch_rows, with_problem
 from dcbms.table.storage import common_folder
 from dcbms.table.survey import Findings, Survey
 from dcbms.table.tally import Tally
 
 FILE, ROW = "__dcbms_file", "__dcbms_row"
 """Columns that hold a row's place, where the DataFrame's maker knows it."""
+
+_BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
+_BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
+_SETTING = threading.Lock()
 
 
 def column(name: str) -> Column:
@@ -103,6 +108,31 @@ def _reads_parquet_only(frame: DataFrame) -> bool:
         and set(nodes) <= {"Project", "Filter", "SubqueryAlias", "Relation"}
         and "parquet" in plan.lower()
     )
+
+
+@contextmanager
+def _unmeasured(frame: DataFrame, width: int) -> Iterator[None]:
+    """RDDs made within have their Arrow batches limited by rows alone, where that is safe.
+
+    To keep to a limit in bytes, Spark 4 measures every column after every row, which doubles the
+    cost of the transfer. An RDD keeps the settings that it was made under, so the session's are
+    back as they were before any row is scanned. The frame's own Python steps may need the limit.
+    """
+    conf = frame.sparkSession.conf
+    plan = frame._jdf.queryExecution().optimizedPlan().treeString()
+    with _SETTING:
+        safe = (
+            conf.get(_BATCH_BYTES, None) is None
+            and 0 < int(conf.get(_BATCH_ROWS) or 0) <= batch_rows(width)
+            and not re.search("Python|Pandas|Arrow", plan)
+        )
+        if safe:
+            conf.set(_BATCH_BYTES, str(2**31 - 1))  # Spark's mark for no limit
+        try:
+            yield
+        finally:
+            if safe:
+                conf.unset(_BATCH_BYTES)
 
 
 @dataclass(frozen=True)
@@ -196,7 +226,9 @@ class FrameTable(Table):
         return self.engine.merge(self._run(frame, columns, partial(_one, survey.run)), survey)
 
     def scan(self, job: ScanJob) -> list[SubsetResult | Tally]:
-        return self.engine.select(self._run(self._placed, job.plan.table_columns, job.emit), job)
+        with spark_errors(), _unmeasured(self._placed, len(job.plan.design.variables)):
+            parts = self._run(self._placed, job.plan.table_columns, job.emit)
+        return self.engine.select(parts, job)
 
     def _run(
         self,

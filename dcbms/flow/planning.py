@@ -123,7 +123,7 @@ def pilot_block(
     design: Design, found: Findings, origin: Floats
 ) -> tuple[Block, Bools, dict[str, int]]:
     """The sample's complete rows, which of them were drawn at random, and the others' gaps."""
-    encoded = design.encode(found.samples[0][0], origin)
+    encoded = design.encode([found.samples[0][0]], origin)
     complete = ~encoded.incomplete()
     uniform = np.arange(len(complete)) < pilot_rows(design)
     lacking = {name: int(rows.sum()) for name, rows in encoded.missing.items()}

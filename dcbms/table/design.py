@@ -1,7 +1,7 @@
 """Terms, and how a table's columns become the columns of X."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -47,20 +47,25 @@ class Variable:
 
 
 class Values:
-    """The numbers of a batch's variables. A vector column is unpacked once."""
+    """The numbers of the variables in some batches. A vector column is unpacked once."""
 
-    def __init__(self, data: pa.RecordBatch) -> None:
-        self._data = data
+    def __init__(self, *parts: pa.RecordBatch) -> None:
+        self._parts = parts
         self._matrices: dict[str, Floats] = {}
 
+    def column(self, name: str) -> pa.Array:
+        """Joined only when asked for, so that the copy is still in the cache when it is used."""
+        pieces = [part.column(name) for part in self._parts]
+        return pa.concat_arrays(pieces) if len(pieces) > 1 else pieces[0]
+
     def __call__(self, variable: Variable) -> Floats:
-        column = self._data.column(variable.column)
+        name = variable.column
         if variable.element is None:
-            return convert.numbers(column)
+            return convert.numbers(self.column(name))
         index, length = variable.element
-        if variable.column not in self._matrices:
-            self._matrices[variable.column] = convert.matrix(column, length, variable.column)
-        return np.asarray(self._matrices[variable.column][index])
+        if name not in self._matrices:
+            self._matrices[name] = convert.matrix(self.column(name), length, name)
+        return np.asarray(self._matrices[name][index])
 
 
 @dataclass(frozen=True)
@@ -166,13 +171,15 @@ class Design:
     def model_names(self) -> list[str]:
         return [self.scanned_names[column] for column, _ in self._model]
 
-    def encode(self, data: pa.RecordBatch, origin: Floats, order: Ints | None = None) -> Encoded:
+    def encode(
+        self, parts: Sequence[pa.RecordBatch], origin: Floats, order: Ints | None = None
+    ) -> Encoded:
         """Rows in `order`, less `origin` (scanned columns + 1). Missing values become zeros."""
-        values = Values(data)
+        values, rows = Values(*parts), sum(map(len, parts))
         missing: dict[str, Bools] = {}
         unseen: dict[str, Bools] = {}
         numeric = [term for term in self.scan_order if not term.categorical]
-        dense = np.empty((len(numeric) + 2, len(data)))
+        dense = np.empty((len(numeric) + 2, rows))
         dense[-1] = 1
 
         def load(variable: Variable, out: Floats) -> Floats:
@@ -190,7 +197,7 @@ class Design:
         codes = {}
         for variable in self.variables:
             if variable.categorical:
-                found = variable.codes(data.column(variable.column))
+                found = variable.codes(values.column(variable.column))
                 found = codes[variable.name] = found if order is None else found[order]
                 for mark, record in (_MISSING, missing), (_UNSEEN, unseen):
                     if found.min(initial=0) < 0 and (lacking := found == mark).any():
@@ -209,12 +216,12 @@ class Design:
                 cell, factor = None, None
                 for variable in term.variables:
                     if variable.levels is None:
-                        factor = load(variable, np.empty(len(data)))
+                        factor = load(variable, np.empty(rows))
                     else:
                         own = codes[variable.name]
                         cell = own if cell is None else cell * len(variable.levels) + own
                 indicators.append(Indicator(term.width, np.asarray(cell), factor))
-            weights = load(self.weights, np.empty(len(data))) if self.weights else None
+            weights = load(self.weights, np.empty(rows)) if self.weights else None
 
         if self.weights and weights is not None and weights.min(initial=1) <= 0:
             if weights.min() < 0:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ _PIECE_ROWS = 250_000  # smaller row groups of one file are read together
 # A buffered stream reads page by page, so memory does not grow with the row group. Before Arrow 23
 # it could fail or overrun its buffer (GH-43949, GH-48311), so there whole column chunks are read.
 _BUFFER = 1 << 16 if int(pa.__version__.partition(".")[0]) >= 23 else 0
+_SMALL_FILE = 4 * 2**20  # bytes; fetched in one call, which costs less than one for each column
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,18 @@ class Footer:
         return pa.ipc.read_schema(pa.py_buffer(self.schema))
 
 
+@contextmanager
+def _as_listed(storage: ArrowStorage, file: DataFile) -> Iterator[pa.NativeFile]:
+    location = file.entry.location
+    with file_errors("read", location), storage.open(location) as handle:
+        if handle.size() != file.entry.size:
+            raise DcbmsError(f"{redacted(location)!r} changed while it was being read.")
+        yield handle
+
+
 def read_footer(storage: ArrowStorage, file: DataFile) -> Footer:
     location, size = file.entry.location, file.entry.size
-    with file_errors("read", location), storage.open(location) as handle:
-        if handle.size() != size:
-            raise DcbmsError(f"{redacted(location)!r} changed while it was being read.")
+    with _as_listed(storage, file) as handle:
         tail = handle.read_at(8, size - 8) if size >= 12 else b""
         length = int.from_bytes(tail[:4], "little")
         if tail[4:] != MAGIC or length > size - 12:
@@ -60,8 +69,9 @@ def read_footer(storage: ArrowStorage, file: DataFile) -> Footer:
 
 
 def _open(handle: pa.NativeFile, **options: object) -> pq.ParquetFile:
+    buffer = 0 if isinstance(handle, pa.BufferReader) else _BUFFER
     return pq.ParquetFile(
-        handle, coerce_int96_timestamp_unit="us", pre_buffer=False, buffer_size=_BUFFER, **options
+        handle, coerce_int96_timestamp_unit="us", pre_buffer=False, buffer_size=buffer, **options
     )
 
 
@@ -69,19 +79,20 @@ def _open(handle: pa.NativeFile, **options: object) -> pq.ParquetFile:
 class RowGroups:
     storage: ArrowStorage
     file: DataFile
+    names: dict[str, str]  # of the file's columns, by their lower case
     groups: range
     first_row: int
     size: int
 
     def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
-        location, position = self.file.entry.location, self.first_row
-        with file_errors("read", location), self.storage.open(location) as handle:
+        position = self.first_row
+        with _as_listed(self.storage, self.file) as file:
+            handle = pa.BufferReader(file.read_buffer()) if file.size() <= _SMALL_FILE else file
             parquet = _open(handle)
-            own = {name.lower(): name for name in parquet.schema_arrow.names}
             stored = {
-                name: own[name.lower()]
+                name: self.names[name.lower()]
                 for name in schema.names
-                if name.lower() in own and name not in self.file.partition
+                if name.lower() in self.names and name not in self.file.partition
             }
             if pa.string() in schema.types:
                 text = [
@@ -130,21 +141,25 @@ def completed(
 
 
 def parquet_source(storage: ArrowStorage, listing: Listing, footers: Sequence[Footer]) -> Source:
+    holders: dict[bytes, list[str]] = {}
+    for file, footer in zip(listing.files, footers, strict=True):
+        holders.setdefault(footer.schema, []).append(file.name)
+    schemas = {raw: pa.ipc.read_schema(pa.py_buffer(raw)) for raw in holders}
+    names = {raw: {n.lower(): n for n in schema.names} for raw, schema in schemas.items()}
     pieces: list[Piece] = []
     for file, footer in zip(listing.files, footers, strict=True):
         start = first_row = rows = 0
         for index, count in enumerate(footer.row_groups, 1):
             rows += count
             if rows >= _PIECE_ROWS or (rows and index == len(footer.row_groups)):
-                pieces.append(RowGroups(storage, file, range(start, index), first_row, rows))
+                own, groups = names[footer.schema], range(start, index)
+                pieces.append(RowGroups(storage, file, own, groups, first_row, rows))
                 start, first_row, rows = index, first_row + rows, 0
-    names: dict[bytes, list[str]] = {}
-    for file, footer in zip(listing.files, footers, strict=True):
-        names.setdefault(footer.schema, []).append(file.name)
-    schemas = [(pa.ipc.read_schema(pa.py_buffer(raw)), files) for raw, files in names.items()]
     return Source(
         "pyarrow",
-        merged_schema(schemas, listing.partitions),
+        merged_schema(
+            [(schemas[raw], files) for raw, files in holders.items()], listing.partitions
+        ),
         pieces,
         sum(piece.size for piece in pieces),
         [file.record(footer.digest) for file, footer in zip(listing.files, footers, strict=True)],

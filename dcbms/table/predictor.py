@@ -89,7 +89,9 @@ class Predictor:
         columns = [
             data.column(self.inputs[n]) if n in self.inputs else pa.nulls(len(data)) for n in names
         ]
-        return self.plan.design.encode(pa.RecordBatch.from_arrays(columns, names), self.plan.origin)
+        return self.plan.design.encode(
+            [pa.RecordBatch.from_arrays(columns, names)], self.plan.origin
+        )
 
     def noise_weights(self, encoded: Encoded) -> Floats | float:
         weights = encoded.block.weights

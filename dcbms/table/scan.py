@@ -17,7 +17,7 @@ from dcbms.inference.rows import HUGE, Block, Sums
 from dcbms.inference.screen import Screen, group_counts
 from dcbms.table.dealing import Dealer
 from dcbms.table.design import Design
-from dcbms.table.source import Batch, bundles, joined
+from dcbms.table.source import Batch, bundles
 from dcbms.table.tally import WORST_ROWS, DiscardedRow, Tally
 
 TASK_BYTES = 256 * 2**20
@@ -154,7 +154,7 @@ class _Scanner:
         subsets, groups = zip(*map(plan.dealer.deal, batches), strict=True)
         subset = np.concatenate(subsets)
         order = np.argsort(subset, kind="stable")
-        encoded = plan.design.encode(joined([b.data for b in batches]), plan.origin, order)
+        encoded = plan.design.encode([b.data for b in batches], plan.origin, order)
         block, missing = encoded.block, encoded.incomplete()
         for name, rows in (*encoded.missing.items(), *encoded.unseen.items()):
             tally.missing[name] += int(np.count_nonzero(rows))

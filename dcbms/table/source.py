@@ -1,6 +1,6 @@
 """What every reader gives: a schema, and pieces that tasks can read by themselves."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -71,13 +71,6 @@ def bundles(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
             bundle = []
     if bundle:
         yield bundle
-
-
-def joined(parts: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
-    if len(parts) == 1:
-        return parts[0]
-    columns = [pa.concat_arrays(pieces) for pieces in zip(*(p.columns for p in parts), strict=True)]
-    return pa.RecordBatch.from_arrays(columns, parts[0].schema.names)
 
 
 def with_problem(name: str, problem: str) -> pa.Field:

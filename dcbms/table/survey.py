@@ -1,7 +1,7 @@
 """A look at the table before the scan: its levels, and a pilot sample."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +11,7 @@ from dcbms.inference.arrays import Bools, Floats, Ints
 from dcbms.table import convert
 from dcbms.table.dealing import lottery
 from dcbms.table.design import Values, Variable
-from dcbms.table.source import Batch, joined
+from dcbms.table.source import Batch
 
 MOST_LEVELS = 100_000
 """Distinct values of a column are counted up to here."""
@@ -98,7 +98,7 @@ class Survey:
         """Leave one sample, in lottery order."""
         if not found.samples:
             return None, np.empty(0)
-        data = joined([data for data, _ in found.samples])
+        data = _joined([data for data, _ in found.samples])
         numbers = np.concatenate([numbers for _, numbers in found.samples])
         order = np.argsort(numbers)
         if len(order) > self.sample_rows:
@@ -124,6 +124,13 @@ class Survey:
                 codes = convert.labels(data.column(column))[0][order]
                 extra[order[_first_of_each(codes)]] = True
         return extra
+
+
+def _joined(parts: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
+    if len(parts) == 1:
+        return parts[0]
+    columns = [pa.concat_arrays(pieces) for pieces in zip(*(p.columns for p in parts), strict=True)]
+    return pa.RecordBatch.from_arrays(columns, parts[0].schema.names)
 
 
 def _first_of_each(codes: Ints) -> Ints:
