@@ -14,7 +14,15 @@ from functools import cache
 
 from benchmarks import tables
 
-_REPEATS = {"mllib": 1, "mllib_predict": 1, "predict": 1, "fit_frame": 2, "bms": 0}
+_REPEATS = {
+    "fit": 5,
+    "decode": 5,
+    "mllib": 1,
+    "mllib_predict": 1,
+    "predict": 1,
+    "fit_frame": 2,
+    "bms": 0,
+}
 
 
 @cache
@@ -89,15 +97,17 @@ def models():
     return versus("all 2^20 models / R's BMS", "enumerate_all", "bms", "", 100)()
 
 
+# The machine's speed drifts, so contestants that are compared run close together.
 BENCHMARKS = {
+    "files": small_files,
     "tall": versus("fit 20M x 20 / MLlib", "fit", "mllib", "20Mx20", 6),
+    "dataframe": versus(
+        "fit 20M x 20 from a DataFrame / MLlib", "fit_frame", "mllib", "20Mx20", 1.8
+    ),
     "marginal": marginal,
     "wide": versus("fit 2M x 200 / MLlib", "fit", "mllib", "2Mx200", 5),
     "categorical": versus(
         "fit 10M rows, 300 levels / MLlib with RFormula", "fit", "mllib", "10M-mixed", 4
-    ),
-    "dataframe": versus(
-        "fit 20M x 20 from a DataFrame / MLlib", "fit_frame", "mllib", "20Mx20", 1.8
     ),
     "predict": versus(
         "predict 20M rows to Parquet / MLlib", "predict", "mllib_predict", "20Mx20", 1
@@ -107,7 +117,6 @@ BENCHMARKS = {
         "in process, 5M x 20 pandas / scikit-learn", "fit_pandas", "scikit_learn", "", 1
     ),
     "memory": memory,
-    "files": small_files,
 }
 
 if __name__ == "__main__":

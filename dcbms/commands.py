@@ -9,6 +9,7 @@ from dcbms.errors import DcbmsError, counted
 from dcbms.flow import fitting, predicting, saving, updating
 from dcbms.flow.publishing import Output
 from dcbms.flow.simulating import Simulation
+from dcbms.flow.spelling import changed_settings
 from dcbms.flow.workspace import Workspace
 from dcbms.jobfile import read_job
 from dcbms.result import codec, stored
@@ -107,7 +108,7 @@ def _refit(job: _Job) -> Result:
 def _update(job: _Job) -> Result:
     record, output = job.load(), job.output("fit")
     # The fit's own job file serves for its updates, as long as it still says what the fit did.
-    wanted = record.settings.changed(job.values)
+    wanted = changed_settings(record, job.values)
     changes = {
         name: value
         for name, value in job.values.items()

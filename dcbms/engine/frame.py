@@ -115,8 +115,8 @@ def _unmeasured(frame: DataFrame, width: int) -> Iterator[None]:
     """RDDs made within have their Arrow batches limited by rows alone, where that is safe.
 
     To keep to a limit in bytes, Spark 4 measures every column after every row, which doubles the
-    cost of the transfer. An RDD keeps the settings that it was made under, so the session's are
-    back as they were before any row is scanned. The frame's own Python steps may need the limit.
+    cost of the transfer. An RDD keeps the settings that it was made under, so the session's can be
+    put back at once. The limit stays if the user set it, or for the frame's own Python steps.
     """
     conf = frame.sparkSession.conf
     plan = frame._jdf.queryExecution().optimizedPlan().treeString()

@@ -56,27 +56,6 @@ def split_term(name: str, known: "set[str] | dict[str, Variable]") -> tuple[str,
     return next((pair for pair in halves if all(half in known for half in pair)), None)
 
 
-def spelled_as_in(schema: pa.Schema, settings: Settings) -> Settings:
-    """Like Spark, take a name that differs from just one column's in upper and lower case."""
-    spellings: dict[str, list[str]] = {}
-    for name in schema.names:
-        spellings.setdefault(name.lower(), []).append(name)
-
-    def spelled(name: str) -> str:
-        alike = spellings.get(name.lower(), [])
-        if not alike and ":" in name:
-            return ":".join(map(spelled, name.split(":")))
-        return alike[0] if len(alike) == 1 else name
-
-    changes: dict[str, object] = {"baseline": {spelled(k): v for k, v in settings.baseline.items()}}
-    for setting in "target", "weights", "split_by", "features", "exclude", "categorical", "always":
-        if value := getattr(settings, setting):
-            changes[setting] = (
-                spelled(value) if isinstance(value, str) else tuple(map(spelled, value))
-            )
-    return settings.model_copy(update=changes)
-
-
 def choose_candidates(table: Table, settings: Settings) -> Candidates:
     return _Chooser(table, settings).choose()
 

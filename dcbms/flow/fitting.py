@@ -11,12 +11,12 @@ from threadpoolctl import threadpool_limits
 from dcbms.engine.base import Engine, map_in_chunks
 from dcbms.errors import DcbmsError, QualityGateError
 from dcbms.flow import advice
-from dcbms.flow.candidates import spelled_as_in
 from dcbms.flow.levels import with_baselines
 from dcbms.flow.method import make_method, terms_named
 from dcbms.flow.opening import Opener, paths_in
 from dcbms.flow.planning import too_few_rows
 from dcbms.flow.scanning import scan_table
+from dcbms.flow.spelling import changed_settings, spelled_as
 from dcbms.flow.workspace import Workspace
 from dcbms.inference.combine import combine, compare_subsets, pooled_near
 from dcbms.inference.holdout import held_out
@@ -34,7 +34,7 @@ from dcbms.table.storage import redacted
 
 def fit_table(workspace: Workspace, data: object, settings: Settings) -> Record:
     table = Opener(workspace, settings).open(data)
-    settings = spelled_as_in(table.schema, settings)
+    settings = spelled_as(table.schema.names, settings)
     done, notes = scan_table(table, settings)
     inputs = input_names(workspace, data)
     scanned = Scanned(
@@ -55,8 +55,7 @@ def input_names(workspace: Workspace, data: object) -> list[str]:
 
 
 def refit(record: Record, changes: Mapping[str, Any]) -> Record:
-    old = record.settings
-    settings = old.changed(changes)
+    old, settings = record.settings, changed_settings(record, changes)
     for name in changes:
         if name not in REFITTABLE and getattr(settings, name) != getattr(old, name):
             raise DcbmsError(

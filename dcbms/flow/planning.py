@@ -191,6 +191,5 @@ def _as_set(screen: Screen, settings: Settings) -> Screen:
 
 def _anchor(screen: Screen, block: Block) -> Floats:
     """The pilot's slopes, where they explain so much that cross-products of y would lose digits."""
-    root = 1 if block.weights is None else np.sqrt(block.weights)
-    spread = MAD_TO_SD * np.median(np.abs(block.target) * root)
+    spread = MAD_TO_SD * np.median(np.abs(block.target) * block.root_weight)
     return screen.slopes if screen.scale < 3e-3 * spread else np.zeros_like(screen.slopes)

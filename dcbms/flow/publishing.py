@@ -31,9 +31,12 @@ _PART = re.compile(r"part-.*\.parquet|_SUCCESS|_dcbms\.json|_(committed|started)
 
 def patiently(look: Callable[[], Result]) -> Result:
     """Another job may be replacing the output just now, so a failed look is repeated briefly."""
-    for _ in range(20):
+    deadline = time.monotonic() + 1
+    for attempt in range(20):
         with suppress(DcbmsError):
             return look()
+        if attempt and time.monotonic() > deadline:  # a look at a large fit reads all of it
+            break
         time.sleep(0.01)
     return look()
 

@@ -37,12 +37,8 @@ class Bounds:
             limits[column] = min(scales[-1] * cutoff, HUGE)
         return cls(-limits, limits, np.array(scales))
 
-    def outside(self, block: Block) -> Bools:
-        """(numeric, rows)."""
-        return (block.numeric < self.low[:, None]) | (block.numeric > self.high[:, None])
-
     def wild(self, block: Block) -> Bools:
-        return np.asarray(self.outside(block).any(axis=0))
+        return np.asarray(block.outside(self.low, self.high).any(axis=0))
 
     def leverage(self, block: Block) -> Floats:
         """Weights that keep rows with far feature values from steering a fit."""
@@ -65,8 +61,8 @@ class Bounds:
         ordinary, far = pilot.take(fitted), pilot.take(wild)
         gram, _, unit = ordinary.normal_equations(ordinary.block.weights)
         leverage = 1.5 * far.block.quadratic(np.linalg.inv(gram) / unit / unit[:, None])
-        noise, residuals = far.root_weight**-2, line.residuals(far.block) / line.scale
-        outside = self.outside(far.block)
+        noise, residuals = far.block.root_weight**-2, line.residuals(far.block) / line.scale
+        outside = far.block.outside(self.low, self.high)
         for column in np.flatnonzero(outside.any(axis=1)):
             values = far.block.numeric[column]
             clusters = np.sign(values) * (np.log2(np.maximum(np.abs(values), 1e-300)) // 3 + 1000)

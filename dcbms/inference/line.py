@@ -27,11 +27,6 @@ class Pilot:
         return self.block.starts[-1]
 
     @cached_property
-    def root_weight(self) -> Floats:
-        weights = self.block.weights
-        return np.ones(len(self.block)) if weights is None else np.sqrt(weights)
-
-    @cached_property
     def flags(self) -> Ints:
         """The numeric columns that are mostly one value."""
         return np.flatnonzero([(x[self.uniform] == 0).mean() >= 0.5 for x in self.block.numeric])
@@ -57,8 +52,12 @@ class Line:
     def residuals(self, block: Block) -> Floats:
         return block.target - self.level - block.dot(self.slopes)
 
-    def sizes(self, pilot: Pilot) -> Floats:
-        return np.abs(self.residuals(pilot.block)) * pilot.root_weight / self.scale
+    def sizes(self, block: Block, residuals: Floats | None = None) -> Floats:
+        """How far each row is from the line, in robust standard deviations."""
+        sizes = np.abs(self.residuals(block) if residuals is None else residuals) / self.scale
+        if block.weights is not None:
+            sizes *= block.root_weight
+        return sizes
 
 
 def fit_line(
@@ -71,7 +70,7 @@ def fit_line(
     """
     rows = rows | (not rows.any())
     pilot, trust = pilot.take(rows), 1.0 if leverage is None else leverage[rows]
-    block, root, target = pilot.block, pilot.root_weight, pilot.block.target.copy()
+    block, root, target = pilot.block, pilot.block.root_weight, pilot.block.target.copy()
     rounding = 1e-12 * float(np.median(np.abs(target * root)[target != 0])) if target.any() else 1
     start = start or Line(float(np.median(target)), np.zeros(pilot.columns), np.inf)
     level, slopes, moved = start.level, start.slopes, np.inf

@@ -89,8 +89,10 @@ class Moments:
     def target_mean(self) -> float:
         return float(self.centre @ np.append(self.anchor, 1.0))
 
-    def about_zero(self) -> Floats:
-        """Uncentred cross-products, for a model without an intercept."""
+    def products(self, intercept: bool) -> Floats:
+        """Cross-products about the mean, or about zero for a model without an intercept."""
+        if intercept:
+            return self.cross
         return self.cross + self.weight * np.outer(self.centre, self.centre)
 
     def squared_error(self, slopes: Floats, centre: Floats, level: float) -> float:

@@ -30,7 +30,7 @@ class Comparison:
 def row_gram(moments: Moments, intercept: bool) -> Floats:
     """Cross-products of [1, X - origin], or of [1, X] with the 1 kept apart if no intercept."""
     gram = np.zeros((len(moments.mean),) * 2)
-    gram[1:, 1:] = (moments.cross if intercept else moments.about_zero())[:-1, :-1]
+    gram[1:, 1:] = moments.products(intercept)[:-1, :-1]
     ones = np.append(1.0, moments.mean[:-1] * intercept)
     gram += moments.weight * np.outer(ones, ones)
     return gram

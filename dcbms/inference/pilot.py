@@ -42,7 +42,7 @@ def _screen(pilot: Pilot) -> Screen:
         np.ones(pilot.columns), common,
     )  # fmt: skip
     screen = replace(screen, leeway=_leeway(pilot, screen, judged))
-    sizes = screen.sizes(block, screen.residuals(block))[judged & pilot.uniform]
+    sizes = screen.sizes(block)[judged & pilot.uniform]
     return replace(screen, cutoff=tails.cutoff(tails.histogram(sizes), least, pilot.unseen))
 
 
@@ -62,8 +62,7 @@ def with_drift(screen: Screen, block: Block) -> Screen:
 def with_new_levels(screen: Screen, block: Block, new: Bools) -> Screen:
     """Give the levels that an update brings their own effect and scale, from a sample of rows."""
     slopes, leeway = screen.slopes.copy(), screen.leeway.copy()
-    root = np.ones(len(block)) if block.weights is None else np.sqrt(block.weights)
-    residuals = screen.residuals(block)
+    root, residuals = block.root_weight, screen.residuals(block)
     for start, part in zip(block.starts, block.indicators, strict=False):
         for code in np.flatnonzero(new[start : start + part.width] & (part.values is None)):
             if len(members := np.flatnonzero(part.codes == code)):
@@ -91,10 +90,10 @@ def _common_value(pilot: Pilot, tame: Bools, leverage: Floats) -> tuple[float, B
         steps = np.abs(rest - mode)[rest_counts >= 0.02 * others.sum()]
         if share < 0.5 and len(rest) > 1:  # the commonest value may itself be the sentinel
             steps = np.append(steps, np.diff(rest).min())
-        scale = float(steps.min() * np.median(pilot.root_weight)) if len(steps) else HUGE
+        scale = float(steps.min() * np.median(pilot.block.root_weight)) if len(steps) else HUGE
         return np.nan, everything, Line(float(np.median(target)), np.zeros(pilot.columns), scale)
     if share < 0.45:  # it is real only if the line through the other rows passes near it
-        sizes = fit_line(pilot, others & tame, leverage).sizes(pilot)
+        sizes = fit_line(pilot, others & tame, leverage).sizes(pilot.block)
         if np.median(sizes[~others]) > 8:
             return np.nan, others, None
     return mode, others, None
@@ -103,7 +102,7 @@ def _common_value(pilot: Pilot, tame: Bools, leverage: Floats) -> tuple[float, B
 def _concentrate(pilot: Pilot, line: Line, rows: Bools, admitted: Bools) -> Line:
     """Refit without the rows behind a valley, which had widened the scale and bent the line."""
     for _ in range(2):
-        sizes = line.sizes(pilot)
+        sizes = line.sizes(pilot.block)
         edge = tails.damage_begins(tails.histogram(sizes[rows & pilot.uniform]), 2.0)
         kept = rows & ((sizes <= tails.EDGES[edge or tails.BINS]) | admitted)
         for _, members in _lost_groups(pilot, rows, rows & ~kept):
@@ -140,7 +139,7 @@ def _lost_groups(pilot: Pilot, rows: Bools, lost: Bools) -> Iterator[tuple[int, 
 
 def _leeway(pilot: Pilot, screen: Screen, rows: Bools) -> Floats:
     """A group that the screen would mostly discard is real: it is judged by its own scale."""
-    sizes = screen.sizes(pilot.block, screen.residuals(pilot.block))
+    sizes = screen.sizes(pilot.block)
     leeway = np.ones(pilot.columns)
     for column, members in _lost_groups(pilot, rows, rows & (sizes > screen.least)):
         caution = 1 + 3 / np.sqrt(len(members))  # a few rows say little about a scale

@@ -34,8 +34,7 @@ class Regression:
         varying = np.flatnonzero(~constant)
         # Of aliased columns the later ones go, so terms that are in every model come first.
         varying = varying[np.argsort(~space.always[space.term_of[varying]], kind="stable")]
-        whole = moments.cross if space.intercept else moments.about_zero()
-        cross = whole[np.ix_(varying, varying)]
+        cross = moments.products(space.intercept)[np.ix_(varying, varying)]
         if moments.rows - space.intercept > len(varying):
             varying = varying[independent_columns(cross)]
         else:
@@ -43,7 +42,7 @@ class Regression:
             varying = varying[_distinct_columns(cross, np.where(space.always[terms], -1, terms))]
         live = np.sort(varying)
         part = moments.take(live)
-        gram = part.cross if space.intercept else part.about_zero()
+        gram = part.products(space.intercept)
         scale = np.sqrt(np.diag(gram)[:-1])
         units = np.append(scale, 1.0)
         gram = gram / units / units[:, None]
@@ -56,7 +55,7 @@ class Regression:
 
     def sources_of(self, aliased: Ints) -> Ints:
         """The live columns that these aliased ones are combinations of."""
-        whole = self.moments.cross if self.space.intercept else self.moments.about_zero()
+        whole = self.moments.products(self.space.intercept)
         sizes = np.outer(self.scale, np.sqrt(whole[aliased, aliased]))
         side = whole[np.ix_(self.live, aliased)] / sizes
         if self.rows <= len(self.live) + len(aliased):  # only copies were sought

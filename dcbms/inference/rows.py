@@ -44,6 +44,10 @@ class Block:
         return np.asarray(self.dense[-2])
 
     @property
+    def root_weight(self) -> Floats:
+        return np.ones(len(self)) if self.weights is None else np.sqrt(self.weights)
+
+    @property
     def starts(self) -> list[int]:
         """The first column of each indicator, and then the number of columns."""
         return np.cumsum([len(self.numeric), *(part.width for part in self.indicators)]).tolist()  # type: ignore[no-any-return]
@@ -58,6 +62,10 @@ class Block:
             ),
             _some(self.weights, rows),
         )
+
+    def outside(self, low: Floats, high: Floats) -> Bools:
+        """Which numeric values are out of bounds, or not numbers: (numeric, rows)."""
+        return ~((self.numeric >= low[:, None]) & (self.numeric <= high[:, None]))
 
     def blank(self, rows: Ints) -> None:
         """Make these rows add nothing to any sum, which is cheaper than removing them."""

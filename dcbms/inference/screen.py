@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcbms.inference.arrays import Bools, Floats, Ints
+from dcbms.inference.line import Line
 from dcbms.inference.rows import Block
 
 
 @dataclass(frozen=True)
-class Screen:
+class Screen(Line):
     """All values are relative to the origin, as a Block's are.
 
     A group is a set of rows that could be real as a whole however odd it looks: a level of a
@@ -17,9 +18,6 @@ class Screen:
     Groups are numbered by their column.
     """
 
-    level: float
-    slopes: Floats  # (columns,)
-    scale: float  # the robust standard deviation of the residuals
     cutoff: float  # in robust standard deviations; infinite when the screen is off
     least: float  # the lowest cutoff that the pilot's size would justify
     low: Floats  # (numeric,): feature values outside these bounds are damage
@@ -28,14 +26,9 @@ class Screen:
     leeway: Floats  # (columns,): how many times wider than the rest a group's residuals are
     common: float  # a real value that holds much of the target, and is never judged; or NaN
 
-    def residuals(self, block: Block) -> Floats:
-        return block.target - self.level - block.dot(self.slopes)
-
-    def sizes(self, block: Block, residuals: Floats) -> Floats:
+    def sizes(self, block: Block, residuals: Floats | None = None) -> Floats:
         """How far each row is from the fit, in robust standard deviations of its group."""
-        sizes = np.abs(residuals) / self.scale
-        if block.weights is not None:
-            sizes *= np.sqrt(block.weights)
+        sizes = super().sizes(block, residuals)
         if (self.leeway > 1).any():
             leeway = np.ones(len(block))
             for column in self.flags[self.leeway[self.flags] > 1]:

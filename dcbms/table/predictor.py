@@ -13,7 +13,7 @@ from dcbms.inference.posterior import Posterior
 from dcbms.table import convert
 from dcbms.table.design import Encoded, Variable
 from dcbms.table.scan import ScanPlan, judge
-from dcbms.table.source import PROBLEM
+from dcbms.table.source import PROBLEM, speller
 
 ALL_ROWS, UNPREDICTED = "rows", "unpredicted"
 """Keys of the counts that predicting keeps. The other keys are causes of null predictions."""
@@ -141,13 +141,12 @@ def matching_column(variable: Variable, schema: pa.Schema) -> str:
     """The table's column for a variable of an earlier fit, if it is there and of the right kind."""
     name = variable.column
     if schema.get_field_index(name) < 0:
-        alike = [other for other in schema.names if other.lower() == name.lower()]
-        if len(alike) != 1:
+        name = speller(schema.names)(name)
+        if schema.get_field_index(name) < 0:
             raise DcbmsError(
                 f"The table has no column {name!r}, which the fit"
                 f" uses.{nearest(name, schema.names)}"
             )
-        name = alike[0]
     field = schema.field(name)
     if problem := (field.metadata or {}).get(PROBLEM):
         raise DcbmsError(f"Column {name!r} cannot be used: {problem.decode()}.")

@@ -196,11 +196,9 @@ class _Scanner:
         plan, tally, rows = self._plan, self._tally, np.flatnonzero(screened)
         bad = block.take(rows)
         tally.levels[1] += group_counts(bad, plan.screen.flags, np.ones(len(rows), bool))
-        inside = (bad.numeric >= plan.screen.low[:, None]) & (
-            bad.numeric <= plan.screen.high[:, None]
-        )
-        names = [*plan.design.scanned_names[: len(inside)], plan.design.target.name]
-        cause = np.vstack([inside, np.zeros(len(rows), bool)]).argmin(axis=0)
+        outside = bad.outside(plan.screen.low, plan.screen.high)
+        names = [*plan.design.scanned_names[: len(outside)], plan.design.target.name]
+        cause = np.vstack([outside, np.ones(len(rows), bool)]).argmax(axis=0)
         tally.causes.update({names[i]: int(n) for i, n in enumerate(np.bincount(cause)) if n})
         sizes = np.nan_to_num(verdict.sizes[rows], nan=np.finfo(float).max)
         tally.note_worst(

@@ -1,6 +1,6 @@
 """What every reader gives: a schema, and pieces that tasks can read by themselves."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -75,3 +75,11 @@ def bundles(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
 
 def with_problem(name: str, problem: str) -> pa.Field:
     return pa.field(name, pa.null(), metadata={PROBLEM: problem})
+
+
+def speller(columns: Iterable[str]) -> Callable[[str], str]:
+    """Like Spark, take a name that differs from just one column's in upper and lower case."""
+    spellings: dict[str, list[str]] = {}
+    for column in columns:
+        spellings.setdefault(column.lower(), []).append(column)
+    return lambda name: alike[0] if len(alike := spellings.get(name.lower(), [])) == 1 else name

@@ -17,7 +17,8 @@ from pyarrow import fs
 from dcbms.errors import DcbmsError
 
 _URI = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):(?://([^/]*)|(?=/))(.*)", re.DOTALL)
-_SECRET_NAME = r"(?i:[\w.-]*(?:password|passwd|pwd|secret|token|credential|sig|key)[\w.-]*)"
+_SECRET_WORD = r"password|passwd|pwd|secret|token|credential|key|signature|sig(?![a-z])"
+_SECRET_NAME = rf"(?i:[\w.-]*(?:{_SECRET_WORD})[\w.-]*)"
 _SECRETS = (
     (re.compile(r"(?<=://)[^/\s:@]*:[^\s@]*@"), "***@"),  # user:password@host
     (re.compile(rf"([?&;]{_SECRET_NAME}=)[^\s&;'\"]+"), r"\1***"),  # a URI's parameter

@@ -50,6 +50,20 @@ def test_job_files_take_variables_and_yield_to_flags(cli, tmp_path, encoding):
     assert (settings.method, settings.subsets, settings.baseline) == ("bic", 4, {"city": "Zug"})
 
 
+def test_a_job_file_in_another_case_serves_update_and_refit(cli, tmp_path):
+    write_parts(shops(), tmp_path / "table")
+    (tmp_path / "job.toml").write_text(
+        'input = "table"\noutput = "fit"\noverwrite = true\ntarget = "Y"\nexclude = ["OPEN"]\n'
+        'categorical = ["City"]\n'
+    )
+    assert cli("fit", "--config", "job.toml")[0] == 0
+    write_parts(shops(1000, 1), tmp_path / "table", 1, 3)
+    assert cli("update", "fit", "--config", "job.toml")[0] == 0
+    assert cli("refit", "fit", "--config", "job.toml", "--method", "bic")[0] == 0
+    fit = dcbms.load("fit")
+    assert (fit.rows["read"], fit.settings.method) == (len(shops()) + 1000, "bic")
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -140,6 +140,23 @@ def test_names_match_without_regard_to_case():
     assert fit.coefficients.index[1:3].tolist() == ["price", "city[Bern]"]
 
 
+def test_a_refit_matches_names_without_regard_to_case():
+    fit = dcbms.fit(shops(), target="y", exclude=["open"])
+    refit = fit.refit(
+        target="Y", exclude=["OPEN", "Price"], always=["Noise"], baseline={"CITY": "Zug"}
+    )
+    assert refit.selected == ["noise", "city"]
+    assert "city[Zug]" not in refit.coefficients.index
+    pinned = fit.refit(prior="conjugate", beta0={"PRICE": 7.0}, sigma0={"Price": 1e-12})
+    assert pinned.settings.beta0 == {"price": 7.0}
+
+
+def test_names_that_differ_only_in_case_stay_apart():
+    table = simulated().rename(columns={"x1": "a", "x2": "A"})
+    fit = dcbms.fit(table, target="y", exclude=["A"])
+    assert "a" in fit.refit(exclude=["A"]).selected
+
+
 def test_a_table_of_just_the_target_is_refused():
     with pytest.raises(dcbms.DcbmsError, match="No column is left to be a feature"):
         dcbms.fit(shops()[["y"]], target="y")

@@ -92,7 +92,7 @@ def days(sizes, seed=0):
     table = simulated(int(np.sum(sizes)), seed)
     table["day"] = np.repeat(pd.date_range("2026-03-01", periods=len(sizes)).date, sizes)
     bad = sorted(np.random.default_rng(seed).choice(table["day"].unique(), 6, replace=False))
-    weekend = pd.to_datetime(table["day"]).dt.dayofweek > 4
+    weekend = pd.to_datetime(table["day"]).dt.day_of_week > 4
     table["y"] += np.where(table["day"].isin(bad), -0.5, 0.5) * table["x2"] + 4 * weekend
     return table.assign(weekend=weekend), [str(day) for day in bad]
 

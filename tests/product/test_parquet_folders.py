@@ -4,6 +4,8 @@ import pytest
 from helpers import assert_same_fit, shops, warned, write_parts
 
 import dcbms
+from dcbms.flow import scanning
+from dcbms.table import parquet
 
 TABLE = shops(900)
 
@@ -98,3 +100,25 @@ def test_text_in_any_encoding(tmp_path):
         options = {"use_dictionary": False, "column_encoding": {"city": encoding}}
         pq.write_table(table, tmp_path / "table.parquet", **options)
         assert_same_fit(dcbms.fit(tmp_path, target="y"), dcbms.fit(TABLE, target="y"))
+
+
+def test_small_files_give_what_one_large_file_gives(tmp_path):
+    """Small files are fetched whole and share batches, and a large one is streamed."""
+    table = shops(250_000).assign(y=lambda t: t["y"].mask(t.index % 9001 == 0, 1e5))
+    small, large = write_parts(table, tmp_path / "a", 40), write_parts(table, tmp_path / "b", 1)
+    assert (tmp_path / "b/part-0.parquet").stat().st_size > parquet._SMALL_FILE
+    fit = dcbms.fit(small, target="y")
+    assert fit.rows["screened"] == 28
+    assert_same_fit(fit, dcbms.fit(large, target="y"))
+
+
+def test_a_file_replaced_during_a_fit_is_named(tmp_path, monkeypatch):
+    folder, run_scan = write_parts(shops(), tmp_path), scanning.run_scan
+
+    def replace_then_scan(*arguments):
+        write_parts(shops(100), tmp_path, 1, 1)
+        return run_scan(*arguments)
+
+    monkeypatch.setattr(scanning, "run_scan", replace_then_scan)
+    with pytest.raises(dcbms.DcbmsError, match=r"part-1\.parquet' changed while it was being read"):
+        dcbms.fit(folder, target="y")

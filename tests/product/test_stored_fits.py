@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 from helpers import ROOT, assert_same_fit, shops, simulated, warned, write_parts
 
 import dcbms
+from dcbms.flow import publishing
 from dcbms.result.record import TABLES
 from dcbms.table import parquet
 from dcbms.table.storage import redacted
@@ -101,6 +103,26 @@ def test_only_our_own_outputs_are_replaced(cli, tmp_path):
 def test_credentials_are_not_kept(text):
     assert "hunter2" not in redacted(text, sql=text.startswith("select"))
     assert redacted("/data/sort_key=3/api_token=x") == "/data/sort_key=3/api_token=x"
+
+
+def test_a_harmless_query_is_kept():
+    query = "select * from t where design = 'B' and signal = 'on'"
+    assert redacted(query, sql=True) == query
+
+
+@pytest.mark.parametrize(("seconds", "looks"), [(0, 21), (5, 3)])
+def test_a_slow_look_is_not_repeated_for_long(monkeypatch, seconds, looks):
+    failures = []
+
+    def look():
+        failures.append(seconds)
+        raise dcbms.DcbmsError("damaged")
+
+    clock = SimpleNamespace(monotonic=lambda: sum(failures), sleep=lambda _: None)
+    monkeypatch.setattr(publishing, "time", clock)
+    with pytest.raises(dcbms.DcbmsError, match="damaged"):
+        publishing.patiently(look)
+    assert len(failures) == looks
 
 
 @pytest.mark.parametrize(

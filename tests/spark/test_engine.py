@@ -8,6 +8,7 @@ from dirty import DAMAGED, REAL, check
 from helpers import assert_same_fit, shops, simulated, warned, write_parts
 
 import dcbms
+from dcbms.engine import frame
 from dcbms.engine.spark import SparkEngine
 from dcbms.flow import planning
 
@@ -61,8 +62,28 @@ def test_dirty_tables_on_both_readers(spark, tmp_path, name):
 def test_a_large_dataframe_gets_a_glimpse_and_all_its_levels(spark, folder, local, monkeypatch):
     monkeypatch.setattr(planning, "_SMALL_ROWS", 0)
     monkeypatch.setattr(planning, "_PILOT_ROWS", 1000)
-    for frame in spark.read.parquet(folder), spark.read.parquet(folder).repartition(3):
-        assert_same_fit(dcbms.fit(frame, target="y"), local)
+    for data in spark.read.parquet(folder), spark.read.parquet(folder).repartition(3):
+        assert_same_fit(dcbms.fit(data, target="y"), local)
+
+
+@pytest.mark.parametrize("case", ["narrow", "wide", "the user's limit", "a Python step"])
+def test_the_limit_on_bytes_is_lifted_only_where_that_is_safe(spark, case):
+    """Ten thousand of these rows are more than the 64 MB that Spark 4 allows a batch."""
+    if spark.version < "4":
+        pytest.skip("Spark 3.5 has no such limit")
+    rows = spark.range(10_000, numPartitions=1).selectExpr("lpad(id, 7000, 'x') as text")
+    if case == "a Python step":
+        rows = rows.mapInArrow(lambda batches: batches, rows.schema)
+    if case == "the user's limit":
+        spark.conf.set(frame._BATCH_BYTES, "32m")
+    before = dict(spark.sql("set").collect())
+    try:
+        with frame._unmeasured(rows, 3000 if case == "wide" else 20):
+            firsts = rows.mapInArrow(lambda batches: (b[:1] for b in batches), rows.schema).rdd
+        assert dict(spark.sql("set").collect()) == before
+    finally:
+        spark.conf.unset(frame._BATCH_BYTES)
+    assert (firsts.count() == 1) == (case == "narrow")
 
 
 @pytest.mark.slow
