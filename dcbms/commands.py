@@ -132,6 +132,7 @@ def _predict(job: _Job) -> Result:
     result = predicting.write_predictions(job.workspace, table, predictor, output)
     written = (
         f"Wrote predictions for {counted(result['rows'], 'row')} to {redacted(output.location)}"
+        ", a Parquet folder"
     )
     return Result(result, [written, *(f"Warning: {warning}" for warning in result["warnings"])])
 

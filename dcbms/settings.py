@@ -118,8 +118,8 @@ class Settings(BaseModel):
     split_by: str | None = _setting(
         None,
         "Robustness",
-        "A column, or `file`: each of its groups stays within one subset. Rows are dealt at random"
-        " if unset.",
+        "A column, or `file`: each of its groups stays within one subset, and the column is a"
+        " candidate only if `features` names it. Rows are dealt at random if unset.",
     )
     power_selection: bool = _setting(
         False,
@@ -311,7 +311,7 @@ def require_known(names: Iterable[str], known: Iterable[str], what: str = "a set
 def parse_settings(values: Mapping[str, Any]) -> Settings:
     require_known(values, Settings.model_fields)
     if values.get("target") is None:
-        raise DcbmsError("Name the column to explain with `target`.")
+        raise DcbmsError("Name the column to explain with `target`, or a job file with --config.")
     try:
         return Settings(**values)
     except ValidationError as error:
@@ -321,12 +321,19 @@ def parse_settings(values: Mapping[str, Any]) -> Settings:
             raise DcbmsError(f"The settings conflict: {reason}.") from None
         name = str(problem["loc"][0])
         reason = "" if len(error.errors()) > 1 else f" ({reason[0].lower()}{reason[1:]})"
+        shown = repr(values[name])
+        shown = f"a {type(values[name]).__name__}" if "\n" in shown else shown
         meaning = Settings.model_fields[name].description
-        raise DcbmsError(f"`{name}` cannot be {values[name]!r}{reason}. {meaning}") from None
+        raise DcbmsError(f"`{name}` cannot be {shown}{reason}. {meaning}") from None
 
 
 def for_predicting(fitted: Settings, reading: Mapping[str, Any]) -> Settings:
     """Another table is read afresh: nothing of how the fitted one was read carries over."""
+    if fitting := [n for n in reading if n in Settings.model_fields and n not in HOW_TO_READ]:
+        raise DcbmsError(
+            f"`{fitting[0]}` is a setting of fit, not of predict, which takes only those that say"
+            " how to read the table."
+        )
     require_known(reading, HOW_TO_READ, "a setting of predict")
     return parse_settings({"target": fitted.target, **reading})
 

@@ -55,6 +55,21 @@ def _large_customers(rng):
     return table.assign(x1=size, y=table["y"] + 3 * (size - table["x1"]))
 
 
+def _price_plans(*dear):
+    """The many cheap plans differ too little to show the slope that the dear ones follow."""
+
+    def make(rng):
+        table, plan = _normal(rng), rng.choice([40, 41, *dear], ROWS, p=[0.46, 0.46, 0.03, 0.05])
+        return table.assign(plan=plan, y=table["y"] + 0.04 * plan)
+
+    return make
+
+
+def _missing_together(rng):
+    table, hit = _normal(rng), rng.random(ROWS) < 0.04
+    return table, table.assign(x2=table["x2"].mask(hit, 99_999), y=table["y"].mask(hit, 99))
+
+
 def _downtown(rng):
     """A second population: one far value of a feature, a little off the others' line."""
     table, downtown = _normal(rng), rng.random(ROWS) < 0.25
@@ -95,6 +110,8 @@ REAL = {
     "a noisy level": _real(_noisy_level),
     "fanning noise": _real(_fanning),
     "a second population": _real(_downtown),
+    "two far values": _real(_price_plans(600, 2000)),
+    "a far value vouches for a farther": _real(_price_plans(100, 5000)),
     "far rows on the line": _real(_large_customers),
 }
 DAMAGED = {
@@ -110,6 +127,7 @@ DAMAGED = {
     "sentinel in a two-valued target": _spoilt(_two_valued, "y", 0.02, lambda y: 999),
     "sentinel in a flag": _spoilt(_rare_flag, "sale", 0.01, lambda x: -999),
     "sentinels beside a rare level": _spoilt(_rare_level, "y", 0.2, lambda y: 1e7),
+    "sentinels in a feature and the target": _missing_together,
     "shift": _spoilt(_normal, "y", 0.25, lambda y: y - 14),
     "zero for missing": _spoilt(_normal, "y", 0.15, lambda y: 0),
     "largest float target": _spoilt(_normal, "y", 0.01, lambda y: 1.7e308),

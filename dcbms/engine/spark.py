@@ -1,9 +1,10 @@
 """The Spark engine."""
 
+import logging
 import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -38,11 +39,30 @@ _ADVICE = {
 
 
 @contextmanager
+def unlogged_queries() -> Iterator[None]:
+    """PySpark 4 logs a query's error as a page of JSON, even one that is caught and explained."""
+    thread = threading.get_ident()
+
+    def from_others(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    with ExitStack() as stack:
+        with suppress(ImportError):
+            from pyspark.logger import PySparkLogger
+
+            for name in "SQLQueryContextLogger", "DataFrameQueryContextLogger":
+                PySparkLogger.getLogger(name).addFilter(from_others)
+                stack.callback(PySparkLogger.getLogger(name).removeFilter, from_others)
+        yield
+
+
+@contextmanager
 def spark_errors() -> Iterator[None]:
     """Bring out the errors that a user can mend from the stack traces that Spark wraps them in."""
     hide_pandas_warning()
     try:
-        yield
+        with unlogged_queries():
+            yield
     except (Py4JJavaError, PySparkException) as error:
         text = str(error)
         if found := re.search(on_executor.ERROR_MARK + "([0-9a-f]+)", text):

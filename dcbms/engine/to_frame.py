@@ -16,7 +16,7 @@ from pyspark.sql.types import DataType, StructField, StructType
 
 from dcbms.engine.frame import FILE, ROW, column
 from dcbms.engine.session import first_line
-from dcbms.engine.spark import SparkEngine, spark_errors
+from dcbms.engine.spark import SparkEngine, spark_errors, unlogged_queries
 from dcbms.engine.tasks import in_task
 from dcbms.errors import DcbmsError
 from dcbms.table import convert
@@ -44,7 +44,8 @@ def filtered(frame: DataFrame, where: str | None) -> DataFrame:
     if where is None:
         return frame
     try:
-        return frame.where(sql.expr(where))
+        with unlogged_queries():
+            return frame.where(sql.expr(where))
     except (AnalysisException, ParseException) as error:
         raise DcbmsError(f"`where` is not a condition on this table: {first_line(error)}") from None
 

@@ -74,6 +74,11 @@ def _subsets(outcome: Outcome) -> Iterator[str]:
             f"{verb} {far.sum()} of {len(far)} subsets ({counted(rows[far].sum(), 'row')}) that are"
             " far from the others" + (f": {listed(groups, 20)}." if groups else ".")
         )
+        if dealer.column and dealer.column not in outcome.scanned.plan.design.table_columns:
+            yield (
+                f"{dealer.column!r} splits the rows, so it is not a candidate term. If its groups"
+                " really differ in level, name it in `features` beside '*'."
+            )
     remedy = (
         "Check whether the groups really differ, and add the columns that explain it"
         if dealer.grouped
@@ -158,8 +163,8 @@ def _fit(outcome: Outcome) -> Iterator[str]:
         and data.total / data.moments.rows > 0.5 * residual
     ):
         yield (
-            "The fit is so close that the g prior's shrinkage inflates sigma and the intervals. "
-            "prior='hyper-g' adapts to it."
+            "The fit is so close that the g prior's shrinkage inflates sigma and the intervals,"
+            " and can hide weaker terms. prior='hyper-g' adapts to it."
         )
 
 

@@ -14,7 +14,7 @@ from dcbms.table import convert
 from dcbms.table.csv_source import READ_AS_MISSING
 from dcbms.table.design import Design, Term, Variable
 from dcbms.table.parquet import MISSING_FROM
-from dcbms.table.source import ELEMENT_NAMES, PROBLEM
+from dcbms.table.source import CATEGORICAL, ELEMENT_NAMES, PROBLEM
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__|Unnamed: 0")
 
@@ -137,7 +137,8 @@ class _Chooser:
         """Empty if the column's type cannot be a feature."""
         if name not in self._variables:
             field, found = self._field(name, "features"), []
-            if convert.is_text(field.type) or name in self.settings.categorical:
+            declared = CATEGORICAL in (field.metadata or {}) and convert.is_number(field.type)
+            if convert.is_text(field.type) or declared or name in self.settings.categorical:
                 found = [Variable(name, name, levels=())]
             elif convert.is_number(field.type) or pa.types.is_null(field.type):
                 found = [Variable(name, name)]
@@ -190,6 +191,11 @@ class _Chooser:
             if unknown is None:
                 raise DcbmsError(
                     f"{name!r} in `{setting}` is not a term: an interaction has two columns."
+                )
+            if re.search(r"[*,+]", unknown):
+                raise DcbmsError(
+                    f"{name!r} in `{setting}` is not a column. Give a list of terms, in which `a:b`"
+                    " is an interaction."
                 )
             self._field(unknown, setting)
         variables = [

@@ -56,9 +56,9 @@ def _identifies(variable: Variable, found: Findings, whole: bool) -> str | None:
         return f"it has more than {MOST_LEVELS:,} different values"
     distinct, rows = len(counts) - (None in counts), counts.total() - counts[None]
     if distinct == rows >= 5 or (distinct > 20 and distinct > (0.5 if whole else 0.9) * rows):
-        return f"it has {distinct:,} different values in {rows:,} rows" + (
-            "" if whole else " sampled"
-        )
+        why = f"it has {distinct:,} different values in {rows:,} rows{'' if whole else ' sampled'}"
+        numbers = not _numeric_share(counts)[1]
+        return why + (" (numbers held as text: cast them, if they are amounts)" if numbers else "")
     return None
 
 

@@ -46,9 +46,8 @@ def terms_named(terms: Iterable[Term], names: Iterable[str], setting: str) -> It
             known.setdefault(alias, []).append(term)
     for name in names:
         if name not in known:
-            raise DcbmsError(
-                f"`{setting}` names {name!r}, which is not a term of the fit.{nearest(name, known)}"
-            )
+            hint = " A new interaction needs a new fit." if ":" in name else nearest(name, known)
+            raise DcbmsError(f"`{setting}` names {name!r}, which is not a term of the fit.{hint}")
         yield from known[name]
 
 

@@ -58,8 +58,13 @@ def is_pandas_frame(data: object) -> bool:
 
 def in_memory(data: Any) -> Any:
     """Other tables that speak Arrow, as an Arrow table: a stream can be read only once."""
-    other = not (is_pandas_frame(data) or is_spark_frame(data))
-    return pa.table(data) if other and hasattr(data, "__arrow_c_stream__") else data
+    if is_pandas_frame(data) or is_spark_frame(data) or not hasattr(data, "__arrow_c_stream__"):
+        return data
+    try:
+        reader = pa.RecordBatchReader.from_stream(data)
+    except pa.ArrowInvalid:  # one column, such as a Series, which `Opener` refuses
+        return data
+    return reader.read_all()
 
 
 def paths_in(data: object) -> list[str]:
@@ -104,6 +109,8 @@ class Opener:
         session.require_classic(frame.sparkSession)
         if self.settings.engine == "local":
             raise DcbmsError("A Spark DataFrame needs Spark, but `engine` is 'local'.")
+        if frame.sparkSession.sparkContext._jsc is None:
+            raise DcbmsError("This DataFrame's Spark session has been stopped.")
         if frame.isStreaming:
             raise DcbmsError(
                 "A streaming DataFrame has no end to scan to. Read its source as a batch."

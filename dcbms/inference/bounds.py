@@ -53,7 +53,7 @@ class Bounds:
         A real cluster lies on the line, within the line's own uncertainty out there. A near one may
         miss it a little if its rows are a population of their own in other features too. A very
         far one would decide its slope alone, so the line must have foreseen its effect; failing
-        that, it must be varied, and large or a population of its own.
+        that, it must show the slope by itself, or be varied, and large or a population of its own.
         """
         wild, low, high = self.wild(pilot.block), self.low.copy(), self.high.copy()
         if not wild.any() or not fitted.any():
@@ -77,6 +77,8 @@ class Bounds:
                     many = apart or rows.sum() > _MANY * len(wild)
                     real = many and len(np.unique(values[rows])) >= 3
                     real |= np.median(np.abs(effect) / doubt) > 2 * _MISFIT
+                    root = far.block.root_weight[rows]
+                    real |= _shows_slope(values[rows], residuals[rows] + effect, root)
                 else:
                     # Damage leaves the target as it was, so its rows fit better without the effect.
                     missed = np.abs(np.median([residuals[rows], residuals[rows] + effect], axis=1))
@@ -92,3 +94,14 @@ class Bounds:
         """Whether rows differ from the rest in another feature, as rows hit by damage do not."""
         shift = np.delete(np.abs(np.median(numeric, axis=1)) / self.scale, column)
         return bool(((shift > 0.5 + 6 / np.sqrt(numeric.shape[1])) & (shift < _SUSPECT)).any())
+
+
+def _shows_slope(values: Floats, moved: Floats, root_weight: Floats) -> bool:
+    """Whether the target, in standard deviations, rises along the values and in proportion to them.
+
+    Sentinels in both the feature and the target lie on a line too, but do not spread along it.
+    """
+    effect = values * np.median(moved / values)
+    spread = np.ptp(np.quantile(effect, [0.1, 0.9])) * np.median(root_weight)
+    misfit = np.quantile(np.abs(moved - effect) * root_weight, 0.95)
+    return bool(len(values) >= 10 and spread > 2 * _MISFIT and misfit < _MISFIT)

@@ -61,12 +61,17 @@ class Line:
 
 
 def fit_line(
-    pilot: Pilot, rows: Bools, leverage: Floats | None = None, start: Line | None = None
+    pilot: Pilot,
+    rows: Bools,
+    leverage: Floats | None = None,
+    start: Line | None = None,
+    far: Bools | None = None,
 ) -> Line:
     """Huber's regression with a small threshold, nearly L1, by reweighted least squares.
 
-    `leverage` weights rows down further. With too few rows for the columns the line stays flat,
-    since a fit that chases its own noise would make every other row look far.
+    `leverage` weights rows down further. The line must settle at most rows, and at most of the
+    `far` ones however few they are. With too few rows for the columns it stays flat, since a fit
+    that chases its own noise would make every other row look far.
     """
     rows = rows | (not rows.any())
     pilot, trust = pilot.take(rows), 1.0 if leverage is None else leverage[rows]
@@ -85,7 +90,10 @@ def fit_line(
         gram, side, unit = pilot.normal_equations(trust * root**2 / np.maximum(sizes / scale, 0.7))
         step = np.linalg.solve(gram, side) / unit
         level, slopes = level + float(step[-1]), slopes + step[:-1]
-        moved = float(np.quantile(np.abs(block.dot(step[:-1]) + step[-1]) * root, 0.9))
+        moves = np.abs(block.dot(step[:-1]) + step[-1]) * root
+        moved = float(np.quantile(moves, 0.9))
+        if far is not None and far[rows].any():
+            moved = max(moved, float(np.median(moves[far[rows]])))
     inexact = sizes[pilot.uniform & (sizes > 1e3 * rounding)]
     if (
         0.1 < len(inexact) / pilot.uniform.sum() <= 0.5

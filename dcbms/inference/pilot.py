@@ -32,7 +32,12 @@ def _screen(pilot: Pilot) -> Screen:
     if line is None:
         line = fit_line(pilot, fitted & ~far, leverage)
         bounds = bounds.widened(pilot, line, fitted & ~far)
-        line = _concentrate(pilot, line, fitted & ~bounds.wild(block), far)
+        wild = bounds.wild(block)
+        line = _concentrate(pilot, line, fitted & ~wild, far)
+        if wild.any() and (far & ~wild).any():  # the rows let in may vouch for farther ones
+            bounds = bounds.widened(pilot, line, fitted & ~wild)
+            if (wild & ~bounds.wild(block)).any():
+                line = _concentrate(pilot, line, fitted & ~bounds.wild(block), far)
 
     judged = ~bounds.wild(block) & (block.target != common)
     spare = (judged & pilot.uniform).sum() - np.count_nonzero(line.slopes)
@@ -107,7 +112,7 @@ def _concentrate(pilot: Pilot, line: Line, rows: Bools, admitted: Bools) -> Line
         kept = rows & ((sizes <= tails.EDGES[edge or tails.BINS]) | admitted)
         for _, members in _lost_groups(pilot, rows, rows & ~kept):
             kept[members] = True
-        line = fit_line(pilot, kept, start=line)
+        line = fit_line(pilot, kept, start=line, far=admitted)
         if edge is None:
             break
     return line

@@ -28,6 +28,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
+    b"ARROW1\0\0": "a Feather file",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"SQLite format 3\0": "an SQLite database",
+    b"\x89HDF": "an HDF5 file",
+    (b"\x80\x04\x95", b"\x80\x05\x95"): "a pickle",
+}
 _DELIMITERS = "\t;|,"
 _SAMPLE_BYTES, _SAMPLE_LINES = 1 << 20, 5000
 _LOOKS_NUMERIC = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
@@ -60,7 +67,13 @@ def open_bytes(storage: ArrowStorage, location: str) -> Iterator[IO[bytes]]:
     """The file's content, decompressed according to its first bytes."""
     with file_errors("read", location), ExitStack() as stack:
         stream: Any = stack.enter_context(storage.open(location))
-        magic = stream.read_at(4, 0)
+        start = stream.read_at(16, 0)
+        for mark, what in _OTHER_FORMATS.items():
+            if start.startswith(mark):
+                raise DcbmsError(
+                    f"{redacted(location)!r} is {what}. Save the table as Parquet or CSV."
+                )
+        magic = start[:4]
         stream.seek(0)
         try:
             if magic == b"PK\x03\x04":

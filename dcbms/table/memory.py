@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcbms.table import convert
-from dcbms.table.source import Batch, Piece, Source, batch_rows, with_problem
+from dcbms.table.source import CATEGORICAL, Batch, Piece, Source, batch_rows, with_problem
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +58,9 @@ def memory_source(table: "pd.DataFrame | pa.Table") -> Source:
         if times[name] > 1:
             fields[name] = with_problem(name, f"{times[name]} columns have this name")
         else:
-            fields[name] = pa.field(name, convert.plain(kind))
+            declared = pa.types.is_dictionary(kind) and not isinstance(table, pa.Table)
+            metadata = {CATEGORICAL: ""} if declared else None
+            fields[name] = pa.field(name, convert.plain(kind), metadata=metadata)
     columns, rows = dict(named), len(table)
     pieces: list[Piece] = [
         RowRange(columns, start, min(_PIECE_ROWS, rows - start))

@@ -155,9 +155,12 @@ def matching_column(variable: Variable, schema: pa.Schema) -> str:
     elif variable.categorical:
         wanted, fits = "categorical", convert.is_text(field.type) or convert.is_number(field.type)
     else:
-        wanted, fits = "numeric", convert.is_number(field.type)
+        wanted, fits = "a number or a time", convert.is_number(field.type)
     if not fits and not pa.types.is_null(field.type):
-        raise DcbmsError(f"Column {name!r} was {wanted} in the fit, but here it is {field.type}.")
+        raise DcbmsError(
+            f"Column {name!r} was {wanted} in the fit, but here it is {field.type}."
+            " Convert it first."
+        )
     return name
 
 

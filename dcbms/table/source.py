@@ -11,6 +11,9 @@ from dcbms.inference.arrays import Ints
 PROBLEM = b"dcbms.problem"
 """Key of a field's metadata: why the column cannot be used. It matters only if it is used."""
 
+CATEGORICAL = b"dcbms.categorical"
+"""Key of a field's metadata: the table's maker declared its values to be levels."""
+
 ELEMENT_NAMES = b"dcbms.elements"
 """Key of a field's metadata: the names of a vector column's elements, as JSON."""
 

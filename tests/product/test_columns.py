@@ -126,7 +126,7 @@ def test_predict_refuses_what_it_cannot_do():
     fit, rows = dcbms.fit(shops(), target="y"), shops(4)
     for table, options, message in (
         (rows.rename(columns={"price": "prize"}), {}, "no column 'price'.*'prize'"),
-        (rows.assign(price="cheap"), {}, "was numeric in the fit"),
+        (rows.assign(price="cheap"), {}, "was a number or a time in the fit.*Convert"),
         (rows.assign(lower=1), {}, "already has a column 'lower'"),
         (rows, {"level": 95}, "between 0 and 1"),
     ):
@@ -155,6 +155,46 @@ def test_names_that_differ_only_in_case_stay_apart():
     table = simulated().rename(columns={"x1": "a", "x2": "A"})
     fit = dcbms.fit(table, target="y", exclude=["A"])
     assert "a" in fit.refit(exclude=["A"]).selected
+
+
+def test_a_pandas_category_of_numbers_has_levels():
+    table = simulated().assign(
+        plan=lambda t: t.index % 3, y=lambda t: t["y"] + 5 * (t["plan"] == 1)
+    )
+    fit = dcbms.fit(table.astype({"plan": "category"}), target="y")
+    assert fit.coefficients["mean"][-2:].to_dict() == pytest.approx(
+        {"plan[1]": 5, "plan[2]": 0}, abs=0.15
+    )
+    assert fit.predict(table)["residual"].std() == pytest.approx(1, abs=0.05)
+
+
+def test_columns_that_are_left_out_come_with_a_remedy():
+    assert warned(dcbms.fit(shops().astype({"noise": str}), target="y"), "numbers held as text")
+    table = simulated().assign(
+        shop=lambda t: t.index % 9, y=lambda t: t["y"] + 3 * (t["shop"] == 1)
+    )
+    assert warned(dcbms.fit(table, target="y", split_by="shop"), "'shop' splits the rows")
+    named = dcbms.fit(
+        table, target="y", split_by="shop", features=["*", "shop"], categorical=["shop"]
+    )
+    assert named.selected == [*TRUE, "shop"]
+    assert not warned(named, "splits the rows")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda t: dcbms.fit(t["y"], target="y"), "not Series"),
+        (lambda t: dcbms.fit(t, target="y").predict(t.iloc[0]), "not Series"),
+        (lambda t: dcbms.fit(t, t["y"]), "`target` cannot be a Series"),
+        (lambda t: dcbms.fit(t, target="y", features=["x1*x2"]), "`a:b` is an interaction"),
+        (lambda t: dcbms.fit(t, target="y").refit(features=["x1:x2"]), "needs a new fit"),
+        (lambda t: dcbms.fit(t, target="y").predict(t, target="y"), "a setting of fit, not"),
+    ],
+)
+def test_habits_from_other_libraries_get_directions(call, message):
+    with pytest.raises(dcbms.DcbmsError, match=message):
+        call(simulated(200, features=4))
 
 
 def test_a_table_of_just_the_target_is_refused():

@@ -128,3 +128,10 @@ def test_columns_that_the_fit_does_not_use_pass_through_unchanged(fit, tmp_path)
     ids = [f"00{2**60 + row}" for row in range(120)]
     TABLE.assign(key=ids).to_csv(tmp_path / "new.csv", index=False)
     assert fit(TEXT).predict(tmp_path / "new.csv")["key"].tolist() == ids
+
+
+@pytest.mark.parametrize("kind", ["feather", "pickle"])
+def test_a_file_of_another_format_is_named(tmp_path, kind):
+    getattr(shops(100), f"to_{kind}")(tmp_path / "table")
+    with pytest.raises(dcbms.DcbmsError, match=f"(?i)is a {kind}"):
+        dcbms.fit(tmp_path / "table", target="y")

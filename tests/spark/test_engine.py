@@ -198,6 +198,13 @@ def test_spark_connect_is_refused_clearly(spark):
         dcbms.fit(frame, target="y")
 
 
+def test_a_stopped_session_is_named(spark, monkeypatch):
+    data = spark.range(10)
+    monkeypatch.setattr(spark.sparkContext, "_jsc", None)  # as `stop` leaves it
+    with pytest.raises(dcbms.DcbmsError, match="session has been stopped"):
+        dcbms.fit(data, target="id")
+
+
 def test_split_by_file_needs_files(spark, folder):
     assert len(dcbms.fit(spark.read.parquet(folder), target="y", split_by="file").groups) == 3
     with pytest.raises(dcbms.DcbmsError, match="no files"):

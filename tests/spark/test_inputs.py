@@ -1,4 +1,5 @@
 import datetime
+import logging
 from decimal import Decimal
 
 import numpy as np
@@ -184,10 +185,13 @@ def test_tables_queries_formats_csv_and_pandas(spark, days, tmp_path):
     ],
     ids=str,
 )
-def test_sparks_errors_are_one_line(spark, days, how, message):
+def test_sparks_errors_are_one_line(spark, days, how, message, monkeypatch):
+    logged = []
+    monkeypatch.setattr(logging.Logger, "callHandlers", lambda _, record: logged.append(record))
     with pytest.raises(dcbms.DcbmsError, match=message) as caught:
         dcbms.fit(days[0], target="y", **how)
     assert "\n" not in str(caught.value)
+    assert not [record for record in logged if record.levelno >= logging.ERROR]
 
 
 def test_a_streaming_sink_is_read_through_its_log(spark, tmp_path):
