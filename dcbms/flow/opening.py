@@ -21,7 +21,7 @@ from dcbms.table.csv_layout import CsvOptions
 from dcbms.table.csv_source import csv_source
 from dcbms.table.listing import Listing, ManagedTable
 from dcbms.table.memory import memory_source
-from dcbms.table.parquet import MAGIC, Footer, parquet_source, read_footer
+from dcbms.table.parquet import MAGIC, parquet_source, read_footer
 from dcbms.table.source import Source
 from dcbms.table.storage import (
     ARROW_SCHEMES,
@@ -45,7 +45,7 @@ _SUFFIXES = {
     "json": "json",
     "jsonl": "json",
 }
-_FOOTERS_ON_DRIVER = 200
+_FOOTERS_ON_DRIVER = 5000  # of local files: about a second for its threads
 
 
 def is_spark_frame(data: object) -> bool:
@@ -201,11 +201,11 @@ class Opener:
     def _parquet(
         self, engine: Engine, direct: ArrowStorage, listing: Listing, where: str | None
     ) -> Table:
-        read: Callable[[Any], Footer] = partial(read_footer, direct)
-        if len(listing.files) > _FOOTERS_ON_DRIVER or is_remote(listing.files[0].entry.location):
-            footers = map_in_chunks(engine, read, listing.files)
-        else:
-            footers = list(map(read, listing.files))
+        files = listing.files
+        spread = len(files) > _FOOTERS_ON_DRIVER or is_remote(files[0].entry.location)
+        footers = map_in_chunks(
+            engine if spread else LocalEngine(), partial(read_footer, direct), files
+        )
         source = parquet_source(direct, listing, footers)
         if where is None and self.settings.reader == "auto":
             return PieceTable(source, engine)

@@ -27,6 +27,7 @@ _SECRETS = (
         r"\1'***'",
     ),  # in SQL
 )
+_LOCAL = fs.LocalFileSystem()
 ARROW_SCHEMES = ("s3", "s3a", "s3n", "gs", "hdfs", "abfs", "abfss")
 
 
@@ -132,7 +133,7 @@ class ArrowStorage:
     def _resolve(self, location: str) -> tuple[fs.FileSystem, str]:
         found = _URI.fullmatch(location)
         if not found:
-            return fs.LocalFileSystem(), location
+            return _LOCAL, location
         endpoint = ""
         if found[1].startswith("s3"):  # without one, pyarrow would ask Amazon where the bucket is
             given = self.s3_endpoint, *map(os.getenv, ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"))
