@@ -1,6 +1,8 @@
-"""One contestant on one table, in a process of its own. Prints its figures as JSON.
+"""One contestant on one table, in a process of its own.
 
-Each function does its set-up, and returns the work to be timed. Starting Spark is set-up.
+Each function does its set-up, and returns the work to be timed. Starting Spark is set-up. The
+process prints a line when it is ready. For each line of input it then does the work, and prints
+its figures as JSON.
 """
 
 import json
@@ -149,17 +151,18 @@ def watch_memory(peaks):
         time.sleep(0.5)
 
 
-def main(name, path, repeats):
-    peaks, times = {}, []
+def main(name, path):
+    peaks = {}
     threading.Thread(target=watch_memory, args=[peaks], daemon=True).start()
     with tempfile.TemporaryDirectory(dir=tables.ROOT) as scratch:
         work = globals()[name](path, Path(scratch))
-        for _ in range(1 + int(repeats)):
+        print(json.dumps({}), flush=True)
+        for _ in sys.stdin:
             start = time.perf_counter()
             own = work()
-            times.append(own if isinstance(own, float) else time.perf_counter() - start)
-    time.sleep(0.6)
-    print(json.dumps({"cold": times[0], "warm": float(np.median(times[1:] or times)), **peaks}))
+            seconds = own if isinstance(own, float) else time.perf_counter() - start
+            time.sleep(0.6)  # for `watch_memory`
+            print(json.dumps({"seconds": seconds, **peaks}), flush=True)
 
 
 if __name__ == "__main__":

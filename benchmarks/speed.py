@@ -10,34 +10,48 @@ import json
 import shutil
 import subprocess
 import sys
+from contextlib import ExitStack
 from functools import cache
+from statistics import median
 
 from benchmarks import tables
 
-_REPEATS = {
-    "fit": 5,
-    "decode": 5,
-    "mllib": 1,
-    "mllib_predict": 1,
-    "predict": 1,
-    "fit_frame": 2,
-    "bms": 0,
-}
+_REPEATS = {"fit": 5, "mllib": 1, "mllib_predict": 1, "predict": 1, "bms": 0}
 
 
 @cache
-def run(contestant: str, table: str = "") -> dict[str, float]:
+def in_turns(repeats: int, *entrants: tuple[str, str]) -> list[dict[str, float]]:
+    """Figures for each contestant on its table. They take turns, since a machine's speed drifts."""
     tables.ROOT.mkdir(parents=True, exist_ok=True)
-    path = tables.table(table) if table else ""
-    for file in path.iterdir() if path else []:
-        file.read_bytes()
-    arguments = [contestant, str(path), str(_REPEATS.get(contestant, 3))]
-    done = subprocess.run(
-        [sys.executable, "-m", "benchmarks.contestants", *arguments], capture_output=True, text=True
-    )
-    if done.returncode:
-        raise SystemExit(f"{contestant} failed on {table}:\n{done.stderr[-3000:]}")
-    return json.loads(done.stdout.splitlines()[-1])
+    paths = [tables.table(table) if table else "" for _, table in entrants]
+    processes, calls = [], [[] for _ in entrants]
+    with ExitStack() as stack:
+        log = stack.enter_context((tables.ROOT / "errors.log").open("w"))
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log, "text": True}
+
+        def answer(process):
+            if not (line := process.stdout.readline()):
+                raise SystemExit(f"{process.args[-2]} failed: see {log.name}")
+            return json.loads(line)
+
+        for (contestant, _), path in zip(entrants, paths, strict=True):
+            command = [sys.executable, "-m", "benchmarks.contestants", contestant, str(path)]
+            processes.append(stack.enter_context(subprocess.Popen(command, **pipes)))
+            answer(processes[-1])
+        for _ in range(1 + repeats):
+            for process, path, own in zip(processes, paths, calls, strict=True):
+                for file in {f.stat().st_ino: f for f in path.iterdir()}.values() if path else []:
+                    file.read_bytes()
+                print(file=process.stdin, flush=True)
+                own.append(answer(process))
+    return [
+        own[-1] | {"cold": own[0]["seconds"], "warm": median(c["seconds"] for c in own[1:] or own)}
+        for own in calls
+    ]
+
+
+def run(contestant: str, table: str) -> dict[str, float]:
+    return in_turns(_REPEATS.get(contestant, 3), (contestant, table))[0]
 
 
 def row(work, ours, theirs, target, *, faster, unit="s", states=("warm", "cold")):
@@ -58,17 +72,28 @@ def versus(work, ours, theirs, table, target):
     return lambda: row(work, run(ours, table), run(theirs, table), target, faster=True)
 
 
+def tall(work, index, target):
+    def measure():
+        figures = in_turns(2, *((name, "20Mx20") for name in ("fit", "fit_frame", "mllib")))
+        return row(work, figures[index], figures[2], target, faster=True)
+
+    return measure
+
+
+def _growing():
+    return in_turns(5, *((c, t) for c in ("fit", "decode") for t in ("100Mx20", "10Mx20")))
+
+
 def marginal():
-    def added(contestant):
-        large, small = run(contestant, "100Mx20"), run(contestant, "10Mx20")
+    def added(large, small):
         return {state: (large[state] - small[state]) / 90e6 * 1e9 for state in ("warm", "cold")}
 
     work = "each further row, 10M to 100M / pyarrow decoding"
-    return row(work, added("fit"), added("decode"), 2.5, faster=False, unit="ns")
+    return row(work, added(*_growing()[:2]), added(*_growing()[2:]), 2.5, faster=False, unit="ns")
 
 
 def memory():
-    large, small = ({k: v / 2**20 for k, v in run("fit", t).items()} for t in ("100Mx20", "10Mx20"))
+    large, small = ({k: v / 2**20 for k, v in figures.items()} for figures in _growing()[:2])
     roles = {"driver": "the Python driver", "worker": "a Python worker", "jvm": "the JVM"}
     held = [
         row(
@@ -87,7 +112,7 @@ def memory():
 
 def small_files():
     work = "20M x 20 in 2,000 files / in 8"
-    return row(work, run("fit", "20Mx20-small"), run("fit", "20Mx20"), 1.5, faster=False)
+    return row(work, *in_turns(7, ("fit", "20Mx20-small"), ("fit", "20Mx20")), 1.5, faster=False)
 
 
 def models():
@@ -97,13 +122,10 @@ def models():
     return versus("all 2^20 models / R's BMS", "enumerate_all", "bms", "", 100)()
 
 
-# The machine's speed drifts, so contestants that are compared run close together.
 BENCHMARKS = {
     "files": small_files,
-    "tall": versus("fit 20M x 20 / MLlib", "fit", "mllib", "20Mx20", 6),
-    "dataframe": versus(
-        "fit 20M x 20 from a DataFrame / MLlib", "fit_frame", "mllib", "20Mx20", 1.8
-    ),
+    "tall": tall("fit 20M x 20 / MLlib", 0, 6),
+    "dataframe": tall("fit 20M x 20 from a DataFrame / MLlib", 1, 1.8),
     "marginal": marginal,
     "wide": versus("fit 2M x 200 / MLlib", "fit", "mllib", "2Mx200", 5),
     "categorical": versus(
