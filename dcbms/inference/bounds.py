@@ -32,7 +32,9 @@ class Bounds:
                 continue
             # A flag's nearest values are its real ones, even where a sentinel outnumbers them.
             simple = flag and len(np.unique(sizes)) <= 3
-            scales.append(sizes.min() if simple else MAD_TO_SD * np.median(sizes))
+            # With nearly half of the sizes zero, their median would be the least of the others.
+            middle = max(0.5, 0.25 + 0.75 * float(np.mean(sizes == 0)))
+            scales.append(sizes.min() if simple else MAD_TO_SD * np.quantile(sizes, middle))
             cutoff = tails.cutoff(tails.histogram(sizes / scales[-1]), _SUSPECT, pilot.unseen)
             limits[column] = min(scales[-1] * cutoff, HUGE)
         return cls(-limits, limits, np.array(scales))

@@ -44,6 +44,17 @@ def test_files_sorted_by_the_target_do_not_mislead_the_pilot(glimpses, tmp_path)
     assert dcbms.fit(write_parts(table, tmp_path, 1), target="y").rows["screened"] <= 1
 
 
+@pytest.mark.parametrize("zeros", [0.35, 0.45, 0.49, 0.499, 0.51])
+@pytest.mark.parametrize("signed", [True, False])
+def test_a_feature_that_is_about_half_zeros_keeps_its_rows(zeros, signed):
+    table = simulated(2000, features=3, true_terms=0)
+    values = (table["x1"] if signed else table["x1"].abs()).mask(table.index < zeros * 2000, 0)
+    table = table.assign(x1=values.mask(table.index >= 1980, 9999), y=table["y"] + 3 * values)
+    fit = dcbms.fit(table, target="y")
+    assert fit.rows["screened"] == 20
+    assert fit.coefficients.loc["x1", "mean"] == pytest.approx(3, abs=0.12)
+
+
 def test_clean_normal_rows_are_kept():
     assert (
         sum(

@@ -59,6 +59,7 @@ def test_pipeline_cross_validation_save_and_load(frame, sparse, assembler, tmp_p
         estimatorParamMaps=grid,
         evaluator=RegressionEvaluator(labelCol="y"),
         numFolds=2,
+        seed=1,
     )
     tuned = validator.fit(frame)
     assert tuned.avgMetrics[1] == pytest.approx(1, abs=0.06)
