@@ -11,7 +11,7 @@ from dcbms.errors import DcbmsError
 if TYPE_CHECKING:
     from dcbms.api import Fit, fit, load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["DcbmsError", "Fit", "fit", "load"]
 
 

@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from dcbms.errors import DcbmsError
-from dcbms.flow import drawing, fitting, predicting, saving, updating
-from dcbms.flow.opening import in_memory, paths_in
-from dcbms.flow.publishing import Output
-from dcbms.flow.workspace import Workspace
-from dcbms.result import stored
 from dcbms.result.record import Record
 from dcbms.settings import Settings, for_predicting, for_updating, parse_settings
+from dcbms.workflow import fitting, posterior_draws, predicting, saving, updating
+from dcbms.workflow.opening import in_memory, paths_in
+from dcbms.workflow.workspace import Workspace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,7 +80,7 @@ class Fit:
     @property
     def summary(self) -> dict[str, Any]:
         """What `--json` prints, with the held-out accuracy, convergence and an update's changes."""
-        return copy.deepcopy(stored.public_summary(self._record))
+        return copy.deepcopy(self._record.public_summary())
 
     def predict(
         self,
@@ -104,8 +102,8 @@ class Fit:
         with Workspace(settings.engine, settings.master) as workspace:
             folder = None
             if output is not None:
-                folder = Output.checked(
-                    workspace, os.fspath(output), "predictions", overwrite, paths_in(data)
+                folder = workspace.output(
+                    os.fspath(output), "predictions", overwrite, paths_in(data)
                 )
             table, predictor = predicting.prepare(
                 workspace, self._record, data, settings, level, prefix
@@ -122,7 +120,7 @@ class Fit:
         The columns are the coefficients and `sigma`. With `data`, a pandas or Arrow table, each of
         its rows adds a column `prediction[i]` of new values of the target, noise included.
         """
-        return drawing.draws(self._record, draws, chains, data, seed)
+        return posterior_draws.draws(self._record, draws, chains, data, seed)
 
     def refit(self, **settings: Any) -> "Fit":
         """Another method, prior or choice of terms, from the stored moments: no data, no Spark."""
@@ -139,13 +137,13 @@ class Fit:
         with Workspace() as workspace:
             saving.save(
                 self._record,
-                Output.checked(workspace, os.fspath(path), "fit", overwrite),
+                workspace.output(os.fspath(path), "fit", overwrite),
                 report=False,
             )
 
     def report(self, path: Path) -> None:
         """Write the report: one HTML file that needs no network."""
-        from dcbms.result.report import render_report
+        from dcbms.present.report import render_report
 
         with Workspace() as workspace:
             storage, location = workspace.locate(os.fspath(path))
@@ -157,16 +155,16 @@ class Fit:
 
     def plots(self) -> "dict[str, Figure]":
         """The report's pictures as matplotlib figures, by name."""
-        from dcbms.result.plots import all_plots
+        from dcbms.present.plots import all_plots
 
         return all_plots(self._record)
 
     def __repr__(self) -> str:
-        from dcbms.result.terminal import summary_text
+        from dcbms.present.terminal import summary_text
 
         return summary_text(self._record)
 
     def _repr_html_(self) -> str:
-        from dcbms.result.report import render_summary
+        from dcbms.present.report import render_summary
 
         return render_summary(self._record)

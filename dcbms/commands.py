@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from dcbms.errors import DcbmsError, counted
-from dcbms.flow import fitting, predicting, saving, updating
-from dcbms.flow.publishing import Output
-from dcbms.flow.simulating import Simulation
-from dcbms.flow.spelling import changed_settings
-from dcbms.flow.workspace import Workspace
+from dcbms.io.storage import ArrowStorage, child, redacted
 from dcbms.jobfile import read_job
-from dcbms.result import codec, stored
+from dcbms.present.terminal import print_summary
 from dcbms.result.record import Record
-from dcbms.result.terminal import print_summary
 from dcbms.settings import HOW_TO_READ, for_predicting, for_updating, parse_settings
-from dcbms.table.storage import ArrowStorage, child, redacted
+from dcbms.store import fit_files, json_values
+from dcbms.store.atomic_output import Output
 from dcbms.text import printable
+from dcbms.workflow import fitting, predicting, saving, updating
+from dcbms.workflow.column_names import changed_settings
+from dcbms.workflow.simulating import Simulation
+from dcbms.workflow.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,7 @@ class _Job:
     def output(self, kind: str, *also_read: str) -> Output:
         if self.path is None:
             raise DcbmsError("Name the folder to write with --output.")
-        return Output.checked(
-            self.workspace, self.path, kind, self.overwrite, [*self.inputs, *also_read]
-        )
+        return self.workspace.output(self.path, kind, self.overwrite, [*self.inputs, *also_read])
 
     def load(self) -> Record:
         return saving.load(self.workspace, self.model)
@@ -84,13 +82,13 @@ def _job_file(workspace: Workspace, path: str | None, assignments: list[str]) ->
 
 
 def _described(record: Record, *lines: str) -> Result:
-    return Result(codec.encode(stored.public_summary(record)), list(lines), record)
+    return Result(json_values.encode(record.public_summary()), list(lines), record)
 
 
 def _saved(record: Record, output: Output) -> Result:
     saving.save(record, output, report=True)
     return _described(
-        record, "", f"Stored, with a report: {redacted(child(output.location, stored.REPORT))}"
+        record, "", f"Stored, with a report: {redacted(child(output.location, fit_files.REPORT))}"
     )
 
 

@@ -1,6 +1,7 @@
 """Errors that the user can mend, and helpers for wording them."""
 
 import difflib
+from collections import Counter
 from collections.abc import Iterable
 
 
@@ -26,7 +27,14 @@ def listed(names: Iterable[str], most: int = 8) -> str:
     return shown + (f" and {len(every) - most:,} more" if len(every) > most else "")
 
 
+def by_column(counts: Counter[str], most: int = 6) -> str:
+    """The largest counts, each after its column's quoted name."""
+    shown = ", ".join(f"{name!r} {count:,}" for name, count in counts.most_common(most))
+    return shown + (f" and {len(counts) - most:,} more" if len(counts) > most else "")
+
+
 def counted(number: float, noun: str) -> str:
+    """A number and its noun, in the plural where that is due."""
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
 
 

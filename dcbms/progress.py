@@ -7,4 +7,4 @@ from contextvars import ContextVar
 log = logging.getLogger("dcbms")
 
 listener: ContextVar[Callable[[float], None] | None] = ContextVar("listener", default=None)
-"""Told what share of the current stage is done."""
+"""A callback that takes the finished share of a stage, from 0 to 1."""

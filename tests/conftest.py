@@ -2,6 +2,8 @@ import os
 import sys
 
 import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from dcbms.cli import main
 
@@ -12,14 +14,20 @@ os.environ |= {
 }
 
 
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=15)
+settings.load_profile("seeded")
+threadpool_limits(1)  # tests run side by side, one on each core
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Spark tests go last: once their session is active, engine="auto" would take it."""
+    """Spark tests run together in one process, where they share a session."""
     for item in items:
         if item.path.parent.name == "spark":
             item.add_marker(pytest.mark.spark)
+            item.add_marker(pytest.mark.xdist_group("spark"))
         if item.path.parent.name == "cluster":
             item.add_marker(pytest.mark.slow)
-    items.sort(key=lambda item: item.path.parent.name == "spark")
 
 
 @pytest.fixture

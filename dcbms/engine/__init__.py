@@ -1,1 +1,1 @@
-"""Where tasks run: on Spark, or on threads in this process."""
+"""Where a pass runs. An engine knows batches, keys and tasks, and no statistics."""

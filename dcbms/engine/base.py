@@ -1,39 +1,32 @@
-"""What the flow asks of an engine and of a table, and the table that any engine can read."""
+"""What the workflow asks of an engine and of a table, and the table that any engine can read."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
 from itertools import pairwise
-from typing import Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from dcbms.table.scan import ScanJob, SubsetResult
-from dcbms.table.source import Batch, FileRecord, Piece, Source
-from dcbms.table.survey import Findings, Survey
-from dcbms.table.tally import Tally
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from dcbms.io.source import Batch, FileRecord, Piece, Source
+from dcbms.passes.base import Apply, Item, Pass, Result
 
 _GLIMPSED_PIECES = 48
 _TASK_CELLS = 250_000_000  # about two seconds of scanning
 
 
 class Engine(Protocol):
+    """Runs passes."""
+
     name: str
 
     @property
-    def cores(self) -> int: ...
+    def cores(self) -> int:
+        """How many tasks can run at once."""
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]: ...
-
-    def survey(self, tasks: Sequence["Task"], survey: Survey) -> Findings: ...
-
-    def scan(self, tasks: Sequence["Task"], job: ScanJob) -> list[SubsetResult | Tally]:
-        """Emit, shuffle by key, and finish each key's reducer. Results are in key order."""
+    def run(self, job: Pass[Item, Any, Result], tasks: Sequence[Iterable[Item]]) -> list[Result]:
+        """Run a pass on these tasks. There is a result for each key, in order."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +37,22 @@ class Task:
     schema: pa.Schema
     glimpse: int | None = None
 
+    @property
+    def rows(self) -> int:
+        """The rows of the pieces, or an estimate of them."""
+        return sum(piece.size for piece in self.pieces)
+
     def __iter__(self) -> Iterator[Batch]:
         for piece in self.pieces:
             yield from piece.read(self.schema, self.glimpse)
+
+
+@dataclass(frozen=True)
+class Glimpse:
+    """About this many rows from across a table, chosen to be cheap to read."""
+
+    rows: int
+    seed: int
 
 
 class Table(ABC):
@@ -72,17 +78,17 @@ class Table(ABC):
         """The first values of a column."""
 
     @abstractmethod
-    def survey(self, columns: Sequence[str], survey: Survey, *, glimpse: bool = False) -> Findings:
-        """Survey every row, or only about as many as the sample needs, from across the table."""
-
-    @abstractmethod
-    def scan(self, job: ScanJob) -> list[SubsetResult | Tally]: ...
+    def run(self, job: Pass[Batch, Any, Result], glimpse: Glimpse | None = None) -> list[Result]:
+        """Run a pass on every row, or only on a glimpse of them."""
 
     def fields(self, columns: Iterable[str]) -> pa.Schema:
+        """The names and types of these columns."""
         return pa.schema([self.schema.field(name).remove_metadata() for name in columns])
 
 
 class PieceTable(Table):
+    """A table whose pieces the tasks read by themselves."""
+
     def __init__(self, source: Source, engine: Engine) -> None:
         self.source, self.engine = source, engine
         self.reader, self.schema = source.reader, source.schema
@@ -98,19 +104,17 @@ class PieceTable(Table):
             (head for head in heads if len(head)), pa.nulls(0, self.schema.field(column).type)
         )
 
-    def survey(self, columns: Sequence[str], survey: Survey, *, glimpse: bool = False) -> Findings:
-        if not glimpse:
-            return self.engine.survey(self.tasks(columns), survey)
+    def run(self, job: Pass[Batch, Any, Result], glimpse: Glimpse | None = None) -> list[Result]:
+        if glimpse is None:  # even an empty table has a task, so that an output has a file
+            tasks = self.tasks(job.columns) or [Task([], self.fields(job.columns))]
+            return self.engine.run(job, tasks)
         # Pieces at even steps through the rows, so that a large one counts as much as it should.
         ends = np.cumsum([piece.size for piece in self.source.pieces])
         steps = (np.arange(_GLIMPSED_PIECES) + 0.5) / _GLIMPSED_PIECES * ends[-1]
         pieces = [self.source.pieces[i] for i in np.unique(np.searchsorted(ends, steps))]
-        each, count = -(-survey.sample_rows // len(pieces)), min(self.engine.cores, len(pieces))
-        tasks = [Task(pieces[i::count], self.fields(columns), each) for i in range(count)]
-        return self.engine.survey(tasks, survey)
-
-    def scan(self, job: ScanJob) -> list[SubsetResult | Tally]:
-        return self.engine.scan(self.tasks(job.plan.table_columns), job)
+        each, count = -(-glimpse.rows // len(pieces)), min(self.engine.cores, len(pieces))
+        tasks = [Task(pieces[i::count], self.fields(job.columns), each) for i in range(count)]
+        return self.engine.run(job, tasks)
 
     def tasks(self, columns: Sequence[str]) -> list[Task]:
         """Runs of consecutive pieces, of about equal size: a whole number of waves of the cores."""
@@ -122,14 +126,10 @@ class PieceTable(Table):
         return [Task(pieces[a:b], self.fields(columns)) for a, b in pairwise(edges)]
 
 
-def _each(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    return [function(item) for item in items]
-
-
-def map_in_chunks(
+def apply_to_each(
     engine: Engine, function: Callable[[Item], Result], items: Sequence[Item]
 ) -> list[Result]:
-    """Like `engine.map`, for many small items: one task for each core."""
-    size = -(-len(items) // engine.cores)
+    """A function of each of many small items, with one task for each core."""
+    size = max(-(-len(items) // engine.cores), 1)
     chunks = [items[start : start + size] for start in range(0, len(items), size)]
-    return reduce(list.__add__, engine.map(partial(_each, function), chunks))
+    return engine.run(Apply(function), chunks)[0]

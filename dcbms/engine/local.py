@@ -2,23 +2,22 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
+from contextlib import nullcontext
 
 from threadpoolctl import threadpool_limits
 
 from dcbms import progress
-from dcbms.engine.base import Item, Result, Task
-from dcbms.table.scan import ScanJob, SubsetResult
-from dcbms.table.source import Batch
-from dcbms.table.survey import Findings, Survey
-from dcbms.table.tally import Tally
+from dcbms.io.source import Batch
+from dcbms.passes.base import Item, Merger, Part, Pass, Result
 
 _MOST_THREADS = 8  # past this the interpreter lock is the limit
 
 
 class LocalEngine:
+    """Runs each task on a thread, and merges and finishes on the caller's."""
+
     name = "local"
 
     def __init__(self) -> None:
@@ -31,57 +30,50 @@ class LocalEngine:
         )
         return min(usable or 1, _MOST_THREADS)
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        return list(self._results(function, items))
+    def run(self, job: Pass[Item, Part, Result], tasks: Sequence[Iterable[Item]]) -> list[Result]:
+        merger, locks = Merger(job), [threading.Lock() for _ in range(job.keys)]
 
-    def _results(
+        def run_task(task: tuple[int, Iterable[Item]]) -> list[tuple[int, Part]]:
+            if not job.bulky:  # merged below in task order, so that a rerun gives the same bits
+                return list(job.emit(*task))
+            for key, part in job.emit(*task):
+                with locks[key]:
+                    merger.add(key, part)
+            return []
+
+        for parts in self._on_threads(run_task, list(enumerate(self._watched(tasks)))):
+            for key, part in parts:
+                merger.add(key, part)
+        # Finishing is mostly small NumPy calls, for which threads would only fight over the lock.
+        with nullcontext() if job.light else threadpool_limits(1):
+            return [merger.finish(key) for key in range(job.keys)]
+
+    def _on_threads(
         self, function: Callable[[Item], Result], items: Sequence[Item]
     ) -> Iterator[Result]:
+        self._stop.clear()
         if len(items) == 1:
             yield function(items[0])
             return
-        self._stop.clear()
         with threadpool_limits(1), ThreadPoolExecutor(self.cores) as pool:
             try:
                 yield from pool.map(function, items)
             finally:
                 self._stop.set()  # after an error or an interrupt, running tasks end early
 
-    def _watched(self, tasks: Sequence[Task]) -> list[Iterator[Batch]]:
+    def _watched(self, tasks: Sequence[Iterable[Item]]) -> list[Iterator[Item]]:
+        """The same tasks, which report the rows that they have read and can be stopped."""
         listener, done = progress.listener.get(), 0
-        total = sum(piece.size for task in tasks for piece in task.pieces)
-        self._stop.clear()
+        total = sum(getattr(task, "rows", 0) for task in tasks)
 
-        def batches(task: Task) -> Iterator[Batch]:
+        def items(task: Iterable[Item]) -> Iterator[Item]:
             nonlocal done
-            for batch in task:
+            for item in task:
                 if self._stop.is_set():
                     return
-                yield batch
-                done += len(batch.positions)
-                if listener:
+                yield item
+                if listener and total and isinstance(item, Batch):
+                    done += len(item.positions)
                     listener(min(done / total, 1))
 
-        return [batches(task) for task in tasks]
-
-    def survey(self, tasks: Sequence[Task], survey: Survey) -> Findings:
-        return reduce(survey.merge, self._results(survey.run, self._watched(tasks)), Findings())
-
-    def scan(self, tasks: Sequence[Task], job: ScanJob) -> list[SubsetResult | Tally]:
-        reducers = [job.reducer(key) for key in range(job.keys)]
-        locks = [threading.Lock() for _ in reducers]
-
-        def stream(batches: Iterator[Batch]) -> None:
-            for key, part in job.emit(batches):
-                with locks[key]:
-                    reducers[key].add(part)
-
-        if job.shuffles_rows:
-            self.map(stream, self._watched(tasks))
-        else:  # merged in task order, so that a rerun gives the same bits
-            for parts in self._results(lambda rows: list(job.emit(rows)), self._watched(tasks)):
-                for key, part in parts:
-                    reducers[key].add(part)
-        # Selection is mostly small NumPy calls, for which threads would only fight over the lock.
-        with threadpool_limits(1):
-            return [reducer.finish() for reducer in reducers]
+        return [items(task) for task in tasks]

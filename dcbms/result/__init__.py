@@ -1,1 +1,1 @@
-"""A finished fit: its tables, its stored form, its summary and its report."""
+"""A finished fit, and its tables."""

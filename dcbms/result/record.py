@@ -5,12 +5,15 @@ from typing import Any
 
 import pandas as pd
 
-from dcbms.inference.moments import Moments
-from dcbms.inference.posterior import Posterior
+from dcbms.io.storage import redacted
+from dcbms.passes.counts import RowCounts
+from dcbms.passes.plan import ScanPlan
+from dcbms.result.provenance import Provenance
 from dcbms.settings import Settings
-from dcbms.table.scan import ScanPlan
-from dcbms.table.source import FileRecord
-from dcbms.table.tally import Tally
+from dcbms.stats.moments import Moments
+from dcbms.stats.posterior import Posterior
+
+FORMAT, FORMAT_VERSION = "dcbms-fit", 2
 
 TABLES = {
     "terms": "term",
@@ -30,18 +33,25 @@ class Scanned:
 
     plan: ScanPlan
     moments: list[Moments]
-    tally: Tally
-    files: list[FileRecord]
-    inputs: list[str]
-    engine: str
-    reader: str
+    counts: RowCounts
+    provenance: Provenance
     notes: list[str]
 
 
 @dataclass(frozen=True)
 class Record:
+    """A finished fit, as it is stored and shown."""
+
     settings: Settings
     summary: dict[str, Any]
     tables: dict[str, pd.DataFrame]
     posterior: Posterior
     scanned: Scanned
+
+    def public_summary(self) -> dict[str, Any]:
+        """The summary with the settings, and without any credentials in them."""
+        settings = self.settings.model_dump(mode="json")
+        for name in "master", "sql":
+            settings[name] = settings[name] and redacted(settings[name], sql=True)
+        heading = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        return {**heading, **self.summary, "settings": settings}

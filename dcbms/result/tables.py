@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from datetime import UTC, datetime
+from functools import cached_property, partial
 from importlib import metadata
 from typing import Any
 
@@ -12,23 +13,27 @@ import numpy as np
 import pandas as pd
 
 from dcbms import __version__
-from dcbms.inference.arrays import Floats, Ints
-from dcbms.inference.combine import Answer, as_posterior
-from dcbms.inference.holdout import Accuracy
-from dcbms.inference.method import Method
-from dcbms.inference.moments import Moments, merged
-from dcbms.inference.regression import Regression
+from dcbms.arrays import Floats, Ints
+from dcbms.passes.counts import DiscardedRow
+from dcbms.passes.dealing import Dealer
+from dcbms.passes.moments import Vote
 from dcbms.result.record import TABLES, Record, Scanned
 from dcbms.settings import Settings
-from dcbms.table.dealing import Dealer
-from dcbms.table.scan import Vote
-from dcbms.table.tally import DiscardedRow
+from dcbms.stats.combine.estimate import Answer, as_posterior
+from dcbms.stats.combine.holdout import Accuracy
+from dcbms.stats.moments import Moments, merged
+from dcbms.stats.regression import Regression
+from dcbms.stats.select.evidence import Criterion
+from dcbms.stats.select.method import ClosedForm, Method
+from dcbms.stats.select.models import solve
 
 _LISTED_MODELS = 1024
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """All that the statistics found, before it is named and worded."""
+
     scanned: Scanned
     settings: Settings
     method: Method
@@ -37,23 +42,30 @@ class Outcome:
     answer: Answer
     accuracy: Accuracy | None
 
+    @cached_property
+    def residual(self) -> float:
+        """The residual sum of squares of the selected model's least-squares fit."""
+        fit = next(solve(Criterion(self.answer.data, "bic"), self.answer.selected[None]))
+        return float(fit.residual[0])
+
     @property
     def term_names(self) -> np.ndarray:
         return np.array([term.name for term in self.scanned.plan.design.terms], object)
 
 
 def describe(outcome: Outcome, warnings: list[str]) -> Record:
-    tally = outcome.scanned.tally
+    """The finished fit."""
+    counts = outcome.scanned.counts
     worst = pd.DataFrame(
-        map(asdict, tally.worst), columns=[field.name for field in fields(DiscardedRow)]
+        map(asdict, counts.worst), columns=[field.name for field in fields(DiscardedRow)]
     )
-    files = sorted(tally.files)
+    files = sorted(counts.files)
     tables = {
         "terms": _terms(outcome),
         "coefficients": _coefficients(outcome),
         "models": _models(outcome),
         "subsets": _subsets(outcome),
-        "files": _counts(files, np.array([tally.files[name] for name in files]).T),
+        "files": _counts(files, np.array([counts.files[name] for name in files]).T),
         "groups": _groups(outcome),
         "discarded": (
             worst[["file", "row", "cause", "target", "residual", "size"]].set_axis(worst.index + 1)
@@ -71,7 +83,7 @@ def describe(outcome: Outcome, warnings: list[str]) -> Record:
 
 def _summary(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
     answer, scanned, state = outcome.answer, outcome.scanned, outcome.answer.selection.convergence
-    read, missing, screened = scanned.tally.totals.tolist()
+    read, missing, screened = scanned.counts.totals.tolist()
     rejected = int(
         sum(part.rows for part, out in zip(outcome.moments, answer.rejected, strict=True) if out)
     )
@@ -106,11 +118,11 @@ def _summary(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
         ),
         "update": None,
         "warnings": warnings,
-        "engine": scanned.engine,
-        "reader": scanned.reader,
-        "inputs": scanned.inputs,
+        "engine": scanned.provenance.engine,
+        "reader": scanned.provenance.reader,
+        "inputs": scanned.provenance.inputs,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": _versions(scanned.engine),
+        "versions": _versions(scanned.provenance.engine),
     }
 
 
@@ -174,10 +186,11 @@ def _coefficients(outcome: Outcome) -> pd.DataFrame:
 
 def _least_squares(outcome: Outcome) -> Floats:
     """The selected terms fitted to all complete rows, screened and rejected ones too; else NaN."""
-    space, screened = outcome.method.space, outcome.scanned.tally.screened
+    space, screened = outcome.method.space, outcome.scanned.counts.screened_moments
     columns = outcome.scanned.plan.design.model_columns
     everything = merged([*outcome.moments, *([screened.take(columns)] if screened else [])])
-    method, data = Method(space, "bic"), Regression.of(everything, space)
+    method = ClosedForm(space=space, evidence=partial(Criterion, name="bic"))
+    data = Regression.of(everything, space)
     with np.errstate(all="ignore"):
         [fit] = method.posteriors(data, outcome.answer.selected[None], method.rng())
         mean = as_posterior(method, data, [fit], np.ones(1)).marginals(fit)[0]
@@ -196,6 +209,7 @@ def _models(outcome: Outcome) -> pd.DataFrame:
 
 
 def subset_groups(dealer: Dealer) -> list[list[str]]:
+    """The names of the groups in each subset."""
     groups: list[list[str]] = [[] for _ in range(dealer.subsets)]
     for group, home in zip(dealer.groups, dealer.homes, strict=True):
         groups[home].append(group)
@@ -210,7 +224,7 @@ def _subsets(outcome: Outcome) -> pd.DataFrame:
         {
             "rows": [int(part.rows) for part in outcome.moments],
             "distance": answer.comparison.distance,
-            "weight": answer.weights,
+            "weight": answer.shares,
             "rejected": answer.rejected,
             "sigma": answer.comparison.sigma,
             "groups": subset_groups(outcome.scanned.plan.dealer),
@@ -235,5 +249,5 @@ def _counts(names: Sequence[str], counts: Ints) -> pd.DataFrame:
 def _groups(outcome: Outcome) -> pd.DataFrame:
     dealer = outcome.scanned.plan.dealer
     homes = np.array(dealer.homes, int)
-    table = _counts(dealer.groups, outcome.scanned.tally.groups[:, :-1])
+    table = _counts(dealer.groups, outcome.scanned.counts.groups[:, :-1])
     return table.assign(subset=homes, rejected=outcome.answer.rejected[homes])

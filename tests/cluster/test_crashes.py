@@ -13,8 +13,8 @@ import dcbms
 WRITER = """
 import os, signal, sys
 import dcbms
-from dcbms.flow import publishing
-from dcbms.table.storage import ArrowStorage
+from dcbms.store import atomic_output
+from dcbms.io.storage import ArrowStorage
 
 source, output, exchange, fatal_step, times = sys.argv[1:]
 steps = 0
@@ -31,7 +31,7 @@ def fatal(function):
 
 for name in ("write", "rename", "delete"):
     setattr(ArrowStorage, name, fatal(getattr(ArrowStorage, name)))
-publishing._exchange = fatal(publishing._exchange if exchange == "True" else lambda *_: False)
+atomic_output._exchange = fatal(atomic_output._exchange if exchange == "True" else lambda *_: False)
 fit = dcbms.load(source)
 for _ in range(int(times)):
     fit.save(output, overwrite=True)

@@ -11,9 +11,9 @@ import dcbms
 # Runs in each scan task, and makes it fail part of the way through, once for each fault.
 SABOTEUR = """
 import os, signal
-from dcbms.table import scan
+from dcbms.passes.scanner import Scanner
 
-prepare, calls = scan._Scanner.prepare, 0
+prepare, calls = Scanner.prepare, 0
 
 def prepare_or_fail(self, batches):
     global calls
@@ -30,18 +30,18 @@ def prepare_or_fail(self, batches):
         os._exit(1)
     return prepare(self, batches)
 
-scan._Scanner.prepare = prepare_or_fail
+Scanner.prepare = prepare_or_fail
 """
 FAULTY_JOB = """
 import sys
 from dcbms.cli import main
-from dcbms.engine import tasks
+from dcbms.engine.spark import tasks
 
 emit = tasks.emit
 
-def sabotaged(job, batches):
+def sabotaged(job, *task):
     exec({code!r}, {{"folder": {folder!r}}})
-    return emit(job, batches)
+    return emit(job, *task)
 
 tasks.emit = sabotaged
 sys.exit(main(["fit", *sys.argv[1:]]))
@@ -79,12 +79,12 @@ def test_workers_without_dcbms_give_the_local_answer(submit, table, tmp_path):
 
 
 def test_selection_runs_on_executors_from_the_zip(submit, table, tmp_path):
-    from dcbms.engine.session import write_package_zip
+    from dcbms.engine.spark.session import write_package_zip
 
     write_package_zip(tmp_path / "dcbms.zip")
     (tmp_path / "job.py").write_text(
         "import os, sys, dcbms\n"
-        "from dcbms.inference.method import Method\n"
+        "from dcbms.stats.select.method import Method\n"
         "assert 'dcbms.zip' in dcbms.__file__\n"
         "Method.select_subset = None  # the driver cannot select\n"
         "fit = dcbms.fit(sys.argv[1], target='y', reader='spark')\n"

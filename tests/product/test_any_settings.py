@@ -23,6 +23,7 @@ CHOICES = {
     "search": ["auto", "auto", "sample"],
     "power_selection": [False, True],
 }
+REFUSED = {6: "14 complete rows cannot fill 7 subsets", 27: "6 complete rows cannot fill 3 subsets"}
 
 
 def awkward(rng):
@@ -48,11 +49,11 @@ def test_a_sound_fit_or_a_clear_error(seed, tmp_path):
     rng = np.random.default_rng(seed)
     table = awkward(rng)
     settings = {name: options[rng.integers(len(options))] for name, options in CHOICES.items()}
-    try:
-        fit = dcbms.fit(table, target="y", draws=20, warmup=5, **settings)
-    except dcbms.DcbmsError:
-        assert len(table) < 150
+    if seed in REFUSED:
+        with pytest.raises(dcbms.DcbmsError, match=REFUSED[seed]):
+            dcbms.fit(table, target="y", draws=20, warmup=5, **settings)
         return
+    fit = dcbms.fit(table, target="y", draws=20, warmup=5, **settings)
     assert fit.rows.iloc[1:].sum() == fit.rows["read"] == len(table)
     assert fit.terms["inclusion_probability"].between(0, 1).all()
     assert len(fit.selected) <= (settings["max_terms"] or 99)

@@ -5,7 +5,7 @@ from dirty import DAMAGED, REAL, check
 from helpers import EFFECTS, TRUE, shops, simulated, warned, write_parts
 
 import dcbms
-from dcbms.flow import planning
+from dcbms.workflow import planning
 
 
 @pytest.mark.parametrize("seed", [0, 1])

@@ -4,8 +4,8 @@ import pytest
 from helpers import assert_same_fit, shops, warned, write_parts
 
 import dcbms
-from dcbms.flow import scanning
-from dcbms.table import parquet
+from dcbms.io.parquet import reader
+from dcbms.workflow import scanning
 
 TABLE = shops(900)
 
@@ -106,7 +106,7 @@ def test_small_files_give_what_one_large_file_gives(tmp_path):
     """Small files are fetched whole and share batches, and a large one is streamed."""
     table = shops(250_000).assign(y=lambda t: t["y"].mask(t.index % 9001 == 0, 1e5))
     small, large = write_parts(table, tmp_path / "a", 40), write_parts(table, tmp_path / "b", 1)
-    assert (tmp_path / "b/part-0.parquet").stat().st_size > parquet._SMALL_FILE
+    assert (tmp_path / "b/part-0.parquet").stat().st_size > reader._SMALL_FILE
     fit = dcbms.fit(small, target="y")
     assert fit.rows["screened"] == 28
     assert_same_fit(fit, dcbms.fit(large, target="y"))

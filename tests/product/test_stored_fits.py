@@ -1,3 +1,4 @@
+import hashlib
 import json
 import os
 import shutil
@@ -9,10 +10,10 @@ import pytest
 from helpers import ROOT, assert_same_fit, shops, simulated, warned, write_parts
 
 import dcbms
-from dcbms.flow import publishing
+from dcbms.io.parquet import reader
+from dcbms.io.storage import redacted
 from dcbms.result.record import TABLES
-from dcbms.table import parquet
-from dcbms.table.storage import redacted
+from dcbms.store import atomic_output
 
 FIXTURE = ROOT / "tests/fixtures/format-1"
 
@@ -58,11 +59,47 @@ def test_newer_and_damaged_fits_are_refused(tmp_path):
     with pytest.raises(dcbms.DcbmsError, match=r"damaged: moments\.parquet"):
         dcbms.load(folder)
     summary = json.loads((folder / "summary.json").read_text())
-    (folder / "summary.json").write_text(json.dumps(summary | {"format_version": 2}))
-    with pytest.raises(dcbms.DcbmsError, match=r"format_version 2.*Upgrade"):
+    (folder / "summary.json").write_text(json.dumps(summary | {"format_version": 99}))
+    with pytest.raises(dcbms.DcbmsError, match=r"format_version 99.*Upgrade"):
         dcbms.load(folder)
     with pytest.raises(dcbms.DcbmsError, match="no stored fit"):
         dcbms.load(tmp_path)
+
+
+def rewritten(folder, change):
+    """Change a stored fit's summary and scan, as another version of dcbms might have."""
+    summary, scan = (json.loads((folder / f"{n}.json").read_text()) for n in ("summary", "scan"))
+    change(summary, scan)
+    (folder / "scan.json").write_text(json.dumps(scan))
+    summary["sha256"]["scan.json"] = hashlib.sha256(json.dumps(scan).encode()).hexdigest()
+    (folder / "summary.json").write_text(json.dumps(summary))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda summary, _: summary["settings"].update(lasso=1), "newer dcbms.*`lasso`"),
+        (lambda summary, _: summary["settings"].update(method="lasso"), "newer dcbms.*`method`"),
+        (lambda summary, _: summary["settings"].update(chains=-1), "damaged: chains"),
+        (lambda _, scan: scan["screen"].update(shape=1), "newer dcbms.*`screen`"),
+        (lambda _, scan: scan["origin"].pop(), "damaged.*origin must have 7 entries"),
+        (lambda _, scan: scan["design"]["terms"].reverse(), "damaged.*scanned columns"),
+    ],
+)
+def test_what_a_newer_dcbms_added_is_told_from_damage(tmp_path, change, message):
+    dcbms.fit(shops(), target="y").save(tmp_path / "fit")
+    with pytest.raises(dcbms.DcbmsError, match=message):
+        dcbms.load(rewritten(tmp_path / "fit", change))
+
+
+def test_a_stored_histogram_is_read_by_its_own_edges(tmp_path):
+    dcbms.fit(shops(), target="y").save(tmp_path / "fit")
+    coarse = {"histogram": [7, 5], "histogram_edges": [1, 1.2, 120]}
+    fit = dcbms.load(rewritten(tmp_path / "fit", lambda _, scan: scan["counts"].update(coarse)))
+    counts, edges, _ = fit.plots()["residuals"].axes[0].patches[0].get_data()
+    assert counts[np.searchsorted(edges, 1.1) - 1] == 7
+    assert fit._record.scanned.counts.histogram.sum() == 12
 
 
 def test_only_our_own_outputs_are_replaced(cli, tmp_path):
@@ -119,9 +156,9 @@ def test_a_slow_look_is_not_repeated_for_long(monkeypatch, seconds, looks):
         raise dcbms.DcbmsError("damaged")
 
     clock = SimpleNamespace(monotonic=lambda: sum(failures), sleep=lambda _: None)
-    monkeypatch.setattr(publishing, "time", clock)
+    monkeypatch.setattr(atomic_output, "time", clock)
     with pytest.raises(dcbms.DcbmsError, match="damaged"):
-        publishing.patiently(look)
+        atomic_output.retry_while_replaced(look)
     assert len(failures) == looks
 
 
@@ -164,9 +201,9 @@ def test_update_equals_a_fresh_fit_and_reads_only_new_files(tmp_path, monkeypatc
     new["y"] += 0.1 * new["noise"] + 40 * (new.index % 50 == 0)
     new.loc[::50, "city"] = "Aarau"  # a new level, which becomes the baseline
     write_parts(new, tmp_path / "table", 2, 3)
-    fresh, opened, read = dcbms.fit(folder, target="y", **settings), set(), parquet.RowGroups.read
+    fresh, opened, read = dcbms.fit(folder, target="y", **settings), set(), reader.RowGroups.read
     monkeypatch.setattr(
-        parquet.RowGroups, "read", lambda self, *a: opened.add(self.file.name) or read(self, *a)
+        reader.RowGroups, "read", lambda self, *a: opened.add(self.file.name) or read(self, *a)
     )
 
     updated = dcbms.load(tmp_path / "fit").update(folder)

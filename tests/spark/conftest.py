@@ -2,13 +2,13 @@ import pytest
 from helpers import free_port
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def shared_folder(tmp_path_factory):
     """What viewfs://test/data/ shows."""
     return tmp_path_factory.mktemp("viewfs")
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def spark(tmp_path_factory, shared_folder):
     from pyspark.sql import SparkSession
 

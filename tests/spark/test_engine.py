@@ -8,9 +8,10 @@ from dirty import DAMAGED, REAL, check
 from helpers import assert_same_fit, shops, simulated, warned, write_parts
 
 import dcbms
-from dcbms.engine import frame
-from dcbms.engine.spark import SparkEngine
-from dcbms.flow import planning
+from dcbms.engine.base import apply_to_each
+from dcbms.engine.spark import frame
+from dcbms.engine.spark.classic import SparkEngine
+from dcbms.workflow import planning
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +79,7 @@ def test_the_limit_on_bytes_is_lifted_only_where_that_is_safe(spark, case):
         spark.conf.set(frame._BATCH_BYTES, "32m")
     before = dict(spark.sql("set").collect())
     try:
-        with frame._unmeasured(rows, 3000 if case == "wide" else 20):
+        with frame._without_byte_limit(rows, 3000 if case == "wide" else 20):
             firsts = rows.mapInArrow(lambda batches: (b[:1] for b in batches), rows.schema).rdd
         assert dict(spark.sql("set").collect()) == before
     finally:
@@ -110,7 +111,7 @@ def test_threads_are_capped_in_tasks(spark):
             *(pool["num_threads"] for pool in threadpoolctl.threadpool_info()),
         }
 
-    assert SparkEngine(spark).map(threads, [0]) == [{1}]
+    assert apply_to_each(SparkEngine(spark), threads, [0]) == [{1}]
 
 
 def test_an_error_in_a_task_reaches_the_user_plainly(spark, tmp_path):

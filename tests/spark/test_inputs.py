@@ -10,9 +10,9 @@ import pytest
 from helpers import assert_same_fit, shops, write_parts
 
 import dcbms
-from dcbms.flow.opening import Opener
-from dcbms.flow.workspace import Workspace
 from dcbms.settings import Settings
+from dcbms.workflow.opening import Opener
+from dcbms.workflow.workspace import Workspace
 
 PARTITIONS = [
     ["a%2Fb", "c+d", "e f", "__HIVE_DEFAULT_PARTITION__"],

@@ -1,0 +1,1 @@
+"""Passes on Spark, and everything else that needs a session."""

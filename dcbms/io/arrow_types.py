@@ -1,0 +1,99 @@
+"""Arrow's types as dcbms sees them: which hold numbers or text, and how two of them merge."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from dcbms.arrays import Floats
+
+_MICROSECONDS_A_DAY = 86_400e6
+_ML_VECTOR = ["type", "size", "indices", "values"]
+
+
+def plain(kind: pa.DataType) -> pa.DataType:
+    """The type of the values, whatever their encoding."""
+    kind = kind.value_type if types.is_dictionary(kind) else kind
+    return pa.string() if types.is_large_string(kind) or str(kind) == "string_view" else kind
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return bool(types.is_string(plain(kind)))
+
+
+def is_number(kind: pa.DataType) -> bool:
+    tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
+    return any(test(plain(kind)) for test in tests) or is_time(kind)
+
+
+def is_time(kind: pa.DataType) -> bool:
+    return any(test(plain(kind)) for test in (types.is_date, types.is_timestamp, types.is_duration))
+
+
+def is_vector(kind: pa.DataType) -> bool:
+    """A list of numbers, or the struct that Spark ML stores a vector as."""
+    if types.is_struct(kind):
+        return [part.name for part in kind] == _ML_VECTOR
+    listed = types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
+    return bool(listed and is_number(kind.value_type))
+
+
+def numbers(values: pa.Array) -> Floats:
+    """The nearest doubles, NaN for null. Dates and times are days since 1970-01-01 00:00 UTC."""
+    kind = values.type
+    if types.is_float64(kind):
+        return np.asarray(values.to_numpy(zero_copy_only=False))
+    if types.is_dictionary(kind):
+        return numbers(values.dictionary_decode())
+    if types.is_float16(kind):
+        return np.asarray(values.to_numpy(zero_copy_only=False), float)
+    if types.is_date(kind):
+        values = values.cast(pa.date32()).cast(pa.int32())
+    elif types.is_timestamp(kind) or types.is_duration(kind):
+        ticks = values.cast(pa.int64())
+        if kind.unit == "ns":  # Spark keeps microseconds
+            ticks = pc.divide(ticks, 1000)
+        per_day = _MICROSECONDS_A_DAY / {"s": 1e6, "ms": 1e3}.get(kind.unit, 1)
+        return numbers(ticks) / per_day
+    elif types.is_decimal(kind):  # Arrow's own cast can be off in the last place
+        values = values.cast(pa.string())
+    return numbers(values.cast(pa.float64(), safe=False))
+
+
+def widened(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:
+    """A type that holds the values of both, or None."""
+    first, second = plain(first), plain(second)
+    if first == second or types.is_null(second):
+        return first
+    if types.is_null(first):
+        return second
+    both = first, second
+    if all(types.is_integer(kind) and kind != pa.uint64() for kind in both):
+        return pa.int64()
+    if all(is_number(kind) and not is_time(kind) for kind in both):
+        return pa.float64()
+    if all(types.is_timestamp(kind) or types.is_date(kind) for kind in both):
+        return pa.timestamp("us", next((k.tz for k in both if getattr(k, "tz", None)), None))
+    if all(is_vector(kind) and not types.is_struct(kind) for kind in both):
+        return pa.list_(pa.float64())
+    return None
+
+
+def conformed(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    """`values` as a `widened` type. Dictionary-encoded text stays so, since that is faster."""
+    if values.type == kind:
+        return values
+    if types.is_dictionary(values.type) and is_text(values.type):
+        # Wide codes leave room for the dictionaries of several batches to be joined.
+        text = values.dictionary.cast(pa.string())
+        if not text.null_count:
+            return pa.DictionaryArray.from_arrays(values.indices.cast(pa.int32()), text, safe=False)
+    if types.is_float64(kind):
+        return pa.array(numbers(values), mask=values.is_null().to_numpy(zero_copy_only=False))
+    return values.cast(kind, safe=False)
+
+
+def decoded(data: pa.RecordBatch) -> pa.RecordBatch:
+    """With plain types only, so that batches from anywhere can be joined or written together."""
+    columns = [column.cast(plain(column.type)) for column in data.columns]
+    return pa.RecordBatch.from_arrays(columns, data.schema.names)

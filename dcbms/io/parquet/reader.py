@@ -1,0 +1,203 @@
+"""The direct reader: tasks decode Parquet row groups with pyarrow."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dcbms.errors import DcbmsError, counted, listed
+from dcbms.io import arrow_types
+from dcbms.io.listing import DataFile, Listing
+from dcbms.io.source import Batch, Piece, Source, batch_rows, with_problem
+from dcbms.io.storage import ArrowStorage, file_errors, redacted
+
+MAGIC = b"PAR1"
+MISSING_FROM = b"dcbms.missing_from"
+"""Key of a field's metadata: a note on the files that lack the column."""
+
+_PIECE_ROWS = 250_000  # smaller row groups of one file are read together
+
+# A buffered stream reads page by page, so memory does not grow with the row group. Before Arrow 23
+# it could fail or overrun its buffer (GH-43949, GH-48311), so there whole column chunks are read.
+_BUFFER = 1 << 16 if int(pa.__version__.partition(".")[0]) >= 23 else 0
+_SMALL_FILE = 4 * 2**20  # bytes; fetched in one call, which costs less than one for each column
+
+
+@dataclass(frozen=True)
+class Footer:
+    schema: bytes  # serialised, so that equal schemas are cheap to recognise
+    row_groups: tuple[int, ...]
+    digest: str
+
+    def fields(self) -> pa.Schema:
+        return pa.ipc.read_schema(pa.py_buffer(self.schema))
+
+
+@contextmanager
+def _as_listed(storage: ArrowStorage, file: DataFile) -> Iterator[pa.NativeFile]:
+    location = file.entry.location
+    with file_errors("read", location), storage.open(location) as handle:
+        if handle.size() != file.entry.size:
+            raise DcbmsError(f"{redacted(location)!r} changed while it was being read.")
+        yield handle
+
+
+def read_footer(storage: ArrowStorage, file: DataFile) -> Footer:
+    location, size = file.entry.location, file.entry.size
+    with _as_listed(storage, file) as handle:
+        tail = handle.read_at(8, size - 8) if size >= 12 else b""
+        length = int.from_bytes(tail[:4], "little")
+        if tail[4:] != MAGIC or length > size - 12:
+            cut = handle.read_at(4, 0) == MAGIC
+            cause = (
+                "is truncated: its Parquet footer is missing" if cut else "is not a Parquet file"
+            )
+            advice = "Write it again" if cut else "Set `format`, name the files with a glob"
+            raise DcbmsError(
+                f"{redacted(location)!r} {cause}. {advice}, or move it out of the table."
+            )
+        footer = handle.read_at(length, size - 8 - length)
+        parquet = _open(pa.BufferReader(MAGIC + footer + tail))
+        metadata = parquet.metadata
+        rows = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
+        schema = parquet.schema_arrow.remove_metadata().serialize().to_pybytes()
+    return Footer(schema, rows, hashlib.sha256(footer).hexdigest()[:16])
+
+
+def _open(handle: pa.NativeFile, **options: object) -> pq.ParquetFile:
+    buffer = 0 if isinstance(handle, pa.BufferReader) else _BUFFER
+    return pq.ParquetFile(
+        handle, coerce_int96_timestamp_unit="us", pre_buffer=False, buffer_size=buffer, **options
+    )
+
+
+@dataclass(frozen=True)
+class RowGroups:
+    storage: ArrowStorage
+    file: DataFile
+    names: dict[str, str]  # of the file's columns, by their lower case
+    groups: range
+    first_row: int
+    size: int
+
+    def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
+        position = self.first_row
+        with _as_listed(self.storage, self.file) as file:
+            handle = pa.BufferReader(file.read_buffer()) if file.size() <= _SMALL_FILE else file
+            parquet = _open(handle)
+            stored = {
+                name: self.names[name.lower()]
+                for name in schema.names
+                if name.lower() in self.names and name not in self.file.partition
+            }
+            if pa.string() in schema.types:
+                text = [
+                    stored[f.name] for f in schema if f.name in stored and f.type == pa.string()
+                ]
+                coded = _dictionary_coded(parquet.metadata.row_group(self.groups[0]), text)
+                parquet = _open(handle, metadata=parquet.metadata, read_dictionary=coded)
+            rows = min(glimpse or self.size, batch_rows(len(schema)))
+            for data in parquet.iter_batches(
+                rows, self.groups, list(stored.values()), use_threads=False
+            ):
+                if not data.schema.equals(schema):
+                    own_columns = {
+                        f.name: arrow_types.conformed(data.column(stored[f.name]), f.type)
+                        for f in schema
+                        if f.name in stored
+                    }
+                    data = completed(self.file, schema, own_columns, len(data))
+                yield Batch(data, self.file.name, np.arange(position, position + len(data)))
+                position += len(data)
+                if glimpse and position - self.first_row >= glimpse:
+                    return
+
+
+def _dictionary_coded(group: pq.RowGroupMetaData, names: Sequence[str]) -> list[str]:
+    """Text columns with few distinct values. Reading others as dictionaries would hoard memory."""
+    chunks = (group.column(index) for index in range(group.num_columns))
+    return [
+        chunk.path_in_schema
+        for chunk in chunks
+        if chunk.path_in_schema in names
+        and not any(encoding.startswith("DELTA") for encoding in chunk.encodings)  # pyarrow cannot
+        and chunk.total_uncompressed_size < 3 * group.num_rows + 10**5
+    ]
+
+
+def completed(
+    file: DataFile, schema: pa.Schema, stored: dict[str, pa.Array], rows: int
+) -> pa.RecordBatch:
+    """The stored columns, with the file's partition values, and nulls for what it lacks."""
+    columns = {
+        name: pa.repeat(file.partition[name], rows) for name in file.partition.keys() & schema.names
+    } | stored
+    filled = [columns[f.name] if f.name in columns else pa.nulls(rows, f.type) for f in schema]
+    return pa.RecordBatch.from_arrays(filled, schema.names)
+
+
+def parquet_source(storage: ArrowStorage, listing: Listing, footers: Sequence[Footer]) -> Source:
+    holders: dict[bytes, list[str]] = {}
+    for file, footer in zip(listing.files, footers, strict=True):
+        holders.setdefault(footer.schema, []).append(file.name)
+    schemas = {raw: pa.ipc.read_schema(pa.py_buffer(raw)) for raw in holders}
+    names = {raw: {n.lower(): n for n in schema.names} for raw, schema in schemas.items()}
+    pieces: list[Piece] = []
+    for file, footer in zip(listing.files, footers, strict=True):
+        start = first_row = rows = 0
+        for index, count in enumerate(footer.row_groups, 1):
+            rows += count
+            if rows >= _PIECE_ROWS or (rows and index == len(footer.row_groups)):
+                own, groups = names[footer.schema], range(start, index)
+                pieces.append(RowGroups(storage, file, own, groups, first_row, rows))
+                start, first_row, rows = index, first_row + rows, 0
+    return Source(
+        "pyarrow",
+        merged_schema(
+            [(schemas[raw], files) for raw, files in holders.items()], listing.partitions
+        ),
+        pieces,
+        sum(piece.size for piece in pieces),
+        [file.record(footer.digest) for file, footer in zip(listing.files, footers, strict=True)],
+        listing.notes,
+    )
+
+
+def merged_schema(
+    schemas: Sequence[tuple[pa.Schema, list[str]]], partitions: pa.Schema
+) -> pa.Schema:
+    """Columns matched without regard to case, and widened. Each schema comes with its files."""
+    fields: dict[str, pa.Field] = {}
+    holders: dict[str, list[int]] = {}
+    for index, (schema, files) in enumerate(schemas):
+        for field in schema:
+            key = field.name.lower()
+            known, having = fields.get(key, field), holders.setdefault(key, [])
+            kind = arrow_types.widened(known.type, field.type)
+            if index in having:
+                problem = (
+                    f"{files[0]!r} has two columns named {field.name!r}, but for upper and lower"
+                    " case"
+                )
+                fields[key] = with_problem(known.name, problem)
+            elif kind is None:
+                first = schemas[having[0]][1][0]
+                other = arrow_types.plain(field.type)
+                problem = f"it is {known.type} in {first!r} but {other} in {files[0]!r}"
+                fields[key] = with_problem(known.name, problem)
+            elif not (having and known.metadata):
+                fields[key] = pa.field(known.name, kind)
+            having.append(index)
+    for key, having in holders.items():
+        lacking = [
+            name for i, (_, files) in enumerate(schemas) if i not in having for name in files
+        ]
+        if lacking and not fields[key].metadata:
+            note = f"{counted(len(lacking), 'file')} ({listed(lacking)})"
+            fields[key] = fields[key].with_metadata({MISSING_FROM: note})
+    fields.update({field.name.lower(): field for field in partitions})
+    return pa.schema(fields.values())

@@ -1,0 +1,1 @@
+"""One module for each read of the rows. A pass knows no engine."""

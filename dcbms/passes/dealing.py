@@ -1,0 +1,89 @@
+"""Which subset a row belongs to."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dcbms.arrays import Floats, Ints
+from dcbms.io.source import Batch
+from dcbms.terms.labels import labels
+
+NO_GROUP = "(missing)"
+
+
+def _key(seed: int, text: str) -> int:
+    digest = hashlib.blake2b(f"{seed}/{text}".encode(errors="replace"), digest_size=8).digest()
+    return int.from_bytes(digest, "little")
+
+
+def _mixed(values: Ints, key: int) -> Ints:
+    """The SplitMix64 generator's output at these positions of the stream `key`: 53 random bits."""
+    bits = values.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(key)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    return np.asarray((bits ^ (bits >> np.uint64(31))) >> np.uint64(11), np.int64)
+
+
+def random_keys(batch: Batch, seed: int) -> Floats:
+    """A number in [0, 1) for each row, fixed by the seed and the row's place."""
+    return _mixed(batch.positions, _key(seed, "pilot/" + batch.file)) / 2.0**53
+
+
+@dataclass(frozen=True)
+class Dealer:
+    """Assigns rows to subsets: at random, or by the groups of `split_by`."""
+
+    subsets: int
+    seed: int
+    column: str | None = None  # keep each value of this column within one subset
+    by_file: bool = False
+    groups: tuple[str, ...] = ()  # all groups, unless they are too many to list
+    homes: tuple[int, ...] = ()  # the subset of each
+
+    @property
+    def grouped(self) -> bool:
+        return self.by_file or self.column is not None
+
+    @cached_property
+    def _known(self) -> pa.Array:
+        return pa.array(self.groups, pa.string())
+
+    def deal(self, batch: Batch) -> tuple[Ints, Ints | None]:
+        """Each row's subset, and its place in `groups`: past their end if it is not listed."""
+        if not self.grouped:
+            return self._at_random(batch), None
+        if self.column is None:
+            codes, names = np.zeros(len(batch.positions), int), pa.array([batch.file])
+        else:
+            codes, names = labels(batch.data.column(self.column))
+        names = names.fill_null(NO_GROUP)
+        group = pc.index_in(names, self._known).fill_null(len(self.groups)).to_numpy()
+        home = np.append(self.homes, 0).astype(np.int16)[group]
+        used = np.bincount(codes, minlength=len(names)) > 0
+        unlisted = np.flatnonzero(used & (group == len(self.groups)))
+        home[unlisted] = [
+            _key(self.seed, n) % self.subsets for n in names.take(unlisted).to_pylist()
+        ]
+        return home[codes], group[codes]
+
+    def _at_random(self, batch: Batch) -> Ints:
+        """Each R consecutive rows go to the R subsets, starting from a random one.
+
+        So subsets are equal in size and alike on a sorted table, and no period can line up with R.
+        """
+        cycle = batch.positions // self.subsets
+        first, last = int(cycle.min()), int(cycle.max())
+        key = _key(self.seed, batch.file)
+        if last - first < len(cycle):
+            starts = _mixed(np.arange(first, last + 1), key) % self.subsets
+            start = starts.astype(np.int16).take(cycle - first)
+        else:
+            start = (_mixed(cycle, key) % self.subsets).astype(np.int16)
+        cycle *= self.subsets
+        start += (batch.positions - cycle).astype(np.int16)
+        return start - (start >= self.subsets) * np.int16(self.subsets)

@@ -1,0 +1,113 @@
+"""The scan: rows become each subset's moments, and an executor selects on each subset."""
+
+import os
+import socket
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcbms.io.source import Batch, bundles
+from dcbms.passes.base import Pass
+from dcbms.passes.counts import RowCounts
+from dcbms.passes.plan import ScanPlan
+from dcbms.passes.scanner import Scanner
+from dcbms.stats.moments import Moments
+from dcbms.stats.posterior import Selection
+from dcbms.stats.rows import Block, Sums
+from dcbms.stats.select.method import Method
+
+TASK_BYTES = 256 * 2**20
+"""Where R moment matrices take more than this, tasks shuffle their rows instead."""
+
+
+@dataclass(frozen=True)
+class Vote:
+    """One subset's own selection; None if it has too few rows."""
+
+    selection: Selection | None
+    worker: str  # the host and process that made it
+
+
+def vote(plan: ScanPlan, method: Method | None, subset: tuple[int, Moments]) -> Vote:
+    """Run the selection on one numbered subset."""
+    index, moments = subset
+    moments, count = moments.take(plan.design.model_columns), plan.dealer.subsets
+    selection = method.select_subset(moments, index, count) if method else None
+    return Vote(selection, f"{socket.gethostname()}:{os.getpid()}")
+
+
+_Part = Moments | Block | Sums | RowCounts
+
+
+@dataclass(frozen=True)
+class MomentsPass(Pass[Batch, _Part, tuple[Moments, Vote] | RowCounts]):
+    """Keys 0 to R - 1 give each subset's moments and vote, and key R gives the counts of rows."""
+
+    plan: ScanPlan
+    method: Method | None  # None: only the moments are wanted
+
+    @property
+    def columns(self) -> list[str]:
+        return self.plan.table_columns
+
+    @property
+    def keys(self) -> int:
+        return self.plan.dealer.subsets + 1
+
+    @property
+    def result_bytes(self) -> int:
+        return 8 * self.plan.dealer.subsets * len(self.plan.centring.origin) ** 2
+
+    @property
+    def bulky(self) -> bool:
+        return self.result_bytes > TASK_BYTES
+
+    def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, _Part]]:
+        scanner, sums = Scanner(self.plan), None
+        for bundle in bundles(items):
+            prepared = scanner.prepare(bundle)
+            block, ends = prepared.block, prepared.ends
+            if self.bulky:
+                for subset, rows in enumerate(np.split(np.arange(len(block)), ends[:-1])):
+                    if len(rows):
+                        yield subset, block.take(rows)
+            else:
+                sums = sums or Sums(len(ends), block)
+                sums.add(block, ends)
+        if sums is not None:
+            for subset in np.flatnonzero(sums.rows).tolist():
+                yield subset, self.plan.centring.moments(sums, subset)
+        yield self.keys - 1, scanner.finish()
+
+    def merge(self, first: _Part, second: _Part) -> _Part:
+        match first, second:
+            case RowCounts() as counts, RowCounts() as more:
+                counts.absorb(more)
+                return counts
+            case Moments() as moments, Moments() as other:
+                return moments + other
+            case Block() | Sums() as rows, Block() as block:
+                sums = _summed(rows)
+                sums.add(block)
+                return sums
+        raise TypeError("the parts of one key must be of one kind")
+
+    def finish(self, key: int, merged: _Part | None) -> tuple[Moments, Vote] | RowCounts:
+        plan = self.plan
+        if isinstance(merged, RowCounts):
+            return merged
+        if key == plan.dealer.subsets:
+            return Scanner(plan).finish()
+        if isinstance(merged, Block | Sums):
+            merged = plan.centring.moments(_summed(merged))
+        moments = merged or plan.centring.no_moments
+        return moments, vote(plan, self.method, (key, moments))
+
+
+def _summed(rows: Block | Sums) -> Sums:
+    if isinstance(rows, Sums):
+        return rows
+    sums = Sums(1, rows)
+    sums.add(rows)
+    return sums

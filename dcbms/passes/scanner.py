@@ -1,0 +1,108 @@
+"""The work of the scan on each block of rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcbms.arrays import Bools, Ints
+from dcbms.io.source import Batch
+from dcbms.passes.counts import WORST_ROWS, DiscardedRow, RowCounts
+from dcbms.passes.plan import ScanPlan
+from dcbms.stats.rows import Block, Sums
+from dcbms.stats.screen import tails
+from dcbms.stats.screen.rule import Verdict, group_counts, judge
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Rows that are ready to be summed."""
+
+    block: Block  # in subset order, with the dropped rows blank
+    ends: Ints  # (subsets,): where each subset's run of rows ends
+    order: Ints  # (rows,): each row's place among the batches that it came from
+
+
+class Scanner:
+    """Turns one task's batches into blocks that are ready to be summed. Runs on an executor.
+
+    It counts the rows that are read, missing and screened, by file, group, level and cause.
+    """
+
+    def __init__(self, plan: ScanPlan) -> None:
+        self._plan = plan
+        self._counts = RowCounts.empty(len(plan.dealer.groups), len(plan.design.scanned_names))
+        self._screened: Sums | None = None
+
+    def prepare(self, batches: list[Batch]) -> Prepared:
+        """Encode, deal and screen these batches, and count their rows."""
+        plan, counts = self._plan, self._counts
+        subsets, groups = zip(*map(plan.dealer.deal, batches), strict=True)
+        subset = np.concatenate(subsets)
+        order = np.argsort(subset, kind="stable")
+        encoded = plan.design.encode([b.data for b in batches], plan.centring.origin, order)
+        block, missing = encoded.block, encoded.incomplete()
+        for name, rows in (*encoded.missing.items(), *encoded.unseen.items()):
+            counts.missing[name] += int(np.count_nonzero(rows))
+
+        verdict = judge(plan.screen, block)
+        screened = verdict.discarded & ~missing
+        judged = ~(missing | verdict.wild) & (block.target != plan.screen.common)
+        counts.histogram += tails.histogram(
+            verdict.sizes if judged.all() else verdict.sizes[judged]
+        )
+        counts.complete_by_column += group_counts(block, plan.screen.flags, ~missing)
+        read, dropped = [len(b.data) for b in batches], (order[missing], order[screened])
+        ends = np.cumsum(read)
+        lost = [
+            np.bincount(ends.searchsorted(rows, "right"), minlength=len(read)) for rows in dropped
+        ]
+        for batch, own in zip(batches, np.column_stack([read, *lost]), strict=True):
+            counts.count(batch.file, own)
+        if plan.dealer.grouped:
+            group = np.concatenate(groups)
+            for by_group, which in zip(counts.groups, (order, *dropped), strict=True):
+                by_group += np.bincount(group[which], minlength=len(by_group))
+        if screened.any():
+            files = np.array([b.file for b in batches], object)[
+                ends.searchsorted(dropped[1], "right")
+            ]
+            positions = np.concatenate([b.positions for b in batches])[dropped[1]]
+            self._count_screened(files, positions, block, verdict, screened)
+        block.blank(np.flatnonzero(missing | screened))
+        plan.centring.prepare(block)
+        last = np.arange(plan.dealer.subsets, dtype=subset.dtype)
+        return Prepared(block, subset.searchsorted(last, "right", order), order)
+
+    def _count_screened(
+        self, files: np.ndarray, positions: Ints, block: Block, verdict: Verdict, screened: Bools
+    ) -> None:
+        plan, counts, rows = self._plan, self._counts, np.flatnonzero(screened)
+        bad = block.take(rows)
+        counts.screened_by_column += group_counts(bad, plan.screen.flags, np.ones(len(rows), bool))
+        outside = bad.outside(plan.screen.low, plan.screen.high)
+        names = [*plan.design.scanned_names[: len(outside)], plan.design.target.name]
+        cause = np.vstack([outside, np.ones(len(rows), bool)]).argmax(axis=0)
+        counts.causes.update({names[i]: int(n) for i, n in enumerate(np.bincount(cause)) if n})
+        sizes = np.nan_to_num(verdict.sizes[rows], nan=np.finfo(float).max)
+        counts.note_worst(
+            [
+                DiscardedRow(
+                    float(sizes[i]),
+                    files[i],
+                    int(positions[i]),
+                    float(bad.target[i] + plan.centring.origin[-1]),
+                    float(np.nan_to_num(verdict.residuals[rows[i]])),
+                    names[cause[i]],
+                )
+                for i in np.lexsort((positions, sizes))[-WORST_ROWS:]
+            ]
+        )
+        bad.blank(np.flatnonzero(bad.too_large()))
+        plan.centring.prepare(bad)
+        self._screened = self._screened or Sums(1, bad)
+        self._screened.add(bad)
+
+    def finish(self) -> RowCounts:
+        """The counts of all the rows that were prepared."""
+        screened = self._plan.centring.moments(self._screened) if self._screened else None
+        return replace(self._counts, screened_moments=screened)

@@ -1,0 +1,1 @@
+"""What users read: the summary, the warnings, the plots and the report."""

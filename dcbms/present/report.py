@@ -1,0 +1,116 @@
+"""The HTML report: one file, with its styles and pictures inside it."""
+
+import io
+import re
+import warnings
+from functools import cache
+from importlib.resources import files
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+from markupsafe import Markup
+
+from dcbms.errors import counted
+from dcbms.present import sentences
+from dcbms.result.record import Record
+from dcbms.settings import Settings
+from dcbms.stats.combine.outlying import FAR
+from dcbms.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TABLE_ROWS = 10
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    """Every value is made printable and then escaped, unless it is markup of our own."""
+    return jinja2.Environment(
+        loader=jinja2.FunctionLoader(
+            lambda name: files("dcbms.present").joinpath(name).read_text("utf-8")
+        ),
+        autoescape=True,
+        finalize=lambda value: value if isinstance(value, Markup) else printable(value),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+
+
+def _answer(record: Record) -> dict[str, Any]:
+    selected = len(record.summary["selected"])
+    return {
+        "headline": sentences.headline(record),
+        "answer": sentences.answer(record),
+        "warnings": record.summary["warnings"],
+        "terms": sentences.term_rows(record, min(max(selected + 5, 12), 40)),
+        "term_count": len(record.tables["terms"]),
+        "selected": selected,
+        "provenance": sentences.provenance(record),
+    }
+
+
+def render_summary(record: Record) -> str:
+    """A fragment for notebooks."""
+    return _templates().get_template("summary.html").render(_answer(record))
+
+
+def render_report(record: Record) -> str:
+    from dcbms.present import plots
+
+    summary, tables = record.public_summary(), record.tables
+    subsets = tables["subsets"]
+    far = subsets[subsets["distance"] > FAR].sort_values("distance", ascending=False)
+    defaults = Settings(target="").model_dump(mode="json")
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(
+            _answer(record),
+            summary=summary,
+            pictures={name: _svg(figure, name) for name, figure in plots.all_plots(record).items()},
+            most_rows=plots.MOST_ROWS,
+            column_count=len(plots.standardised(record)),
+            far=[
+                f"{sentences.joined(groups, 4) if groups else f'subset {index}'}"
+                f" ({counted(rows, 'row')})"
+                for index, groups, rows in zip(far.index, far["groups"], far["rows"], strict=True)
+            ],
+            worst=tables["discarded"].head(_TABLE_ROWS).to_dict("records"),
+            losses={name: _losses(record, name) for name in ("files", "groups")},
+            changed={
+                name: value
+                for name, value in summary["settings"].items()
+                if value != defaults[name]
+            },
+            number=sentences.number,
+        )
+    )
+
+
+def _losses(record: Record, name: str) -> list[tuple[Any, ...]]:
+    """The files or groups that lost the largest share of their rows."""
+    table = record.tables[name][["read", "missing", "screened"]]
+    share = (table["missing"] + table["screened"]) / table["read"]
+    worst = share[share > 0].sort_values(ascending=False, kind="stable").index[:_TABLE_ROWS]
+    return list(table.loc[worst].itertuples(name=None)) if len(table) > 1 else []
+
+
+def _svg(figure: "Figure", name: str) -> Markup:
+    """Text stays text, which matplotlib escapes and the browser draws in any script."""
+    import matplotlib
+
+    content = io.StringIO()
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": name}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(
+            content, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
+        )
+    opening = re.search(r'<svg [^>]*(viewBox="[^"]*")[^>]*>', content.getvalue())
+    if opening is None:
+        raise ValueError("matplotlib wrote no SVG element")
+    body = re.sub(r'<g id="[^"]*">', "<g>", content.getvalue()[opening.end() :])
+    return Markup(f'<svg role="img" aria-labelledby="{name}" {opening[1]}>{body}')

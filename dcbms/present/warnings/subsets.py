@@ -1,0 +1,72 @@
+"""Warnings about subsets that are far from the others."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcbms.errors import counted, listed
+from dcbms.result.tables import Outcome, subset_groups
+
+
+def about_subsets(outcome: Outcome) -> Iterator[str]:
+    answer, dealer = outcome.answer, outcome.scanned.plan.dealer
+    far, rows = answer.comparison.far, np.array([part.rows for part in outcome.moments])
+    if far.any():
+        groups = [
+            name
+            for names, bad in zip(subset_groups(dealer), far, strict=True)
+            if bad
+            for name in names
+        ]
+        verb = "Rejected" if answer.rejected.any() else "The median outweighed"
+        yield (
+            f"{verb} {far.sum()} of {len(far)} subsets ({counted(rows[far].sum(), 'row')}) that are"
+            " far from the others" + (f": {listed(groups, 20)}." if groups else ".")
+        )
+        if dealer.column and dealer.column not in outcome.scanned.plan.design.table_columns:
+            yield (
+                f"{dealer.column!r} splits the rows, so it is not a candidate term. If its groups"
+                " really differ in level, name it in `features` beside '*'."
+            )
+    remedy = (
+        "Check whether the groups really differ, and add the columns that explain it"
+        if dealer.grouped
+        else (
+            "Keep row_screen='auto', raise `subsets`, or use `split_by` if the damage comes in"
+            " batches"
+        )
+    )
+    screen = outcome.scanned.plan.screen
+    inflated = (
+        np.sqrt(answer.posterior.average.noise) > 20 * screen.scale * screen.group_scale.max()
+    )
+    if rows[far].sum() > rows.sum() / 3 or far.mean() > 1 / 3 or answer.comparison.disagree:
+        yield (
+            "The robustness has probably failed: the subsets disagree far more than chance allows."
+            f" {remedy}."
+        )
+    elif (
+        inflated
+        and outcome.settings.row_screen == "off"
+        and outcome.residual > 400 * screen.scale**2 * rows.sum()
+    ):
+        yield (
+            "The robustness has probably failed: the noise is over 20 times that of a robust pilot "
+            f"fit, so most subsets hold bad rows. {remedy}."
+        )
+    if dealer.grouped and np.count_nonzero(rows) < 3:
+        yield "`split_by` gives fewer than three groups, so none can be outvoted."
+    silent = sum(
+        vote.selection is None and part.rows > 0
+        for vote, part in zip(outcome.votes, outcome.moments, strict=True)
+    )
+    if silent and outcome.settings.combine != "pooled":
+        yield (
+            f"{counted(silent, 'subset')} had too few rows to select a model, and no vote in the"
+            " median."
+        )
+    if not answer.medians_converged:
+        yield (
+            "A geometric median reached its iteration limit before it settled, so it is"
+            " approximate."
+        )

@@ -1,0 +1,1 @@
+"""From the subsets' selections to one answer."""

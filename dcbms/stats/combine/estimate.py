@@ -1,0 +1,58 @@
+"""An estimate: a selection, and the posterior of the coefficients that follows from it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcbms.arrays import Bools, Floats
+from dcbms.stats.combine.outlying import Comparison
+from dcbms.stats.posterior import Coefficients, Posterior, Selection, averaged
+from dcbms.stats.regression import Regression
+from dcbms.stats.select.method import Method
+
+_SWEEP_CELLS = 3e9  # the work that a sampler may spend on all the models' coefficients
+
+
+@dataclass(frozen=True)
+class Estimate:
+    selection: Selection
+    selected: Bools  # (terms,)
+    posterior: Posterior
+
+
+def estimate(method: Method, data: Regression, selection: Selection, most: int) -> Estimate:
+    """Apply the method's rule to a selection, with at most `most` models standing for all."""
+    models, weights = method.mixture(selection, most)
+    sweeps = int(np.clip(_SWEEP_CELLS / (len(models) * len(data.live) ** 3 + 1), 10, 200))
+    components = method.posteriors(data, models, method.rng(2), sweeps)
+    posterior = as_posterior(method, data, components, weights)
+    if selection.average is not None:
+        posterior = replace(posterior, average=selection.average)
+    return Estimate(selection, method.chosen(selection), posterior)
+
+
+def as_posterior(
+    method: Method, data: Regression, components: list[Coefficients], weights: Floats
+) -> Posterior:
+    """The mixture of these components, with the method's degrees of freedom."""
+    evidence, intercept = method.closed_form.evidence(data), method.space.intercept
+    return Posterior(
+        averaged(components, weights),
+        components,
+        weights,
+        data.moments.centre[:-1] * intercept,
+        data.moments.weight if intercept else np.inf,
+        evidence.degrees_of_freedom(len(components[0].columns)),
+        evidence.bayesian,
+    )
+
+
+@dataclass(frozen=True)
+class Answer(Estimate):
+    """The estimate from all subsets, and what each had to do with it."""
+
+    data: Regression  # of the subsets that are not far
+    comparison: Comparison
+    shares: Floats  # (subsets,): each one's share in the answer
+    rejected: Bools  # (subsets,)
+    medians_converged: bool

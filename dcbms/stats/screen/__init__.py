@@ -1,0 +1,1 @@
+"""The row screen, and how a pilot sample sets it."""

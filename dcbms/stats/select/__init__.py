@@ -1,0 +1,1 @@
+"""Model selection on one set of moments: priors, scores and searches."""

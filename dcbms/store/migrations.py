@@ -1,0 +1,66 @@
+"""From each released format to the next. These work on plain values, and on no class of today's."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A stored fit's files, parsed but not yet validated."""
+
+    summary: dict[str, Any]
+    scan: dict[str, Any]
+    tables: dict[str, pa.Table]  # by the name of the Parquet file, without its suffix
+
+
+def migrated(contents: Contents, version: int) -> Contents:
+    """Contents of this format version, in the current one."""
+    for step in _STEPS[version - 1 :]:
+        contents = step(contents)
+    return contents
+
+
+def _renamed(values: dict[str, Any], **old_names: str) -> dict[str, Any]:
+    kept = {name: value for name, value in values.items() if name not in old_names.values()}
+    return kept | {new: values[old] for new, old in old_names.items()}
+
+
+def _from_1_to_2(contents: Contents) -> Contents:
+    old = contents.scan["scan"]
+    plan, counts = old["plan"], old["tally"]
+    design = _renamed(plan["design"], terms="scanned")
+    scan = {
+        "design": design | {"terms": [term["variables"] for term in design["terms"]]},
+        "scanned_columns": contents.scan["scanned_columns"],
+        "origin": plan["origin"],
+        "anchor": plan["anchor"],
+        "screen": _renamed(
+            plan["screen"],
+            offset="level",
+            lowest_cutoff="least",
+            group_scale="leeway",
+            common_target="common",
+        ),
+        "subsets": _renamed(plan["dealer"], count="subsets", subset_of_group="homes"),
+        "counts": {
+            "by_file": counts["files"],
+            "by_group": list(zip(*counts["groups"], strict=True)),
+            "complete_by_column": counts["levels"][0],
+            "screened_by_column": counts["levels"][1],
+            "missing_by_variable": counts["missing"],
+            "screened_by_cause": counts["causes"],
+            "histogram": counts["histogram"],
+            "histogram_edges": [2 ** ((edge - 20) / 2) for edge in range(161)],
+            "worst": counts["worst"],
+        },
+        "provenance": {name: old[name] for name in ("files", "inputs", "engine", "reader")},
+        "notes": old["notes"],
+        "posterior": _renamed(contents.scan["posterior"], offset_weight="level_weight"),
+    }
+    return replace(contents, scan=scan)
+
+
+_STEPS: list[Callable[[Contents], Contents]] = [_from_1_to_2]

@@ -1,0 +1,84 @@
+"""The stored counts of rows."""
+
+from collections import Counter
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from dcbms.passes.counts import DiscardedRow, RowCounts
+from dcbms.stats.moments import Moments
+from dcbms.stats.screen import tails
+from dcbms.store.schema.base import Stored, require_lengths
+
+_ReadMissingScreened = tuple[int, int, int]
+
+
+class StoredRow(Stored):
+    size: float
+    file: str
+    row: int
+    target: float
+    residual: float
+    cause: str
+
+    @classmethod
+    def of(cls, row: DiscardedRow) -> Self:
+        return cls(
+            size=row.size,
+            file=row.file,
+            row=row.row,
+            target=row.target,
+            residual=row.residual,
+            cause=row.cause,
+        )
+
+    def restore(self) -> DiscardedRow:
+        return DiscardedRow(self.size, self.file, self.row, self.target, self.residual, self.cause)
+
+
+class StoredCounts(Stored):
+    by_file: dict[str, _ReadMissingScreened]
+    by_group: list[_ReadMissingScreened]
+    complete_by_column: list[int]
+    screened_by_column: list[int]
+    missing_by_variable: dict[str, int]
+    screened_by_cause: dict[str, int]
+    histogram: list[int]
+    histogram_edges: list[float]
+    worst: list[StoredRow]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        require_lengths("the histogram's edges", len(self.histogram) + 1, self.histogram_edges)
+        return self
+
+    @classmethod
+    def of(cls, counts: RowCounts) -> Self:
+        return cls(
+            by_file={name: own.tolist() for name, own in counts.files.items()},
+            by_group=counts.groups.T.tolist(),
+            complete_by_column=counts.complete_by_column.tolist(),
+            screened_by_column=counts.screened_by_column.tolist(),
+            missing_by_variable=counts.missing,
+            screened_by_cause=counts.causes,
+            histogram=counts.histogram.tolist(),
+            histogram_edges=tails.EDGES.tolist(),
+            worst=list(map(StoredRow.of, counts.worst)),
+        )
+
+    def restore(self, screened: Moments | None) -> RowCounts:
+        """Each stored bin is counted in the bin of today's histogram that holds its middle."""
+        edges = np.array(self.histogram_edges)
+        bins = np.searchsorted(tails.EDGES[1:-1], np.sqrt(edges[:-1] * edges[1:]))
+        return RowCounts(
+            groups=np.array(self.by_group).T,
+            complete_by_column=np.array(self.complete_by_column),
+            screened_by_column=np.array(self.screened_by_column),
+            files={name: np.array(own) for name, own in self.by_file.items()},
+            missing=Counter(self.missing_by_variable),
+            causes=Counter(self.screened_by_cause),
+            histogram=np.bincount(bins, self.histogram, tails.BINS).astype(int),
+            worst=[row.restore() for row in self.worst],
+            screened_moments=screened,
+        )

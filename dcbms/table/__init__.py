@@ -1,1 +1,0 @@
-"""From columns to numbers: sources, terms, encoding, subset assignment and the scan."""

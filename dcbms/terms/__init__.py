@@ -1,0 +1,1 @@
+"""From a table's columns to the columns of X: types, levels and terms."""

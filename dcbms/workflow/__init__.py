@@ -1,0 +1,1 @@
+"""The driver's steps: open, plan, fit, refit, update and predict."""

@@ -1,0 +1,78 @@
+"""Posterior draws as a table."""
+
+import numpy as np
+import pandas as pd
+
+from dcbms.arrays import Floats
+from dcbms.errors import DcbmsError
+from dcbms.progress import log
+from dcbms.result.record import Record
+from dcbms.settings import for_predicting
+from dcbms.workflow import predicting
+from dcbms.workflow.opening import is_spark_frame
+from dcbms.workflow.workspace import Workspace
+
+_MOST_CELLS = 200_000_000
+
+
+def draws(record: Record, each: int, chains: int, data: object, seed: int) -> pd.DataFrame:
+    if (
+        not all(isinstance(n, int | np.integer) for n in (each, chains, seed))
+        or min(each, chains, seed + 1) < 1
+    ):
+        raise DcbmsError(
+            "`draws` and `chains` must be positive whole numbers, and `seed` not negative."
+        )
+    posterior, count, rng = record.posterior, each * chains, np.random.default_rng(seed)
+    _require_room(count, len(posterior.centre))
+    offset, slopes, sigma = posterior.draw(count, rng)
+    intercept = offset - slopes @ posterior.centre
+    names = record.tables["coefficients"].index.tolist()
+    values = [intercept[:, None]] * record.settings.intercept + [slopes, sigma[:, None]]
+    names.append("sigma" + "_" * ("sigma" in names))
+    if data is not None:
+        values.append(_predictions(record, data, (offset, slopes, sigma), rng))
+        names += [f"prediction[{row}]" for row in range(values[-1].shape[1])]
+    index = pd.MultiIndex.from_product([range(chains), range(each)], names=["chain", "draw"])
+    return pd.DataFrame(np.hstack(values), index=index, columns=names)
+
+
+def _require_room(count: int, columns: int) -> None:
+    if count * columns > _MOST_CELLS:
+        raise DcbmsError(
+            f"{count:,} draws of {columns:,} values would not fit in memory. Ask for fewer of"
+            " either."
+        )
+
+
+def _predictions(
+    record: Record, data: object, drawn: tuple[Floats, Floats, Floats], rng: np.random.Generator
+) -> Floats:
+    if is_spark_frame(data):
+        raise DcbmsError("Draws are made on the driver. Pass the rows as a pandas or Arrow table.")
+    offset, slopes, sigma = drawn
+    plan, settings = record.scanned.plan, for_predicting(record.settings, {"engine": "local"})
+    table, predictor = predicting.prepare(
+        Workspace("local"), record, data, settings, 0.95, "drawn "
+    )
+    columns = plan.design.model_columns
+    scanned = np.zeros((len(offset), len(plan.design.scanned_names)))
+    scanned[:, columns] = slopes
+    at_origin = offset + slopes @ (plan.centring.origin[columns] - record.posterior.centre)
+    parts = [np.empty((len(offset), 0))]
+    for batch in predicting.batches(table, predictor.columns or table.schema.names[:1]):
+        _require_room(len(offset), sum(part.shape[1] for part in parts) + len(batch.data))
+        encoded = predictor.encode(batch.data)
+        means = at_origin[:, None] + np.array([encoded.block.dot(row) for row in scanned])
+        noise = (
+            rng.standard_normal(means.shape)
+            * sigma[:, None]
+            / np.sqrt(predictor.noise_weights(encoded))
+        )
+        parts.append(np.where(encoded.incomplete(set(predictor.needed)), np.nan, means + noise))
+    result = np.hstack(parts)
+    if blank := int(np.isnan(result[0]).sum()):
+        log.warning(
+            "Rows with a missing value or an unseen level, whose draws are null: %d.", blank
+        )
+    return result

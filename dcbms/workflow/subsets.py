@@ -1,0 +1,96 @@
+"""How many subsets there are, and which groups go to which."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from dcbms.errors import DcbmsError, counted
+from dcbms.passes.dealing import NO_GROUP, Dealer
+from dcbms.passes.survey import Findings
+from dcbms.settings import MOST_MOMENT_BYTES, Settings
+from dcbms.stats.regression import FEWEST_ROWS
+from dcbms.terms.design import Design
+from dcbms.terms.labels import level_order
+
+_USUAL_SUBSETS, _ROWS_A_COLUMN = 50, 10
+_MOST_GROUP_SUBSETS = 500
+_AUTO_MOMENT_BYTES = 2**30
+
+
+def _affordable(design: Design, budget: int) -> int:
+    return max(budget // (8 * (len(design.scanned_names) + 1) ** 2), 1)
+
+
+def group_rows(found: Findings, column: str | None) -> Counter[str] | None:
+    """Rows in each value of a column, or in each file; None if they are too many to list."""
+    counts = found.file_rows if column is None else found.levels[column]
+    return (
+        None
+        if counts is None
+        else Counter({NO_GROUP if k is None else k: n for k, n in counts.items()})
+    )
+
+
+def make_dealer(
+    design: Design, found: Findings, rows: float, column: str | None, settings: Settings
+) -> Dealer:
+    """`rows` estimates the complete rows, and `column` is that of `split_by`, if it is one."""
+    columns = len(design.model_columns)
+    supported = max(int(rows // (_ROWS_A_COLUMN * max(columns, 2))), 1)
+    if settings.subsets == "auto":
+        most = _affordable(design, _AUTO_MOMENT_BYTES)
+        count = min(supported, _USUAL_SUBSETS, most)
+    else:
+        most = count = settings.subsets
+        if count > (limit := _affordable(design, MOST_MOMENT_BYTES)):
+            raise DcbmsError(
+                f"The moments of {count} subsets of {columns:,} columns would take more than "
+                f"{MOST_MOMENT_BYTES >> 30} GB on the driver. Set `subsets` to {limit} or fewer."
+            )
+        if count > 1 and rows < FEWEST_ROWS * count:
+            raise DcbmsError(
+                f"About {counted(rows, 'complete row')} cannot fill {count} subsets, which need "
+                f"{FEWEST_ROWS} each. Lower `subsets`, or leave it unset."
+            )
+    dealer = Dealer(count, settings.seed, column, settings.split_by is not None and column is None)
+    if not dealer.grouped or (counts := group_rows(found, column)) is None:
+        return dealer
+
+    groups = sorted(counts, key=level_order)
+    if settings.subsets == "auto":
+        most = min(most, _MOST_GROUP_SUBSETS)
+    homes = np.arange(len(groups))
+    if len(groups) > most:
+        # Neighbours in sorted order share a subset, so a run of bad days spoils few of them.
+        count = min(most, supported) if settings.subsets == "auto" else most
+        sizes = np.array([counts[group] for group in groups])
+        slots = (np.cumsum(sizes) - sizes / 2) * count // sizes.sum()
+        homes = np.unique(slots, return_inverse=True)[1]
+    return replace(
+        dealer, subsets=int(homes[-1]) + 1, groups=tuple(groups), homes=tuple(homes.tolist())
+    )
+
+
+def with_new_groups(
+    dealer: Dealer, design: Design, found: Findings, rows: list[float], settings: Settings
+) -> Dealer:
+    """A new group gets a subset of its own while there is room, then joins the smallest."""
+    if not dealer.groups or (counts := group_rows(found, dealer.column)) is None:
+        return dealer
+    most = settings.subsets
+    if most == "auto":
+        most = min(_affordable(design, _AUTO_MOMENT_BYTES), _MOST_GROUP_SUBSETS)
+    new, homes, rows = (
+        sorted(counts.keys() - set(dealer.groups), key=level_order),
+        [],
+        list(rows),
+    )
+    for group in new:
+        if len(rows) < most:
+            rows.append(0)
+        homes.append(len(rows) - 1 if not rows[-1] else int(np.argmin(rows)))
+        rows[homes[-1]] += counts[group]
+    return replace(
+        dealer, subsets=len(rows), groups=(*dealer.groups, *new), homes=(*dealer.homes, *homes)
+    )

@@ -1,0 +1,118 @@
+"""Bringing a stored fit up to date from the files that it has not seen."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dcbms.arrays import Ints
+from dcbms.engine.base import PieceTable, Table
+from dcbms.errors import DcbmsError
+from dcbms.passes.counts import RowCounts
+from dcbms.passes.plan import ScanPlan
+from dcbms.passes.predictor import matching_column
+from dcbms.progress import log
+from dcbms.result.record import Record, Scanned
+from dcbms.settings import Settings
+from dcbms.terms.design import Design
+from dcbms.terms.variable import Variable
+from dcbms.workflow import planning
+from dcbms.workflow.candidates import column_notes, require_width
+from dcbms.workflow.fitting import build_result
+from dcbms.workflow.levels import with_baselines, with_levels
+from dcbms.workflow.new_files import open_new_rows, provenance_of
+from dcbms.workflow.opening import Opener
+from dcbms.workflow.scanning import run_scan
+from dcbms.workflow.screening import screen_for_update, update_losses
+from dcbms.workflow.subsets import with_new_groups
+from dcbms.workflow.workspace import Workspace
+
+
+def update(workspace: Workspace, record: Record, data: object, settings: Settings) -> Record:
+    """The fit of the rows that `record` has seen and of the table's new files."""
+    old = record.scanned
+    text = frozenset(v.column for v in old.plan.design.variables if v.categorical)
+    table = open_new_rows(Opener(workspace, settings, text), data, old.provenance)
+    if table is None:
+        log.info("The fit has seen every file already")
+        return record
+
+    notes = list(table.notes)
+    before = _extended(old, table, settings, notes) if table.count() != 0 else old
+    moments = before.moments
+    counts = RowCounts.empty(len(before.plan.dealer.groups), len(before.plan.design.scanned_names))
+    if table.count() != 0:
+        added, _, counts = run_scan(table, before.plan, None)
+        moments = [part + new for part, new in zip(moments, added, strict=True)]
+    read = counts.totals[0]
+    notes += update_losses(before.plan, counts)
+    counts.absorb(before.counts)
+    provenance = provenance_of(workspace, data, table, old.provenance)
+    notes = list(dict.fromkeys(old.notes + notes))
+    scanned = Scanned(before.plan, moments, counts, provenance, notes)
+    updated = build_result(scanned, settings, table.engine)
+    was, now = record.summary["selected"], updated.summary["selected"]
+    change = {
+        "files": len(table.files),
+        "rows": int(read),
+        "entered": [name for name in now if name not in was],
+        "left": [name for name in was if name not in now],
+    }
+    return replace(updated, summary={**updated.summary, "update": change})
+
+
+def _extended(old: Scanned, table: Table, settings: Settings, notes: list[str]) -> Scanned:
+    """The stored scan, with room for the levels and groups of the new files."""
+    plan, design, split = old.plan, old.plan.design, old.plan.dealer.column
+    grouping = [Variable(split, split, levels=())] if split else []
+    for variable in (*design.variables, design.target, *filter(None, [design.weights]), *grouping):
+        if (found_as := matching_column(variable, table.schema)) != variable.column:
+            if not isinstance(table, PieceTable):
+                raise DcbmsError(
+                    f"The new files call {variable.column!r} {found_as!r}. Fit the table again."
+                )
+            place = table.schema.get_field_index(found_as)  # these readers ignore case
+            table.schema = table.schema.set(
+                place, table.schema.field(place).with_name(variable.column)
+            )
+    notes += column_notes(table, design.table_columns)
+    found = planning.survey(table, design, split, settings.seed)
+    wider = with_levels(design, found, settings, notes)
+    require_width(sum(term.width for term in wider.scanned))
+    wider = with_baselines(wider, settings)
+    places = _places(design, wider)
+
+    def spread(counts: Ints) -> Ints:
+        wide = np.zeros(len(wider.scanned_names), int)
+        wide[places] = counts
+        return wide
+
+    centring = plan.centring.spread_over(places, len(wider.scanned_names))
+    block = planning.pilot_block(wider, found, centring.origin)[0]
+    screen = screen_for_update(plan.screen, block, places)
+    dealer = with_new_groups(
+        plan.dealer, wider, found, [part.rows for part in old.moments], settings
+    )
+    plan = ScanPlan(wider, dealer, screen, centring)
+
+    moments = [part.spread_over(places, centring.no_moments) for part in old.moments]
+    moments += [centring.no_moments] * (dealer.subsets - len(moments))
+    counts, added = old.counts, len(dealer.groups) - len(old.plan.dealer.groups)
+    counts = replace(
+        counts,
+        groups=np.insert(counts.groups, [-1] * added, 0, axis=1),
+        complete_by_column=spread(counts.complete_by_column),
+        screened_by_column=spread(counts.screened_by_column),
+        screened_moments=counts.screened_moments
+        and counts.screened_moments.spread_over(places, centring.no_moments),
+    )
+    return replace(old, plan=plan, moments=moments, counts=counts)
+
+
+def _places(design: Design, wider: Design) -> Ints:
+    """Where each scanned column of a design is in one with more levels."""
+
+    def keys(of: Design) -> list[tuple[str, str]]:
+        return [(term.name, name) for term in of.scan_order for name, _ in term.columns()]
+
+    place = {key: index for index, key in enumerate(keys(wider))}
+    return np.array([place[key] for key in keys(design)])

@@ -1,0 +1,51 @@
+"""A pass that no engine has heard of runs on each of them, with every reader."""
+
+import sys
+
+import numpy as np
+import pytest
+from helpers import shops, write_parts
+from pyspark import cloudpickle
+
+from dcbms.passes.base import Pass
+from dcbms.settings import Settings
+from dcbms.workflow.opening import Opener
+from dcbms.workflow.workspace import Workspace
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])  # executors cannot import tests
+
+
+class MeanPriceByOpen(Pass):
+    columns, keys = ("open", "price"), 3
+
+    def emit(self, task, items):
+        for batch in items:
+            is_open, price = (np.asarray(batch.data[name]) for name in self.columns)
+            for key in 0, 1:
+                yield key, np.array([price[is_open == key].sum(), (is_open == key).sum()])
+
+    def merge(self, first, second):
+        return first + second
+
+    def finish(self, key, merged):
+        return None if merged is None else merged[0] / merged[1]
+
+
+@pytest.mark.parametrize("light", [False, True])
+@pytest.mark.parametrize(
+    ("engine", "reader"),
+    [
+        *((e, r) for e in ("local", "spark") for r in ("pyarrow", "csv", "memory")),
+        ("spark", "mapInArrow"),
+    ],
+)
+def test_a_new_pass(spark, tmp_path, engine, reader, light):
+    rows, data = shops(), write_parts(shops(), tmp_path / "table")
+    rows.to_csv(tmp_path / "table.csv", index=False)
+    if reader == "mapInArrow":
+        data = spark.read.parquet(data)
+    data = {"csv": tmp_path / "table.csv", "memory": rows}.get(reader, data)
+    table = Opener(Workspace(engine), Settings(target="y", engine=engine)).open(data)
+    assert (table.engine.name, table.reader) == (engine, reader)
+    job = type("Job", (MeanPriceByOpen,), {"light": light})()
+    assert table.run(job) == pytest.approx([*rows.groupby("open")["price"].mean(), None])
