@@ -7,16 +7,28 @@ files are in the page cache for both.
 """
 
 import json
+import os
 import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
 from functools import cache
+from pathlib import Path
 from statistics import median
 
 from benchmarks import tables
 
 _REPEATS = {"fit": 5, "mllib": 1, "mllib_predict": 1, "predict": 1, "bms": 0}
+_PROJECT, _FIRST_RELEASE = Path(__file__).parents[1], "ebc6df6"
+
+
+def _first_release() -> Path:
+    """A folder with that release's package. A contestant named "first ..." runs in it."""
+    folder = tables.ROOT / "first-release"
+    folder.mkdir(exist_ok=True)
+    archive = subprocess.check_output(["git", "archive", _FIRST_RELEASE, "dcbms"], cwd=_PROJECT)
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    return folder
 
 
 @cache
@@ -25,6 +37,7 @@ def in_turns(repeats: int, *entrants: tuple[str, str]) -> list[dict[str, float]]
     tables.ROOT.mkdir(parents=True, exist_ok=True)
     paths = [tables.table(table) if table else "" for _, table in entrants]
     processes, calls = [], [[] for _ in entrants]
+    environment = os.environ | {"PYTHONPATH": str(_PROJECT), "DCBMS_BENCH_DATA": str(tables.ROOT)}
     with ExitStack() as stack:
         log = stack.enter_context((tables.ROOT / "errors.log").open("w"))
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log, "text": True}
@@ -35,8 +48,13 @@ def in_turns(repeats: int, *entrants: tuple[str, str]) -> list[dict[str, float]]
             return json.loads(line)
 
         for (contestant, _), path in zip(entrants, paths, strict=True):
-            command = [sys.executable, "-m", "benchmarks.contestants", contestant, str(path)]
-            processes.append(stack.enter_context(subprocess.Popen(command, **pipes)))
+            name = contestant.removeprefix("first ")
+            command = [sys.executable, "-m", "benchmarks.contestants", name, str(path)]
+            place = {
+                "cwd": _PROJECT if name == contestant else _first_release(),
+                "env": environment,
+            }
+            processes.append(stack.enter_context(subprocess.Popen(command, **pipes, **place)))
             answer(processes[-1])
         for _ in range(1 + repeats):
             for process, path, own in zip(processes, paths, calls, strict=True):

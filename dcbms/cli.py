@@ -16,7 +16,7 @@ from dcbms.errors import DcbmsError, QualityGateError, nearest
 from dcbms.settings import HOW_TO_READ, REFITTABLE, Settings, group_of
 from dcbms.text import printable
 
-_LISTS = ("features", "exclude", "categorical", "always", "na_values")
+_LISTS = ("features", "exclude", "categorical", "always", "cluster_by", "na_values")
 _PAIRS = ("baseline", "beta0", "sigma0")
 _SIMULATION = {
     "rows": (int, "Rows in all (5000)."),
@@ -60,6 +60,7 @@ def _add_settings(parser: argparse.ArgumentParser, names: Iterable[str]) -> None
         group = groups[title] = groups.get(title) or parser.add_argument_group(title)
         plain = field.is_required() or field.default in (None, (), {})
         text = f"{field.description}{'' if plain else f' Default: {field.default}.'}"
+        text = text.replace("%", "%%")  # argparse formats it
         if field.annotation is bool:
             group.add_argument(_flag(name), action=argparse.BooleanOptionalAction, help=text)
         elif name in _LISTS:

@@ -75,6 +75,12 @@ class Settings(BaseModel):
         "Terms",
         "A column of weights: a row's noise variance is sigma squared over its weight.",
     )
+    missing: Literal["auto", "drop", "flag"] = _setting(
+        "auto",
+        "Terms",
+        "`drop` incomplete rows, or `flag` them: fill and flag numbers, and give categoricals a"
+        " level. `auto` drops where that loses at most 10% of the rows that have a target.",
+    )
 
     method: Literal["bma", "mpm", "hpm", "aic", "bic", "spike-slab"] = _setting(
         "bma",
@@ -82,11 +88,11 @@ class Settings(BaseModel):
         "Average over models (`bma`, `spike-slab`), or pick one: median probability (`mpm`),"
         " highest probability (`hpm`), `aic` or `bic`.",
     )
-    prior: Literal["g", "conjugate", "hyper-g", "jzs"] = _setting(
-        "g",
+    prior: Literal["auto", "g", "conjugate", "hyper-g", "jzs"] = _setting(
+        "auto",
         "Selection",
-        "The prior on coefficients for `bma`, `mpm` and `hpm`: `g` (g = rows), `conjugate`,"
-        " `hyper-g` or `jzs`.",
+        "The prior on coefficients for `bma`, `mpm` and `hpm`: `g` (g = rows), `auto` (g raised as"
+        " far as a very close fit needs), `conjugate`, `hyper-g` or `jzs`.",
     )
     model_prior: Literal["beta-binomial", "uniform"] | Positive = _setting(
         "beta-binomial",
@@ -95,6 +101,19 @@ class Settings(BaseModel):
     )
     max_terms: Count | None = _setting(
         None, "Selection", "The most terms in a model, those of `always` included."
+    )
+
+    errors: Literal["auto", "classical", "robust"] = _setting(
+        "auto",
+        "Uncertainty",
+        "`classical`: one noise variance, and independent rows. `robust`: a sandwich from every"
+        " row. `auto`: classical unless the data clearly say otherwise.",
+    )
+    cluster_by: Annotated[Names, Field(max_length=2)] = _setting(
+        (),
+        "Uncertainty",
+        "One or two columns whose groups share noise: a day, a shop, a patient. Each is a candidate"
+        " only if `features` names it.",
     )
 
     combine: Literal["pooled", "model", "estimate"] = _setting(
@@ -186,7 +205,9 @@ class Settings(BaseModel):
     table: str | None = _setting(None, "Input", "A catalog table, in place of a path.")
     sql: str | None = _setting(None, "Input", "A Spark SQL query, in place of a path.")
     format: str | None = _setting(
-        None, "Input", "`parquet`, `csv`, `tsv`, or any format that Spark reads; detected if unset."
+        None,
+        "Input",
+        "`parquet`, `csv`, `tsv`, `delta`, `iceberg`, or any that Spark reads; detected if unset.",
     )
     delimiter: Annotated[str, Field(pattern=r"^[\t -!#-~]$")] | None = _setting(
         None, "Input", "CSV: the one character between fields, or `tab`; detected if unset."
@@ -195,7 +216,10 @@ class Settings(BaseModel):
         None, "Input", "CSV: the decimal mark, `.` or `,`; detected if unset."
     )
     encoding: str | None = _setting(
-        None, "Input", "CSV: the encoding, such as `cp1252`; UTF-8 and UTF-16 are detected."
+        None, "Input", "CSV: the encoding, such as `cp1252`; detected if unset."
+    )
+    date_format: str | None = _setting(
+        None, "Input", "CSV: how dates are written, such as `%d/%m/%Y`; detected if unset."
     )
     header_line: Count | None = _setting(
         None, "Input", "CSV: the line that has the column names, from 1; detected if unset."
@@ -237,6 +261,11 @@ class Settings(BaseModel):
     def _tab(cls, value: Any) -> Any:
         return "\t" if value in ("tab", "\\t") else value
 
+    @field_validator("cluster_by", mode="before")
+    @classmethod
+    def _none_is_no_columns(cls, value: Any) -> Any:
+        return () if value is None else value
+
     @field_validator("row_screen", "subsets", "model_prior", mode="before")
     @classmethod
     def _no_booleans(cls, value: Any) -> Any:
@@ -262,12 +291,17 @@ class Settings(BaseModel):
         return self
 
     @property
+    def classical(self) -> bool:
+        """Whether `auto` in `errors`, `missing` and `prior` is `classical`, `drop` and `g`."""
+        return self.combine != "pooled" or (self.subsets == 1 and self.row_screen == "off")
+
+    @property
     def needs_spark(self) -> str | None:
         """The first setting that only Spark can serve."""
         asked = {name: getattr(self, name) for name in ("master", "where", "table", "sql")}
         asked |= {
             "reader": self.reader == "spark",
-            "format": self.format not in (None, "parquet", "csv", "tsv"),
+            "format": self.format not in (None, "parquet", "csv", "tsv", "delta", "iceberg"),
         }
         return next((name for name, value in asked.items() if value), None)
 
@@ -292,6 +326,8 @@ _FIXED_BY_THE_SCAN = (
     "categorical",
     "max_levels",
     "weights",
+    "missing",
+    "cluster_by",
     "subsets",
     "split_by",
     "row_screen",

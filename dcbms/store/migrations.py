@@ -60,7 +60,9 @@ def _from_1_to_2(contents: Contents) -> Contents:
         "notes": old["notes"],
         "posterior": _renamed(contents.scan["posterior"], offset_weight="level_weight"),
     }
-    return replace(contents, scan=scan)
+    # Format 1 had none of these settings, and always did what these values now ask for.
+    settings = contents.summary["settings"] | {"errors": "classical", "missing": "drop"}
+    return replace(contents, summary=contents.summary | {"settings": settings}, scan=scan)
 
 
 _STEPS: list[Callable[[Contents], Contents]] = [_from_1_to_2]

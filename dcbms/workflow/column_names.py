@@ -8,7 +8,7 @@ from dcbms.result.record import Record
 from dcbms.settings import Settings
 
 _NAMING_COLUMNS = (
-    *("target", "weights", "split_by"),
+    *("target", "weights", "split_by", "cluster_by"),
     *("features", "exclude", "categorical", "always"),
     *("baseline", "beta0", "sigma0"),
 )

@@ -53,7 +53,7 @@ def _evidence(design: Design, s: Settings) -> Callable[[Regression], Evidence]:
         beta0 = _by_column(design, "beta0", s.beta0, 0.0)
         sigma0 = _by_column(design, "sigma0", s.sigma0, np.nan)
         return partial(Conjugate, prior=ConjugatePrior(beta0, sigma0, s.a, s.b))
-    return GPrior if s.prior == "g" else partial(GMixture, prior=s.prior)
+    return GPrior if s.prior in ("auto", "g") else partial(GMixture, prior=s.prior)
 
 
 def terms_named(terms: Iterable[Term], names: Iterable[str], setting: str) -> Iterator[Term]:

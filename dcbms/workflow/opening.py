@@ -14,7 +14,6 @@ from dcbms.engine.local import LocalEngine
 from dcbms.engine.spark import session
 from dcbms.errors import DcbmsError
 from dcbms.io import listing as listings
-from dcbms.io.csv.layout import CsvOptions
 from dcbms.io.csv.reader import csv_source
 from dcbms.io.listing import Listing
 from dcbms.io.memory import memory_source
@@ -29,6 +28,7 @@ from dcbms.io.storage import (
 )
 from dcbms.progress import log
 from dcbms.settings import Settings
+from dcbms.workflow.csv_files import csv_options
 from dcbms.workflow.managed_tables import open_managed
 from dcbms.workflow.workspace import Workspace
 
@@ -45,6 +45,7 @@ _SUFFIXES = {
     "json": "json",
     "jsonl": "json",
 }
+_MANAGED = "delta", "iceberg"
 _FOOTERS_ON_DRIVER = 5000  # of local files: about a second for its threads
 
 
@@ -143,7 +144,7 @@ class Opener:
         storage, remote = storages[0], is_remote(locations[0])
         if len({scheme(location) for location in locations}) > 1:
             raise DcbmsError("All paths of one table must be on the same kind of file system.")
-        if settings.format not in (None, "parquet", "csv", "tsv", "json", "orc", "avro"):
+        if settings.format not in (None, "parquet", "csv", "tsv", "json", "orc", "avro", *_MANAGED):
             return self.generic(str(settings.format), locations)
         roots = [entry for location in locations for entry in listings.matches(storage, location)]
         if managed := listings.managed_table(storage, roots):
@@ -175,7 +176,13 @@ class Opener:
         if kind == "parquet":
             return self._parquet(engine, direct, listing, where)
         if kind in ("csv", "tsv"):
-            return self.pieces(csv_source(direct, listing, self._csv_options()), engine, where)
+            return self.pieces(
+                csv_source(
+                    direct, listing, csv_options(settings, self.text_columns, self.typed_columns)
+                ),
+                engine,
+                where,
+            )
         return self._listed(kind, listing)
 
     def _format(self, listing: Listing, direct: ArrowStorage | None) -> str:
@@ -192,14 +199,6 @@ class Opener:
                 if file.read(4) == MAGIC:
                     return "parquet"
         return min(filter(None, kinds), default="csv" if direct else "parquet")
-
-    def _csv_options(self) -> CsvOptions:
-        s = self.settings
-        delimiter = s.delimiter or ("\t" if s.format == "tsv" else None)
-        text = self.text_columns | {*s.categorical, *filter(None, [s.split_by])}
-        return CsvOptions(
-            delimiter, s.decimal, s.encoding, s.header_line, s.na_values, text, self.typed_columns
-        )
 
     def _parquet(
         self, engine: Engine, direct: ArrowStorage, listing: Listing, where: str | None

@@ -36,7 +36,7 @@ def about_the_fit(outcome: Outcome) -> Iterator[str]:
             " target was not computed from them."
         )
     elif (
-        outcome.settings.prior == "g"
+        outcome.settings.prior in ("auto", "g")
         and outcome.settings.method in ("bma", "mpm", "hpm")
         and data.total / data.moments.rows > 0.5 * residual
     ):

@@ -24,7 +24,7 @@ def about_settings(outcome: Outcome) -> Iterator[str]:
             "With `power_selection`, a useless term gains R times its due in a subset's score, so"
             " nearly all are selected. Set `max_terms`, or turn it off."
         )
-    if s.prior != "g" and s.method in ("aic", "bic", "spike-slab"):
+    if s.prior not in ("auto", "g") and s.method in ("aic", "bic", "spike-slab"):
         yield f"`prior` has no effect with method={s.method!r}."
     hyperparameters = {
         "prior='conjugate'": ("beta0", "sigma0") * (s.prior != "conjugate"),

@@ -28,13 +28,22 @@ def combine(
     subsets: Sequence[Moments],
     selections: Sequence[Selection | None],
     comparison: Comparison,
+    scoring: Moments | None = None,
 ) -> Answer:
-    """One answer, by pooling the near subsets or by the paper's medians."""
+    """One answer, by pooling the near subsets or by the paper's medians.
+
+    When pooling, `scoring` stands for the near subsets' moments in the models' scores.
+    """
     data = pooled_near(method, subsets, comparison)
     if method.combination.name != "pooled" and sum(each is not None for each in selections) > 1:
         votes = median_combination.Votes.of(method, subsets, selections, data, comparison)
         return votes.by_model() if method.combination.name == "model" else votes.by_estimate()
-    selection = method.select(data, method.rng(0), average=method.averages)
+    if scoring is None:
+        selection = method.select(data, method.rng(0), average=method.averages)
+    else:
+        selection = method.select(
+            Regression.of(scoring, method.space), method.rng(0), average=False
+        )
     found = estimate(method, data, selection, _COMPONENTS)
     shares = np.array([part.rows for part in subsets]) * ~comparison.far / data.moments.rows
     return Answer(
