@@ -114,7 +114,10 @@ def _log_kind(storage: Storage, folder: str) -> str | None:
     return "iceberg" if any(e.name.endswith(".metadata.json") for e in entries) else None
 
 
-def list_table(storage: Storage, locations: Sequence[str], roots: Sequence[Entry]) -> Listing:
+def list_table(
+    storage: Storage, locations: Sequence[str], roots: Sequence[Entry], *, infer_types: bool = True
+) -> Listing:
+    """The data files below `roots`. Without `infer_types`, partition values stay text."""
     found: dict[str, tuple[Entry, str, dict[str, str | None]]] = {}
     skipped: list[str] = []
     for root in roots:
@@ -155,8 +158,9 @@ def list_table(storage: Storage, locations: Sequence[str], roots: Sequence[Entry
             "Files of one table must have the same partition columns, but these differ: "
             f"{listed(place[cut:] for place in layouts.values())}."
         )
+    typed = partitions.typed if infer_types else lambda texts: pa.array(texts, pa.string())
     texts = zip(*(found[place][2].values() for place in order), strict=True)
-    columns = dict(zip(found[order[0]][2], map(partitions.typed, texts), strict=True))
+    columns = dict(zip(found[order[0]][2], map(typed, texts), strict=True))
     files = [
         DataFile(
             found[place][0], place[cut:], found[place][1], {n: v[i] for n, v in columns.items()}

@@ -47,6 +47,21 @@ class FileRecord:
 
 
 @dataclass(frozen=True)
+class TableVersion:
+    """One version of a Delta or Iceberg table."""
+
+    format: str  # "delta" or "iceberg"
+    table_id: str
+    number: int  # Delta's version, or Iceberg's snapshot ID
+    columns: dict[str, str]  # what identifies each column, whatever it is renamed to
+    files: list[FileRecord]  # the live ones, each with a digest of its deleted rows
+
+    def __str__(self) -> str:
+        noun = "Delta version" if self.format == "delta" else "Iceberg snapshot"
+        return f"{noun} {self.number}"
+
+
+@dataclass(frozen=True)
 class Source:
     reader: str
     schema: pa.Schema

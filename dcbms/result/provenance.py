@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dcbms.io.source import FileRecord
+from dcbms.io.source import FileRecord, TableVersion
 
 
 @dataclass(frozen=True)
@@ -13,3 +13,4 @@ class Provenance:
     inputs: list[str]
     engine: str
     reader: str
+    version: TableVersion | None = None  # of a Delta or Iceberg table; `files` is then empty

@@ -1,8 +1,9 @@
-"""The stored record of the files that a fit has read."""
+"""The stored record of the files, or the table version, that a fit has read."""
 
-from typing import Self
+from dataclasses import asdict
+from typing import Literal, Self
 
-from dcbms.io.source import FileRecord
+from dcbms.io.source import FileRecord, TableVersion
 from dcbms.result.provenance import Provenance
 from dcbms.store.schema.base import Stored
 
@@ -13,21 +14,34 @@ class StoredFile(Stored):
     modified: int
     digest: str
 
+    def restore(self) -> FileRecord:
+        return FileRecord(self.name, self.size, self.modified, self.digest)
+
+
+class StoredVersion(Stored):
+    format: Literal["delta", "iceberg"]
+    table_id: str
+    number: int
+    columns: dict[str, str]
+    files: list[StoredFile]
+
+    def restore(self) -> TableVersion:
+        files = [file.restore() for file in self.files]
+        return TableVersion(self.format, self.table_id, self.number, self.columns, files)
+
 
 class StoredProvenance(Stored):
     files: list[StoredFile]
     inputs: list[str]
     engine: str
     reader: str
+    version: StoredVersion | None = None
 
     @classmethod
     def of(cls, source: Provenance) -> Self:
-        files = [
-            StoredFile(name=file.name, size=file.size, modified=file.modified, digest=file.digest)
-            for file in source.files
-        ]
-        return cls(files=files, inputs=source.inputs, engine=source.engine, reader=source.reader)
+        return cls.model_validate(asdict(source))
 
     def restore(self) -> Provenance:
-        files = [FileRecord(f.name, f.size, f.modified, f.digest) for f in self.files]
-        return Provenance(files, self.inputs, self.engine, self.reader)
+        files = [file.restore() for file in self.files]
+        version = self.version.restore() if self.version else None
+        return Provenance(files, self.inputs, self.engine, self.reader, version)
