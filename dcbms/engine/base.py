@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import pyarrow as pa
 
-from dcbms.io.source import Batch, FileRecord, Piece, Source
+from dcbms.io.source import Batch, FileRecord, Piece, Source, TableVersion
 from dcbms.passes.base import Apply, Item, Pass, Result
 
 _GLIMPSED_PIECES = 48
@@ -63,6 +63,7 @@ class Table(ABC):
     schema: pa.Schema
     files: list[FileRecord]
     notes: list[str]
+    version: TableVersion | None = None  # of a Delta or Iceberg table
 
     @property
     def knows_files(self) -> bool:

@@ -15,13 +15,14 @@ from dcbms.engine.spark import session
 from dcbms.errors import DcbmsError
 from dcbms.io import listing as listings
 from dcbms.io.csv.reader import csv_source
-from dcbms.io.listing import Listing
+from dcbms.io.listing import DataFile, Listing
 from dcbms.io.memory import memory_source
-from dcbms.io.parquet.reader import MAGIC, parquet_source, read_footer
+from dcbms.io.parquet.reader import MAGIC, Footer, parquet_source, read_footer
 from dcbms.io.source import Source
 from dcbms.io.storage import (
     ARROW_SCHEMES,
     ArrowStorage,
+    Storage,
     file_errors,
     is_remote,
     scheme,
@@ -141,7 +142,7 @@ class Opener:
     def _paths(self, paths: Sequence[str]) -> Table:
         workspace, settings, where = self.workspace, self.settings, self.settings.where
         storages, locations = zip(*map(workspace.locate, paths), strict=True)
-        storage, remote = storages[0], is_remote(locations[0])
+        storage = storages[0]
         if len({scheme(location) for location in locations}) > 1:
             raise DcbmsError("All paths of one table must be on the same kind of file system.")
         if settings.format not in (None, "parquet", "csv", "tsv", "json", "orc", "avro", *_MANAGED):
@@ -151,10 +152,7 @@ class Opener:
             return open_managed(self, managed, locations)
         listing = listings.list_table(storage, locations, roots)
 
-        on_spark = workspace.on_spark or bool(settings.needs_spark) or remote
-        engine: Engine = (
-            workspace.spark if on_spark and settings.engine != "local" else LocalEngine()
-        )
+        engine = self.engine_for(locations[0])
         if where is not None:
             from dcbms.engine.spark.to_frame import pruned
 
@@ -165,9 +163,8 @@ class Opener:
         if self.choose_files:
             listing = self.choose_files(listing)
 
-        by_hadoop = not isinstance(storage, ArrowStorage)
-        direct = ArrowStorage(workspace.hadoop.s3_endpoint(locations[0]) if by_hadoop else "")
-        if by_hadoop and (why := _unreachable(engine, direct, listing)):
+        direct = self.direct_storage(storage, locations[0])
+        if why := self.unreachable(engine, storage, listing):
             log.warning(
                 "Executors cannot read the files with pyarrow (%s), so Spark's reader is used.", why
             )
@@ -184,6 +181,42 @@ class Opener:
                 where,
             )
         return self._listed(kind, listing)
+
+    def engine_for(self, location: str) -> Engine:
+        """The engine that scans the files at a location."""
+        on_spark = self.workspace.on_spark or self.settings.needs_spark or is_remote(location)
+        return (
+            self.workspace.spark if on_spark and self.settings.engine != "local" else LocalEngine()
+        )
+
+    def direct_storage(self, storage: Storage, location: str) -> ArrowStorage:
+        """How tasks open with pyarrow the files that `storage` lists."""
+        if isinstance(storage, ArrowStorage):
+            return storage
+        return ArrowStorage(self.workspace.hadoop.s3_endpoint(location))
+
+    def unreachable(self, engine: Engine, storage: Storage, listing: Listing) -> str | None:
+        """Why an executor cannot open the first file with pyarrow, if it cannot."""
+        entry = listing.files[0].entry
+        if isinstance(storage, ArrowStorage):
+            return None
+        if scheme(entry.location) not in ARROW_SCHEMES:
+            return f"it does not know {scheme(entry.location)}://"
+        direct = self.direct_storage(storage, entry.location)
+        try:
+            [seen] = apply_to_each(engine, direct.entry, [entry.location])
+        except DcbmsError as error:
+            return str(error)
+        return None if seen and seen.size == entry.size else "it does not find the same files"
+
+    def footers(
+        self, engine: Engine, direct: ArrowStorage, files: Sequence[DataFile]
+    ) -> list[Footer]:
+        """The footers of Parquet files, read on the driver where that is quicker than a job."""
+        spread = len(files) > _FOOTERS_ON_DRIVER or is_remote(files[0].entry.location)
+        return apply_to_each(
+            engine if spread else LocalEngine(), partial(read_footer, direct), files
+        )
 
     def _format(self, listing: Listing, direct: ArrowStorage | None) -> str:
         if self.settings.format:
@@ -203,11 +236,7 @@ class Opener:
     def _parquet(
         self, engine: Engine, direct: ArrowStorage, listing: Listing, where: str | None
     ) -> Table:
-        files = listing.files
-        spread = len(files) > _FOOTERS_ON_DRIVER or is_remote(files[0].entry.location)
-        footers = apply_to_each(
-            engine if spread else LocalEngine(), partial(read_footer, direct), files
-        )
+        footers = self.footers(engine, direct, listing.files)
         source = parquet_source(direct, listing, footers)
         if where is None and self.settings.reader == "auto":
             return PieceTable(source, engine)
@@ -246,15 +275,3 @@ class Opener:
     def require_spark(self, what: str) -> None:
         if self.settings.engine == "local":
             raise DcbmsError(f"{what} needs Spark, but `engine` is 'local'.")
-
-
-def _unreachable(engine: Engine, direct: ArrowStorage, listing: Listing) -> str | None:
-    """Why an executor cannot open the first file with pyarrow, if it cannot."""
-    entry = listing.files[0].entry
-    if scheme(entry.location) not in ARROW_SCHEMES:
-        return f"it does not know {scheme(entry.location)}://"
-    try:
-        [seen] = apply_to_each(engine, direct.entry, [entry.location])
-    except DcbmsError as error:
-        return str(error)
-    return None if seen and seen.size == entry.size else "it does not find the same files"
