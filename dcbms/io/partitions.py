@@ -8,7 +8,8 @@ from decimal import Decimal
 import pyarrow as pa
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
-_DOUBLE = re.compile(r"[+-]?(NaN|Infinity|(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?[dDfF]?)", re.ASCII)
+_DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_DOUBLE = re.compile(rf"[+-]?(NaN|Infinity)|{_DECIMAL.pattern}[dDfF]?", re.ASCII)
 _TIME = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d)?)?", re.ASCII)
 
 
@@ -18,20 +19,21 @@ def unescaped(text: str) -> str:
 
 
 def split(folders: Sequence[str]) -> tuple[tuple[str, ...], dict[str, str | None]]:
-    """The folders above the partitions, and the partition values of the deepest run of them."""
+    """The folders above the partitions, and the still escaped values of their deepest run."""
     values: dict[str, str | None] = {}
     depth = len(folders)
     while depth and ("=" in folders[depth - 1] or not values):
         depth -= 1
         name, equals, value = folders[depth].partition("=")
         if equals:
-            values = {unescaped(name): None if value == _NULL else unescaped(value), **values}
+            values = {unescaped(name): None if value == _NULL else value, **values}
     return tuple(folders[:depth]), values
 
 
-def typed(texts: Sequence[str | None]) -> pa.Array:
+def typed(escaped: Sequence[str | None], infer_type: bool = True) -> pa.Array:
     """A partition column from its folder names."""
-    kinds = {_kind(text) for text in set(texts) if text is not None}
+    texts = [text and unescaped(text) for text in escaped]
+    kinds = {_kind(text) if infer_type else "string" for text in set(escaped) if text is not None}
     if not kinds:
         return pa.nulls(len(texts))
     for allowed, kind, parse in (
@@ -48,14 +50,16 @@ def typed(texts: Sequence[str | None]) -> pa.Array:
 
 
 def _kind(text: str) -> str:
-    if re.fullmatch(r"[+-]?\d{1,38}", text, re.ASCII):
-        value = int(text)
-        return "int" if -(2**31) <= value < 2**31 else "long" if abs(value) < 2**63 else "decimal"
+    """Spark looks for numbers in the name as it is, and for times in the unescaped name."""
+    if re.fullmatch(r"[+-]?\d+", text, re.ASCII) and -(2**63) <= (value := int(text)) < 2**63:
+        return "int" if -(2**31) <= value < 2**31 else "long"
     if _DOUBLE.fullmatch(text.strip()):
         # Spark takes a whole number with an exponent, like 1e3, for a decimal.
-        whole = text[-1].isdigit() and -38 < -int(Decimal(text).as_tuple().exponent) <= 0
-        return "decimal" if whole else "double"
-    if _TIME.fullmatch(text):
+        number = Decimal(text) if _DECIMAL.fullmatch(text) else None
+        if number is not None and int(number.as_tuple().exponent) >= 0 and number.adjusted() < 38:
+            return "decimal"
+        return "double"
+    if _TIME.fullmatch(text := unescaped(text)):
         try:
             datetime.fromisoformat(text)
         except ValueError:

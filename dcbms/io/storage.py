@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -28,6 +29,7 @@ _SECRETS = (
     ),  # in SQL
 )
 _LOCAL = fs.LocalFileSystem()
+_REQUESTS_AT_ONCE = 16
 ARROW_SCHEMES = ("s3", "s3a", "s3n", "gs", "hdfs", "abfs", "abfss")
 
 
@@ -85,13 +87,18 @@ class Entry:
 
     @property
     def name(self) -> str:
-        return parent_and_name(self.location)[1]
+        return self.location.rpartition("/")[2] or self.location
+
+    @property
+    def parent(self) -> str:
+        return parent_and_name(self.location)[0]
 
 
 class Storage(Protocol):
     def entry(self, location: str) -> Entry | None: ...
 
-    def children(self, folder: str) -> list[Entry]: ...
+    def children(self, *folders: str) -> list[Entry]:
+        """The entries of all these folders. One call for many is much faster than many calls."""
 
     def read(self, location: str) -> bytes: ...
 
@@ -151,11 +158,17 @@ class ArrowStorage:
             info = system.get_file_info(path)
         return None if info.type == fs.FileType.NotFound else _entry(location, info)
 
-    def children(self, folder: str) -> list[Entry]:
+    def children(self, *folders: str) -> list[Entry]:
+        if len(folders) < 2 or not is_remote(folders[0]):
+            return [entry for folder in folders for entry in self._children(folder)]
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            return [entry for entries in pool.map(self._children, folders) for entry in entries]
+
+    def _children(self, folder: str) -> list[Entry]:
         with file_errors("list", folder):
             system, path = self._resolve(folder)
             infos = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
-        return [_entry(child(folder, info.base_name), info) for info in infos]
+        return [_entry(child(folder, info.base_name), info) for info in infos if info.base_name]
 
     def read(self, location: str) -> bytes:
         with file_errors("read", location), self.open(location) as file:

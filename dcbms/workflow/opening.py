@@ -148,7 +148,7 @@ class Opener:
         if settings.format not in (None, "parquet", "csv", "tsv", "json", "orc", "avro", *_MANAGED):
             return self.generic(str(settings.format), locations)
         roots = [entry for location in locations for entry in listings.matches(storage, location)]
-        if managed := listings.managed_table(storage, roots):
+        if managed := listings.managed_table(storage, roots, settings.format):
             return open_managed(self, managed, locations)
         listing = listings.list_table(storage, locations, roots)
 

@@ -4,7 +4,9 @@ import pytest
 from helpers import assert_same_fit, shops, warned, write_parts
 
 import dcbms
+from dcbms.io.listing import list_table, matches
 from dcbms.io.parquet import reader
+from dcbms.io.storage import ArrowStorage
 from dcbms.workflow import scanning
 
 TABLE = shops(900)
@@ -122,3 +124,32 @@ def test_a_file_replaced_during_a_fit_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(scanning, "run_scan", replace_then_scan)
     with pytest.raises(dcbms.DcbmsError, match=r"part-1\.parquet' changed while it was being read"):
         dcbms.fit(folder, target="y")
+
+
+def test_footers_that_look_alike_are_told_apart(tmp_path):
+    """A footer is not parsed if an earlier one had the same types, so only rows may differ."""
+    variants = [
+        (pa.int64(), {}),
+        (pa.duration("s"), {}),  # these differ from it in Arrow's own metadata alone
+        (pa.duration("ms"), {}),
+        (pa.int32(), {"store_schema": False}),
+        (pa.date32(), {"store_schema": False}),
+        (pa.int32(), {"row_group_size": 100}),
+    ]
+    for rows in 1, 63, 64, 20_000, 0:
+        for index, (kind, options) in enumerate(variants):
+            table = pa.table({"x": pa.array(range(rows), kind)})
+            pq.write_table(table, tmp_path / f"{rows}-{index}.parquet", **options)
+    storage, folder = ArrowStorage(), str(tmp_path)
+    for file in list_table(storage, [folder], matches(storage, folder)).files:
+        footer, whole = reader.read_footer(storage, file), pq.ParquetFile(file.entry.location)
+        assert footer.fields().types == whole.schema_arrow.types
+        assert sum(footer.row_groups) == whole.metadata.num_rows
+        assert len(footer.row_groups) == whole.num_row_groups
+
+
+def test_braces_nest_and_hold_slashes(tmp_path):
+    for index, name in enumerate(["ab", "cde", "cfh", "c", "2025/12", "2026/01", "2026/12"]):
+        write_parts(TABLE[: 10 * 2**index], tmp_path / name, 1)
+    for glob, rows in ("{ab,c{de,fh}}", 10 + 20 + 40), ("{2025/12,2026/01}", 160 + 320):
+        assert dcbms.fit(f"{tmp_path}/{glob}", target="y").rows["read"] == rows

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import groupby
 from typing import Any
+from urllib.parse import urlsplit
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from dcbms.engine.spark.hadoop_listing import list_folders
 from dcbms.engine.spark.session import first_line
 from dcbms.errors import DcbmsError
 from dcbms.io.storage import Entry, child, parent_and_name, redacted, scheme
@@ -18,6 +21,7 @@ _CHUNK = 1 << 23
 class HadoopStorage:
     def __init__(self, session: SparkSession) -> None:
         jvm: Any = session._jvm
+        self._jvm = jvm
         self._systems = jvm.org.apache.hadoop.fs.FileSystem
         self._path = jvm.org.apache.hadoop.fs.Path
         self.conf: Any = session._jsparkSession.sessionState().newHadoopConf()
@@ -59,12 +63,14 @@ class HadoopStorage:
         with self._at("reach", location) as (system, path):
             return _entry(location, system.getFileStatus(path)) if system.exists(path) else None
 
-    def children(self, folder: str) -> list[Entry]:
-        with self._at("list", folder) as (system, path):
-            statuses = system.listStatus(path) if system.exists(path) else []
-            return [
-                _entry(child(folder, status.getPath().getName()), status) for status in statuses
-            ]
+    def children(self, *folders: str) -> list[Entry]:
+        entries: list[Entry] = []
+        for _, group in groupby(folders, lambda folder: urlsplit(folder).netloc):
+            together = list(group)  # of one bucket or name node
+            with self._at("list", together[0]) as (system, path):
+                if len(together) > 1 or system.exists(path):
+                    entries += list_folders(self._jvm, system, together)
+        return entries
 
     def read(self, location: str) -> bytes:
         with self._at("read", location) as (system, path):

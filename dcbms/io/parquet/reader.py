@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from dcbms.errors import DcbmsError, counted, listed
 from dcbms.io import arrow_types
 from dcbms.io.listing import DataFile, Listing
+from dcbms.io.parquet.footer_outline import outline_of
 from dcbms.io.source import Batch, Piece, Source, batch_rows, with_problem
 from dcbms.io.storage import ArrowStorage, file_errors, redacted
 
@@ -25,6 +26,9 @@ _PIECE_ROWS = 250_000  # smaller row groups of one file are read together
 # it could fail or overrun its buffer (GH-43949, GH-48311), so there whole column chunks are read.
 _BUFFER = 1 << 16 if int(pa.__version__.partition(".")[0]) >= 23 else 0
 _SMALL_FILE = 4 * 2**20  # bytes; fetched in one call, which costs less than one for each column
+
+_SCHEMAS: dict[bytes, bytes] = {}  # of footers parsed earlier, by the bytes that decide them
+_MOST_SCHEMAS = 32
 
 
 @dataclass(frozen=True)
@@ -61,11 +65,18 @@ def read_footer(storage: ArrowStorage, file: DataFile) -> Footer:
                 f"{redacted(location)!r} {cause}. {advice}, or move it out of the table."
             )
         footer = handle.read_at(length, size - 8 - length)
+        digest, outline = hashlib.sha256(footer).hexdigest()[:16], outline_of(footer)
+        if outline and (known := _SCHEMAS.get(outline.types)):
+            return Footer(known, (outline.rows,), digest)
         parquet = _open(pa.BufferReader(MAGIC + footer + tail))
         metadata = parquet.metadata
         rows = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
         schema = parquet.schema_arrow.remove_metadata().serialize().to_pybytes()
-    return Footer(schema, rows, hashlib.sha256(footer).hexdigest()[:16])
+    if outline and rows == (outline.rows,):
+        if len(_SCHEMAS) >= _MOST_SCHEMAS:
+            _SCHEMAS.clear()
+        _SCHEMAS[outline.types] = schema
+    return Footer(schema, rows, digest)
 
 
 def _open(handle: pa.NativeFile, **options: object) -> pq.ParquetFile:
