@@ -1,15 +1,18 @@
-"""A pandas or Arrow table as a source."""
+"""A pandas or Arrow table, or a pyarrow Dataset, as a source."""
 
+import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
+from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
 from dcbms.io.source import CATEGORICAL, Batch, Piece, Source, batch_rows, with_problem
+from dcbms.io.storage import file_errors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,20 +22,27 @@ _PIECE_ROWS = 262_144
 
 @dataclass(frozen=True)
 class RowRange:
+    """Some consecutive rows. Its columns are views of the table's, and hold these rows only."""
+
     columns: dict[str, Any]  # NumPy arrays, which are converted a batch at a time, or Arrow's
     start: int
     size: int
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        columns = {name: _compact(values) for name, values in self.columns.items()}
+        return RowRange, (columns, self.start, self.size)
+
     def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
-        end, step = self.start + self.size, batch_rows(len(schema))
         if glimpse:
             picked = np.random.default_rng(self.start).choice(
                 self.size, min(glimpse, self.size), False
             )
-            yield self._batch(schema, self.start + np.sort(picked), contiguous=False)
+            yield self._batch(schema, np.sort(picked), contiguous=False)
             return
-        for start in range(self.start, end, step):
-            yield self._batch(schema, np.arange(start, min(start + step, end)), contiguous=True)
+        step = batch_rows(len(schema))
+        for start in range(0, self.size, step):
+            rows = np.arange(start, min(start + step, self.size))
+            yield self._batch(schema, rows, contiguous=True)
 
     def _batch(self, schema: pa.Schema, rows: Any, *, contiguous: bool) -> Batch:
         columns = []
@@ -44,10 +54,127 @@ class RowRange:
             elif isinstance(values, pa.ChunkedArray):
                 values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
             columns.append(arrow_types.conformed(values, field.type))
-        return Batch(pa.RecordBatch.from_arrays(columns, schema.names), "", rows)
+        return Batch(pa.RecordBatch.from_arrays(columns, schema.names), "", self.start + rows)
 
 
-def memory_source(table: "pd.DataFrame | pa.Table") -> Source:
+def _compact(values: Any) -> Any:
+    """A copy of an Arrow slice, which would else be pickled with all of the table's buffers."""
+    if isinstance(values, np.ndarray):
+        return values
+    if str(values.type) in ("string_view", "binary_view"):  # even their copies share buffers
+        values = values.cast(
+            pa.large_string() if "string" in str(values.type) else pa.large_binary()
+        )
+    chunks = values.chunks if isinstance(values, pa.ChunkedArray) else [values]
+    return pa.chunked_array([pa.concat_arrays([chunk]) for chunk in chunks], values.type)
+
+
+@dataclass(frozen=True)
+class Fragment:
+    """One file of a pyarrow Dataset, read as a stream."""
+
+    fragment: Any
+    dataset_schema: pa.Schema
+    start: int
+    size: int
+
+    def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
+        position = self.start
+        with file_errors("read", self.fragment.path):
+            for data in self.fragment.to_batches(
+                schema=self.dataset_schema,
+                columns=schema.names,
+                batch_size=batch_rows(len(schema)),
+                batch_readahead=1,
+                use_threads=False,
+            ):
+                columns = [arrow_types.conformed(data[f.name], f.type) for f in schema]
+                rows = np.arange(position, position + len(data))
+                if len(rows):
+                    yield Batch(pa.RecordBatch.from_arrays(columns, schema.names), "", rows)
+                position += len(data)
+                if glimpse and position - self.start >= glimpse:
+                    return
+
+
+def _is_instance(data: object, module: str, name: str) -> bool:
+    return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))
+
+
+def is_dataset(data: object) -> bool:
+    return _is_instance(data, "pyarrow.dataset", "Dataset")
+
+
+def is_table(data: object) -> bool:
+    """Whether `memory_source` takes it."""
+    return (
+        isinstance(data, pa.Table) or _is_instance(data, "pandas", "DataFrame") or is_dataset(data)
+    )
+
+
+def loaded(data: Any) -> Any:
+    """A Dataset as an Arrow table, and anything else as it is."""
+    if not is_dataset(data):
+        return data
+    with file_errors("read", "the Dataset"):
+        return data.to_table()
+
+
+def from_columns(data: Any) -> Any:
+    """A dict of columns as a pandas DataFrame, and anything else as it is."""
+    if not isinstance(data, Mapping):
+        return data
+    import pandas as pd
+
+    columns: dict[Any, Any] = {}
+    for name, values in data.items():
+        if isinstance(values, pa.Array | pa.ChunkedArray):
+            columns[name] = pd.arrays.ArrowExtensionArray(values)
+        elif isinstance(values, np.ndarray) and values.ndim == 2:  # a vector column
+            columns[name] = list(values)
+        elif pd.api.types.is_list_like(values, allow_sets=False) and hasattr(values, "__len__"):
+            columns[name] = values
+        else:
+            raise DcbmsError(
+                f"Column {name!r} must be a list or an array, not {type(values).__name__}."
+            )
+    lengths = {len(values): name for name, values in columns.items()}
+    if len(lengths) > 1:
+        shown = ", ".join(f"{name!r} has {length:,}" for length, name in lengths.items())
+        raise DcbmsError(f"The columns must have the same number of values, but {shown}.")
+    try:
+        return pd.DataFrame(columns, copy=False)
+    except (ValueError, TypeError) as error:
+        raise DcbmsError(f"The columns do not make a table: {error}.") from None
+
+
+def _dataset_source(dataset: Any) -> Source:
+    """Files are read as they are needed. A filtered Dataset does not give them, and is loaded."""
+    names = dataset.schema.names
+    if not _is_instance(dataset, "pyarrow.dataset", "FileSystemDataset") or len(set(names)) < len(
+        names
+    ):
+        return memory_source(loaded(dataset))
+    try:
+        fragments = list(dataset.get_fragments())
+    except ValueError:
+        return memory_source(loaded(dataset))
+    pieces: list[Piece] = []
+    rows = 0
+    for fragment in fragments:
+        with file_errors("read", fragment.path):
+            size = fragment.count_rows()
+        if size:
+            pieces.append(Fragment(fragment, dataset.schema, rows, size))
+        rows += size
+    schema = pa.schema([(field.name, arrow_types.plain(field.type)) for field in dataset.schema])
+    return Source("memory", schema, pieces, rows)
+
+
+def memory_source(table: Any) -> Source:
+    """The source of anything that `is_table`."""
+    if is_dataset(table):
+        return _dataset_source(table)
     if isinstance(table, pa.Table):
         named = list(zip(table.column_names, table.columns, strict=True))
     else:
@@ -61,9 +188,13 @@ def memory_source(table: "pd.DataFrame | pa.Table") -> Source:
             declared = pa.types.is_dictionary(kind) and not isinstance(table, pa.Table)
             metadata = {CATEGORICAL: ""} if declared else None
             fields[name] = pa.field(name, arrow_types.plain(kind), metadata=metadata)
-    columns, rows = dict(named), len(table)
+    rows = len(table)
     pieces: list[Piece] = [
-        RowRange(columns, start, min(_PIECE_ROWS, rows - start))
+        RowRange(
+            {name: values[start : start + _PIECE_ROWS] for name, values in named},
+            start,
+            min(_PIECE_ROWS, rows - start),
+        )
         for start in range(0, rows, _PIECE_ROWS)
     ]
     return Source("memory", pa.schema(fields.values()), pieces, rows)

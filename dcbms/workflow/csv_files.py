@@ -1,5 +1,7 @@
 """CSV files as the settings describe them."""
 
+import re
+
 from dcbms.io.csv.layout import CsvOptions
 from dcbms.settings import Settings
 
@@ -13,3 +15,9 @@ def csv_options(
     return CsvOptions(
         delimiter, s.decimal, s.encoding, s.header_line, s.na_values, text, typed_columns
     )
+
+
+def names_in(condition: str | None) -> frozenset[str]:
+    """Every word of a SQL condition that may be the name of a column."""
+    found = re.findall(r"`([^`]+)`|(\w+)", condition or "")
+    return frozenset(quoted or plain for quoted, plain in found)
