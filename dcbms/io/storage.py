@@ -78,7 +78,7 @@ def child(folder: str, name: str) -> str:
     return folder + name if folder.endswith("/") else f"{folder}/{name}"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Entry:
     location: str
     folder: bool
@@ -152,6 +152,22 @@ class ArrowStorage:
         system, path = self._resolve(location)
         return system.open_input_file(path)
 
+    def tail(self, file: Entry, count: int) -> bytes:
+        """The last bytes of a file, which must still have the size that it was listed with."""
+        location, count = file.location, min(count, file.size)
+        try:
+            # Python opens a local file in a third of the time that pyarrow takes.
+            with open(location, "rb", 0) if location[0] == "/" else self.open(location) as handle:
+                same_size = handle.seek(0, os.SEEK_END) == file.size
+                handle.seek(file.size - count if same_size else 0)
+                content = bytes(handle.read(count))
+        except (OSError, pa.ArrowException):
+            with file_errors("read", location):
+                raise
+        if not same_size:
+            raise DcbmsError(f"{redacted(location)!r} changed while it was being read.")
+        return content
+
     def entry(self, location: str) -> Entry | None:
         with file_errors("reach", location):
             system, path = self._resolve(location)
@@ -168,7 +184,8 @@ class ArrowStorage:
         with file_errors("list", folder):
             system, path = self._resolve(folder)
             infos = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
-        return [_entry(child(folder, info.base_name), info) for info in infos if info.base_name]
+        start = child(folder, "")
+        return [_entry(start + name, info) for info in infos if (name := info.base_name)]
 
     def read(self, location: str) -> bytes:
         with file_errors("read", location), self.open(location) as file:
@@ -204,6 +221,5 @@ class ArrowStorage:
 
 
 def _entry(location: str, info: fs.FileInfo) -> Entry:
-    return Entry(
-        location, info.type == fs.FileType.Directory, info.size or 0, (info.mtime_ns or 0) // 10**6
-    )
+    is_folder = not info.is_file and info.type == fs.FileType.Directory  # `type` is slow
+    return Entry(location, is_folder, info.size or 0, (info.mtime_ns or 0) // 10**6)

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +19,7 @@ from dcbms.io.csv.reader import csv_source
 from dcbms.io.listing import DataFile, Listing
 from dcbms.io.memory import memory_source
 from dcbms.io.parquet.reader import MAGIC, Footer, parquet_source, read_footer
-from dcbms.io.source import Source
+from dcbms.io.source import Source, TableVersion
 from dcbms.io.storage import (
     ARROW_SCHEMES,
     ArrowStorage,
@@ -47,7 +48,7 @@ _SUFFIXES = {
     "jsonl": "json",
 }
 _MANAGED = "delta", "iceberg"
-_FOOTERS_ON_DRIVER = 5000  # of local files: about a second for its threads
+_SLOW_START, _SLOW_FOOTER = 1.0, 0.0005  # seconds in all, and for each footer that has been read
 
 
 def is_spark_frame(data: object) -> bool:
@@ -85,6 +86,7 @@ class Opener:
     text_columns: frozenset[str] = frozenset()  # of a CSV file: read as they are written
     choose_files: Callable[[Listing], Listing] | None = None
     typed_columns: frozenset[str] | None = None  # if given, all others of a CSV file are text
+    since: TableVersion | None = None  # of a Delta or Iceberg table: only rows appended after it
 
     def open(self, data: object) -> Table:
         settings = self.settings
@@ -212,11 +214,18 @@ class Opener:
     def footers(
         self, engine: Engine, direct: ArrowStorage, files: Sequence[DataFile]
     ) -> list[Footer]:
-        """The footers of Parquet files, read on the driver where that is quicker than a job."""
-        spread = len(files) > _FOOTERS_ON_DRIVER or is_remote(files[0].entry.location)
-        return apply_to_each(
-            engine if spread else LocalEngine(), partial(read_footer, direct), files
-        )
+        """The footers of Parquet files: on the driver while they come quickly, else by tasks.
+
+        From a local disk, one thread reads them faster than several, or than a job could start.
+        """
+        read, footers, start = partial(read_footer, direct), list[Footer](), time.monotonic()
+        if not is_remote(files[0].entry.location):
+            for file in files:
+                if time.monotonic() - start > _SLOW_START + _SLOW_FOOTER * len(footers):
+                    break
+                footers.append(read(file))
+        rest = files[len(footers) :]
+        return footers + apply_to_each(engine, read, rest) if rest else footers
 
     def _format(self, listing: Listing, direct: ArrowStorage | None) -> str:
         if self.settings.format:

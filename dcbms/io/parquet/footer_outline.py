@@ -5,7 +5,6 @@ groups, and the writer's own metadata. Files of one table seldom differ in the f
 """
 
 import re
-from dataclasses import dataclass
 
 # The end of the schema, then field 3 (the rows, as a varint), then the header of field 4's list.
 _AFTER_SCHEMA = re.compile(rb"\x00\x16([\x80-\xff]{0,9}[\x00-\x7f])\x19(.)", re.DOTALL)
@@ -13,18 +12,18 @@ _LIST_OF_ONE_STRUCT = b"\x1c"
 _KEYS_THAT_SET_TYPES = b"ARROW:schema", b"org.apache.spark."
 
 
-@dataclass(frozen=True)
-class Outline:
-    types: bytes  # all that decides the columns' types: equal bytes give equal schemas
-    rows: int
+def outline_of(footer: bytes) -> tuple[bytes, int]:
+    """All the bytes that decide the columns' types, and the number of rows.
 
-
-def outline_of(footer: bytes) -> Outline | None:
-    """The outline of a file with one row group; None for any other."""
+    The bytes are empty unless the file has just one row group.
+    """
     found = _AFTER_SCHEMA.search(footer)
     if not found or found[2] != _LIST_OF_ONE_STRUCT:
-        return None
-    zigzag = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(found[1]))
-    keys = (footer.find(key, found.end()) for key in _KEYS_THAT_SET_TYPES)
-    metadata = min((place for place in keys if place >= 0), default=len(footer))
-    return Outline(footer[: found.start()] + footer[metadata:], zigzag // 2)
+        return b"", 0
+    zigzag, metadata = 0, len(footer)
+    for byte in reversed(found[1]):
+        zigzag = zigzag << 7 | byte & 0x7F
+    for key in _KEYS_THAT_SET_TYPES:
+        if (place := footer.find(key, found.end(), metadata)) >= 0:
+            metadata = place
+    return footer[: found.start()] + footer[metadata:], zigzag // 2

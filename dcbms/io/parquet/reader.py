@@ -26,6 +26,7 @@ _PIECE_ROWS = 250_000  # smaller row groups of one file are read together
 # it could fail or overrun its buffer (GH-43949, GH-48311), so there whole column chunks are read.
 _BUFFER = 1 << 16 if int(pa.__version__.partition(".")[0]) >= 23 else 0
 _SMALL_FILE = 4 * 2**20  # bytes; fetched in one call, which costs less than one for each column
+_USUAL_FOOTER = 2**14  # bytes; a longer one takes a second read
 
 _SCHEMAS: dict[bytes, bytes] = {}  # of footers parsed earlier, by the bytes that decide them
 _MOST_SCHEMAS = 32
@@ -51,32 +52,36 @@ def _as_listed(storage: ArrowStorage, file: DataFile) -> Iterator[pa.NativeFile]
 
 
 def read_footer(storage: ArrowStorage, file: DataFile) -> Footer:
-    location, size = file.entry.location, file.entry.size
-    with _as_listed(storage, file) as handle:
-        tail = handle.read_at(8, size - 8) if size >= 12 else b""
-        length = int.from_bytes(tail[:4], "little")
-        if tail[4:] != MAGIC or length > size - 12:
-            cut = handle.read_at(4, 0) == MAGIC
-            cause = (
-                "is truncated: its Parquet footer is missing" if cut else "is not a Parquet file"
-            )
-            advice = "Write it again" if cut else "Set `format`, name the files with a glob"
-            raise DcbmsError(
-                f"{redacted(location)!r} {cause}. {advice}, or move it out of the table."
-            )
-        footer = handle.read_at(length, size - 8 - length)
-        digest, outline = hashlib.sha256(footer).hexdigest()[:16], outline_of(footer)
-        if outline and (known := _SCHEMAS.get(outline.types)):
-            return Footer(known, (outline.rows,), digest)
-        parquet = _open(pa.BufferReader(MAGIC + footer + tail))
+    footer = _footer_bytes(storage, file)
+    digest, (types, only_rows) = hashlib.sha256(footer).hexdigest()[:16], outline_of(footer)
+    if known := _SCHEMAS.get(types):
+        return Footer(known, (only_rows,), digest)
+    with file_errors("read", file.entry.location):
+        parquet = _open(pa.BufferReader(MAGIC + footer + len(footer).to_bytes(4, "little") + MAGIC))
         metadata = parquet.metadata
         rows = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
         schema = parquet.schema_arrow.remove_metadata().serialize().to_pybytes()
-    if outline and rows == (outline.rows,):
+    if types and rows == (only_rows,):
         if len(_SCHEMAS) >= _MOST_SCHEMAS:
             _SCHEMAS.clear()
-        _SCHEMAS[outline.types] = schema
+        _SCHEMAS[types] = schema
     return Footer(schema, rows, digest)
+
+
+def _footer_bytes(storage: ArrowStorage, file: DataFile) -> bytes:
+    tail = storage.tail(file.entry, _USUAL_FOOTER)
+    length = int.from_bytes(tail[-8:-4], "little")
+    if tail[-4:] != MAGIC or length > file.entry.size - 12:
+        with _as_listed(storage, file) as handle:
+            cut = handle.read(4) == MAGIC
+        cause = "is truncated: its Parquet footer is missing" if cut else "is not a Parquet file"
+        advice = "Write it again" if cut else "Set `format`, name the files with a glob"
+        raise DcbmsError(
+            f"{redacted(file.entry.location)!r} {cause}. {advice}, or move it out of the table."
+        )
+    if length + 8 > len(tail):
+        tail = storage.tail(file.entry, length + 8)
+    return tail[-8 - length : -8]
 
 
 def _open(handle: pa.NativeFile, **options: object) -> pq.ParquetFile:
