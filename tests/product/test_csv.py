@@ -39,6 +39,12 @@ SAVED = {
     "empty rows": TEXT.replace("\n", "\n\n,,,,\n  \n", 9),
     "trailing delimiters": TEXT.replace("\n", ",\n"),
     "index column": TABLE.to_csv(),
+    "code page": TEXT.encode("cp1252"),
+    "utf-32 without a mark": TEXT.encode("utf-32-le"),
+    "mark before a quote": TABLE.to_csv(index=False, quoting=1).encode("utf-16"),
+    "NULs after values": TEXT.replace("Bern", "Bern\0\0"),
+    "code fence": f"```csv\n{TEXT}```\n",
+    "units in cells": TABLE.assign(price=[f"{x} kg" for x in TABLE["price"]]).to_csv(index=False),
     "gzip": gzip.compress(TEXT.encode()),
     "bzip2": bz2.compress(TEXT.encode()),
     "xz": lzma.compress(TEXT.encode()),
@@ -71,7 +77,6 @@ def test_spellings_of_missing(word, fit):
 @pytest.mark.parametrize(
     ("content", "message", "settled_by"),
     [
-        (TEXT.encode("cp1252"), "not valid UTF-8.*line.*`encoding`", {"encoding": "cp1252"}),
         (
             f"{TEXT}pending,0,True,Bern,1\n",
             "'price'.*'pending'.*`na_values`",
@@ -89,13 +94,13 @@ def test_spellings_of_missing(word, fit):
         ),
         (
             TABLE.assign(day="01/02/2026").to_csv(index=False),
-            "'day'.*YYYY-MM-DD",
+            "'day'.*'01/02/2026'.*`date_format`",
             {"exclude": ["day"]},
         ),
         (TEXT.replace(",", " "), "`delimiter`", {"delimiter": " "}),
         (BODY, "numbers where column names should be", None),
-        (f"{TEXT}Source: our shop\n", "1 field where the header has 5.*Source", None),
-        (f"{TEXT}9,9,True,Total,9\n", "marked 'Total'", None),
+        (f"{TEXT}1500.5\n", "1 field where the header has 5.*1500.5", None),
+        ("y,note\n1,a\n2,b\n" + '3,"c\n' + "4,d\n" * 30, "quote that is never closed", None),
         (HEADER, "empty", None),
         (TEXT.replace("noise", "price"), "2 columns of this name", None),
         (gzip.compress(TEXT.encode())[:-30], "table.csv", None),

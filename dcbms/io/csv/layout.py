@@ -1,195 +1,150 @@
-"""How a CSV file was saved: its compression, encoding, delimiter and header line."""
+"""How a CSV file was saved: its encoding and delimiter, and the lines that are not data."""
 
-import bz2
 import codecs
-import csv
-import gzip
 import io
-import lzma
 import re
-import zipfile
-import zlib
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import IO, Any
-
-import pyarrow as pa
 
 from dcbms.errors import DcbmsError
-from dcbms.io.storage import ArrowStorage, file_errors, redacted
+from dcbms.io.csv import content
+from dcbms.io.csv.encodings import Encoding, detect_encoding, encoding_error
+from dcbms.io.csv.margins import Body, Footer, Row, find_footer
+from dcbms.io.csv.options import CsvOptions
+from dcbms.io.csv.quoting import Quoting, split_lines
+from dcbms.io.storage import ArrowStorage, redacted
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
-    b"ARROW1\0\0": "a Feather file",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"SQLite format 3\0": "an SQLite database",
-    b"\x89HDF": "an HDF5 file",
-    (b"\x80\x04\x95", b"\x80\x05\x95"): "a pickle",
-}
 _DELIMITERS = "\t;|,"
-_SAMPLE_BYTES, _SAMPLE_LINES = 1 << 20, 5000
+_SAMPLE_LINES = 5000
+_TAIL_LINES = 200
 _LOOKS_NUMERIC = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
-
-
-@dataclass(frozen=True)
-class CsvOptions:
-    """What the user settled. None leaves it to be detected."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header_line: int | None = None
-    na_values: tuple[str, ...] | None = None
-    text_columns: frozenset[str] = frozenset()
-    typed_columns: frozenset[str] | None = None  # if given, all others are text
+_CONTROL = re.compile("[\0-\x08\x0e-\x19]")
 
 
 @dataclass(frozen=True)
 class Layout:
-    encoding: str
+    encoding: Encoding
     delimiter: str
-    header_lines: int  # up to and including the header
+    header_lines: int  # all before the first row of data
     names: tuple[str, ...]  # of every field in a row; empty for one without a name
     longest_line: int
+    footer: Footer | None = None  # None if the end of the file was out of reach
+    title: str = ""  # the first of the lines above the header
+    units: str = ""  # the row below the header, if that is not data
+    total_on_top: str = ""
 
 
-@contextmanager
-def open_bytes(storage: ArrowStorage, location: str) -> Iterator[IO[bytes]]:
-    """The file's content, decompressed according to its first bytes."""
-    with file_errors("read", location), ExitStack() as stack:
-        stream: Any = stack.enter_context(storage.open(location))
-        start = stream.read_at(16, 0)
-        for mark, what in _OTHER_FORMATS.items():
-            if start.startswith(mark):
-                raise DcbmsError(
-                    f"{redacted(location)!r} is {what}. Save the table as Parquet or CSV."
-                )
-        magic = start[:4]
-        stream.seek(0)
-        try:
-            if magic == b"PK\x03\x04":
-                archive = zipfile.ZipFile(stream)
-                inside = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/", n)]
-                if len(inside) != 1:
-                    what = (
-                        "a spreadsheet"
-                        if "[Content_Types].xml" in inside
-                        else "a zip of several files"
-                    )
-                    raise DcbmsError(
-                        f"{redacted(location)!r} is {what}. Save the table as one CSV file."
-                    )
-                stream = archive.open(inside[0])
-            elif magic == b"\x28\xb5\x2f\xfd":
-                stream = pa.CompressedInputStream(stream, "zstd")
-            for start, reader in (
-                (b"\x1f\x8b", gzip.open),
-                (b"BZh", bz2.open),
-                (b"\xfd7zX", lzma.open),
-            ):
-                if magic.startswith(start):
-                    stream = reader(stream)
-            yield stream
-        except (zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-            raise OSError(f"it is truncated or damaged ({error})") from error
+@dataclass(frozen=True)
+class Sample:
+    """The first rows of data."""
 
-
-def encoding_error(location: str, encoding: str, where: str) -> DcbmsError:
-    return DcbmsError(
-        f"{redacted(location)!r} is not valid {encoding.removesuffix('-sig').upper()} ({where}). "
-        "Set `encoding` to the one it was saved in: cp1252 for most Western Windows programs."
-    )
+    rows: list[Row]
+    whole: bool
 
 
 def detect_layout(
-    storage: ArrowStorage, location: str, options: CsvOptions
-) -> tuple[Layout, list[list[str]]]:
-    """The layout, and the first rows below the header."""
-    with open_bytes(storage, location) as stream:
-        head = more = stream.read(_SAMPLE_BYTES)
-        while (
-            more and head.count(b"\n") + head.count(b"\r") < 10 and len(head) < 64 * _SAMPLE_BYTES
-        ):
-            head += (more := stream.read(len(head)))
-        whole = not stream.read(1)
-    encoding = _encoding(head, options)
-    try:
-        text = codecs.getincrementaldecoder(encoding)().decode(head, final=whole)
-    except UnicodeDecodeError as error:
-        line = head.count(b"\n", 0, error.start) + 1
-        raise encoding_error(
-            location, encoding, f"line {line}, byte 0x{head[error.start]:02X}"
-        ) from None
-    if "\0" in text[:-1].rstrip("\0"):
-        raise DcbmsError(
-            f"{redacted(location)!r} is not Parquet, and holds NUL bytes, which CSV text does not."
-            " Set `format` or `encoding`."
-        )
-    lines = list(islice(io.StringIO(text, newline=""), _SAMPLE_LINES + 1))
-    if not whole or len(lines) > _SAMPLE_LINES:
-        lines.pop()  # it may be cut short
-    declared = re.fullmatch(r"\"?sep=(.)\"?[\r\n]*", lines[0]) if lines else None
+    storage: ArrowStorage, location: str, options: CsvOptions, reach: int
+) -> tuple[Layout, Sample]:
+    """Up to `reach` bytes are searched for another encoding, and decompressed to find the end."""
+    seen = content.excerpts(storage, location, reach)
+    encoding = detect_encoding(seen, options.encoding)
+    lines, whole = _first_lines(seen, encoding, location)
+    declared = re.fullmatch(r"\"?sep=([\t -!#-~])\"?[\r\n]*", lines[0]) if lines else None
     if declared:
-        lines[0] = "\n"
+        lines[0] = " \n"
     delimiter = options.delimiter or (declared[1] if declared else _delimiter(lines, location))
-    records = [(end, row) for end, row in _records(lines, delimiter, location) if any(row)]
+    quoting = Quoting(delimiter)
+    records = quoting.records(lines)
     if not records:
         raise DcbmsError(f"The table at {redacted(location)!r} is empty: it has no header line.")
 
     at = _header(records, options, location)
-    end, names = records[at]
-    rows = [row for _, row in records[at + 1 :]]
-    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else len(names)
-    if width == len(names) + 1 and any(row[-1] for row in rows):
-        if all(row[0] == str(number) for number, row in enumerate(rows, 1)):  # R's row names
-            names = ["", *names]
-    elif not any(names[width:]) and not any(any(row[len(names) :]) for row in rows):
-        names = (names + [""] * width)[:width]  # a delimiter ends the header or the rows, not both
-    return Layout(encoding, delimiter, end, tuple(names), max(map(len, lines))), rows
+    names = _names(records[at][1], [row for _, row in records[at + 1 :]])
+    layout = Layout(encoding, delimiter, records[at][0], names, max(map(len, lines)))
+    if at and options.header_line is None:
+        layout = replace(layout, title=_shown(records[0][1]))
+    below = records[at + 1 :]
+    if below and not any(below[0][1][len(names) :]):
+        rest = Body([row for _, row in below[1:] if len(row) == len(names)], options.missing)
+        end, first = below[0][0], (below[0][1] + [""] * len(names))[: len(names)]
+        if rest.is_units(first):
+            layout = replace(layout, header_lines=end, units=_shown(first))
+        elif rest.label(first) is not None and replace(rest, complete=whole).is_total(first):
+            layout = replace(layout, header_lines=end, total_on_top=_shown(first))
+
+    body = lines[layout.header_lines :]
+    rows = [row for end, row in below if end > layout.header_lines and len(row) == len(names)]
+    footer = None
+    if whole:
+        footer = find_footer(body, quoting, len(names), Body([], options.missing, complete=True))
+        if footer.characters:
+            kept = quoting.records(["".join(body)[: -footer.characters]])
+            rows = [row for _, row in kept if len(row) == len(names)]
+    elif seen.tail is not None:
+        last = split_lines(_tail_text(seen.tail, encoding))[1:][-_TAIL_LINES:]
+        footer = find_footer(
+            last, quoting, len(names), Body(rows[: len(rows) // 2], options.missing)
+        )
+        if footer.characters:  # a file that is barely longer than the sample has some of it there
+            skipped = [row for _, row in quoting.records(["".join(last)[-footer.characters :]])]
+            rows = [row for row in rows if row not in skipped]
+    return replace(layout, footer=footer), Sample(rows, whole)
 
 
-def _encoding(head: bytes, options: CsvOptions) -> str:
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    if options.encoding:
-        return options.encoding
-    even, odd = head[:1000:2].count(0), head[1:1000:2].count(0)
-    if max(even, odd) > len(head[:1000]) / 5:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
-
-
-def _records(lines: list[str], delimiter: str, location: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row's trimmed fields, with the number of its last line."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+def _first_lines(
+    seen: content.Excerpts, encoding: Encoding, location: str
+) -> tuple[list[str], bool]:
+    """The lines that are sampled, and whether they are all that the file has."""
+    decoder = codecs.getincrementaldecoder(encoding.name)(encoding.errors)
     try:
-        for row in reader:
-            yield reader.line_num, [cell.strip().strip("\ufeff\u200b\x1a") for cell in row]
-    except csv.Error as error:
+        text = decoder.decode(seen.head, final=seen.whole).removeprefix("\ufeff")
+    except UnicodeError as error:
+        line = seen.head.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise encoding_error(location, encoding.name, f"line {line}") from None
+    start = re.sub('\0+(?=[\r\n\t;|,"]|$)', "", text[:4000])
+    if len(_CONTROL.findall(start)) > len(start) / 100:
         raise DcbmsError(
-            f"Cannot split line {reader.line_num} of {redacted(location)!r} ({error}). Look for a "
-            "quote that is never closed, or set `delimiter`."
-        ) from None
+            f"{redacted(location)!r} is not Parquet, and holds NUL or control bytes, which CSV text"
+            " does not. Set `format` or `encoding`."
+        )
+    lines = list(islice(io.StringIO(text, newline=""), _SAMPLE_LINES + 1))
+    if max(map(len, lines), default=0) > content.LONGEST_LINE or (
+        len(lines) == 1 and not seen.whole
+    ):
+        raise content.long_line_error(location)
+    whole = seen.whole and len(lines) <= _SAMPLE_LINES
+    return (lines if whole else lines[:-1]), whole  # the last may be cut short
+
+
+def _tail_text(tail: bytes, encoding: Encoding) -> str:
+    """Its first character may be cut in two."""
+    try:
+        return tail.decode(encoding.name, encoding.errors)
+    except UnicodeError:
+        return tail.decode(encoding.name, "replace")
+
+
+def _shown(row: Row) -> str:
+    return ", ".join(filter(None, row))[:60]
+
+
+def _names(header: Row, rows: list[Row]) -> tuple[str, ...]:
+    """A name, or an empty one, for each field of the rows."""
+    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else len(header)
+    if width == len(header) + 1 and any(row[-1] for row in rows):
+        if all(row[0] == str(number) for number, row in enumerate(rows, 1)):  # R's row names
+            return ("", *header)
+    elif not any(header[width:]) and not any(any(row[len(header) :]) for row in rows):
+        return (*header, *[""] * width)[:width]  # a delimiter ends the header or the rows, not both
+    return tuple(header)
 
 
 def _delimiter(lines: list[str], location: str) -> str:
     """The one that gives the most rows, the header among them, the same number of fields."""
 
     def agreement(delimiter: str) -> tuple[bool, int]:
-        try:
-            rows = [row for _, row in _records(lines[:200], delimiter, location) if any(row)]
-        except DcbmsError:
-            return False, 0
+        rows = [row for _, row in Quoting(delimiter).records(lines[:200])]
         width, times = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
         return width > 1, times
 

@@ -1,57 +1,56 @@
 """CSV and TSV files as a source. Each file is one piece, read as a stream."""
 
-import io
-import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import reduce
-from typing import IO
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv
 
 from dcbms.errors import DcbmsError, counted, listed
-from dcbms.io.csv import cells
-from dcbms.io.csv.cells import Spelling
-from dcbms.io.csv.layout import CsvOptions, Layout, detect_layout, encoding_error, open_bytes
+from dcbms.io.csv import cells, dates
+from dcbms.io.csv.layout import detect_layout
+from dcbms.io.csv.notes import layout_notes
+from dcbms.io.csv.options import CsvOptions
+from dcbms.io.csv.rows import TextRows
+from dcbms.io.csv.spelling import Column, Habits, Spelling, date_evidence, spelling
 from dcbms.io.listing import DataFile, Listing
 from dcbms.io.parquet.reader import MISSING_FROM, completed
-from dcbms.io.source import PROBLEM, Batch, Piece, Source
-from dcbms.io.storage import ArrowStorage, redacted
+from dcbms.io.source import CATEGORICAL, PROBLEM, Batch, Piece, Source
+from dcbms.io.storage import ArrowStorage
 
 READ_AS_MISSING = b"dcbms.read_as_missing"
 """Key of a text field's metadata: words in it that were taken for missing values."""
 
 _SAMPLE_CELLS = 400_000
-_TOTAL = re.compile(r"(?i)(grand |sub)?totals?:?|sum(me)?:?|gesamt:?")
+_REACH = 128 << 20  # bytes of a table that the driver reads on for what the sample leaves open
+_LATER_VALUES = 5000
 
 
 @dataclass(frozen=True)
 class CsvFile:
-    storage: ArrowStorage
     file: DataFile
-    layout: Layout
-    kinds: dict[str, str]
-    missing: tuple[str, ...]
+    text: TextRows
+    spellings: dict[str, Spelling]  # by `_key`; a column without one passes through as it is
+    missing: frozenset[str]
 
     @property
     def size(self) -> int:
-        return self.file.entry.size // self.layout.longest_line + 1
+        return self.file.entry.size // self.text.layout.longest_line + 1
 
     def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
-        places = {_key(name): str(index) for index, name in enumerate(self.layout.names)}
+        places = _places(self.text)
         stored = {
             name: places[_key(name)]
             for name in schema.names
             if _key(name) in places and name not in self.file.partition
         }
         position = 0
-        for data in self._text(list(dict.fromkeys(["0", *stored.values()]))):
-            parsed = {name: self._parse(data[at], name, position) for name, at in stored.items()}
+        for data in self.text.read(list(stored.values())):
+            parsed = {n: self._parse(data[str(at)], n, position) for n, at in stored.items()}
             positions = np.arange(position, position + len(data))
             yield Batch(completed(self.file, schema, parsed, len(data)), self.file.name, positions)
             position += len(data)
@@ -59,164 +58,160 @@ class CsvFile:
                 return
 
     def _parse(self, values: pa.Array, name: str, position: int) -> pa.Array:
+        if (found := self.spellings.get(_key(name))) is None:
+            return Spelling("text").parsed(values, [""])
         try:
-            return cells.parsed(values, self.kinds[name], self.missing)
+            return found.parsed(values, self.missing)
         except cells.UnreadableValueError as error:
+            why, setting = "unlike the values above it", "decimal"
+            if found.kind == "time":
+                setting = "date_format"
+                if found.style.first and dates.shaped([error.value])[0]:
+                    why = f"which is not a possible time with the {found.style.first} first"
+                elif dates.is_iso_time(error.value):
+                    why = "which is not a possible time"
             raise DcbmsError(
-                f"Column {name!r} has {error.value!r} in data row {position + error.row + 1:,} of"
-                f" {self.file.name!r}, unlike the values above it. Add that to `na_values` if it"
-                " marks a missing value, check `decimal`, or list the column under `categorical`"
-                " or `exclude`."
+                f"Column {name!r} has {error.value[:100]!r} in data row"
+                f" {position + error.row + 1:,} of {self.file.name!r}, {why}. Add that to"
+                f" `na_values` if it marks a missing value, check `{setting}`, or list the column"
+                " under `categorical` or `exclude`."
             ) from None
-
-    def _text(self, wanted: list[str]) -> Iterator[pa.RecordBatch]:
-        """Trimmed strings, without the empty rows."""
-        layout, location = self.layout, self.file.entry.location
-        ragged: list[csv.InvalidRow] = []
-
-        def on_ragged(row: csv.InvalidRow) -> str:
-            if not row.text.strip(layout.delimiter + ' \t"\x1a\0'):
-                return "skip"
-            ragged.append(row)
-            return "error"
-
-        every = [str(index) for index in range(len(layout.names))]
-        kept = wanted if len(every) > 1000 else every  # all of them tell an empty row from a gap
-        with open_bytes(self.storage, location) as stream:
-            try:
-                body = _Utf8(stream, layout)
-                if not body.peek(1):
-                    return
-                reader = csv.open_csv(
-                    body,
-                    csv.ReadOptions(
-                        use_threads=False,
-                        block_size=max(1 << 22, 8 * layout.longest_line),
-                        column_names=every,
-                    ),
-                    csv.ParseOptions(
-                        delimiter=layout.delimiter,
-                        newlines_in_values=True,
-                        invalid_row_handler=on_ragged,
-                    ),
-                    csv.ConvertOptions(
-                        column_types=dict.fromkeys(kept, pa.string()), include_columns=kept
-                    ),
-                )
-                for data in reader:
-                    columns = {name: cells.trimmed(data.column(name)) for name in wanted}
-                    text = pa.RecordBatch.from_pydict(columns)
-                    if pc.any(pc.equal(columns["0"], "")).as_py():
-                        filled = (pc.not_equal(cells.trimmed(c), "") for c in data.columns)
-                        text = text.filter(reduce(pc.or_, filled))
-                    if len(text):
-                        yield text
-            except UnicodeError as error:
-                raise encoding_error(location, layout.encoding, "past its first lines") from error
-            except pa.ArrowInvalid:
-                if not ragged:
-                    raise
-                row = ragged[0]
-                raise DcbmsError(
-                    f"A row of {redacted(location)!r} has {counted(row.actual_columns, 'field')} "
-                    f"where the header has {row.expected_columns}: {row.text[:120]!r}. Remove the "
-                    "line if it is a note, put quotes around values that hold "
-                    f"{layout.delimiter!r}, or set `delimiter` or `header_line`."
-                ) from None
-
-
-class _Utf8(io.BufferedReader):
-    """What follows the header, as UTF-8."""
-
-    def __init__(self, stream: IO[bytes], layout: Layout) -> None:
-        text = io.TextIOWrapper(stream, layout.encoding, newline="")
-        for _ in range(layout.header_lines):
-            text.readline()
-
-        class Encoder(io.RawIOBase):
-            def readable(self) -> bool:
-                return True
-
-            def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-                content = text.read(len(buffer) // 4).encode()
-                buffer[: len(content)] = content
-                return len(content)
-
-        super().__init__(Encoder(), 1 << 20)
 
 
 def _key(name: str) -> str:
     return unicodedata.normalize("NFC", name).lower()
 
 
-def csv_source(storage: ArrowStorage, listing: Listing, options: CsvOptions) -> Source:
-    missing = cells.MISSING if options.na_values is None else ("", *options.na_values)
-    notes, layouts, absent = list(listing.notes), [], set(missing)
-    names: dict[str, str] = {}
-    samples: dict[str, list[str]] = {}
-    problems: dict[str, str] = {}
-    for file in listing.files:
-        layout, rows = detect_layout(storage, file.entry.location, options)
-        layouts.append(layout)
-        rows = [row for row in rows if len(row) == len(layout.names)]
-        _refuse_totals(rows, file)
-        rows = rows[: max(_SAMPLE_CELLS // len(layout.names) // len(listing.files), 5)]
-        times = Counter(map(_key, layout.names))
-        for index, name in enumerate(layout.names):
-            if name:
-                names.setdefault(_key(name), unicodedata.normalize("NFC", name))
-                samples.setdefault(_key(name), []).extend(row[index] for row in rows)
-                if times[_key(name)] > 1:
-                    problems[_key(name)] = (
-                        f"{file.name!r} has {times[_key(name)]} columns of this name"
-                    )
-            elif any(row[index] for row in rows) and len(notes) < 20:
-                notes.append(f"Left out column {index + 1} of {file.name!r}, which has no name.")
+def _keys(names: Iterable[str]) -> set[str]:
+    return set(map(_key, names))
 
-    present = {key: [v for v in values if v not in absent] for key, values in samples.items()}
-    marks = {key: cells.decimal_marks(values) for key, values in present.items()}
-    usual = _usual_decimal(list(marks.values()), options, layouts[0].delimiter)
-    as_text = set(map(_key, options.text_columns))
-    if options.typed_columns is not None:
-        as_text |= names.keys() - set(map(_key, options.typed_columns))
-    held = [set(map(_key, layout.names)) for layout in layouts]
-    fields, kinds = {}, {}
-    for key, name in names.items():
-        found = Spelling("text")
-        if key not in as_text:
-            found = cells.spelling(present[key], marks[key], usual, options.decimal is not None)
-        metadata = {}
-        if problem := problems.get(key, found.problem):
+
+def _places(text: TextRows) -> dict[str, int]:
+    return {_key(name): index for index, name in enumerate(text.layout.names)}
+
+
+class _Samples:
+    """The layout of each file, and the first values of each column, by `_key`."""
+
+    def __init__(self, storage: ArrowStorage, listing: Listing, options: CsvOptions) -> None:
+        self.texts: list[TextRows] = []
+        self.names: dict[str, str] = {}
+        self.values: dict[str, list[str]] = {}
+        self.problems: dict[str, str] = {}
+        self.notes: list[str] = []
+        self.whole = True
+        count = len(listing.files)
+        for file in listing.files:
+            layout, sample = detect_layout(storage, file.entry.location, options, _REACH // count)
+            self.texts.append(TextRows(storage, file.entry.location, layout))
+            rows = sample.rows[: max(_SAMPLE_CELLS // len(layout.names) // count, 5)]
+            self.whole &= sample.whole and len(rows) == len(sample.rows)
+            self._add(file.name, layout.names, rows)
+
+    def _add(self, file: str, names: tuple[str, ...], rows: list[list[str]]) -> None:
+        times = Counter(map(_key, names))
+        for index, name in enumerate(names):
+            if key := _key(name):
+                self.names.setdefault(key, unicodedata.normalize("NFC", name))
+                self.values.setdefault(key, []).extend(row[index] for row in rows)
+                if times[key] > 1:
+                    self.problems[key] = f"{file!r} has {times[key]} columns of this name"
+            elif any(row[index] for row in rows) and len(self.notes) < 20:
+                self.notes.append(f"Left out column {index + 1} of {file!r}, which has no name.")
+
+
+def csv_source(storage: ArrowStorage, listing: Listing, options: CsvOptions) -> Source:
+    samples = _Samples(storage, listing, options)
+    files = list(zip(listing.files, samples.texts, strict=True))
+    notes = [*listing.notes, *layout_notes({f.name: text.layout for f, text in files})]
+    notes += samples.notes
+    spellings, excluded = _spellings(samples, options), _keys(options.excluded_columns)
+    held = [(file.name, _keys(text.layout.names)) for file, text in files]
+    fields = {}
+    for key, name in samples.names.items():
+        found, metadata = spellings.get(key, Spelling("text")), {}
+        if problem := samples.problems.get(key, found.problem):
             metadata[PROBLEM] = problem
-        if lacking := [
-            f.name for f, has in zip(listing.files, held, strict=True) if key not in has
-        ]:
+        if lacking := [file for file, has in held if key not in has]:
             metadata[MISSING_FROM] = f"{counted(len(lacking), 'file')} ({listed(lacking)})"
-        if found.kind == "text" and (words := sorted(absent.intersection(samples[key]) - {""})):
+        if found.kind == "code":
+            metadata[CATEGORICAL] = ""
+        words = sorted(options.missing.intersection(samples.values[key]) - {""})
+        if words and found.kind == "text" and key in spellings:
             metadata[READ_AS_MISSING] = listed(words)
-        fields[key], kinds[name] = pa.field(name, found.type, metadata=metadata or None), found.kind
+        if found.assumed and key not in excluded:
+            notes.append(f"Column {name!r} {found.assumed}.")
+        fields[key] = pa.field(name, found.type, metadata=metadata or None)
     fields.update({_key(field.name): field for field in listing.partitions})
-    pieces: list[Piece] = [
-        CsvFile(storage, file, layout, kinds, missing)
-        for file, layout in zip(listing.files, layouts, strict=True)
-    ]
+    pieces: list[Piece] = [CsvFile(f, text, spellings, options.missing) for f, text in files]
     records = [file.record() for file in listing.files]
     return Source("csv", pa.schema(fields.values()), pieces, None, records, notes)
 
 
-def _usual_decimal(marks: list[list[set[str]]], options: CsvOptions, delimiter: str) -> set[str]:
+def _spellings(samples: _Samples, options: CsvOptions) -> dict[str, Spelling]:
+    """For each column but those that only pass through."""
+    missing, as_text = options.missing, _keys(options.text_columns)
+    numeric = _keys(options.number_columns | (options.typed_columns or frozenset()))
+    columns = {
+        key: Column(name, [v for v in samples.values[key] if v not in missing], key in numeric)
+        for key, name in samples.names.items()
+    }
+    typed = columns.keys() - as_text
+    if options.typed_columns is not None:
+        typed &= _keys(options.typed_columns)
+    if not samples.whole:
+        used = typed - _keys(options.excluded_columns)
+        columns |= _with_later_values({key: columns[key] for key in used}, samples.texts, options)
+    habits = Habits(
+        _usual_decimal(columns.values(), options, samples.texts[0].layout.delimiter),
+        options.decimal is not None,
+        options.dates,
+        {first for column in columns.values() for first in column.firsts},
+    )
+    spellings = {key: spelling(columns[key], habits) for key in typed}
+    return spellings | dict.fromkeys(as_text, Spelling("text"))
+
+
+def _with_later_values(
+    columns: dict[str, Column], texts: list[TextRows], options: CsvOptions
+) -> dict[str, Column]:
+    """Reads on for the columns that are empty so far, or whose dates could be read either way."""
+
+    def is_open(column: Column) -> bool:
+        unsettled = column.year_last and not column.firsts and not options.dates.first
+        return not column.values or bool(unsettled)
+
+    missing = pa.array(list(options.missing), pa.string())
+    waiting = {key for key, column in columns.items() if is_open(column)}
+    with suppress(DcbmsError):  # the scan will meet it too, and in its proper order
+        for later in _later_batches(texts, waiting):
+            for key, values in later.items():
+                column = columns[key]
+                found = pc.unique(values.filter(pc.invert(pc.is_in(values, missing)))).to_pylist()
+                telling = date_evidence(found).values()
+                added = [*telling, *(found[:_LATER_VALUES] if not column.values else [])]
+                columns[key] = replace(column, values=[*column.values, *added]) if added else column
+                if not is_open(columns[key]):
+                    waiting.discard(key)
+    return columns
+
+
+def _later_batches(texts: list[TextRows], waiting: set[str]) -> Iterator[dict[str, pa.Array]]:
+    """The table's text up to `_REACH`, in the columns that the caller has left in `waiting`."""
+    read = 0
+    for text in texts:
+        places = {key: at for key, at in _places(text).items() if key in waiting}
+        for data in text.read(list(places.values())) if places else ():
+            yield {key: data[str(at)] for key, at in places.items() if key in waiting}
+            read += len(data) * text.layout.longest_line
+            if read > _REACH or not waiting:
+                return
+
+
+def _usual_decimal(columns: Iterable[Column], options: CsvOptions, delimiter: str) -> set[str]:
     """The marks that the numeric columns settle. "?" is a point that nothing has confirmed."""
     if options.decimal:
         return {options.decimal}
-    settled = [set.intersection(*column) for column in marks if column]
+    settled = [set.intersection(*column.marks) for column in columns if column.marks]
     usual = set().union(*(possible for possible in settled if len(possible) == 1))
     return usual or (set() if delimiter == ";" else {"?"})
-
-
-def _refuse_totals(rows: list[list[str]], file: DataFile) -> None:
-    for index, cell in enumerate(rows[-1] if len(rows) > 2 else []):
-        if _TOTAL.fullmatch(cell) and all(row[index] != cell for row in rows[:-1]):
-            raise DcbmsError(
-                f"The last row of {file.name!r} is marked {cell!r}, so it is a sum and not data."
-                " Remove it."
-            )
