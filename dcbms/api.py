@@ -9,8 +9,16 @@ import pandas as pd
 from dcbms.errors import DcbmsError
 from dcbms.result.record import Record
 from dcbms.settings import Settings, for_predicting, for_updating, parse_settings
-from dcbms.workflow import fitting, posterior_draws, predicting, saving, updating
-from dcbms.workflow.opening import in_memory, paths_in
+from dcbms.workflow import (
+    fitting,
+    posterior_draws,
+    predicting,
+    prediction_outputs,
+    saving,
+    updating,
+)
+from dcbms.workflow.given_tables import as_table, inputs_of
+from dcbms.workflow.opening import in_memory
 from dcbms.workflow.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -22,12 +30,13 @@ Path = str | os.PathLike[str]
 def fit(data: Any = None, target: str | None = None, **settings: Any) -> "Fit":
     """Select the terms that explain `target`, robustly.
 
-    `data` is a path, glob or list of them (Parquet, CSV), a Spark or pandas DataFrame, or an Arrow
-    table; leave it out to give `table` or `sql`. The settings are listed in docs/settings.md.
+    `data` is a path, glob or list of them (Parquet, CSV), a Spark or pandas DataFrame, an Arrow
+    table or Dataset, or a dict of columns; leave it out to give `table` or `sql`. The settings are
+    listed in docs/settings.md.
     """
     chosen = parse_settings({"target": target, **settings})
     with Workspace(chosen.engine, chosen.master) as workspace:
-        return Fit(fitting.fit_table(workspace, data, chosen))
+        return Fit(fitting.fit_table(workspace, as_table(data), chosen))
 
 
 def load(path: Path) -> "Fit":
@@ -95,22 +104,25 @@ class Fit:
         """The same kind of table, plus prediction, prediction_sd, lower and upper.
 
         Where the table has the target, `residual` and `screened` are added too. A path gives a
-        Spark DataFrame on Spark, and otherwise a pandas one. With `output`, the rows are written
-        there as Parquet and only their counts are returned. `reading` takes the input settings.
+        Spark DataFrame on Spark, and otherwise a pandas one; a dict gives a pandas one, and a
+        Dataset an Arrow table. With `output`, the rows are written there, as one CSV file if the
+        name ends in .csv and else as a Parquet folder, and only their counts are returned.
+        `reading` takes the input settings.
         """
-        data, settings = in_memory(data), for_predicting(self._record.settings, reading)
+        settings = for_predicting(self._record.settings, reading)
+        data = in_memory(as_table(data, whole=output is None))
         with Workspace(settings.engine, settings.master) as workspace:
-            folder = None
+            place = None
             if output is not None:
-                folder = workspace.output(
-                    os.fspath(output), "predictions", overwrite, paths_in(data)
+                place = prediction_outputs.destination(
+                    workspace, os.fspath(output), overwrite, inputs_of(data)
                 )
             table, predictor = predicting.prepare(
                 workspace, self._record, data, settings, level, prefix
             )
-            if folder is None:
+            if place is None:
                 return predicting.predictions(workspace, data, table, predictor)
-            return predicting.write_predictions(workspace, table, predictor, folder)
+            return prediction_outputs.write(workspace, table, predictor, place)[0]
 
     def draws(
         self, draws: int = 1000, *, chains: int = 4, data: Any = None, seed: int = 0
@@ -120,6 +132,7 @@ class Fit:
         The columns are the coefficients and `sigma`. With `data`, a pandas or Arrow table, each of
         its rows adds a column `prediction[i]` of new values of the target, noise included.
         """
+        data = as_table(data, whole=True)
         return posterior_draws.draws(self._record, draws, chains, data, seed)
 
     def refit(self, **settings: Any) -> "Fit":

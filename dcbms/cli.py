@@ -1,10 +1,10 @@
 """The command line. Heavy libraries load only once a command runs."""
 
 import argparse
-import csv
 import json
 import logging
 import os
+import re
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -40,13 +40,26 @@ def _flag(name: str) -> str:
 
 
 def _items(text: str) -> list[str]:
-    """Split on commas. An item that holds a comma goes in double quotes, as in CSV."""
-    return [
-        item
-        for row in csv.reader([text.replace("\n", " ")], skipinitialspace=True)
-        for item in row
-        if item
-    ]
+    """Split on commas outside parentheses. An item may also go in double quotes, as in CSV."""
+    rest, items = re.sub("[\r\n]", " ", text), []
+    while rest := rest.lstrip(" "):
+        if quoted := re.match(r'"((?:[^"]|"")*)"?([^,]*)', rest):
+            item, end = quoted[1].replace('""', '"') + quoted[2], quoted.end()
+        else:
+            item = rest[: (end := _item_end(rest))]
+        items.append(item)
+        rest = rest[end + 1 :]
+    return list(filter(None, items))
+
+
+def _item_end(text: str) -> int:
+    """The first comma outside parentheses, or the very first if one of them is never closed."""
+    depth = 0
+    for mark in re.finditer("[(),]", text + ","):
+        if mark[0] == "," and not depth:
+            return mark.start()
+        depth = max(depth + (mark[0] == "(") - (mark[0] == ")"), 0)
+    return (text + ",").index(",")
 
 
 def _pairs(text: str) -> dict[str, str] | str:
@@ -99,7 +112,8 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
                 "input", metavar="INPUT", nargs="*", help="Parquet or CSV files, folders or globs."
             )
         if name != "show":
-            parser.add_argument("--output", metavar="DIR", help="The folder to write.")
+            also = ", or a file whose name ends in .csv" * (name == "predict")
+            parser.add_argument("--output", metavar="DIR", help=f"The folder to write{also}.")
             parser.add_argument(
                 "--overwrite", action="store_true", help="Replace an earlier output of dcbms's."
             )

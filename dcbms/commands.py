@@ -3,18 +3,20 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from dcbms.errors import DcbmsError, counted
 from dcbms.io.storage import ArrowStorage, child, redacted
-from dcbms.jobfile import read_job
+from dcbms.jobfile import keys_for_predict, read_job
+from dcbms.present.predictions import accuracy_sentence, preview
 from dcbms.present.terminal import print_summary
 from dcbms.result.record import Record
 from dcbms.settings import HOW_TO_READ, for_predicting, for_updating, parse_settings
 from dcbms.store import fit_files, json_values
 from dcbms.store.atomic_output import Output
 from dcbms.text import printable
-from dcbms.workflow import fitting, predicting, saving, updating
+from dcbms.workflow import fitting, predicting, prediction_outputs, saving, updating
 from dcbms.workflow.column_names import changed_settings
 from dcbms.workflow.simulating import Simulation
 from dcbms.workflow.workspace import Workspace
@@ -42,10 +44,10 @@ class _Job:
     path: str | None
     overwrite: bool
 
-    def output(self, kind: str, *also_read: str) -> Output:
+    def output(self, kind: str) -> Output:
         if self.path is None:
             raise DcbmsError("Name the folder to write with --output.")
-        return self.workspace.output(self.path, kind, self.overwrite, [*self.inputs, *also_read])
+        return self.workspace.output(self.path, kind, self.overwrite, self.inputs)
 
     def load(self) -> Record:
         return saving.load(self.workspace, self.model)
@@ -53,7 +55,7 @@ class _Job:
 
 def run(command: str, given: dict[str, Any]) -> Result:
     with Workspace(given.get("engine", "auto"), given.get("master")) as workspace:
-        job = _job_file(workspace, given.pop("config", None), given.pop("var", []))
+        job = _job_file(workspace, command, given)
         values = job | {
             name: value for name, value in given.items() if value != [] or name != "input"
         }
@@ -63,7 +65,9 @@ def run(command: str, given: dict[str, Any]) -> Result:
         return _COMMANDS[command](_Job(workspace, model, inputs, values, path, overwrite))
 
 
-def _job_file(workspace: Workspace, path: str | None, assignments: list[str]) -> dict[str, Any]:
+def _job_file(workspace: Workspace, command: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The keys of the job file that --config names. Takes that flag and --var out of `given`."""
+    path, assignments = given.pop("config", None), given.pop("var", [])
     if path is None:
         if assignments:
             raise DcbmsError("--var fills in a job file, so it needs --config.")
@@ -76,9 +80,10 @@ def _job_file(workspace: Workspace, path: str | None, assignments: list[str]) ->
     )
     if storage.entry(location) is None:
         raise DcbmsError(f"There is no job file at {redacted(location)!r}.")
-    return read_job(
-        storage.read(location), redacted(path), dict(text.split("=", 1) for text in assignments)
-    )
+    content, variables = storage.read(location), dict(text.split("=", 1) for text in assignments)
+    if command == "predict":
+        return read_job(content, redacted(path), variables, partial(keys_for_predict, given=given))
+    return read_job(content, redacted(path), variables)
 
 
 def _described(record: Record, *lines: str) -> Result:
@@ -106,7 +111,8 @@ def _refit(job: _Job) -> Result:
 def _update(job: _Job) -> Result:
     record, output = job.load(), job.output("fit")
     # The fit's own job file serves for its updates, as long as it still says what the fit did.
-    wanted = changed_settings(record, job.values)
+    # How to read is checked below, against the engine of this job and not the stored one.
+    wanted = changed_settings(record, {n: v for n, v in job.values.items() if n not in HOW_TO_READ})
     changes = {
         name: value
         for name, value in job.values.items()
@@ -121,18 +127,29 @@ def _update(job: _Job) -> Result:
 
 
 def _predict(job: _Job) -> Result:
-    record, output = job.load(), job.output("predictions", job.model)
+    record = job.load()
+    if job.path is None:
+        raise DcbmsError("Name the folder or the CSV file to write with --output.")
+    output = prediction_outputs.destination(
+        job.workspace, job.path, job.overwrite, [*job.inputs, job.model]
+    )
     level, prefix = job.values.pop("level", 0.95), job.values.pop("prefix", "")
     settings = for_predicting(record.settings, job.values)
     table, predictor = predicting.prepare(
         job.workspace, record, job.inputs or None, settings, level, prefix
     )
-    result = predicting.write_predictions(job.workspace, table, predictor, output)
-    written = (
+    result, review = prediction_outputs.write(job.workspace, table, predictor, output, review=True)
+    lines = [
         f"Wrote predictions for {counted(result['rows'], 'row')} to {redacted(output.location)}"
-        ", a Parquet folder"
-    )
-    return Result(result, [written, *(f"Warning: {warning}" for warning in result["warnings"])])
+        + (", a Parquet folder" if isinstance(output, Output) else "")
+    ]
+    if review.head is not None:
+        target = predictor.inputs.get(record.scanned.plan.design.target.column)
+        lines += ["", *preview(review.head, predictor.fields.names, target), ""]
+    if review.accuracy:
+        lines.append(accuracy_sentence(review.accuracy))
+        result = result | {"accuracy": review.accuracy}
+    return Result(result, [*lines, *(f"Warning: {warning}" for warning in result["warnings"])])
 
 
 def _simulate(job: _Job) -> Result:

@@ -3,19 +3,44 @@
 import codecs
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from dcbms.errors import DcbmsError, nearest
-from dcbms.settings import Settings, require_known
+from dcbms.progress import log
+from dcbms.settings import HOW_TO_READ, Settings, require_known
 
 JOB_KEYS = ("input", "output", "overwrite")
+_TABLE_KEYS = ("input", "table", "sql")
 _SAFE_IN_SQL = re.compile(r"[\w.:+/-]*( \d\d:[\d:.]*)?")
 
 
-def read_job(content: bytes, name: str, variables: Mapping[str, str]) -> dict[str, Any]:
-    """The file's keys, with each `${variable}` in its strings filled in."""
+def keys_for_predict(job: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a fit's job file, what says how to read a table. Its `output` is the fit, and never used.
+
+    Its choice of rows holds too, unless the command line has `given` another table.
+    """
+    if job.keys() <= {*HOW_TO_READ, *JOB_KEYS}:  # a job file of predict's own
+        return job
+    kept = {*HOW_TO_READ, "input"}
+    if any(map(given.get, _TABLE_KEYS)):
+        kept -= {*_TABLE_KEYS, "where"}
+        if "where" in job and "where" not in given:
+            log.warning(
+                "The job file's `where` chose the rows of the fit, and is not applied to this"
+                " table. Pass --where to predict only some rows."
+            )
+    return {key: value for key, value in job.items() if key in kept}
+
+
+def read_job(
+    content: bytes,
+    name: str,
+    variables: Mapping[str, str],
+    choose: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+) -> dict[str, Any]:
+    """The keys that `choose` keeps, with each `${variable}` in their strings filled in."""
     utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         job = tomllib.loads(
@@ -30,7 +55,7 @@ def read_job(content: bytes, name: str, variables: Mapping[str, str]) -> dict[st
     )
     today = datetime.now(UTC).date()
     known = {"today": str(today), "yesterday": str(today - timedelta(days=1)), **variables}
-    job = {key: _filled(key, value, known) for key, value in job.items()}
+    job = {key: _filled(key, value, known) for key, value in choose(job).items()}
     inputs = job.get("input", [])
     job["input"] = inputs if isinstance(inputs, list) else [inputs]
     if not all(isinstance(path, str) for path in [*job["input"], job.get("output", "")]):

@@ -2,14 +2,13 @@
 
 import sys
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
-from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
 from dcbms.io.source import CATEGORICAL, Batch, Piece, Source, batch_rows, with_problem
 from dcbms.io.storage import file_errors
@@ -118,34 +117,6 @@ def loaded(data: Any) -> Any:
         return data
     with file_errors("read", "the Dataset"):
         return data.to_table()
-
-
-def from_columns(data: Any) -> Any:
-    """A dict of columns as a pandas DataFrame, and anything else as it is."""
-    if not isinstance(data, Mapping):
-        return data
-    import pandas as pd
-
-    columns: dict[Any, Any] = {}
-    for name, values in data.items():
-        if isinstance(values, pa.Array | pa.ChunkedArray):
-            columns[name] = pd.arrays.ArrowExtensionArray(values)
-        elif isinstance(values, np.ndarray) and values.ndim == 2:  # a vector column
-            columns[name] = list(values)
-        elif pd.api.types.is_list_like(values, allow_sets=False) and hasattr(values, "__len__"):
-            columns[name] = values
-        else:
-            raise DcbmsError(
-                f"Column {name!r} must be a list or an array, not {type(values).__name__}."
-            )
-    lengths = {len(values): name for name, values in columns.items()}
-    if len(lengths) > 1:
-        shown = ", ".join(f"{name!r} has {length:,}" for length, name in lengths.items())
-        raise DcbmsError(f"The columns must have the same number of values, but {shown}.")
-    try:
-        return pd.DataFrame(columns, copy=False)
-    except (ValueError, TypeError) as error:
-        raise DcbmsError(f"The columns do not make a table: {error}.") from None
 
 
 def _dataset_source(dataset: Any) -> Source:

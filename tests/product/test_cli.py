@@ -10,6 +10,8 @@ import pytest
 from helpers import TRUE, environment, run, shops, write_parts
 
 import dcbms
+from dcbms import cli as command_line
+from dcbms import commands
 
 
 def test_simulate_fit_show_predict_refit(cli, tmp_path):
@@ -64,6 +66,55 @@ def test_a_job_file_in_another_case_serves_update_and_refit(cli, tmp_path):
     assert (fit.rows["read"], fit.settings.method) == (len(shops()) + 1000, "bic")
 
 
+def test_predict_takes_the_job_file_of_its_fit(cli, tmp_path):
+    shops(200).to_csv("old.txt", sep=" ", index=False)
+    shops(30, 1).to_csv("new.txt", sep=" ", index=False)
+    job = 'input = "old.txt"\noutput = "${to}"\noverwrite = true\ntarget = "y"\ndelimiter = " "\n'
+    (tmp_path / "job.toml").write_text(job)
+    assert cli("fit", "--config", "job.toml", "--var", "to=fit")[0] == 0
+    predict = "predict", "fit", "--config", "job.toml"
+    assert "--output" in cli(*predict, "--var", "to=fit")[2]
+    assert json.loads(cli(*predict, "--output", "a", "--json")[1])["rows"] == 200
+    assert "`overwrite`" in cli(*predict, "--output", "a")[2]
+
+    (tmp_path / "job.toml").write_text(job + 'where = "y > 0"')
+    _, shown, log = cli(*predict, "new.txt", "--output", "b", "--json")
+    assert json.loads(shown)["rows"] == 30
+    assert "`where` chose the rows of the fit" in log
+    (tmp_path / "job.toml").write_text('input = "new.txt"\noutput = "c"\ndelimiter = " "')
+    assert cli(*predict)[0] == 0
+    assert len(pd.read_parquet("c")) == 30
+
+
+def test_update_checks_its_flags_against_its_own_engine(cli, tmp_path, monkeypatch):
+    dcbms.fit(write_parts(shops(300), tmp_path / "table"), target="y", engine="local").save("fit")
+    used = []
+
+    def update(workspace, record, data, settings):
+        used.append((settings.engine, settings.reader))
+        return record
+
+    monkeypatch.setattr(commands.updating, "update", update)
+    command = "update", "fit", "table", "--output", "fit", "--overwrite", "--reader", "spark"
+    assert cli(*command)[0] == 0
+    assert used == [("auto", "spark")]
+    assert "`reader` needs Spark" in cli(*command, "--engine", "local")[2]
+
+
+@pytest.mark.parametrize(
+    ("text", "items"),
+    [
+        ("poly(x, 3),z", ["poly(x, 3)", "z"]),
+        ("a, poly(log(x), 2):spline(w, 6),,b", ["a", "poly(log(x), 2):spline(w, 6)", "b"]),
+        ('"a, b","c ""d""",e"f', ["a, b", 'c "d"', 'e"f']),
+        ("size (cm,b,poly(x, 3)", ["size (cm", "b", "poly(x, 3)"]),
+        ('a),"(b",c)', ["a)", "(b", "c)"]),
+    ],
+)
+def test_lists_are_split_outside_parentheses(text, items):
+    assert command_line._parse(["fit", "--features", text])[1]["features"] == items
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -77,7 +128,7 @@ def test_a_job_file_in_another_case_serves_update_and_refit(cli, tmp_path):
         ("table --target y --exclude gap --subsets 900", "cannot fill 900 subsets"),
         ("table --target city", "must be a numeric column, but 'city' holds text"),
         ("table --target one --exclude gap", "'one' is constant"),
-        ("table --target y", "'gap' is always null"),
+        ("table --target y --features price,gap", "'gap' is always null"),
         ("table --target y --exclude gap --weights noise", "must not be negative"),
         ("table --target y --features y", "cannot also be a feature"),
         ("table --target y --exclude gap --baseline city=Berne", "Did you mean 'Bern'"),
