@@ -12,7 +12,7 @@ from dcbms.io.source import FileRecord
 from dcbms.io.storage import Entry, Storage, child, common_folder, parent_and_name, redacted
 
 _TABLE_LOGS = {"_delta_log": "delta", ".hoodie": "hudi", "_spark_metadata": "streaming"}
-_ICEBERG_METADATA = ".metadata.json", ".metadata.json.gz"
+ICEBERG_METADATA = ".metadata.json", ".metadata.json.gz"
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def managed_table(
 
     `asked` is the `format` setting. Logs within several roots are left for the listing to find.
     """
-    if len(roots) == 1 and roots[0].name.endswith(_ICEBERG_METADATA):
+    if len(roots) == 1 and roots[0].name.endswith(ICEBERG_METADATA):
         tables = [ManagedTable(roots[0].location, "iceberg")]
     elif len(roots) == 1 and roots[0].folder:
         tables = _nearest_tables(storage, {roots[0].location})
@@ -125,7 +125,7 @@ def _table_logged_by(entry: Entry) -> ManagedTable | None:
     name = entry.name
     if name in _TABLE_LOGS:
         return ManagedTable(entry.parent, _TABLE_LOGS[name])
-    if name.endswith(_ICEBERG_METADATA) and entry.parent.endswith("/metadata"):
+    if name.endswith(ICEBERG_METADATA) and entry.parent.endswith("/metadata"):
         return ManagedTable(parent_and_name(entry.parent)[0], "iceberg")
     return None
 

@@ -137,15 +137,16 @@ class ArrowStorage:
 
     s3_endpoint: str = ""
 
+    def endpoint(self, location: str) -> str:
+        """The S3 server that was set, if any. Without it, Amazon is asked where the bucket is."""
+        given = self.s3_endpoint, *map(os.getenv, ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"))
+        return next(filter(None, given), "") if scheme(location).startswith("s3") else ""
+
     def _resolve(self, location: str) -> tuple[fs.FileSystem, str]:
         found = _URI.fullmatch(location)
         if not found:
             return _LOCAL, location
-        endpoint = ""
-        if found[1].startswith("s3"):  # without one, pyarrow would ask Amazon where the bucket is
-            given = self.s3_endpoint, *map(os.getenv, ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"))
-            endpoint = next(filter(None, given), "")
-        system, root = _remote(f"{found[1]}://{found[2] or ''}", endpoint)
+        system, root = _remote(f"{found[1]}://{found[2] or ''}", self.endpoint(location))
         return system, root + found[3]
 
     def open(self, location: str) -> pa.NativeFile:

@@ -11,12 +11,9 @@ from dcbms.io.source import FileRecord
 from dcbms.io.storage import ArrowStorage, is_remote, redacted
 from dcbms.progress import log
 from dcbms.result.provenance import Provenance
+from dcbms.workflow.managed_tables import UpToDateError, other_table
 from dcbms.workflow.opening import Opener, paths_in
 from dcbms.workflow.workspace import Workspace
-
-
-class _UpToDateError(Exception):
-    pass
 
 
 def provenance_of(
@@ -24,20 +21,23 @@ def provenance_of(
 ) -> Provenance:
     """The provenance of a fit that has read `table`, after the rows of `earlier` if given."""
     inputs = [redacted(workspace.locate(path)[1]) for path in paths_in(data)]
+    if table.version:
+        return Provenance([], inputs, table.engine.name, table.reader, table.version)
     files = sorted([*earlier.files, *table.files], key=lambda f: f.name) if earlier else table.files
     return Provenance(files, inputs, table.engine.name, table.reader)
 
 
 def open_new_rows(opener: Opener, data: object, seen: Provenance) -> Table | None:
     """The part of the table at `data` that a fit has not read; None if there is none."""
-    if not seen.files or not paths_in(data):
+    if not (seen.files or seen.version) or not paths_in(data):
         raise DcbmsError(
             "An update tells new files from old by name, so the fit must have been made from"
-            " Parquet or CSV files, and the input must be their path. Fit this table again instead."
+            " Parquet or CSV files or a Delta or Iceberg table, and the input must be their path."
+            " Fit this table again instead."
         )
     try:
-        table = replace(opener, choose_files=partial(_unseen, seen.files)).open(data)
-    except _UpToDateError:
+        table = replace(opener, choose_files=partial(_unseen, seen), since=seen.version).open(data)
+    except UpToDateError:
         return None
     if not table.files:
         raise DcbmsError(
@@ -46,9 +46,11 @@ def open_new_rows(opener: Opener, data: object, seen: Provenance) -> Table | Non
     return table
 
 
-def _unseen(seen: list[FileRecord], listing: Listing) -> Listing:
+def _unseen(provenance: Provenance, listing: Listing) -> Listing:
     """The new files. Rows cannot be taken back out of moments, so old files must not change."""
-    present = {file.name: file for file in listing.files}
+    if provenance.version:
+        raise other_table(provenance.version, None)
+    seen, present = provenance.files, {file.name: file for file in listing.files}
     if gone := [file.name for file in seen if file.name not in present]:
         raise DcbmsError(
             f"{counted(len(gone), 'file')} that the fit has seen vanished from the input:"
@@ -62,7 +64,7 @@ def _unseen(seen: list[FileRecord], listing: Listing) -> Listing:
         )
     names = {file.name for file in seen}
     if not (new := [file for file in listing.files if file.name not in names]):
-        raise _UpToDateError
+        raise UpToDateError
     return listing.only(new)
 
 

@@ -1,0 +1,226 @@
+"""The live files of an Iceberg table, which `pyiceberg` finds on the driver."""
+
+import gzip
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dcbms.arrays import Ints
+from dcbms.errors import DcbmsError
+from dcbms.io import arrow_types
+from dcbms.io.listing import ICEBERG_METADATA
+from dcbms.io.snapshot import (
+    DeletedRows,
+    LiveFile,
+    Snapshot,
+    UnreadableTableError,
+    field_id,
+    history_lost,
+    location_of,
+    rows_changed,
+)
+from dcbms.io.storage import Entry, Storage, child, redacted
+
+if TYPE_CHECKING:
+    from pyiceberg.io import FileIO
+    from pyiceberg.manifest import DataFile
+    from pyiceberg.table import FileScanTask
+
+_TIME_UNITS = {"year": "Y", "month": "M", "day": "D", "hour": "h"}  # NumPy's, by transform
+_GZIP = b"\x1f\x8b"
+
+
+def metadata_file(storage: Storage, root: str) -> str:
+    """The file that was given, or the one that a folder's version hint names."""
+    if root.endswith(ICEBERG_METADATA):
+        return root
+    folder = child(root, "metadata")
+    if not storage.entry(child(folder, "version-hint.text")):
+        raise DcbmsError(
+            f"{redacted(root)!r} is an Iceberg table without `metadata/version-hint.text`, so only"
+            " its catalog knows the current version, and its raw files may hold deleted or"
+            " unfinished rows. Give its current `metadata/*.metadata.json` file as the input, or"
+            " name it with `table`."
+        )
+    hint = storage.read(child(folder, "version-hint.text")).decode(errors="replace").strip()
+    stem = f"v{hint}" if hint.isdigit() else hint
+    endings = [""] if hint.endswith(ICEBERG_METADATA) else [*ICEBERG_METADATA, ".gz.metadata.json"]
+    for ending in endings:
+        if storage.entry(location := child(folder, stem + ending)):
+            return location
+    raise DcbmsError(
+        f"The version hint of {redacted(root)!r} is {hint[:80]!r}, but no such metadata exists."
+    )
+
+
+@dataclass(frozen=True)
+class _Files:
+    """Stands for both `FileIO` and `InputFile`, so that pyiceberg reads from the job's storage."""
+
+    storage: Storage
+    location: str = ""
+
+    def new_input(self, location: str) -> "_Files":
+        return _Files(self.storage, location)
+
+    def open(self, seekable: bool = True) -> io.BytesIO:
+        return io.BytesIO(self.storage.read(location_of(self.location)))
+
+
+@contextmanager
+def _library_errors() -> Iterator[None]:
+    try:
+        from pyiceberg.exceptions import ResolveError, ValidationError
+    except ImportError:
+        raise UnreadableTableError(
+            "`pyiceberg` is not installed: run `pip install 'dcbms[iceberg]'` on the driver."
+        ) from None
+    try:
+        yield
+    except (
+        ResolveError, ValidationError, ValueError, NotImplementedError, EOFError, OSError
+    ) as error:  # fmt: skip
+        cause = " ".join(str(error).split())[:300]
+        raise UnreadableTableError(redacted(f"`pyiceberg` cannot read it: {cause}.")) from error
+
+
+class IcebergSnapshot(Snapshot):
+    """The current snapshot of a metadata file."""
+
+    format = "iceberg"
+
+    def __init__(self, storage: Storage, location: str) -> None:
+        self._storage, self._io = storage, cast("FileIO", _Files(storage))
+        with _library_errors():
+            from pyiceberg.io.pyarrow import schema_to_pyarrow
+            from pyiceberg.table import DataScan
+            from pyiceberg.table.metadata import TableMetadataUtil
+
+            content = storage.read(location)
+            text = (gzip.decompress(content) if content[:2] == _GZIP else content).decode()
+            self._metadata = metadata = TableMetadataUtil.parse_raw(text)
+            self._root = child(location_of(metadata.location), "")
+            self.table_id, self.number = str(metadata.table_uuid), metadata.current_snapshot_id or 0
+            self.schema = schema_to_pyarrow(metadata.schema())
+            self._columns = {field_id(column): column for column in self.schema}
+            self._imported_names = dict(_names_by_id(metadata.name_mapping() or ()))
+            self.defaults = {
+                own.name: pa.scalar(own.initial_default, self.schema.field(own.name).type)
+                for own in metadata.schema().fields
+                if own.initial_default is not None
+            }
+            tasks = list(DataScan(metadata, self._io).plan_files())  # refuses equality deletes
+            deleted = self._deleted_rows(tasks)
+            files = (self._file(task.file, deleted.get(task.file.file_path)) for task in tasks)
+            self.files = sorted(files, key=lambda file: file.name)
+
+    def column_key(self, column: pa.Field) -> str:
+        return str(field_id(column))
+
+    def stored_field(self, column: pa.Field, stored: Sequence[pa.Field]) -> pa.Field | None:
+        wanted = field_id(column)
+        if any(field_id(own) is not None for own in stored):
+            return next((own for own in stored if field_id(own) == wanted), None)
+        if not self._imported_names:
+            raise DcbmsError(
+                "A file of the table has no field IDs, and the table has no name mapping"
+                " (`schema.name-mapping.default`) to match its columns by."
+            )
+        names = self._imported_names.get(wanted, ())
+        return next((own for own in stored if own.name in names), None)
+
+    def _file(self, file: "DataFile", deleted: DeletedRows | None = None) -> LiveFile:
+        if file.file_format.name != "PARQUET" or file.key_metadata:
+            form = "encrypted" if file.key_metadata else file.file_format.name
+            raise UnreadableTableError(f"It has {form} files, and dcbms reads only plain Parquet.")
+        partition, bounds = {}, {}
+        for place, part in enumerate(self._metadata.specs()[file.spec_id].fields):
+            column, transform = self._columns.get(part.source_id), str(part.transform)
+            if column is None:  # nested, or dropped
+                continue
+            kind, value = arrow_types.plain(column.type), file.partition[place]
+            if transform == "identity" and (arrow_types.is_number(kind) or kind == pa.string()):
+                partition[column.name] = pa.scalar(value, kind)
+            elif transform in _TIME_UNITS and (value or 0) > 0:  # some writers err before 1970
+                bounds[column.name] = _time_bounds(value, _TIME_UNITS[transform], kind)
+        location = location_of(file.file_path)
+        entry = Entry(location, False, file.file_size_in_bytes, 0)
+        name = location.removeprefix(self._root)
+        return LiveFile(entry, name, self._root, partition, deleted, bounds)
+
+    def _deleted_rows(self, tasks: Sequence["FileScanTask"]) -> dict[str, DeletedRows | None]:
+        """By the path of the data file. Each file of position deletes is read once."""
+        targets: dict[tuple[str, str], set[str]] = {}
+        for task in tasks:
+            for file in task.delete_files:
+                key = file.file_path, file.file_format.name
+                targets.setdefault(key, set()).add(task.file.file_path)
+        deleted: dict[str, DeletedRows | None] = {}
+        for (source, form), paths in targets.items():
+            for path, positions in _position_deletes(self._storage.read(location_of(source)), form):
+                if path in paths:
+                    earlier = deleted.get(path)
+                    both = np.append(earlier.positions(), positions) if earlier else positions
+                    deleted[path] = DeletedRows.at(both)
+        return deleted
+
+    def appended_since(self, number: int) -> list[LiveFile]:
+        files: list[LiveFile] = []
+        current: int | None = self.number
+        while current != number:
+            if current is None or not (snapshot := self._metadata.snapshot_by_id(current)):
+                raise history_lost(f"snapshot {number}")
+            operation = snapshot.summary.operation.value if snapshot.summary else "overwrite"
+            if operation not in ("append", "replace"):  # a replace is a compaction
+                raise rows_changed(f"snapshot {current}")
+            with _library_errors():
+                files += [
+                    self._file(entry.data_file)
+                    for manifest in (snapshot.manifests(self._io) if operation == "append" else ())
+                    if manifest.added_snapshot_id == current
+                    for entry in manifest.fetch_manifest_entry(self._io)
+                    if entry.status.name == "ADDED" and entry.snapshot_id == current
+                ]
+            current = snapshot.parent_snapshot_id
+        return sorted(files, key=lambda file: file.name)
+
+
+def _names_by_id(mapping: Any) -> Iterator[tuple[int | None, list[str]]]:
+    """The names that columns have in imported files, which lack IDs."""
+    for mapped in mapping:
+        yield mapped.field_id, mapped.names
+        yield from _names_by_id(mapped.fields)
+
+
+def _time_bounds(count: int, unit: str, kind: pa.DataType) -> tuple[pa.Scalar, pa.Scalar]:
+    """The first and the last value of the year, month, day or hour of this number since 1970."""
+    is_date = pa.types.is_date(kind)
+    edges = np.array([count, count + 1], f"datetime64[{unit}]")
+    start, stop = (
+        edges.astype("datetime64[D]" if is_date else "datetime64[us]").astype(int).tolist()
+    )
+    kind = kind if is_date else pa.timestamp("us", kind.tz)
+    return pa.scalar(start, kind), pa.scalar(stop - 1, kind)
+
+
+def _position_deletes(content: bytes, form: str) -> Iterator[tuple[str, Ints]]:
+    """Each data file that a delete file names, with the positions of its deleted rows."""
+    if form == "PUFFIN":
+        from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
+        from pyiceberg.table.puffin import PuffinFile
+
+        for vector in deletion_vectors_from_puffin_file(PuffinFile(content)):
+            yield vector.referenced_data_file, vector.to_vector().to_numpy()
+    elif form == "PARQUET":
+        rows = pq.ParquetFile(pa.BufferReader(content)).read(["file_path", "pos"])
+        lists = rows.group_by("file_path").aggregate([("pos", "list")])
+        for path, positions in zip(lists["file_path"], lists["pos_list"], strict=True):
+            yield path.as_py(), positions.values.to_numpy()
+    else:
+        raise UnreadableTableError(f"It has delete files in {form}, which dcbms does not read.")

@@ -1,0 +1,104 @@
+"""Leaving out the files of a Delta or Iceberg table whose partitions cannot meet `where`.
+
+Spark judges every condition, so types and time zones mean what they do in the filter itself.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from dcbms.io.listing import DataFile, Listing
+from dcbms.io.snapshot import LiveFile
+
+if TYPE_CHECKING:
+    from dcbms.workflow.workspace import Workspace
+
+_TOKEN = re.compile(
+    r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|--|/\*|\.?\w+|[()\[\]]""", re.DOTALL
+)
+_TOO_HARD_TO_SPLIT = {"--", "/*", "r"}  # comments, and the mark of a raw string
+_LITERAL = r"(?:\w+\s*)?'[^'\\]*'"
+_RANGE = re.compile(
+    rf"(`[^`]+`|\w+)\s*(?:([<>]=?|==?)\s*({_LITERAL})|between\s+({_LITERAL})\s*and\s*({_LITERAL}))",
+    re.IGNORECASE,
+)
+
+
+def prune(
+    workspace: "Workspace", files: Sequence[LiveFile], where: str
+) -> tuple[list[LiveFile], str | None]:
+    """The files that may hold rows that meet `where`, and `where` if rows must still be judged."""
+
+    def partition_of(file: LiveFile) -> dict[str, pa.Scalar]:
+        return file.partition
+
+    kept, decided = _meeting(workspace, files, where, partition_of)
+    if decided:
+        return kept, None
+    for condition in conjuncts(where):
+        if condition != where.strip():
+            kept = _meeting(workspace, kept, condition, partition_of)[0]
+        kept = _overlapping(workspace, kept, condition)
+    return kept, where
+
+
+def conjuncts(where: str) -> list[str]:
+    """Conditions that must all hold. One that cannot be split for certain is left whole."""
+    parts, start, depth, in_between = [], 0, 0, False
+    for token in _TOKEN.finditer(where):
+        word = token[0].lower()
+        depth += (word in ("(", "[")) - (word in (")", "]"))
+        if word in _TOO_HARD_TO_SPLIT or (not depth and word in ("or", "case")):
+            return [where.strip()]
+        if not depth and word in ("and", "between"):
+            if word == "and" and not in_between:
+                parts.append(where[start : token.start()].strip())
+                start = token.end()
+            in_between = word == "between"
+    return [*parts, where[start:].strip()]
+
+
+def _overlapping(workspace: "Workspace", files: list[LiveFile], condition: str) -> list[LiveFile]:
+    """For Iceberg's partitions by year, month, day or hour, and a comparison with a constant."""
+    if not (found := _RANGE.fullmatch(condition)):
+        return files
+    column, operator, value, least, most = found.groups()
+    if operator and operator[0] != "=":
+        overlap = f"{'low' if operator[0] == '<' else 'high'} {operator} {value}"
+    else:
+        overlap = f"high >= {value or least} AND low <= {value or most}"
+
+    def bounds_of(file: LiveFile) -> dict[str, pa.Scalar]:
+        own = {name.lower(): ends for name, ends in file.bounds.items()}
+        return dict(zip(("low", "high"), own.get(column.strip("`").lower(), ()), strict=False))
+
+    return _meeting(workspace, files, overlap, bounds_of)[0]
+
+
+def _meeting(
+    workspace: "Workspace",
+    files: Sequence[LiveFile],
+    condition: str,
+    values_of: Callable[[LiveFile], dict[str, pa.Scalar]],
+) -> tuple[list[LiveFile], bool]:
+    """The files whose values do not fail a condition, and whether it was decided for them all.
+
+    The files of an Iceberg table need not all be partitioned by the same columns.
+    """
+    from dcbms.engine.spark.to_frame import pruned
+
+    alike: dict[tuple[tuple[str, pa.DataType], ...], list[DataFile]] = {}
+    for file in files:
+        values = {n: v for n, v in values_of(file).items() if not pa.types.is_binary(v.type)}
+        columns = tuple((name, value.type) for name, value in values.items())
+        alike.setdefault(columns, []).append(DataFile(file.entry, file.name, file.base, values))
+    names, decided = set[str](), True
+    for columns, group in alike.items():
+        named = any(name.lower() in condition.lower() for name, _ in columns)
+        listing = Listing(group, pa.schema(columns), [])
+        kept = pruned(workspace.spark, listing, condition) if named else None
+        names.update(file.name for file in (kept or listing).files)
+        decided &= kept is not None
+    return [file for file in files if file.name in names], decided
