@@ -13,6 +13,7 @@ import pyarrow as pa
 from dcbms.errors import DcbmsError, listed
 from dcbms.io.snapshot import (
     DeletedRows,
+    Fields,
     LiveFile,
     Snapshot,
     UnreadableTableError,
@@ -96,13 +97,14 @@ class DeltaSnapshot(Snapshot):
         physical = (column.metadata or {}).get(_PHYSICAL_NAME) if self._mapping != "none" else None
         return str(physical.decode() if physical else column.name)
 
-    def stored_field(self, column: pa.Field, stored: Sequence[pa.Field]) -> pa.Field | None:
-        if self._mapping == "id" and (wanted := field_id(column, _COLUMN_ID)) is not None:
-            if all(field_id(own) is None for own in stored):
-                raise DcbmsError("The table maps columns by ID, but one of its files has no IDs.")
-            return next((own for own in stored if field_id(own) == wanted), None)
-        name = self.column_key(column).lower()
-        return next((own for own in stored if own.name.lower() == name), None)
+    def stored_fields(self, columns: Fields, stored: Fields) -> list[pa.Field | None]:
+        if self._mapping != "id":
+            by_name = {own.name.lower(): own for own in stored}
+            return [by_name.get(self.column_key(column).lower()) for column in columns]
+        by_id = {field_id(own): own for own in stored if field_id(own) is not None}
+        if not by_id:
+            raise DcbmsError("The table maps columns by ID, but one of its files has no IDs.")
+        return [by_id.get(field_id(column, _COLUMN_ID)) for column in columns]
 
     def _live_files(self, table: "DeltaTable") -> list[LiveFile]:
         """The files of any version, with partition values under today's names."""

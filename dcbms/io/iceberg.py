@@ -17,6 +17,7 @@ from dcbms.io import arrow_types
 from dcbms.io.listing import ICEBERG_METADATA
 from dcbms.io.snapshot import (
     DeletedRows,
+    Fields,
     LiveFile,
     Snapshot,
     UnreadableTableError,
@@ -123,17 +124,17 @@ class IcebergSnapshot(Snapshot):
     def column_key(self, column: pa.Field) -> str:
         return str(field_id(column))
 
-    def stored_field(self, column: pa.Field, stored: Sequence[pa.Field]) -> pa.Field | None:
-        wanted = field_id(column)
-        if any(field_id(own) is not None for own in stored):
-            return next((own for own in stored if field_id(own) == wanted), None)
+    def stored_fields(self, columns: Fields, stored: Fields) -> list[pa.Field | None]:
+        if by_id := {field_id(own): own for own in stored if field_id(own) is not None}:
+            return [by_id.get(field_id(column)) for column in columns]
         if not self._imported_names:
             raise DcbmsError(
                 "A file of the table has no field IDs, and the table has no name mapping"
                 " (`schema.name-mapping.default`) to match its columns by."
             )
-        names = self._imported_names.get(wanted, ())
-        return next((own for own in stored if own.name in names), None)
+        by_name = {own.name: own for own in stored}
+        aliases = (self._imported_names.get(field_id(column), ()) for column in columns)
+        return [next((by_name[n] for n in names if n in by_name), None) for names in aliases]
 
     def _file(self, file: "DataFile", deleted: DeletedRows | None = None) -> LiveFile:
         if file.file_format.name != "PARQUET" or file.key_metadata:

@@ -1,5 +1,6 @@
 """Reading a Delta or Iceberg table's Parquet files: today's columns, without the deleted rows."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -30,13 +31,13 @@ class LiveRows:
     size: int
 
     def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
-        keys = [name.lower() for name in schema.names]
+        keys, kinds = [name.lower() for name in schema.names], schema.types
         wanted = pa.schema(self.stored[key] for key in keys if key in self.stored)
         live, given = np.ones(self.groups.size if self.deleted else 0, bool), 0
         if self.deleted:
             live[self.deleted.positions()] = False
         for batch in self.groups.read(wanted, None if self.deleted else glimpse):
-            columns = list(map(self._column, [batch] * len(keys), keys, schema.types))
+            columns = [self._column(batch, *column) for column in zip(keys, kinds, strict=True)]
             data, positions = pa.RecordBatch.from_arrays(columns, schema.names), batch.positions
             if self.deleted:
                 kept = live[positions - self.groups.first_row]
@@ -87,23 +88,23 @@ def live_source(
 
 
 def _table_schema(snapshot: Snapshot) -> pa.Schema:
-    names = [name.lower() for name in snapshot.schema.names]
+    uses = Counter(name.lower() for name in snapshot.schema.names)
     problem = "the table has two columns of this name, but for upper and lower case"
     return pa.schema(
         with_problem(column.name, problem)
-        if names.count(column.name.lower()) > 1
+        if uses[column.name.lower()] > 1
         else pa.field(column.name, _type_as_stored(snapshot, column.type, None))
         for column in snapshot.schema
     )
 
 
 def _stored_columns(snapshot: Snapshot, file: LiveFile, footer: Footer) -> dict[str, pa.Field]:
-    stored = list(footer.fields())
+    columns = [column for column in snapshot.schema if column.name not in file.partition]
+    stored = snapshot.stored_fields(columns, list(footer.fields()))
     return {
         column.name.lower(): pa.field(own.name, _type_as_stored(snapshot, column.type, own.type))
-        for column in snapshot.schema
-        if column.name not in file.partition
-        and (own := snapshot.stored_field(column, stored)) is not None
+        for column, own in zip(columns, stored, strict=True)
+        if own is not None
     }
 
 
@@ -121,12 +122,11 @@ def _type_as_stored(
         return pa.list_(within("value_type"))
     if not types.is_struct(kind):
         return pa.binary() if types.is_large_binary(kind) else arrow_types.plain(kind)
-    parts = []
-    for part in kind:
-        if stored is None:
-            parts.append((part.name, _type_as_stored(snapshot, part.type, None)))
-        elif (own := snapshot.stored_field(part, list(stored))) is not None:
-            parts.append((own.name, _type_as_stored(snapshot, part.type, own.type)))
-        else:
-            parts.append((_ABSENT + part.name, _type_as_stored(snapshot, part.type, None)))
-    return pa.struct(parts)
+    if stored is None:
+        return pa.struct((part.name, _type_as_stored(snapshot, part.type, None)) for part in kind)
+    return pa.struct(
+        (_ABSENT + part.name, _type_as_stored(snapshot, part.type, None))
+        if own is None
+        else (own.name, _type_as_stored(snapshot, part.type, own.type))
+        for part, own in zip(kind, snapshot.stored_fields(list(kind), list(stored)), strict=True)
+    )

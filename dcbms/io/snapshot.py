@@ -19,6 +19,8 @@ from dcbms.io.storage import redacted, scheme
 FIELD_ID = b"PARQUET:field_id"
 """Key of a field's metadata: its ID, which stays when it is renamed."""
 
+Fields = Sequence[pa.Field]
+
 
 class UnreadableTableError(DcbmsError):
     """The table cannot be read without Spark's own reader of its format."""
@@ -66,7 +68,7 @@ class Snapshot(ABC):
     format: str
     table_id: str
     number: int
-    schema: pa.Schema  # today's names and types, with the metadata that `stored_field` needs
+    schema: pa.Schema  # today's names and types, with the metadata that `stored_fields` needs
     defaults: dict[str, pa.Scalar]  # of columns in files that were written before them
     files: list[LiveFile]
 
@@ -75,8 +77,8 @@ class Snapshot(ABC):
         """What stays the same when a column is renamed, and differs when it is added anew."""
 
     @abstractmethod
-    def stored_field(self, column: pa.Field, stored: Sequence[pa.Field]) -> pa.Field | None:
-        """Which of a file's fields holds a column, or which of a struct's holds a nested one."""
+    def stored_fields(self, columns: Fields, stored: Fields) -> list[pa.Field | None]:
+        """Which of a file's fields holds each column. It serves for a struct's fields too."""
 
     @abstractmethod
     def appended_since(self, number: int) -> list[LiveFile]:

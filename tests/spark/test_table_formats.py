@@ -31,6 +31,7 @@ def test_delta_with_a_deletion_vector_and_pruned_partitions(spark, tmp_path):
         dcbms.fit(tmp_path, target="y", where="city = 'Basel'")
 
 
+@pytest.mark.slow
 def test_icebergs_days_are_pruned_in_the_sessions_time_zone(spark, tmp_path):
     transforms = pytest.importorskip("pyiceberg.transforms")
     start = datetime(2026, 1, 1, tzinfo=UTC)
@@ -51,6 +52,7 @@ def test_icebergs_days_are_pruned_in_the_sessions_time_zone(spark, tmp_path):
     assert_fit_of(fit, rows.filter((hours >= 48) & (hours <= 108)))
 
 
+@pytest.mark.slow
 def test_delta_on_an_object_store(spark, mock_s3):
     deltalake = pytest.importorskip("deltalake")
     mock_s3.create_bucket(Bucket="lake")
