@@ -1,7 +1,7 @@
 """Every setting, with its one name and one default, for Python, job files and the command line."""
 
 import codecs
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -49,18 +49,25 @@ class Settings(BaseModel):
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )
 
-    target: str = _setting(..., "Terms", "The column to explain.")
+    target: str = _setting(
+        ..., "Terms", "The column to explain, or its logarithm as `log(y)` or `log1p(y)`."
+    )
     features: Names | None = _setting(
         None,
         "Terms",
-        "Candidate terms; every usable column if unset. `a:b` is an interaction, and `*` stands for"
-        " every usable column.",
+        "Candidate terms; every usable column if unset. `a:b` is an interaction, `log(x)` or"
+        " `spline(x)` a derived term, and `*` stands for every usable column.",
     )
     exclude: Names = _setting((), "Terms", "Columns or terms to leave out.")
     categorical: Names = _setting(
         (), "Terms", "Columns to treat as categorical, besides the text columns."
     )
     always: Names = _setting((), "Terms", "Terms that are in every model.")
+    curves: bool = _setting(
+        False,
+        "Terms",
+        "Give each numeric feature with enough different values a `spline` term too.",
+    )
     baseline: dict[str, Annotated[str, BeforeValidator(_as_label)]] = _setting(
         {},
         "Terms",
@@ -286,8 +293,9 @@ class Settings(BaseModel):
     def _consistent(self) -> "Settings":
         if self.engine == "local" and self.needs_spark:
             raise ValueError(f"`{self.needs_spark}` needs Spark, but `engine` is 'local'")
-        if self.table and self.sql:
-            raise ValueError("give `table` or `sql`, not both")
+        for conflicts, reason in _CONFLICTS:
+            if conflicts(self):
+                raise ValueError(reason)
         return self
 
     @property
@@ -309,6 +317,22 @@ class Settings(BaseModel):
         return parse_settings({**self.model_dump(), **changes})
 
 
+_CONFLICTS: list[tuple[Callable[[Settings], object], str]] = [
+    (lambda s: s.table and s.sql, "give `table` or `sql`, not both"),
+    (lambda s: s.cluster_by and s.combine != "pooled", "`cluster_by` needs combine='pooled'"),
+    (
+        lambda s: s.errors == "robust" and s.combine != "pooled",
+        "errors='robust' needs combine='pooled'",
+    ),
+    (
+        lambda s: s.cluster_by and s.errors == "classical",
+        "errors='classical' takes rows to be independent, and `cluster_by` does not",
+    ),
+    (lambda s: len(set(s.cluster_by)) < len(s.cluster_by), "`cluster_by` names one column twice"),
+]
+"""The pairs of settings that make no sense together, and why."""
+
+
 def group_of(name: str) -> str:
     extra = Settings.model_fields[name].json_schema_extra
     return str(extra["group"]) if isinstance(extra, dict) else ""
@@ -327,6 +351,7 @@ _FIXED_BY_THE_SCAN = (
     "max_levels",
     "weights",
     "missing",
+    "curves",
     "cluster_by",
     "subsets",
     "split_by",

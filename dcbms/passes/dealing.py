@@ -20,7 +20,7 @@ def _key(seed: int, text: str) -> int:
     return int.from_bytes(digest, "little")
 
 
-def _mixed(values: Ints, key: int) -> Ints:
+def mixed(values: Ints, key: int) -> Ints:
     """The SplitMix64 generator's output at these positions of the stream `key`: 53 random bits."""
     bits = values.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(key)
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
@@ -29,9 +29,9 @@ def _mixed(values: Ints, key: int) -> Ints:
     return np.asarray((bits ^ (bits >> np.uint64(31))) >> np.uint64(11), np.int64)
 
 
-def random_keys(batch: Batch, seed: int) -> Floats:
+def random_keys(batch: Batch, seed: int, purpose: str = "pilot") -> Floats:
     """A number in [0, 1) for each row, fixed by the seed and the row's place."""
-    return _mixed(batch.positions, _key(seed, "pilot/" + batch.file)) / 2.0**53
+    return mixed(batch.positions, _key(seed, f"{purpose}/{batch.file}")) / 2.0**53
 
 
 @dataclass(frozen=True)
@@ -80,10 +80,10 @@ class Dealer:
         first, last = int(cycle.min()), int(cycle.max())
         key = _key(self.seed, batch.file)
         if last - first < len(cycle):
-            starts = _mixed(np.arange(first, last + 1), key) % self.subsets
+            starts = mixed(np.arange(first, last + 1), key) % self.subsets
             start = starts.astype(np.int16).take(cycle - first)
         else:
-            start = (_mixed(cycle, key) % self.subsets).astype(np.int16)
+            start = (mixed(cycle, key) % self.subsets).astype(np.int16)
         cycle *= self.subsets
         start += (batch.positions - cycle).astype(np.int16)
         return start - (start >= self.subsets) * np.int16(self.subsets)

@@ -11,6 +11,7 @@ from dcbms.io.source import Batch, bundles
 from dcbms.passes.base import Pass
 from dcbms.passes.counts import RowCounts
 from dcbms.passes.plan import ScanPlan
+from dcbms.passes.sample import Sample, Sampler, lowest, sample_rows
 from dcbms.passes.scanner import Scanner
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Selection
@@ -37,15 +38,19 @@ def vote(plan: ScanPlan, method: Method | None, subset: tuple[int, Moments]) -> 
     return Vote(selection, f"{socket.gethostname()}:{os.getpid()}")
 
 
-_Part = Moments | Block | Sums | RowCounts
+_SAMPLE_MARGIN = 1.5  # for rows that are dropped
+
+_Part = Moments | Block | Sums | RowCounts | Sample
+_Result = tuple[Moments, Vote] | RowCounts | Sample | None
 
 
 @dataclass(frozen=True)
-class MomentsPass(Pass[Batch, _Part, tuple[Moments, Vote] | RowCounts]):
-    """Keys 0 to R - 1 give each subset's moments and vote, and key R gives the counts of rows."""
+class MomentsPass(Pass[Batch, _Part, _Result]):
+    """Keys 0 to R - 1 give each subset's moments and vote, then come the counts and the sample."""
 
     plan: ScanPlan
     method: Method | None  # None: only the moments are wanted
+    rows: int | None = None  # about how many rows will be used, if that is known
 
     @property
     def columns(self) -> list[str]:
@@ -53,20 +58,28 @@ class MomentsPass(Pass[Batch, _Part, tuple[Moments, Vote] | RowCounts]):
 
     @property
     def keys(self) -> int:
-        return self.plan.dealer.subsets + 1
+        return self.plan.dealer.subsets + 2
 
     @property
     def result_bytes(self) -> int:
+        sampled = min(sample_rows(self.plan.design), self.rows or sample_rows(self.plan.design))
+        return self._moment_bytes + 8 * sampled * (len(self.plan.design.scanned) + 4)
+
+    @property
+    def _moment_bytes(self) -> int:
         return 8 * self.plan.dealer.subsets * len(self.plan.centring.origin) ** 2
 
     @property
     def bulky(self) -> bool:
-        return self.result_bytes > TASK_BYTES
+        return self._moment_bytes > TASK_BYTES
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, _Part]]:
         scanner, sums = Scanner(self.plan), None
+        size = sample_rows(self.plan.design)
+        sampler = Sampler(size, self.plan.dealer.seed, _SAMPLE_MARGIN * size / (self.rows or 1))
         for bundle in bundles(items):
             prepared = scanner.prepare(bundle)
+            sampler.add(bundle, prepared)
             block, ends = prepared.block, prepared.ends
             if self.bulky:
                 for subset, rows in enumerate(np.split(np.arange(len(block)), ends[:-1])):
@@ -78,13 +91,17 @@ class MomentsPass(Pass[Batch, _Part, tuple[Moments, Vote] | RowCounts]):
         if sums is not None:
             for subset in np.flatnonzero(sums.rows).tolist():
                 yield subset, self.plan.centring.moments(sums, subset)
-        yield self.keys - 1, scanner.finish()
+        yield self.keys - 2, scanner.finish()
+        if sample := sampler.finish():
+            yield self.keys - 1, sample
 
     def merge(self, first: _Part, second: _Part) -> _Part:
         match first, second:
             case RowCounts() as counts, RowCounts() as more:
                 counts.absorb(more)
                 return counts
+            case Sample() as sample, Sample() as further:
+                return lowest([sample, further], sample_rows(self.plan.design))
             case Moments() as moments, Moments() as other:
                 return moments + other
             case Block() | Sums() as rows, Block() as block:
@@ -93,12 +110,12 @@ class MomentsPass(Pass[Batch, _Part, tuple[Moments, Vote] | RowCounts]):
                 return sums
         raise TypeError("the parts of one key must be of one kind")
 
-    def finish(self, key: int, merged: _Part | None) -> tuple[Moments, Vote] | RowCounts:
+    def finish(self, key: int, merged: _Part | None) -> _Result:
         plan = self.plan
-        if isinstance(merged, RowCounts):
+        if isinstance(merged, RowCounts | Sample):
             return merged
-        if key == plan.dealer.subsets:
-            return Scanner(plan).finish()
+        if key >= plan.dealer.subsets:  # there were no rows
+            return Scanner(plan).finish() if key == plan.dealer.subsets else None
         if isinstance(merged, Block | Sums):
             merged = plan.centring.moments(_summed(merged))
         moments = merged or plan.centring.no_moments

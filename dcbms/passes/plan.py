@@ -20,4 +20,4 @@ class ScanPlan:
     @property
     def table_columns(self) -> list[str]:
         split = [self.dealer.column] if self.dealer.column else []
-        return list(dict.fromkeys(self.design.table_columns + split))
+        return list(dict.fromkeys(self.design.scan_columns + split))

@@ -1,21 +1,22 @@
 """Predictions for batches of rows, from the posterior's mean and covariance alone."""
 
 from collections import Counter
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 import pyarrow as pa
 
-from dcbms.arrays import Bools, Floats
-from dcbms.errors import DcbmsError, nearest
+from dcbms.arrays import Bools, Floats, Ints
+from dcbms.errors import DcbmsError, listed, nearest
 from dcbms.io import arrow_types
 from dcbms.io.source import PROBLEM, speller
 from dcbms.passes.plan import ScanPlan
 from dcbms.stats.posterior import Posterior
+from dcbms.stats.predictive import PredictiveLaw
 from dcbms.stats.screen.rule import judge
-from dcbms.terms.design import Encoded
-from dcbms.terms.variable import Variable
+from dcbms.terms.encoding import Encoded
+from dcbms.terms.variable import Variable, kind_of
 
 ALL_ROWS, UNPREDICTED = "rows", "unpredicted"
 """Keys of the counts that predicting keeps. The other keys are causes of null predictions."""
@@ -26,12 +27,14 @@ class Predictor:
     """The paper's BMA mean and variance are linear and quadratic in x, however many models."""
 
     plan: ScanPlan
-    slopes: Floats  # (scanned columns + 1,): the last is the prediction at the origin
-    covariance: Floats  # of those
-    noise: float  # for a row of weight 1
+    line: Floats  # (scanned columns + 1,): the last is the prediction at the origin
+    covariance: Floats  # of that
+    law: PredictiveLaw
     usual_weight: float
-    half_width: float  # of the interval, in standard deviations
-    needed: frozenset[str]  # variables that the fit uses
+    stand_ins: dict[
+        str, Floats
+    ]  # by dispensable term: the mean of its columns, for rows without it
+    empty_columns: Ints
     inputs: dict[str, str]  # the fit's columns that the table has, and what it calls them
     prefix: str
 
@@ -45,33 +48,28 @@ class Predictor:
         coverage: float,
         prefix: str,
     ) -> "Predictor":
-        design, fit, size = plan.design, posterior.average, len(plan.centring.origin)
-        places = np.append(design.model_columns[fit.columns], size - 1)
-        to_origin = np.vstack(
-            [
-                np.eye(len(fit.columns)),
-                plan.centring.origin[places[:-1]] - posterior.centre[fit.columns],
-            ]
-        )
-        slopes, covariance = np.zeros(size), np.zeros((size, size))
-        slopes[places] = to_origin @ fit.mean
-        slopes[-1] += fit.offset
-        covariance[np.ix_(places, places)] = to_origin @ fit.covariance @ to_origin.T
-        covariance[-1, -1] += fit.noise / posterior.offset_weight
-
-        terms = np.unique(design.term_of[fit.columns])
-        needed = frozenset(v.name for term in terms for v in design.terms[term].variables)
-        inputs = {}
-        for variable in (*design.variables, design.target, *filter(None, [design.weights])):
-            try:
-                inputs[variable.column] = matching_column(variable, schema)
-            except DcbmsError:
-                if variable.name in needed:
-                    raise
-        half_width = posterior.half_width(coverage)
+        """For a table with this schema, which must have the columns that the fit needs."""
+        design, origin = replace(plan.design, clusters=()), plan.centring.origin
+        used = set(design.term_of[posterior.average.columns].tolist()) - set(posterior.dispensable)
+        mean = np.zeros(len(origin))
+        mean[design.model_columns] = posterior.centre - origin[design.model_columns]
+        needed = {design.terms[term].name for term in used}
         predictor = cls(
-            plan, slopes, covariance, fit.noise, usual_weight, half_width, needed, inputs, prefix
+            replace(plan, design=design),
+            *posterior.in_block(design.model_columns, origin),
+            PredictiveLaw.of(posterior, coverage, design.target.function),
+            usual_weight,
+            {t.name: mean[design.span(t)] for t in design.scanned if t.name not in needed},
+            np.array(posterior.empty_columns, int),
+            {},
+            prefix,
         )
+        for variable in (*design.variables, *design.roles):
+            try:
+                predictor.inputs[variable.column] = matching_column(variable, schema)
+            except DcbmsError:
+                if variable.line.name in predictor.needed:
+                    raise
         taken = {name.lower() for name in schema.names}
         if clash := [name for name in predictor.fields.names if name.lower() in taken]:
             raise DcbmsError(
@@ -79,6 +77,12 @@ class Predictor:
                 "the new columns differently."
             )
         return predictor
+
+    @cached_property
+    def needed(self) -> set[str]:
+        """The variables that a row must have."""
+        terms = (term for term in self.plan.design.scanned if term.name not in self.stand_ins)
+        return {variable.line.name for term in terms for variable in term.variables}
 
     @property
     def columns(self) -> list[str]:
@@ -95,6 +99,7 @@ class Predictor:
         return pa.schema([(self.prefix + name, kind) for name, kind in fields])
 
     def encode(self, data: pa.RecordBatch) -> Encoded:
+        """The rows as numbers. A column that the table lacks is all gaps."""
         names = self.plan.design.table_columns
         columns = [
             data.column(self.inputs[n]) if n in self.inputs else pa.nulls(len(data)) for n in names
@@ -103,42 +108,64 @@ class Predictor:
             [pa.RecordBatch.from_arrays(columns, names)], self.plan.centring.origin
         )
 
-    def noise_weights(self, encoded: Encoded) -> Floats | float:
+    def noise_weights(self, encoded: Encoded) -> Floats:
+        """Each row's own weight if it has one, and else the mean."""
         weights = encoded.block.weights
-        return 1.0 if weights is None else np.where(weights > 0, weights, self.usual_weight)
+        if weights is None:
+            return np.ones(len(encoded.block))
+        return np.where(weights > 0, weights, self.usual_weight)
+
+    def make_usable(self, encoded: Encoded) -> dict[str, Bools]:
+        """Fill the gaps of dispensable terms in place. Returns the other rows' gaps, by cause."""
+        design, block = self.plan.design, encoded.block
+        lacking = encoded.missing.keys() | encoded.unseen.keys()
+        causes = {
+            f"{what} in {name!r}": found[name]
+            for what, found in (
+                ("a missing value", encoded.missing),
+                ("an unseen level", encoded.unseen),
+            )
+            for name in found.keys() & self.needed
+        }
+        indicators = dict(zip(block.starts, block.indicators, strict=False))
+        for term in design.scanned:
+            own, span = {variable.line.name for variable in term.variables}, design.span(term)
+            if term.name in self.stand_ins:
+                if not term.categorical and own & lacking:
+                    block.numeric[span, encoded.incomplete(own)] = self.stand_ins[term.name][
+                        :, None
+                    ]
+            elif term.categorical and len(self.empty_columns):
+                empty = np.isin(indicators[span.start].codes, self.empty_columns - span.start)
+                what = "level" if len(own) == 1 else "combination"
+                cause = f"an unseen {what} in {listed(v.name for v in term.variables)}"
+                causes[cause] = causes.get(cause, False) | (empty & ~encoded.incomplete(own))
+        return causes
 
     def compute(self, data: pa.RecordBatch, counts: Counter[str]) -> list[pa.Array]:
         """The new columns. Rows that get nulls are counted in `counts`."""
-        rows = len(data)
-        counts[ALL_ROWS] += rows
+        counts[ALL_ROWS] += len(data)
         encoded = self.encode(data)
-        block, target = encoded.block, self.plan.design.target.name
+        block, target = encoded.block, self.plan.design.target
         with np.errstate(over="ignore", invalid="ignore"):
             screened = judge(self.plan.screen, block).discarded if len(self.fields) > 4 else None
-            mean = block.dot(self.slopes[:-1]) + self.slopes[-1]
-            residual = block.target + (self.plan.centring.origin[-1] - mean)
+            causes = self.make_usable(encoded)
+            mean = block.dot(self.line[:-1]) + self.line[-1]
+            observed = self.law.on_own_scale(block.target + self.plan.centring.origin[-1])
             block.target[:] = 0
             variance = np.maximum(block.quadratic(self.covariance), 0)
-            sd = np.sqrt(variance + self.noise / self.noise_weights(encoded))
-            columns = [mean, sd, mean - self.half_width * sd, mean + self.half_width * sd]
-        blank = encoded.incomplete(set(self.needed))
-        too_large = ~blank & ~np.isfinite(sd)
-        blank |= too_large
-        causes = {"a value too large to compute with": too_large}
-        for what, found in (
-            ("a missing value", encoded.missing),
-            ("an unseen level", encoded.unseen),
-        ):
-            causes |= {f"{what} in {name!r}": found[name] for name in found.keys() & self.needed}
+            columns = self.law.summary(mean, variance, self.noise_weights(encoded))
+            residual = observed - columns[0]
+        blank = reduce(np.logical_or, causes.values(), np.zeros(len(data), bool))
+        causes["a value too large to compute with"] = too_large = ~blank & ~np.isfinite(columns[1])
+        blank = blank | too_large
         for cause, which in {UNPREDICTED: blank, **causes}.items():
             if which.any():
                 counts[cause] += int(np.count_nonzero(which))
 
         arrays = [_with_nulls(values, blank) for values in columns]
         if screened is not None:
-            arrays.append(
-                _with_nulls(residual, blank | encoded.missing.get(target, np.zeros(rows, bool)))
-            )
+            arrays.append(_with_nulls(residual, blank | encoded.incomplete({target.name})))
             arrays.append(_with_nulls(screened, encoded.incomplete()))
         return arrays
 
@@ -160,15 +187,17 @@ def matching_column(variable: Variable, schema: pa.Schema) -> str:
     field = schema.field(name)
     if problem := (field.metadata or {}).get(PROBLEM):
         raise DcbmsError(f"Column {name!r} cannot be used: {problem.decode()}.")
+    kind = kind_of(field.type)
     if variable.element:
         wanted, fits = "a vector", arrow_types.is_vector(field.type)
-    elif variable.categorical:
-        wanted, fits = (
-            "categorical",
-            arrow_types.is_text(field.type) or arrow_types.is_number(field.type),
-        )
-    else:
+    elif variable.categorical and not variable.function:
+        wanted, fits = "categorical", kind is not None
+    elif variable.kind == "time":  # text is read as ISO dates
+        wanted, fits = "a time", kind in ("time", "text")
+    elif variable.kind is None:
         wanted, fits = "a number or a time", arrow_types.is_number(field.type)
+    else:  # the unit of a number that stands for a time cannot be known
+        wanted, fits = f"a {variable.kind}", kind == variable.kind
     if not fits and not pa.types.is_null(field.type):
         raise DcbmsError(
             f"Column {name!r} was {wanted} in the fit, but here it is {field.type}."
@@ -178,6 +207,7 @@ def matching_column(variable: Variable, schema: pa.Schema) -> str:
 
 
 def unpredicted_warning(counts: Counter[str]) -> str:
+    """How many rows got no prediction, and why."""
     causes = "; ".join(
         f"{n:,} with {cause}"
         for cause, n in counts.most_common()

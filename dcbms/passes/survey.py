@@ -24,12 +24,13 @@ _MOST_GROUPS = 2000  # of one column, for which the sample keeps extra rows
 
 @dataclass
 class Findings:
-    """`levels` counts each column's values, null included; None where there are too many."""
+    """`levels` counts each categorical's values, null included; None where there are too many."""
 
     rows: int = 0
     file_rows: Counter[str] = field(default_factory=Counter)
     levels: dict[str, Counter[str | None] | None] = field(default_factory=dict)
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # of finite values
+    gaps: Counter[str] = field(default_factory=Counter)  # the numbers' other values
     samples: list[tuple[pa.RecordBatch, Floats]] = field(default_factory=list)  # with random keys
 
     @property
@@ -43,6 +44,11 @@ class Findings:
             known.update(more)
         if known is None or more is None or len(known) > MOST_LEVELS:
             self.levels[column] = None
+
+    def has_gaps(self, variable: Variable) -> bool:
+        """Whether any surveyed row lacks a variable."""
+        name = variable.line.name
+        return bool(self.gaps[name] or None in (self.levels.get(name) or ()))
 
     def stretch(self, name: str, low: float, high: float) -> None:
         """Widen a variable's range to hold these values."""
@@ -58,7 +64,7 @@ class Survey(Pass[Batch, Findings, Findings]):
     """
 
     numbers: tuple[Variable, ...]
-    categoricals: tuple[str, ...]  # columns
+    categoricals: tuple[Variable, ...]
     sample_rows: int  # 0: only count levels
     seed: int
     share: float = 1.0  # rows whose key is above this are known not to be among the lowest
@@ -67,24 +73,25 @@ class Survey(Pass[Batch, Findings, Findings]):
 
     @property
     def columns(self) -> list[str]:
-        numeric = (variable.column for variable in self.numbers)
-        return list(dict.fromkeys([*self.also, *numeric, *self.categoricals]))
+        own = (variable.column for variable in (*self.numbers, *self.categoricals))
+        return list(dict.fromkeys([*self.also, *own]))
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, Findings]]:
         found, share = Findings(), self.share
         for batch in items:
             found.rows += len(batch.data)
             found.file_rows[batch.file] += len(batch.data)
-            for column in self.categoricals:
-                if found.levels.get(column, True) is not None:
-                    found.count(column, _counted(batch.data.column(column)))
+            values = Values(batch.data)
+            for variable in self.categoricals:
+                if found.levels.get(variable.name, True) is not None:
+                    found.count(variable.name, _counted(values.of_categorical(variable)))
             if not self.sample_rows:
                 continue
-            values = Values(batch.data)
             for variable in self.numbers:
                 finite = values(variable)
                 if not np.isfinite([finite.min(), finite.max()]).all():
                     finite = finite[np.isfinite(finite)]
+                    found.gaps[variable.name] += len(batch.data) - len(finite)
                 if len(finite):
                     found.stretch(variable.name, float(finite.min()), float(finite.max()))
             numbers = random_keys(batch, self.seed)
@@ -102,6 +109,7 @@ class Survey(Pass[Batch, Findings, Findings]):
         found, other = first, second
         found.rows += other.rows
         found.file_rows.update(other.file_rows)
+        found.gaps.update(other.gaps)
         for column, counts in other.levels.items():
             found.count(column, counts)
         for name, (low, high) in other.ranges.items():
@@ -126,18 +134,18 @@ class Survey(Pass[Batch, Findings, Findings]):
     def _extras(
         self, data: pa.RecordBatch, numbers: Floats, found: Findings, share: float
     ) -> Bools:
-        """The first rows of each level, and of each order of magnitude in a column with zeros."""
+        """The first rows of each level, and of each magnitude of a number with zeros or gaps."""
         extra = np.zeros(len(data), bool)
         if share >= 1:
             return extra
         order, values = np.argsort(numbers), Values(data)
         for variable in self.numbers:
-            if not values(variable).all():
+            if not values(variable).all() or found.gaps[variable.name]:
                 sizes = (values(variable).view(np.int64) >> 54).astype(np.int16)  # sign and scale
                 extra[order[_first_of_each(sizes[order])]] = True
-        for column in self.categoricals:
-            if len(found.levels[column] or range(_MOST_GROUPS + 1)) <= _MOST_GROUPS:
-                codes = labels(data.column(column))[0][order]
+        for variable in self.categoricals:
+            if len(found.levels[variable.name] or range(_MOST_GROUPS + 1)) <= _MOST_GROUPS:
+                codes = labels(values.of_categorical(variable))[0][order]
                 extra[order[_first_of_each(codes)]] = True
         return extra
 

@@ -6,9 +6,15 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import (
+    FuncFormatter,
+    MaxNLocator,
+    MultipleLocator,
+    NullFormatter,
+    PercentFormatter,
+)
 
 from dcbms.present import sentences
 from dcbms.result.record import Record
@@ -29,6 +35,8 @@ def all_plots(record: Record) -> dict[str, Figure]:
         "effects": effects,
         "models": models,
         "subsets": subsets,
+        "intervals": intervals,
+        "coverage": coverage,
         "residuals": residuals,
         "robustness": robustness,
         "convergence": convergence,
@@ -161,6 +169,41 @@ def subsets(record: Record) -> Figure | None:
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.set_ylabel("distance from the median", fontsize=_FONT)
     _legend(figure)
+    return figure
+
+
+def intervals(record: Record) -> Figure | None:
+    """Residuals against predictions, with the band of the 95% prediction interval."""
+    noise, bands = record.scanned.noise, record.posterior.bands
+    if not (noise and noise.residuals and record.summary["errors"]["coverage_by_fifth"]):
+        return None
+    picture = noise.residuals.picture
+    figure, axes = _canvas(3.0, "prediction")
+    across, counts = picture.prediction_edges, np.ma.masked_equal(picture.counts.T, 0)
+    shades = LinearSegmentedColormap.from_list("rows", ["#dbe6f3", _BLUE])
+    axes.pcolormesh(across, picture.residual_edges, counts, cmap=shades, norm="log")
+    grid = np.linspace(across[0], across[-1], 200)
+    for score, label in (-1.96, "95% prediction interval"), (1.96, None):
+        normal = np.full(len(grid), score * record.summary["sigma"])
+        edge = bands.quantile(grid, np.array(score)) if bands else normal
+        axes.plot(grid, edge, color=_RED, linewidth=1.2, label=label)
+    axes.axhline(0, color="black", linewidth=0.5)
+    axes.set_ylabel("residual", fontsize=_FONT)
+    _legend(figure)
+    return figure
+
+
+def coverage(record: Record) -> Figure | None:
+    if not (shares := record.summary["errors"]["coverage_by_fifth"]):
+        return None
+    figure, axes = _canvas(2.2, "fifth of the predictions")
+    axes.plot(range(5), shares, "o", color=_BLUE, clip_on=False)
+    axes.axhline(0.95, color=_RED, linewidth=0.8, linestyle="--")
+    axes.set_xticks(range(5), ["lowest", "2", "3", "4", "highest"])
+    axes.set(xlim=(-0.5, 4.5), ylim=(min(0.85, min(shares) - 0.02), 1))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.yaxis.set_major_locator(MultipleLocator(0.05 if min(shares) > 0.7 else 0.2))
+    axes.set_ylabel("rows covered", fontsize=_FONT)
     return figure
 
 

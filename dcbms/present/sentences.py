@@ -5,6 +5,7 @@ import math
 import pandas as pd
 
 from dcbms.errors import counted
+from dcbms.result.outcome import OUT
 from dcbms.result.record import Record
 from dcbms.text import printable
 
@@ -65,31 +66,50 @@ def headline(record: Record) -> str:
 
 def certainty(record: Record) -> str:
     chances = record.tables["terms"]["inclusion_probability"]
-    doubtful = chances[(chances > 0.1) & (chances < 0.9)].sort_values(ascending=False)
+    doubtful = chances[(chances > OUT) & (chances < 1 - OUT)].sort_values(ascending=False)
     what = "probability" if record.posterior.bayesian else "weight"
     best = f"The best model has {what} {chance(record.tables['models']['probability'].iloc[0])}."
-    if doubtful.empty:
-        return f"Every term is clearly in or clearly out. {best}"
-    return (
-        f"In doubt: {joined([f'{name} ({value:.2f})' for name, value in doubtful.items()], 6)}."
-        f" {best}"
-    )
+    said = []
+    if not doubtful.empty:
+        said.append(
+            f"In doubt: {joined([f'{name} ({p:.2f})' for name, p in doubtful.items()], 6)}."
+        )
+    if sensitive := record.summary["prior_sensitive"]:
+        why = "prior" if record.posterior.bayesian else "penalty"
+        said.append(f"Out only because of the {why}: {joined(sensitive, 6)}.")
+    return " ".join([*(said or ["Every term is clearly in or clearly out."]), best])
 
 
 def accuracy(record: Record) -> str:
-    noise, held_out = (
-        f"Noise (sigma) is {number(record.summary['sigma'])}.",
-        record.summary["held_out"],
-    )
-    if not held_out:
+    summary = record.summary
+    noise, figures = f"Noise (sigma) is {number(summary['sigma'])}.", summary["held_out"]
+    where = "On held-out rows" + (" (approximate)" if figures and not figures["exact"] else "")
+    if not figures:
+        where, figures = "On the rows that were fitted", summary["in_sample"]
+    if not figures:
         return noise
-    explained = held_out["r_squared"]
-    shown = "above 0.9999" if explained > 0.9999 else f"{explained:.4f}"
-    rough = "" if held_out["exact"] else " (approximate)"
-    return (
-        f"{noise} With each subset held out in turn{rough}, RMSE is {number(held_out['rmse'])} and"
-        f" R-squared {shown}."
-    )
+    shown = "above 0.9999" if figures["r_squared"] > 0.9999 else f"{figures['r_squared']:.4f}"
+    text = f"{noise} {where}, RMSE is {number(figures['rmse'])} and R-squared {shown}."
+    if figures.get("rmse_all_rows", 0) > 1.001 * figures["rmse"]:
+        text += f" With the discarded rows, RMSE is {number(figures['rmse_all_rows'])}."
+    return text
+
+
+def assumptions(record: Record) -> str:
+    """What the errors and the prediction intervals take the noise to be."""
+    errors = record.summary["errors"]
+    if errors["kind"] == "clustered":
+        groups = [f"{name} ({counted(count, 'group')})" for name, count in errors["groups"].items()]
+        text = f"Errors are clustered by {joined(groups)}."
+        text += " An update's groups count as new ones." * bool(record.summary["update"])
+    elif errors["kind"] == "robust":
+        sampled = errors["rows"] < record.summary["rows"]["used"]
+        source = f", as a sample of {errors['rows']:,} shows it" * sampled
+        text = f"Errors are robust: rows are independent, with unequal noise{source}."
+    else:
+        text = "Errors are classical: rows are independent, with equal noise."
+    banded = errors["intervals"] == "bands"
+    return f"{text} Prediction intervals follow the residuals." if banded else text
 
 
 def row_account(record: Record) -> str:
@@ -122,7 +142,13 @@ def answer(record: Record) -> list[str]:
     """What follows the headline."""
     return [
         line
-        for line in (certainty(record), accuracy(record), row_account(record), changes(record))
+        for line in (
+            certainty(record),
+            accuracy(record),
+            assumptions(record),
+            row_account(record),
+            changes(record),
+        )
         if line
     ]
 
@@ -134,6 +160,8 @@ def provenance(record: Record) -> str:
         f"{counted(summary['subsets']['count'], 'subset')}, combine={settings.combine}; "
         f"engine {summary['engine']}, reader {summary['reader']}."
     )
+    if version := record.scanned.provenance.version:
+        text += f" Read from {version}."
     if state := summary["convergence"]:
         text += (
             f" {state['chains']} chains of {state['draws']:,} sweeps: split R-hat at most "

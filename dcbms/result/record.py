@@ -8,6 +8,7 @@ import pandas as pd
 from dcbms.io.storage import redacted
 from dcbms.passes.counts import RowCounts
 from dcbms.passes.plan import ScanPlan
+from dcbms.result.noise import MeasuredNoise
 from dcbms.result.provenance import Provenance
 from dcbms.settings import Settings
 from dcbms.stats.moments import Moments
@@ -36,6 +37,7 @@ class Scanned:
     counts: RowCounts
     provenance: Provenance
     notes: list[str]
+    noise: MeasuredNoise | None  # None if the fit began with a release that measured none
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 import platform
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, fields
 from datetime import UTC, datetime
-from functools import cached_property, partial
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -16,41 +16,18 @@ from dcbms import __version__
 from dcbms.arrays import Floats, Ints
 from dcbms.passes.counts import DiscardedRow
 from dcbms.passes.dealing import Dealer
-from dcbms.passes.moments import Vote
-from dcbms.result.record import TABLES, Record, Scanned
-from dcbms.settings import Settings
-from dcbms.stats.combine.estimate import Answer, as_posterior
-from dcbms.stats.combine.holdout import Accuracy
-from dcbms.stats.moments import Moments, merged
+from dcbms.result.outcome import Outcome
+from dcbms.result.record import TABLES, Record
+from dcbms.stats.combine.estimate import as_posterior
+from dcbms.stats.moments import merged
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.evidence import Criterion
-from dcbms.stats.select.method import ClosedForm, Method
-from dcbms.stats.select.models import solve
+from dcbms.stats.select.method import ClosedForm
 
 _LISTED_MODELS = 1024
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """All that the statistics found, before it is named and worded."""
-
-    scanned: Scanned
-    settings: Settings
-    method: Method
-    moments: Sequence[Moments]  # over the model's columns
-    votes: Sequence[Vote]
-    answer: Answer
-    accuracy: Accuracy | None
-
-    @cached_property
-    def residual(self) -> float:
-        """The residual sum of squares of the selected model's least-squares fit."""
-        fit = next(solve(Criterion(self.answer.data, "bic"), self.answer.selected[None]))
-        return float(fit.residual[0])
-
-    @property
-    def term_names(self) -> np.ndarray:
-        return np.array([term.name for term in self.scanned.plan.design.terms], object)
+__all__ = ["Outcome", "describe", "subset_groups"]
 
 
 def describe(outcome: Outcome, warnings: list[str]) -> Record:
@@ -87,6 +64,7 @@ def _summary(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
     rejected = int(
         sum(part.rows for part, out in zip(outcome.moments, answer.rejected, strict=True) if out)
     )
+    version = scanned.provenance.version
     used, screen = read - missing - screened - rejected, scanned.plan.screen
     return {
         "target": outcome.settings.target,
@@ -99,7 +77,10 @@ def _summary(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
             "rejected": rejected,
             "used": used,
         },
-        "held_out": outcome.accuracy and asdict(outcome.accuracy),
+        "held_out": _held_out(outcome),
+        "in_sample": _figures(outcome, outcome.squared_error(answer.data.moments)),
+        "errors": _errors(outcome),
+        "prior_sensitive": list(outcome.prior_sensitive),
         "subsets": {"count": len(outcome.moments), "rejected": int(answer.rejected.sum())},
         "screen": {
             "scale": float(screen.scale),
@@ -121,8 +102,50 @@ def _summary(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
         "engine": scanned.provenance.engine,
         "reader": scanned.provenance.reader,
         "inputs": scanned.provenance.inputs,
+        "table_version": version and {"format": version.format, "version": version.number},
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": _versions(scanned.provenance.engine),
+    }
+
+
+def _figures(outcome: Outcome, squares: float) -> dict[str, float]:
+    """From the squared errors of the near subsets' rows; and with the discarded rows' too."""
+    near, screened = outcome.answer.data.moments, outcome.scanned.counts.screened_moments
+    others = [
+        p for p, far in zip(outcome.moments, outcome.answer.comparison.far, strict=True) if far
+    ]
+    others += [screened.take(outcome.scanned.plan.design.model_columns)] if screened else []
+    with np.errstate(over="ignore", invalid="ignore"):
+        every = squares + sum(outcome.squared_error(part) for part in others if part.rows)
+    total = max(float(near.take(np.empty(0, int)).cross[0, 0]), 1e-300)
+    return {
+        "rmse": float(np.sqrt(squares / near.weight)),
+        "r_squared": max(1 - squares / total, -1e300),
+        "rmse_all_rows": float(
+            np.sqrt(min(1e300, every) / (near.weight + sum(p.weight for p in others)))
+        ),
+    }
+
+
+def _held_out(outcome: Outcome) -> dict[str, Any] | None:
+    if (accuracy := outcome.accuracy) is None:
+        return None
+    figures = _figures(outcome, accuracy.rmse**2 * outcome.answer.data.moments.weight)
+    return figures | {"exact": accuracy.exact and not outcome.errors}
+
+
+def _errors(outcome: Outcome) -> dict[str, Any]:
+    sandwich, residuals = outcome.errors and outcome.errors.sandwich, outcome.residuals
+    banded = outcome.answer.posterior.bands is not None
+    judged = residuals and banded == bool(residuals.bands and residuals.bands.needed)
+    return {
+        "kind": "classical" if not sandwich else "clustered" if sandwich.clustered else "robust",
+        "groups": dict(zip(outcome.settings.cluster_by, sandwich.groups, strict=True))
+        if sandwich
+        else {},
+        "rows": int(sandwich.sampled) if sandwich else None,
+        "intervals": "bands" if banded else "normal",
+        "coverage_by_fifth": residuals.picture.coverage.tolist() if residuals and judged else [],
     }
 
 
@@ -136,26 +159,21 @@ def _versions(engine: str) -> dict[str, str]:
 
 def _terms(outcome: Outcome) -> pd.DataFrame:
     answer, space = outcome.answer, outcome.method.space
-    moments = answer.data.moments
-    slopes = answer.posterior.average.slopes(len(space.term_of))
-    effects = []
-    for term in range(space.terms):
-        own = np.flatnonzero(space.term_of == term)
-        squares = slopes[own] @ moments.cross[np.ix_(own, own)] @ slopes[own]
-        effects.append(np.sqrt(max(float(squares), 0) / moments.weight))
     votes = [vote.selection.inclusion >= 0.5 for vote in outcome.votes if vote.selection]
     table = pd.DataFrame(
         {
             "inclusion_probability": answer.selection.inclusion,
             "selected": answer.selected,
             "prior_probability": space.prior_inclusion() if answer.posterior.bayesian else np.nan,
-            "effect": effects,
+            "effect": outcome.effects,
             "subset_support": (
                 np.mean(votes, axis=0) * (answer.data.widths > 0) if votes else np.nan
             ),
         },
         index=outcome.term_names,
     )
+    effects = outcome.errors.design_effects(space.term_of, space.terms) if outcome.errors else 1.0
+    table = table.assign(design_effect=effects)
     state = answer.selection.convergence
     return table.assign(r_hat=state.r_hat, monte_carlo_error=state.error) if state else table
 

@@ -46,6 +46,15 @@ class Centring:
         if self.close_fit:
             block.target[:] -= block.dot(self.anchor) * block.ones
 
+    def restore(self, block: Block) -> None:
+        """Undo `prepare`."""
+        if self.close_fit:
+            block.target[:] += block.dot(self.anchor) * block.ones
+
+    def residuals(self, block: Block, line: Floats) -> Floats:
+        """y less [X 1] @ line, for a block that is relative to the origin."""
+        return block.target - block.dot(line[:-1]) + float(self.origin[-1] - line[-1])
+
     def moments(self, sums: Sums, subset: int = 0) -> Moments:
         """The moments of prepared blocks."""
         return sums.moments(subset, self.no_moments)

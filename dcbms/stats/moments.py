@@ -102,6 +102,19 @@ class Moments:
             return self.cross
         return self.cross + self.weight * np.outer(self.centre, self.centre)
 
+    def with_products(self, products: Floats, intercept: bool) -> "Moments":
+        """Moments whose `products` are these."""
+        if intercept:
+            return replace(self, cross=products)
+        return replace(self, cross=products, mean=0 * self.mean, origin=0 * self.origin)
+
+    def row_products(self) -> Floats:
+        """Cross-products of [X - origin, 1]."""
+        mean = np.append(self.mean[:-1], 1.0)
+        products: Floats = self.weight * np.outer(mean, mean)
+        products[:-1, :-1] += self.cross[:-1, :-1]
+        return products
+
     def gram(self, intercept: bool) -> Gram:
         """The same cross-products, ready for solving."""
         return Gram(self.products(intercept), self.anchor)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from dcbms.arrays import Bools, Floats, Ints
+from dcbms.stats.noise.bands import Bands
 
 LISTED_MODELS = 4096
 """The most models that a search reports."""
@@ -20,7 +21,8 @@ OMITTED_MASS = 1e-9
 class Coefficients:
     """Posterior moments of a fit `offset + (x - centre) @ slopes`, on the columns' own scale.
 
-    The offset is independent of the slopes, with variance noise / (total weight of the rows).
+    Classically the offset is independent of the slopes, with the variance noise / (total weight
+    of the rows). Otherwise `offset_covariance` has its covariance with each, and then its variance.
     """
 
     columns: Ints  # the slopes of all other columns are exactly zero
@@ -28,6 +30,19 @@ class Coefficients:
     covariance: Floats
     offset: float
     noise: float  # E[sigma^2]
+    offset_covariance: Floats | None = None
+
+    def joint(self, offset_weight: float) -> Floats:
+        """The covariance of the slopes and then the offset."""
+        joint = np.zeros((len(self.mean) + 1,) * 2)
+        joint[:-1, :-1], joint[-1, -1] = self.covariance, self.noise / offset_weight
+        if self.offset_covariance is not None:
+            joint[-1] = joint[:, -1] = self.offset_covariance
+        return joint
+
+    def with_joint(self, joint: Floats) -> "Coefficients":
+        joint = (joint + joint.T) / 2
+        return replace(self, covariance=joint[:-1, :-1], offset_covariance=joint[-1])
 
     def over(self, columns: Ints) -> "Coefficients":
         """The same posterior, written out over these ascending columns."""
@@ -55,7 +70,15 @@ def averaged(parts: Sequence[Coefficients], weights: Floats) -> Coefficients:
     mean = weights @ means
     between = (means - mean).T @ ((means - mean) * weights[:, None])
     offset, noise = weights @ np.array([(part.offset, part.noise) for part in parts])
-    return Coefficients(columns, mean, within + between, float(offset), float(noise))
+    average = Coefficients(columns, mean, within + between, float(offset), float(noise))
+    if parts[0].offset_covariance is None:
+        return average
+    apart = np.array([part.offset for part in parts]) - offset
+    with_offset = np.append((weights * apart) @ (means - mean), weights @ apart**2)
+    for part, weight in zip(parts, weights, strict=True):
+        places = np.append(np.searchsorted(columns, part.columns), -1)
+        with_offset[places] += weight * np.asarray(part.offset_covariance)
+    return replace(average, offset_covariance=with_offset)
 
 
 @dataclass(frozen=True)
@@ -126,6 +149,10 @@ class Posterior:
     offset_weight: float  # total weight of the rows; infinite where there is no intercept
     degrees_of_freedom: float
     bayesian: bool  # if not, the moments are least squares' estimates and standard errors
+    groups: int | None = None  # of clustered errors: coefficients are then t with one fewer degrees
+    bands: Bands | None = None  # the noise of a new row, if it is not normal
+    dispensable: tuple[int, ...] = ()  # the terms that a prediction can do without
+    empty_columns: tuple[int, ...] = ()  # the scanned columns of levels and cells that had no row
 
     def half_width(self, coverage: float) -> float:
         """Half the width of a central interval, in standard deviations."""
@@ -135,12 +162,18 @@ class Posterior:
     def _t_scale(self) -> float:
         return float(np.sqrt(1 - 2 / self.degrees_of_freedom)) if self.bayesian else 1.0
 
+    @property
+    def _coefficient_law(self) -> tuple[float, float]:
+        """The degrees of freedom of a coefficient's t, and its scale in standard deviations."""
+        return (self.groups - 1, 1.0) if self.groups else (self.degrees_of_freedom, self._t_scale)
+
     def marginals(self, part: Coefficients) -> tuple[Floats, Floats]:
         """Means and standard deviations of the intercept, then of every column's slope."""
         centre = self.centre[part.columns]
         mean, variance = np.zeros((2, len(self.centre) + 1))
         mean[0] = part.offset - centre @ part.mean
-        variance[0] = part.noise / self.offset_weight + centre @ part.covariance @ centre
+        to_zero = np.append(-centre, 1)
+        variance[0] = to_zero @ part.joint(self.offset_weight) @ to_zero
         mean[1 + part.columns], variance[1 + part.columns] = part.mean, np.diag(part.covariance)
         return mean, np.sqrt(np.maximum(variance, 0))
 
@@ -150,15 +183,15 @@ class Posterior:
 
     def quantile(self, probability: float) -> Floats:
         """The mixture's quantile for the intercept and each slope, by bisection."""
-        means, sds = self._each_marginal
-        each = means + sds * self._t_scale * stdtrit(self.degrees_of_freedom, probability)
+        (means, sds), (degrees, t_scale) = self._each_marginal, self._coefficient_law
+        each = means + sds * t_scale * stdtrit(degrees, probability)
         low, high = each.min(axis=0), each.max(axis=0)
         part, column = np.nonzero(sds > 0)
-        centre, scale = means[part, column], sds[part, column] * self._t_scale
+        centre, scale = means[part, column], sds[part, column] * t_scale
         at_zero = self.weights @ (sds == 0)
 
         def below(values: Floats) -> Floats:
-            mass = stdtr(self.degrees_of_freedom, (values[column] - centre) / scale)
+            mass = stdtr(degrees, (values[column] - centre) / scale)
             spread = np.bincount(column, self.weights[part] * mass, len(values))
             return np.asarray(spread + at_zero * (values >= 0))
 
@@ -169,6 +202,20 @@ class Posterior:
             short = below(middle) < probability
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return np.where(on_atom & (at_zero > 0), 0.0, high)
+
+    def in_block(self, columns: Ints, origin: Floats) -> tuple[Floats, Floats]:
+        """The mean and covariance of the line, which multiplies a block's row [X - origin, 1].
+
+        `columns` are the places of the model's columns in the block.
+        """
+        fit, size = self.average, len(origin)
+        places = np.append(columns[fit.columns], size - 1)
+        to_origin = np.eye(len(places))
+        to_origin[-1, :-1] = origin[places[:-1]] - self.centre[fit.columns]
+        mean, covariance = np.zeros(size), np.zeros((size, size))
+        mean[places] = to_origin @ np.append(fit.mean, fit.offset)
+        covariance[np.ix_(places, places)] = to_origin @ fit.joint(self.offset_weight) @ to_origin.T
+        return mean, covariance
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
         """Independent draws of the offset (count,), slopes (count, columns) and sigma (count,).
@@ -192,8 +239,19 @@ class Posterior:
                 variance = (rate + distance / 2) / rng.gamma(shape + size / 2, size=len(rows))
                 normal = rng.standard_normal((len(rows), size))
             step = normal * np.sqrt(variance / part.noise)[:, None]
-            offset[rows] = part.offset + step[:, 0] * np.sqrt(part.noise / self.offset_weight)
-            slopes[np.ix_(rows, part.columns)] = part.mean + step[:, 1:] @ _root(part.covariance).T
+            if self.groups:
+                step = normal / np.sqrt(
+                    rng.chisquare(self.groups - 1, (len(rows), 1)) / (self.groups - 1)
+                )
+            if part.offset_covariance is None:
+                offset_sd = np.sqrt(part.noise / self.offset_weight)
+                step = np.column_stack(
+                    [step[:, 1:] @ _root(part.covariance).T, step[:, 0] * offset_sd]
+                )
+            else:
+                step = step @ _root(part.joint(self.offset_weight)).T
+            offset[rows] = part.offset + step[:, -1]
+            slopes[np.ix_(rows, part.columns)] = part.mean + step[:, :-1]
             sigma[rows] = np.sqrt(variance)
         return offset, slopes, sigma
 

@@ -1,7 +1,9 @@
 """A block of rows as numbers, and the running sums that become each subset's moments."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -103,6 +105,21 @@ class Block:
             total += part.times(slopes[start : start + part.width][part.codes])
         return total
 
+    def times(self, matrix: Floats) -> Floats:
+        """[X 1] @ matrix, for a matrix (columns + 1, any)."""
+        total: Floats = self.numeric.T @ matrix[: len(self.numeric)] + matrix[-1]
+        for start, part in zip(self.starts, self.indicators, strict=False):
+            own = matrix[start + part.codes]
+            total += own if part.values is None else own * part.values[:, None]
+        return total
+
+    def write_rows(self, out: Floats) -> None:
+        """Write [X 1] to `out` (rows, columns + 1), with the indicators' zeros."""
+        out[:, : len(self.numeric)], out[:, len(self.numeric) : -1] = self.numeric.T, 0
+        out[:, -1] = self.ones
+        for start, part in zip(self.starts, self.indicators, strict=False):
+            out[np.arange(len(self)), start + part.codes] = part.times(self.ones)
+
     def quadratic(self, matrix: Floats) -> Floats:
         """[X 1] @ matrix @ [X 1]' for each row, at a cost that does not grow with the levels."""
         count = len(self.numeric)
@@ -119,6 +136,19 @@ class Block:
             cells = part.times(other.times(matrix[start + part.codes, other_start + other.codes]))
             total += cells if start == other_start else 2 * cells
         return total
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    """The rows of blocks that have the same columns."""
+
+    def join(arrays: Sequence[Any]) -> Any:
+        return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
+
+    indicators = tuple(
+        Indicator(own[0].width, join([p.codes for p in own]), join([p.values for p in own]))
+        for own in zip(*(block.indicators for block in blocks), strict=True)
+    )
+    return Block(join([b.dense for b in blocks]), indicators, join([b.weights for b in blocks]))
 
 
 def _some(values: Floats | None, rows: Ints | Bools) -> Floats | None:

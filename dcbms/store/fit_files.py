@@ -15,13 +15,20 @@ from dcbms.errors import DcbmsError
 from dcbms.result.record import FORMAT, FORMAT_VERSION, TABLES, Record, Scanned
 from dcbms.settings import Settings
 from dcbms.store import json_values
-from dcbms.store.matrices import moments_from, moments_table, posterior_from, posterior_table
+from dcbms.store.matrices import (
+    meats_from,
+    meats_table,
+    moments_from,
+    moments_table,
+    posterior_from,
+    posterior_table,
+)
 from dcbms.store.migrations import Contents, migrated
 from dcbms.store.schema.scan import StoredScan
 
 SUMMARY, REPORT = "summary.json", "report.html"
 _SCAN = "scan.json"
-_PARQUET = (*TABLES, "moments", "posterior")
+_PARQUET = (*TABLES, "moments", "posterior", "sandwich")
 FILES = {SUMMARY, REPORT, _SCAN, *(f"{name}.parquet" for name in _PARQUET)}
 
 _NAMES = pa.list_(pa.string())
@@ -39,6 +46,8 @@ def to_files(record: Record) -> dict[str, bytes]:
         moments_table([*scanned.moments, *screened], len(scanned.moments))
     )
     files["posterior.parquet"] = _parquet(posterior_table(posterior))
+    sandwich = scanned.noise and scanned.noise.sandwich
+    files["sandwich.parquet"] = _parquet(meats_table(sandwich.meats if sandwich else ()))
     files[_SCAN] = json.dumps(json_values.encode(StoredScan.of(record).model_dump())).encode()
     checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     files[SUMMARY] = json.dumps(
@@ -83,13 +92,14 @@ def _checked_contents(
     summary: dict[str, Any], read: Callable[[str], bytes], shown: str
 ) -> Contents:
     checksums = summary.pop("sha256")
-    files = {name: read(name) for name in sorted(FILES - {SUMMARY, REPORT})}
+    files = {name: read(name) for name in sorted(FILES.intersection(checksums))}
     for name, content in files.items():
         if hashlib.sha256(content).hexdigest() != checksums[name]:
             raise DcbmsError(f"The fit at {shown!r} is damaged: {name} is not what was stored.")
     tables = {
         name: pq.ParquetFile(pa.BufferReader(files[f"{name}.parquet"])).read(use_threads=False)
         for name in _PARQUET
+        if f"{name}.parquet" in files  # an earlier format has fewer
     }
     return Contents(summary, json.loads(files[_SCAN]), tables)
 
@@ -100,12 +110,15 @@ def _restored(contents: Contents) -> Record:
     plan = stored.restore_plan()
     moments, subsets = moments_from(tables["moments"], plan.centring), plan.dealer.subsets
     counts = stored.counts.restore(moments[subsets] if len(moments) > subsets else None)
+    meats = meats_from(tables["sandwich"], len(stored.origin))
+    noise = stored.noise.restore(meats) if stored.noise else None
+    bands = noise.residuals.bands if noise and noise.residuals else None
     return Record(
         settings,
         summary,
         {name: _as_pandas(name, tables[name]) for name in TABLES},
-        posterior_from(tables["posterior"], stored.posterior),
-        Scanned(plan, moments[:subsets], counts, stored.provenance.restore(), stored.notes),
+        posterior_from(tables["posterior"], stored.posterior, bands),
+        Scanned(plan, moments[:subsets], counts, stored.provenance.restore(), stored.notes, noise),
     )
 
 

@@ -1,4 +1,4 @@
-"""Moments and posteriors as Parquet tables. A symmetric matrix is stored as its upper triangle."""
+"""Moments, posteriors and meats as tables. A symmetric matrix is stored as its upper triangle."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,12 +9,16 @@ import pyarrow as pa
 from dcbms.arrays import Floats
 from dcbms.stats.centring import Centring
 from dcbms.stats.moments import Moments
+from dcbms.stats.noise.bands import Bands
+from dcbms.stats.noise.sandwich import Meat
 from dcbms.stats.posterior import Coefficients, Posterior
 from dcbms.store.schema.scan import StoredPosterior
 
 
 def _lists(arrays: list[Floats]) -> pa.Array:
-    return pa.LargeListArray.from_arrays(np.cumsum([0, *map(len, arrays)]), np.concatenate(arrays))
+    return pa.LargeListArray.from_arrays(
+        np.cumsum([0, *map(len, arrays)]), np.concatenate([[], *arrays])
+    )
 
 
 def _upper(matrix: Floats) -> Floats:
@@ -29,7 +33,11 @@ def _symmetric(upper: Floats, size: int) -> Floats:
 
 def _rows(table: pa.Table) -> list[dict[str, Any]]:
     def value(cell: pa.Scalar) -> Any:
-        return np.array(cell.values) if isinstance(cell, pa.ListScalar) else cell.as_py()
+        return (
+            np.array(cell.values)
+            if isinstance(cell, pa.ListScalar) and cell.is_valid
+            else cell.as_py()
+        )
 
     return [
         {name: value(table[name][row]) for name in table.column_names} for row in range(len(table))
@@ -75,11 +83,14 @@ def posterior_table(posterior: Posterior) -> pa.Table:
             "columns": pa.array([part.columns.tolist() for part in parts], pa.list_(pa.int64())),
             "mean": _lists([part.mean for part in parts]),
             "covariance": _lists([_upper(part.covariance) for part in parts]),
+            "offset_covariance": pa.array(
+                [part.offset_covariance for part in parts], pa.list_(pa.float64())
+            ),
         }
     )
 
 
-def posterior_from(table: pa.Table, shared: StoredPosterior) -> Posterior:
+def posterior_from(table: pa.Table, shared: StoredPosterior, bands: Bands | None) -> Posterior:
     average, *components = (
         Coefficients(
             row["columns"],
@@ -87,6 +98,7 @@ def posterior_from(table: pa.Table, shared: StoredPosterior) -> Posterior:
             _symmetric(row["covariance"], len(row["mean"])),
             row["level"],
             row["noise"],
+            row.get("offset_covariance"),
         )
         for row in _rows(table)
     )
@@ -99,4 +111,25 @@ def posterior_from(table: pa.Table, shared: StoredPosterior) -> Posterior:
         shared.offset_weight,
         shared.degrees_of_freedom,
         shared.bayesian,
+        shared.groups,
+        bands if shared.banded else None,
+        shared.dispensable_terms,
+        shared.empty_columns,
+    )
+
+
+def meats_table(meats: tuple[Meat, ...]) -> pa.Table:
+    return pa.table(
+        {
+            "groups": pa.array([meat.groups for meat in meats], pa.int64()),
+            "sketch": pa.array([meat.sketch for meat in meats], pa.list_(pa.int64())),
+            "products": _lists([_upper(meat.products) for meat in meats]),
+        }
+    )
+
+
+def meats_from(table: pa.Table, size: int) -> tuple[Meat, ...]:
+    return tuple(
+        Meat(_symmetric(row["products"], size), row["groups"], tuple(row["sketch"].tolist()))
+        for row in _rows(table)
     )

@@ -1,7 +1,7 @@
 """From each released format to the next. These work on plain values, and on no class of today's."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
@@ -62,7 +62,23 @@ def _from_1_to_2(contents: Contents) -> Contents:
     }
     # Format 1 had none of these settings, and always did what these values now ask for.
     settings = contents.summary["settings"] | {"errors": "classical", "missing": "drop"}
-    return replace(contents, summary=contents.summary | {"settings": settings}, scan=scan)
+    errors: dict[str, Any] = {
+        "kind": "classical",
+        "groups": {},
+        "rows": None,
+        "intervals": "normal",
+    }
+    summary: dict[str, Any] = contents.summary | {
+        "settings": settings,
+        "errors": errors | {"coverage_by_fifth": []},
+        "in_sample": None,
+        "table_version": None,
+        "prior_sensitive": [],
+    }
+    terms = contents.tables["terms"]
+    place = terms.column_names.index("subset_support") + 1
+    terms = terms.add_column(place, "design_effect", pa.repeat(1.0, len(terms)))
+    return Contents(summary, scan, contents.tables | {"terms": terms, "sandwich": pa.table({})})
 
 
 _STEPS: list[Callable[[Contents], Contents]] = [_from_1_to_2]

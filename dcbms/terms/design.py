@@ -1,6 +1,7 @@
 """Terms, and how a table's columns become the columns of X."""
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,15 +10,18 @@ from itertools import product
 import numpy as np
 import pyarrow as pa
 
-from dcbms.arrays import Bools, Floats, Ints
-from dcbms.errors import DcbmsError
-from dcbms.stats.rows import Block, Indicator
-from dcbms.terms.variable import MISSING_CODE, UNSEEN_CODE, Values, Variable
+from dcbms.arrays import Floats, Ints
+from dcbms.stats.rows import Block
+from dcbms.terms.encoding import Encoded, Encoder
+from dcbms.terms.variable import Variable
 
 
 @dataclass(frozen=True)
 class Term:
-    """One variable, or the interaction of two. Its columns enter or leave a model together."""
+    """A variable, or the interaction of several. Its columns enter or leave a model together.
+
+    There is a column for each product of the numbers' columns and each cell of the categoricals.
+    """
 
     variables: tuple[Variable, ...]
 
@@ -26,37 +30,40 @@ class Term:
         return ":".join(variable.name for variable in self.variables)
 
     @property
+    def key(self) -> tuple[str, ...]:
+        """The same for `a:b` and `b:a`."""
+        return tuple(sorted(variable.name for variable in self.variables))
+
+    @property
     def categorical(self) -> bool:
         return any(variable.categorical for variable in self.variables)
 
     @property
     def width(self) -> int:
         """The number of scanned columns, which counts the baselines."""
-        return math.prod(len(variable.levels or " ") for variable in self.variables)
+        return math.prod(len(variable.column_names) for variable in self.variables)
+
+    def ancestors(self) -> list["Term"]:
+        """The terms that a model must have before it may have this one, the simplest first."""
+        simpler = [[None, v.line, v] if v.curve else [None, v] for v in self.variables]
+        terms = [Term(tuple(filter(None, own[::-1]))) for own in product(*simpler[::-1])]
+        return sorted(terms[1:-1], key=lambda term: len(term.variables))
+
+    def cells(self) -> Iterator[tuple[int, ...]]:
+        """For each column, which of each variable's own columns it is a product of."""
+        order = sorted(range(len(self.variables)), key=lambda i: self.variables[i].categorical)
+        for places in product(*(range(len(self.variables[i].column_names)) for i in order)):
+            yield tuple(place for _, place in sorted(zip(order, places, strict=True)))
 
     def columns(self) -> Iterator[tuple[str, bool]]:
         """Each column's name, and whether it is a baseline's, which models leave out."""
-        for levels in product(*(variable.levels or [None] for variable in self.variables)):
-            pairs = list(zip(self.variables, levels, strict=True))
-            name = ":".join(v.name if level is None else f"{v.name}[{level}]" for v, level in pairs)
-            yield name, any(level is not None and level == v.baseline for v, level in pairs)
-
-
-@dataclass(frozen=True)
-class Encoded:
-    """A block of rows, and which of them lack a usable value."""
-
-    block: Block
-    missing: dict[str, Bools]  # by variable, for those that have any null or non-finite value
-    unseen: dict[str, Bools]  # likewise for levels that the design does not know
-
-    def incomplete(self, names: set[str] | None = None) -> Bools:
-        """The rows that lack any of these variables; by default, any at all."""
-        rows = np.zeros(len(self.block), bool)
-        for name, lacking in (*self.missing.items(), *self.unseen.items()):
-            if names is None or name in names:
-                rows |= lacking
-        return rows
+        names = [variable.column_names for variable in self.variables]
+        baselines = [
+            v.cells.index(v.baseline) if v.baseline in v.cells else -1 for v in self.variables
+        ]
+        for cell in self.cells():
+            name = ":".join(own[place] for own, place in zip(names, cell, strict=True))
+            yield name, any(map(operator.eq, cell, baselines))
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,8 @@ class Design:
     scanned: tuple[Term, ...]
     weights: Variable | None = None
     excluded: tuple[str, ...] = ()  # scanned terms that a refit has set aside
+    clusters: tuple[str, ...] = ()  # the columns of `cluster_by`, in which a null drops a row
+    fills_gaps: bool = False  # whether features with gaps are flagged
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -81,10 +90,28 @@ class Design:
         """The features' variables."""
         return list({v.name: v for term in self.scanned for v in term.variables}.values())
 
+    @property
+    def roles(self) -> list[Variable]:
+        """The variables that are not features."""
+        return [self.target, *filter(None, [self.weights])]
+
     @cached_property
     def table_columns(self) -> list[str]:
-        used = [*self.variables, self.target, *([self.weights] if self.weights else [])]
-        return list(dict.fromkeys(variable.column for variable in used))
+        """The table's columns that the variables come from."""
+        return list(dict.fromkeys(variable.column for variable in (*self.variables, *self.roles)))
+
+    @property
+    def label_columns(self) -> frozenset[str]:
+        """The table's columns whose values are only ever labels, and can be read as text."""
+        numeric = {
+            v.column for v in (*self.variables, *self.roles) if v.function or not v.categorical
+        }
+        return frozenset(self.table_columns) - numeric
+
+    @property
+    def scan_columns(self) -> list[str]:
+        """The table's columns that `encode` reads."""
+        return list(dict.fromkeys([*self.table_columns, *self.clusters]))
 
     @cached_property
     def scan_order(self) -> list[Term]:
@@ -99,6 +126,10 @@ class Design:
         """Each term's first scanned column."""
         ends = np.cumsum([term.width for term in self.scan_order]).tolist()
         return {t.name: end - t.width for t, end in zip(self.scan_order, ends, strict=True)}
+
+    def span(self, term: Term) -> slice:
+        """A term's scanned columns."""
+        return slice(self.starts[term.name], self.starts[term.name] + term.width)
 
     @cached_property
     def _model(self) -> list[tuple[int, int]]:
@@ -127,60 +158,20 @@ class Design:
         self, parts: Sequence[pa.RecordBatch], origin: Floats, order: Ints | None = None
     ) -> Encoded:
         """Rows in `order`, less `origin` (scanned columns + 1). Missing values become zeros."""
-        values, rows = Values(*parts), sum(map(len, parts))
-        missing: dict[str, Bools] = {}
-        unseen: dict[str, Bools] = {}
+        encoder = Encoder(parts, order)
         numeric = [term for term in self.scan_order if not term.categorical]
-        block = Block.allocate(len(numeric), rows)
-
-        def load(variable: Variable, out: Floats) -> Floats:
-            column = values(variable)
-            # This pass also draws the column into the cache, which speeds up the gather.
-            doubtful = not math.isfinite(np.add.reduce(column))
-            if order is None:
-                out[:] = column
-            else:
-                column.take(order, out=out, mode="wrap")  # "raise" would copy first
-            if doubtful and (lacking := ~np.isfinite(out)).any():
-                missing[variable.name], out[lacking] = lacking, 0
-            return out
-
-        codes = {}
-        for variable in self.variables:
-            if variable.categorical:
-                found = variable.codes(values.column(variable.column))
-                found = codes[variable.name] = found if order is None else found[order]
-                for mark, record in (MISSING_CODE, missing), (UNSEEN_CODE, unseen):
-                    if found.min(initial=0) < 0 and (lacking := found == mark).any():
-                        record[variable.name], found[lacking] = lacking, 0
-
+        block = Block.allocate(sum(term.width for term in numeric), encoder.rows)
         with np.errstate(over="ignore", invalid="ignore"):
-            for row, term, shift in zip(block.numeric, numeric, origin, strict=False):
-                load(term.variables[0], row)
-                for other in term.variables[1:]:
-                    row *= load(other, np.empty_like(row))
-                row -= shift
-            target = load(self.target, block.target)
-            target -= origin[-1]
-            indicators = []
-            for term in self.scan_order[len(numeric) :]:
-                cell, factor = None, None
-                for variable in term.variables:
-                    if variable.levels is None:
-                        factor = load(variable, np.empty(rows))
-                    else:
-                        own = codes[variable.name]
-                        cell = own if cell is None else cell * len(variable.levels) + own
-                indicators.append(Indicator(term.width, np.asarray(cell), factor))
-            weights = load(self.weights, np.empty(rows)) if self.weights else None
-
-        if self.weights and weights is not None and weights.min(initial=1) <= 0:
-            if weights.min() < 0:
-                raise DcbmsError(
-                    f"The weights in {self.weights.name!r} must not be negative, but one is "
-                    f"{weights.min():g}. Mend the column, or leave such rows out with `where`."
-                )
-            missing[self.weights.name] = weights == 0
-        return Encoded(
-            replace(block, indicators=tuple(indicators), weights=weights), missing, unseen
-        )
+            for term in numeric:
+                own = self.span(term)
+                encoder.products(term.variables, block.numeric[own])
+                block.numeric[own] -= origin[own, None]
+            encoder.load(self.target, block.target)
+            block.target[:] -= origin[-1]
+            others = self.scan_order[len(numeric) :]
+            indicators = [part for term in others for part in encoder.indicators(term.variables)]
+            weights = encoder.weights(self.weights) if self.weights else None
+        for column in self.clusters:
+            encoder.require(column)
+        block = replace(block, indicators=tuple(indicators), weights=weights)
+        return Encoded(block, encoder.missing, encoder.unseen)

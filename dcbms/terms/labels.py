@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from dcbms.arrays import Ints
-from dcbms.io.arrow_types import numbers
+from dcbms.io.arrow_types import is_time, numbers, plain
 
 
 def labels(values: pa.Array) -> tuple[Ints, pa.Array]:
@@ -31,6 +31,40 @@ def labels(values: pa.Array) -> tuple[Ints, pa.Array]:
     if codes.null_count:
         codes = codes.cast(pa.int64()).fill_null(len(names) - 1)
     return codes.to_numpy(), names
+
+
+def level_keys(names: pa.Array) -> pa.Array:
+    """What labels are matched by.
+
+    Spaces around a label, its Unicode form, the case of true and false, and the ".0" that some
+    programs write after a whole number do not make another level.
+    """
+    keys = pc.utf8_normalize(pc.utf8_trim_whitespace(names), "NFD")
+    keys = pc.replace_substring_regex(keys, r"^(-?\d+)\.0+$", r"\1")
+    lower = pc.utf8_lower(keys)
+    return pc.if_else(pc.is_in(lower, pa.array(["true", "false"])), lower, keys)
+
+
+def number_labels(names: pa.Array) -> pa.Array:
+    """The labels that text would have as numbers; null where it is not one."""
+    keys = [level_order(name or "") for name in names.to_pylist()]
+    return pa.array([None if word else _number_label(x) for word, x, _ in keys], pa.string())
+
+
+def group_ids(values: pa.Array) -> Ints:
+    """64 bits for each row, which are equal where the values are one level. Nulls get any."""
+    kind = plain(values.type)
+    if types.is_integer(kind) or types.is_boolean(kind):
+        ids = values.cast(kind).cast(pa.int64(), safe=False).fill_null(0).to_numpy()
+    elif types.is_floating(kind) or is_time(kind):
+        ids = (numbers(values) + 0.0).view(np.int64)  # adding zero turns -0.0 into 0.0
+    else:
+        from pandas.util import hash_array
+
+        codes, names = labels(values)
+        text = level_keys(names).fill_null("").to_numpy(zero_copy_only=False)
+        ids = hash_array(text, categorize=False).view(np.int64)[codes]
+    return np.asarray(ids)
 
 
 def _number_label(value: float) -> str | None:

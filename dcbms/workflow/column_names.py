@@ -6,6 +6,7 @@ from typing import Any
 from dcbms.io.source import speller
 from dcbms.result.record import Record
 from dcbms.settings import Settings
+from dcbms.terms.functions import FUNCTIONS, Call
 
 _NAMING_COLUMNS = (
     *("target", "weights", "split_by", "cluster_by"),
@@ -15,8 +16,15 @@ _NAMING_COLUMNS = (
 
 
 def spelled_as(columns: Iterable[str], settings: Settings) -> Settings:
+    """With names in the table's case, and derived terms in one spelling."""
     known = set(columns)
     column = speller(known)
+
+    def factor(name: str) -> str:
+        call = None if column(name) in known else Call.parse(name)
+        if call and call.function.lower() in FUNCTIONS:
+            return str(Call(call.function.lower(), factor(call.argument), call.size))
+        return column(name)
 
     def spelled(value: object) -> object:
         if isinstance(value, tuple):
@@ -25,7 +33,7 @@ def spelled_as(columns: Iterable[str], settings: Settings) -> Settings:
             return {spelled(name): each for name, each in value.items()}
         if not isinstance(value, str):
             return value
-        return column(value) if column(value) in known else ":".join(map(column, value.split(":")))
+        return column(value) if column(value) in known else ":".join(map(factor, value.split(":")))
 
     return settings.model_copy(
         update={name: spelled(getattr(settings, name)) for name in _NAMING_COLUMNS}

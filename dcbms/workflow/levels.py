@@ -1,19 +1,22 @@
 """The levels of categoricals: which columns have too many, which are pooled, and the baselines."""
 
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from dcbms.arrays import Ints
-from dcbms.errors import DcbmsError, counted, nearest
+from dcbms.errors import DcbmsError, counted, listed, nearest
 from dcbms.io import arrow_types
+from dcbms.io.csv.dates import is_iso_time
 from dcbms.passes.survey import MOST_LEVELS, Findings
 from dcbms.settings import Settings
 from dcbms.terms.design import Design, Term
-from dcbms.terms.labels import level_order
+from dcbms.terms.labels import level_keys, level_order
 from dcbms.terms.variable import OTHER, Variable
 from dcbms.workflow.candidates import Candidates, with_variables
 
@@ -29,7 +32,7 @@ def without_identifiers(
     kept, notes = {}, list(candidates.notes)
     for variable in candidates.design.variables:
         if variable.categorical and variable.column not in settings.categorical:
-            _refuse_stray_words(variable, found.levels[variable.column] or Counter())
+            _refuse_stray_words(variable, found.levels[variable.name] or Counter())
         if not (why := _identifies(variable, found, whole)):
             kept[variable.name] = variable
         elif variable.name not in candidates.named and variable.column not in settings.categorical:
@@ -46,14 +49,31 @@ def without_identifiers(
     return replace(candidates, design=with_variables(candidates.design, kept), notes=notes)
 
 
+def with_dates(candidates: Candidates, found: Findings, settings: Settings) -> Candidates:
+    """Take text that holds only ISO dates as times, as a CSV file's would be."""
+    variables = {}
+    for variable in candidates.design.variables:
+        variables[variable.name] = variable
+        asked = variable.column in settings.categorical or variable.name in settings.baseline
+        if not variable.categorical or variable.kind != "text":
+            continue
+        seen = found.levels[variable.line.name] or found.sample[variable.column].to_pylist()
+        text = [value.strip() for value in seen if value and value.strip()]
+        if text and not asked and all(map(is_iso_time, text)):
+            variables[variable.name] = replace(variable, levels=None, kind="time")
+        elif variable.curve:
+            raise DcbmsError(f"{variable.name!r} needs numbers, and {variable.column!r} is text.")
+    return replace(candidates, design=with_variables(candidates.design, variables))
+
+
 def _identifies(variable: Variable, found: Findings, whole: bool) -> str | None:
     if not variable.categorical:
-        if variable.element or not _ID_NAME.fullmatch(variable.name):
+        if variable.element or variable.kind == "time" or not _ID_NAME.fullmatch(variable.name):
             return None
         values = arrow_types.numbers(found.sample.column(variable.column))
         unique = len(np.unique(values)) == len(values) and (values == np.round(values)).all()
         return "every row has a whole number of its own" if unique else None
-    counts = found.levels[variable.column]
+    counts = found.levels[variable.name]
     if counts is None:
         return f"it has more than {MOST_LEVELS:,} different values"
     distinct, rows = len(counts) - (None in counts), counts.total() - counts[None]
@@ -79,21 +99,52 @@ def _refuse_stray_words(variable: Variable, counts: Counter[str | None]) -> None
         )
 
 
-def with_levels(design: Design, found: Findings, settings: Settings, notes: list[str]) -> Design:
-    """Add the levels found to those that the design has, and pool the rarest past the limit."""
+def _new_levels(variable: Variable, counts: Counter[str | None]) -> Counter[str]:
+    """The rows of each level that a variable lacks. Spellings of one level count as the first."""
+    names = pa.array(sorted(name for name in counts if name is not None), pa.string())
+    names = names.filter(variable.places(names).is_null())
+    spellings: dict[str, str] = {}
+    levels: Counter[str] = Counter()
+    for name, key in zip(names.to_pylist(), level_keys(names).to_pylist(), strict=True):
+        level = spellings.setdefault(key, unicodedata.normalize("NFC", name.strip()))
+        levels[level] += counts[name]
+    return levels
+
+
+def _case_note(name: str, levels: Collection[str]) -> Iterator[str]:
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        spellings.setdefault(level.casefold(), []).append(level)
+    # Single letters and short codes often differ in case on purpose.
+    if alike := [each for key, each in spellings.items() if len(each) > 1 and len(key) > 1]:
+        yield (
+            f"{name!r} has levels that differ only in case, such as {listed(alike[0])}, and they"
+            " are kept apart. If they mean the same, spell them alike."
+        )
+
+
+def with_levels(
+    design: Design,
+    found: Findings,
+    settings: Settings,
+    notes: list[str],
+    declared: Collection[str] = (),
+) -> Design:
+    """Add the levels found to those that the design has, and pool the rarest past the limit.
+
+    `declared` are the columns that the table itself marks as categorical.
+    """
     variables = {}
     for variable in design.variables:
         variables[variable.name] = variable
         if variable.levels is None or variable.pooled:
             continue
-        counts = found.levels[variable.column]
-        if counts is None:
+        if (seen := found.levels[variable.name]) is None:
             raise DcbmsError(
                 f"Column {variable.name!r} has more than {MOST_LEVELS:,} different values."
             )
-        new = sorted(
-            counts.keys() - {None, *variable.levels}, key=lambda level: (-counts[level], level)
-        )
+        counts = _new_levels(variable, seen)
+        new = sorted(counts, key=lambda level: (-counts[level], level))
         room = settings.max_levels - len(variable.levels)
         pooled = len(new) > room
         if pooled:
@@ -106,16 +157,18 @@ def with_levels(design: Design, found: Findings, settings: Settings, notes: list
             )
         if (
             not variable.levels
-            and variable.column not in settings.categorical
-            and not _numeric_share(counts)[1]
+            and variable.kind == "text"
+            and variable.column not in (*settings.categorical, *declared)
+            and not _numeric_share(seen)[1]
         ):
             notes.append(
                 f"Column {variable.name!r} is numbers stored as text, and is taken as categorical."
             )
         levels = sorted(
-            {*variable.levels, *map(str, new)} - ({OTHER} if pooled else set()),
+            {*variable.levels, *new} - ({OTHER} if pooled else set()),
             key=level_order,
         )
+        notes += _case_note(variable.name, levels)
         variables[variable.name] = replace(
             variable, levels=(*levels, *[OTHER] * pooled), pooled=pooled
         )
@@ -125,17 +178,20 @@ def with_levels(design: Design, found: Findings, settings: Settings, notes: list
 def with_baselines(design: Design, settings: Settings, rows: Ints | None = None) -> Design:
     """A baseline is the user's, or the first level that has any `rows` (by scanned column)."""
     categoricals = {v.name: v for v in design.variables if v.levels is not None}
+    asked: dict[str, str] = {}
     for name, level in settings.baseline.items():
         if name not in categoricals:
             raise DcbmsError(
                 f"`baseline` names {name!r}, which is not a categorical"
                 f" feature.{nearest(name, categoricals)}"
             )
-        if level not in (levels := categoricals[name].levels or ()):
+        levels = categoricals[name].levels or ()
+        if (place := categoricals[name].places(pa.array([level]))[0].as_py()) is None:
             raise DcbmsError(
                 f"`baseline` names {level!r}, which is not a level of"
                 f" {name!r}.{nearest(level, levels)}"
             )
+        asked[name] = levels[place]
 
     def baseline(variable: Variable) -> str | None:
         levels = variable.levels or ()
@@ -144,7 +200,7 @@ def with_baselines(design: Design, settings: Settings, rows: Ints | None = None)
             if rows is None
             else int((rows[design.starts[variable.name] :][: len(levels)] > 0).argmax())
         )
-        return settings.baseline.get(variable.name, levels[first])
+        return asked.get(variable.name, levels[first])
 
     chosen = {name: replace(v, baseline=baseline(v)) for name, v in categoricals.items()}
     design = with_variables(design, {v.name: v for v in design.variables} | chosen)

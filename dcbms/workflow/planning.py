@@ -1,28 +1,29 @@
 """The plan of a scan, from a survey of the table."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcbms.arrays import Bools, Floats
 from dcbms.engine.base import Glimpse, Table
-from dcbms.errors import DcbmsError, counted
+from dcbms.errors import DcbmsError, counted, listed
+from dcbms.io.source import CATEGORICAL
 from dcbms.passes.plan import ScanPlan
 from dcbms.passes.survey import Findings, Survey
 from dcbms.progress import log
 from dcbms.settings import Settings
 from dcbms.stats.centring import Centring
 from dcbms.stats.regression import FEWEST_ROWS
-from dcbms.stats.rows import HUGE, Block
+from dcbms.stats.rows import HUGE
 from dcbms.stats.screen.robust_fit import Pilot
-from dcbms.stats.screen.rule import judge
+from dcbms.stats.screen.rule import Screen, judge
 from dcbms.terms.design import Design
 from dcbms.terms.variable import Variable
-from dcbms.workflow import levels
-from dcbms.workflow.candidates import Candidates, require_width
+from dcbms.workflow import bends, gaps, levels
+from dcbms.workflow.candidates import Candidates, with_variables
 from dcbms.workflow.screening import screen_as_set
 from dcbms.workflow.subsets import make_dealer
+from dcbms.workflow.term_names import require_width
 
 _PILOT_ROWS, _PILOT_CELLS = 30_000, 20_000_000
 _SMALL_ROWS, _SMALL_CELLS = 1_000_000, 25_000_000  # such a table is surveyed whole from the start
@@ -36,6 +37,7 @@ class Planned:
     notes: list[str]
     thorough: bool  # the pilot was drawn from every row, not from a glimpse
     expected_share: float  # of complete rows that the screen discards, going by the pilot
+    complete_rows: int  # likewise
 
 
 def pilot_rows(design: Design) -> int:
@@ -46,11 +48,11 @@ def survey(
     table: Table, design: Design, split: str | None, seed: int, *, glimpse: bool = False
 ) -> Findings:
     """The levels of the design's categoricals, and a pilot sample."""
-    numbers = [v for v in _used(design) if not v.categorical]
-    labels, size, rows = _labels(design, split), pilot_rows(design), table.count()
+    numbers = [v for v in _used(design) if not v.categorical and not v.curve]
+    categoricals, size, rows = _categoricals(design, split), pilot_rows(design), table.count()
     # A margin of six standard deviations: the lowest keys are all but surely below this share.
     share = 1.0 if glimpse or not rows else min((size + 6 * size**0.5) / rows, 1.0)
-    job = Survey(tuple(numbers), labels, size, seed, share, tuple(design.table_columns))
+    job = Survey(tuple(numbers), categoricals, size, seed, share, tuple(design.scan_columns))
     [found] = table.run(job, Glimpse(size, seed) if glimpse else None)
     if not found.rows and not glimpse:
         raise DcbmsError("The table is empty: it has no rows, or none that meet `where`.")
@@ -58,53 +60,96 @@ def survey(
 
 
 def _used(design: Design) -> list[Variable]:
-    return [design.target, *filter(None, [design.weights]), *design.variables]
+    return [*design.roles, *design.variables]
 
 
-def _labels(design: Design, split: str | None) -> tuple[str, ...]:
-    columns = [v.column for v in design.variables if v.categorical]
-    return tuple(dict.fromkeys([*columns, *filter(None, [split])]))
+def _categoricals(design: Design, split: str | None) -> tuple[Variable, ...]:
+    grouping = {split: Variable(split, split, levels=())} if split else {}
+    own = {v.name: v for v in design.variables if v.categorical and not v.curve}
+    return tuple((own | grouping).values())
+
+
+def is_small(table: Table, columns: int) -> bool:
+    """Whether reading these many columns of every row is cheap, or no dearer than counting."""
+    rows = table.count()
+    return rows is None or (rows <= _SMALL_ROWS and rows * columns <= _SMALL_CELLS)
 
 
 def make_plan(
     table: Table, candidates: Candidates, settings: Settings, *, thorough: bool = False
 ) -> Planned:
     """A large table gets only a glimpse, and a pass over its categoricals, unless `thorough`."""
-    rows, split = table.count(), candidates.split_column
-    if rows == 0:
+    if table.count() == 0:
         raise DcbmsError("The table is empty: it has no rows, or none that meet `where`.")
-    thorough |= rows is None or (
-        rows <= _SMALL_ROWS and rows * len(candidates.design.variables) <= _SMALL_CELLS
-    )
+    thorough |= is_small(table, len(candidates.design.variables))
+    try:
+        return _plan(table, candidates, settings, thorough)
+    except _GlimpseTooPoorError:
+        return _plan(table, candidates, settings, True)
+
+
+class _GlimpseTooPoorError(Exception):
+    pass
+
+
+def _plan(table: Table, candidates: Candidates, settings: Settings, thorough: bool) -> Planned:
     log.info("Drawing a pilot sample")
+    split = candidates.split_column
     found = survey(table, candidates.design, split, settings.seed, glimpse=not thorough)
-    doubtful = [v for v in _used(candidates.design) if _hopeless(v, candidates.design, found)]
-    if doubtful and not thorough:  # make sure, by reading only those columns
-        _refuse_hopeless(doubtful, candidates.design, _survey_of(table, doubtful, settings.seed))
-        return make_plan(table, candidates, settings, thorough=True)
-    _refuse_hopeless(doubtful, candidates.design, found)
-    kept = levels.without_identifiers(candidates, found, settings, thorough)
-    if not thorough and (settings.split_by or _labels(kept.design, split)):
+    drawn = min(len(found.sample), pilot_rows(candidates.design)) if found.rows else 0
+    kept = _without_empty(table, candidates, found, settings, thorough)
+    kept = levels.with_dates(kept, found, settings)
+    kept = levels.without_identifiers(kept, found, settings, thorough)
+    categoricals = _categoricals(kept.design, split)
+    if not thorough and (settings.split_by or categoricals):
         log.info("Listing levels")
-        labels = _labels(kept.design, split)
-        [whole] = table.run(Survey((), labels, 0, settings.seed, also=labels or (settings.target,)))
+        also = () if categoricals else (kept.design.target.column,)
+        [whole] = table.run(Survey((), categoricals, 0, settings.seed, also=also))
         found = replace(found, levels=whole.levels, file_rows=whole.file_rows)
         kept = levels.without_identifiers(kept, found, settings, whole=True)
 
-    notes = list(kept.notes)
-    design = levels.with_levels(kept.design, found, settings, notes)
+    notes, rows = list(kept.notes), table.count() or found.rows
+    declared = [field.name for field in table.schema if CATEGORICAL in (field.metadata or {})]
+    design = levels.with_levels(kept.design, found, settings, notes, declared)
     require_width(sum(term.width for term in design.scanned))
     design = levels.with_baselines(design, settings)
-    rows = rows or found.rows
-    block, uniform, lacking = pilot_block(design, found, np.zeros(len(design.scanned_names) + 1))
-    if len(block) < FEWEST_ROWS or not uniform.any():
-        if not thorough:
-            return make_plan(table, candidates, settings, thorough=True)
-        raise too_few_rows(len(block), len(found.sample), lacking)
-    drawn = min(len(found.sample), pilot_rows(candidates.design))
-    dealer = make_dealer(design, found, rows * uniform.sum() / drawn, split, settings)
+    if gaps.should_fill(bends.without_curves(design), found, drawn, settings, notes):
+        design = gaps.with_flags(replace(design, fills_gaps=True), found)
 
+    def draw_pilot(of: Design) -> tuple[Pilot, Floats, Bools]:
+        return _pilot(of, found, drawn, rows, thorough)
+
+    def sound_rows(straight: Design) -> Bools:
+        pilot, _, complete = draw_pilot(straight)
+        complete[complete] = pilot.uniform & ~screen_as_set(pilot, settings).wild(pilot.block)
+        return complete
+
+    design = bends.with_curves(design, found, sound_rows, settings, notes)
+    require_width(sum(term.width for term in design.scanned))
+    pilot, origin, _ = draw_pilot(design)
+    complete = rows * pilot.uniform.sum() / drawn
+    dealer = make_dealer(design, found, complete, split, settings)
+    screen = _without_bounds_on_curves(screen_as_set(pilot, settings), design)
+    share = float(judge(screen, pilot.block).discarded[pilot.uniform].mean())
+    centring = Centring.of(origin, pilot.block, screen.slopes, screen.scale)
+    if centring.close_fit and np.isnan(screen.common):  # so that what is summed has mean zero
+        centring, screen = centring.shifted(screen.offset), replace(screen, offset=0.0)
+    return Planned(
+        ScanPlan(design, dealer, screen, centring), notes, thorough, share, int(complete)
+    )
+
+
+def _pilot(
+    design: Design, found: Findings, drawn: int, rows: int, thorough: bool
+) -> tuple[Pilot, Floats, Bools]:
+    """The sample's complete rows less their medians, that origin, and which rows they are."""
     origin = np.zeros(len(design.scanned_names) + 1)
+    encoded = design.encode([found.sample], origin)
+    complete = ~encoded.incomplete()
+    block, uniform = encoded.block.take(complete), np.flatnonzero(complete) < drawn
+    if len(block) < FEWEST_ROWS or not uniform.any():
+        lacking = {name: int(own.sum()) for name, own in encoded.missing.items()}
+        raise too_few_rows(len(block), len(complete), lacking) if thorough else _GlimpseTooPoorError
     medians = np.quantile(block.values[:, uniform], 0.5, axis=1, method="lower")
     origin[: len(medians) - 1], origin[-1] = medians[:-1], medians[-1]
     if np.abs(origin).max() >= HUGE:
@@ -114,23 +159,16 @@ def make_plan(
         )
     block.values[:] -= medians[:, None]
     baselines = np.setdiff1d(np.arange(len(origin) - 1), design.model_columns)
-    screen = screen_as_set(Pilot(block, uniform, rows / drawn, baselines), settings)
-    share = float(judge(screen, block).discarded[uniform].mean())
-    centring = Centring.of(origin, block, screen.slopes, screen.scale)
-    if centring.close_fit and np.isnan(screen.common):  # so that what is summed has mean zero
-        centring, screen = centring.shifted(screen.offset), replace(screen, offset=0.0)
-    return Planned(ScanPlan(design, dealer, screen, centring), notes, thorough, share)
+    return Pilot(block, uniform, rows / drawn, baselines), origin, complete
 
 
-def pilot_block(
-    design: Design, found: Findings, origin: Floats
-) -> tuple[Block, Bools, dict[str, int]]:
-    """The sample's complete rows, which of them were drawn at random, and the others' gaps."""
-    encoded = design.encode([found.sample], origin)
-    complete = ~encoded.incomplete()
-    uniform = np.arange(len(complete)) < pilot_rows(design)
-    lacking = {name: int(rows.sum()) for name, rows in encoded.missing.items()}
-    return encoded.block.take(complete), uniform[complete], lacking
+def _without_bounds_on_curves(screen: Screen, design: Design) -> Screen:
+    """A curve's columns have no tails of their own: its feature's bounds judge the row."""
+    low, high = screen.low.copy(), screen.high.copy()
+    for term in design.scanned:
+        if not term.categorical and any(variable.curve for variable in term.variables):
+            low[design.span(term)], high[design.span(term)] = -HUGE, HUGE
+    return replace(screen, low=low, high=high)
 
 
 def too_few_rows(complete: float, rows: float, lacking: dict[str, int]) -> DcbmsError:
@@ -138,7 +176,10 @@ def too_few_rows(complete: float, rows: float, lacking: dict[str, int]) -> Dcbms
         f"{name!r} in {n:,}" for name, n in sorted(lacking.items(), key=lambda g: -g[1])[:5]
     )
     advice = (
-        f" Values are missing from {gaps}: leave such columns out with `exclude`." if gaps else ""
+        f" Values are missing from {gaps}: leave such columns out with `exclude`,"
+        " or set missing='flag'."
+        if gaps
+        else ""
     )
     return DcbmsError(
         f"Only {complete:,.0f} of {counted(rows, 'row')} can be used, and a fit needs"
@@ -146,38 +187,44 @@ def too_few_rows(complete: float, rows: float, lacking: dict[str, int]) -> Dcbms
     )
 
 
-def _survey_of(table: Table, variables: Sequence[Variable], seed: int) -> Findings:
-    numbers = tuple(v for v in variables if not v.categorical)
-    labels = tuple(v.column for v in variables if v.categorical)
-    return table.run(Survey(numbers, labels, 1, seed))[0]
+def _without_empty(
+    table: Table, candidates: Candidates, found: Findings, settings: Settings, thorough: bool
+) -> Candidates:
+    """Leave out features that are always null. Refuse a target that there is nothing to say of."""
+    design = candidates.design
+    if not found.rows:
+        raise _GlimpseTooPoorError
+    empty = [variable for variable in _used(design) if _is_empty(variable, found)]
+    low, high = found.ranges.get(design.target.name, (0, 1))
+    constant = low == high and (settings.intercept or low == 0)
+    if not empty and not constant:
+        return candidates
+    if not thorough:  # make sure, by reading only those columns
+        doubtful = [v for v in (*empty, design.target) if not v.curve]
+        numbers, categoricals = (tuple(v for v in doubtful if v.categorical == c) for c in (0, 1))
+        [whole] = table.run(Survey(numbers, categoricals, 1, settings.seed))
+        varies = constant and whole.ranges[design.target.name] != (low, high)
+        if varies or not all(_is_empty(variable, whole) for variable in empty):
+            raise _GlimpseTooPoorError
+    if found.rows < FEWEST_ROWS:
+        raise too_few_rows(found.rows, found.rows, {})
+    if constant:
+        raise DcbmsError(
+            f"The target {design.target.name!r} is constant (always {low:g}), so there is nothing"
+            " to explain."
+        )
+    for variable in empty:
+        if variable in design.roles or variable.name in candidates.named:
+            advice = "" if variable in design.roles else " Leave it out of `features`."
+            what = "has no value in any row" if variable.function else "is always null"
+            raise DcbmsError(f"Column {variable.name!r} {what}, so no row is complete.{advice}")
+    note = f"Left out {listed(variable.name for variable in empty)}: always null."
+    kept = with_variables(design, {v.name: v for v in design.variables if v not in empty})
+    return replace(candidates, design=kept, notes=[*candidates.notes, note])
 
 
-def _hopeless(variable: Variable, design: Design, found: Findings) -> str | None:
-    if variable.categorical:
-        counts = found.levels.get(variable.column, {None: 0})
-        return "null" if counts is not None and set(counts) <= {None} else None
-    if variable.name not in found.ranges:
-        return "null"
-    low, high = found.ranges[variable.name]
-    return "constant" if variable is design.target and low == high else None
-
-
-def _refuse_hopeless(variables: Sequence[Variable], design: Design, found: Findings) -> None:
-    for variable in variables:
-        if found.rows < FEWEST_ROWS:
-            raise too_few_rows(found.rows, found.rows, {})
-        if (why := _hopeless(variable, design, found)) == "constant":
-            value = found.ranges[variable.name][0]
-            raise DcbmsError(
-                f"The target {variable.name!r} is constant (always {value:g}), so there is nothing"
-                " to explain."
-            )
-        if why:
-            advice = (
-                ""
-                if variable in (design.target, design.weights)
-                else " Leave it out with `exclude`."
-            )
-            raise DcbmsError(
-                f"Column {variable.name!r} is always null, so no row is complete.{advice}"
-            )
+def _is_empty(variable: Variable, found: Findings) -> bool:
+    if not variable.categorical:
+        return variable.line.name not in found.ranges
+    counts = found.levels[variable.line.name]
+    return counts is not None and set(counts) <= {None}

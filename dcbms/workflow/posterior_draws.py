@@ -16,6 +16,7 @@ _MOST_CELLS = 200_000_000
 
 
 def draws(record: Record, each: int, chains: int, data: object, seed: int) -> pd.DataFrame:
+    """Draws of the coefficients and sigma, and of the target in each row of `data` if given."""
     if (
         not all(isinstance(n, int | np.integer) for n in (each, chains, seed))
         or min(each, chains, seed + 1) < 1
@@ -63,13 +64,11 @@ def _predictions(
     for batch in predicting.batches(table, predictor.columns or table.schema.names[:1]):
         _require_room(len(offset), sum(part.shape[1] for part in parts) + len(batch.data))
         encoded = predictor.encode(batch.data)
-        means = at_origin[:, None] + np.array([encoded.block.dot(row) for row in scanned])
-        noise = (
-            rng.standard_normal(means.shape)
-            * sigma[:, None]
-            / np.sqrt(predictor.noise_weights(encoded))
-        )
-        parts.append(np.where(encoded.incomplete(set(predictor.needed)), np.nan, means + noise))
+        causes, block = predictor.make_usable(encoded), encoded.block
+        means = at_origin[:, None] + np.array([block.dot(row) for row in scanned])
+        mean = block.dot(predictor.line[:-1]) + predictor.line[-1]
+        values = predictor.law.draws(mean, means, sigma, predictor.noise_weights(encoded), rng)
+        parts.append(np.where(np.any(list(causes.values()), axis=0), np.nan, values))
     result = np.hstack(parts)
     if blank := int(np.isnan(result[0]).sum()):
         log.warning(

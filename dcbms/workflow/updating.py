@@ -1,5 +1,6 @@
 """Bringing a stored fit up to date from the files that it has not seen."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,40 +17,46 @@ from dcbms.settings import Settings
 from dcbms.terms.design import Design
 from dcbms.terms.variable import Variable
 from dcbms.workflow import planning
-from dcbms.workflow.candidates import column_notes, require_width
+from dcbms.workflow.candidates import column_notes
+from dcbms.workflow.csv_files import names_in
 from dcbms.workflow.fitting import build_result
+from dcbms.workflow.gaps import with_flags
 from dcbms.workflow.levels import with_baselines, with_levels
 from dcbms.workflow.new_files import open_new_rows, provenance_of
+from dcbms.workflow.noise import spread_noise
 from dcbms.workflow.opening import Opener
 from dcbms.workflow.scanning import run_scan
 from dcbms.workflow.screening import screen_for_update, update_losses
 from dcbms.workflow.subsets import with_new_groups
+from dcbms.workflow.term_names import require_width
 from dcbms.workflow.workspace import Workspace
 
 
 def update(workspace: Workspace, record: Record, data: object, settings: Settings) -> Record:
     """The fit of the rows that `record` has seen and of the table's new files."""
     old = record.scanned
-    text = frozenset(v.column for v in old.plan.design.variables if v.categorical)
-    table = open_new_rows(Opener(workspace, settings, text), data, old.provenance)
+    design = old.plan.design
+    typed = (frozenset(design.table_columns) | names_in(settings.where)) - design.label_columns
+    opener = Opener(workspace, settings, design.label_columns, typed_columns=typed)
+    table = open_new_rows(opener, data, old.provenance)
     if table is None:
         log.info("The fit has seen every file already")
         return record
 
     notes = list(table.notes)
     before = _extended(old, table, settings, notes) if table.count() != 0 else old
-    moments = before.moments
+    moments, new = before.moments, None
     counts = RowCounts.empty(len(before.plan.dealer.groups), len(before.plan.design.scanned_names))
     if table.count() != 0:
-        added, _, counts = run_scan(table, before.plan, None)
-        moments = [part + new for part, new in zip(moments, added, strict=True)]
+        new, _, counts = run_scan(table, before.plan, None)
+        moments = [part + more for part, more in zip(moments, new.subsets, strict=True)]
     read = counts.totals[0]
     notes += update_losses(before.plan, counts)
     counts.absorb(before.counts)
     provenance = provenance_of(workspace, data, table, old.provenance)
     notes = list(dict.fromkeys(old.notes + notes))
-    scanned = Scanned(before.plan, moments, counts, provenance, notes)
-    updated = build_result(scanned, settings, table.engine)
+    scanned = Scanned(before.plan, moments, counts, provenance, notes, before.noise)
+    updated = build_result(scanned, settings, table.engine, new=new)
     was, now = record.summary["selected"], updated.summary["selected"]
     change = {
         "files": len(table.files),
@@ -63,8 +70,8 @@ def update(workspace: Workspace, record: Record, data: object, settings: Setting
 def _extended(old: Scanned, table: Table, settings: Settings, notes: list[str]) -> Scanned:
     """The stored scan, with room for the levels and groups of the new files."""
     plan, design, split = old.plan, old.plan.design, old.plan.dealer.column
-    grouping = [Variable(split, split, levels=())] if split else []
-    for variable in (*design.variables, design.target, *filter(None, [design.weights]), *grouping):
+    grouping = [Variable(name, name, levels=()) for name in (split, *design.clusters) if name]
+    for variable in (*design.variables, *design.roles, *grouping):
         if (found_as := matching_column(variable, table.schema)) != variable.column:
             if not isinstance(table, PieceTable):
                 raise DcbmsError(
@@ -76,7 +83,7 @@ def _extended(old: Scanned, table: Table, settings: Settings, notes: list[str]) 
             )
     notes += column_notes(table, design.table_columns)
     found = planning.survey(table, design, split, settings.seed)
-    wider = with_levels(design, found, settings, notes)
+    wider = with_flags(with_levels(design, found, settings, notes), found)
     require_width(sum(term.width for term in wider.scanned))
     wider = with_baselines(wider, settings)
     places = _places(design, wider)
@@ -87,7 +94,8 @@ def _extended(old: Scanned, table: Table, settings: Settings, notes: list[str]) 
         return wide
 
     centring = plan.centring.spread_over(places, len(wider.scanned_names))
-    block = planning.pilot_block(wider, found, centring.origin)[0]
+    encoded = wider.encode([found.sample], centring.origin)
+    block = encoded.block.take(~encoded.incomplete())
     screen = screen_for_update(plan.screen, block, places)
     dealer = with_new_groups(
         plan.dealer, wider, found, [part.rows for part in old.moments], settings
@@ -105,14 +113,19 @@ def _extended(old: Scanned, table: Table, settings: Settings, notes: list[str]) 
         screened_moments=counts.screened_moments
         and counts.screened_moments.spread_over(places, centring.no_moments),
     )
-    return replace(old, plan=plan, moments=moments, counts=counts)
+    noise = old.noise and spread_noise(old.noise, places, wider)
+    return replace(old, plan=plan, moments=moments, counts=counts, noise=noise)
 
 
 def _places(design: Design, wider: Design) -> Ints:
-    """Where each scanned column of a design is in one with more levels."""
+    """Where each scanned column of a design is in one with more levels or flags."""
 
-    def keys(of: Design) -> list[tuple[str, str]]:
-        return [(term.name, name) for term in of.scan_order for name, _ in term.columns()]
+    def keys(of: Design) -> Iterator[tuple[object, ...]]:
+        for term in of.scan_order:
+            # A gap's level is known by its place, since a new real level may take its spelling.
+            own = [[*v.levels, None] if v.levels else v.column_names for v in term.variables]
+            for cell in term.cells():
+                yield term.name, *(names[place] for names, place in zip(own, cell, strict=True))
 
     place = {key: index for index, key in enumerate(keys(wider))}
     return np.array([place[key] for key in keys(design)])

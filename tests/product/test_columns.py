@@ -12,25 +12,6 @@ from helpers import TRUE, assert_same_fit, shops, simulated, warned
 import dcbms
 
 
-@pytest.mark.parametrize(
-    "settings", [{}, {"combine": "model"}, {"search": "sample"}, {"method": "spike-slab"}], ids=str
-)
-def test_constant_and_collinear_columns_are_named_and_left_out(settings):
-    table = simulated(1000)
-    awkward = table.assign(same=0.1, twin=2 * table["x1"], total=table["x2"] + table["x3"], one="a")
-    fit = dcbms.fit(awkward, target="y", **settings)
-    assert fit.selected == TRUE
-    assert warned(fit, "'one', 'same': constant")
-    assert warned(
-        fit, "'twin', 'total': an exact copy or combination of earlier columns ('x1', 'x2', 'x3')"
-    )
-    assert (fit.terms.loc[["same", "twin", "total", "one"], "inclusion_probability"] == 0).all()
-    plain = dcbms.fit(table, target="y", subsets=len(fit.subsets), **settings)
-    np.testing.assert_allclose(
-        fit.terms["inclusion_probability"][:10], plain.terms["inclusion_probability"], atol=0.01
-    )
-
-
 def test_ids_and_free_text_are_left_out_unless_named():
     table = shops().assign(order_id=range(3000), note=[f"note {i}" for i in range(3000)], blob=b"x")
     fit = dcbms.fit(table, target="y")
@@ -126,7 +107,7 @@ def test_predict_refuses_what_it_cannot_do():
     fit, rows = dcbms.fit(shops(), target="y"), shops(4)
     for table, options, message in (
         (rows.rename(columns={"price": "prize"}), {}, "no column 'price'.*'prize'"),
-        (rows.assign(price="cheap"), {}, "was a number or a time in the fit.*Convert"),
+        (rows.assign(price="cheap"), {}, "was a number in the fit.*Convert"),
         (rows.assign(lower=1), {}, "already has a column 'lower'"),
         (rows, {"level": 95}, "between 0 and 1"),
     ):

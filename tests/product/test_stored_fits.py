@@ -196,6 +196,7 @@ def test_refit_refuses_what_needs_the_rows():
 )
 def test_update_equals_a_fresh_fit_and_reads_only_new_files(tmp_path, monkeypatch, settings):
     folder = write_parts(shops(), tmp_path / "table")
+    settings = settings | {"errors": "classical"}  # a sandwich keeps the old rows' old residuals
     dcbms.fit(folder, target="y", **settings).save(tmp_path / "fit")
     new = shops(6000, 1)
     new["y"] += 0.1 * new["noise"] + 40 * (new.index % 50 == 0)

@@ -5,6 +5,7 @@ A warning must be true, rare, and say what to do. Each module has those of one t
 
 from dcbms.present.warnings.columns import about_columns, about_the_fit
 from dcbms.present.warnings.missing import about_missing
+from dcbms.present.warnings.noise import about_noise
 from dcbms.present.warnings.rows import about_rows
 from dcbms.present.warnings.search import about_search
 from dcbms.present.warnings.settings import about_settings
@@ -17,6 +18,7 @@ _TOPICS = (
     about_subsets,
     about_columns,
     about_the_fit,
+    about_noise,
     about_search,
     about_settings,
 )

@@ -1,14 +1,19 @@
 """Warnings about missing values."""
 
+from collections import Counter
 from collections.abc import Iterator
 
-from dcbms.errors import by_column, counted, percent
+from dcbms.errors import by_column, counted, listed, percent
 from dcbms.result.tables import Outcome
+from dcbms.terms.variable import GAP
+
+_MANY_FILLED = 0.1
 
 
 def about_missing(outcome: Outcome) -> Iterator[str]:
     counts, plan = outcome.scanned.counts, outcome.scanned.plan
     read, missing, _ = counts.totals
+    yield from _filled(outcome)
     if missing:
         zero = " or a weight of zero" if plan.design.weights else ""
         yield (
@@ -17,3 +22,30 @@ def about_missing(outcome: Outcome) -> Iterator[str]:
         )
         if plan.design.excluded:
             yield "Rows that the scan dropped for the sake of terms now excluded stay dropped."
+
+
+def _filled(outcome: Outcome) -> Iterator[str]:
+    design, used = outcome.scanned.plan.design, outcome.used
+    flagged = [t for t in design.terms if len(t.variables) == 1 and t.variables[0].flagged]
+    # A gap's flag or level is the last column of its term.
+    shares = {
+        t.name: used.centre[design.span(t).stop - 1] for t in flagged if not t.variables[0].curve
+    }
+    rows = +Counter({name: round(share * used.rows) for name, share in shares.items()})
+    if not rows:
+        return
+    about = ", by weight" * bool(design.weights)
+    yield (
+        f"Kept rows with gaps, by filling and flagging numbers and giving categoricals a level"
+        f" {GAP!r}. Gaps by column{about}: {by_column(rows)}."
+    )
+    selected = outcome.term_names[outcome.answer.selected].tolist()
+    numbers = {term.name for term in flagged if not term.categorical}
+    many = [name for name in selected if name in numbers and shares.get(name, 0) > _MANY_FILLED]
+    if many and len(selected) > 1:
+        features = repr(selected) if len(selected) <= 8 else "fit.selected"
+        yield (
+            f"{listed(many)} had to be filled in over {_MANY_FILLED:.0%} of the rows, which biases"
+            " the coefficients of correlated terms. Compare with the complete rows:"
+            f" missing='drop', features={features}."
+        )

@@ -12,6 +12,7 @@ from dcbms.stats.centring import Centring
 from dcbms.store.schema.base import Stored, require_lengths
 from dcbms.store.schema.counts import StoredCounts
 from dcbms.store.schema.design import StoredDesign
+from dcbms.store.schema.noise import StoredNoise
 from dcbms.store.schema.provenance import StoredProvenance
 from dcbms.store.schema.screen import StoredScreen
 
@@ -48,6 +49,10 @@ class StoredPosterior(Stored):
     offset_weight: float
     degrees_of_freedom: float
     bayesian: bool
+    groups: int | None = None
+    banded: bool = False  # whether predictions use the bands under `noise`
+    dispensable_terms: tuple[int, ...] = ()
+    empty_columns: tuple[int, ...] = ()
 
 
 class StoredScan(Stored):
@@ -61,6 +66,7 @@ class StoredScan(Stored):
     provenance: StoredProvenance
     notes: list[str]
     posterior: StoredPosterior
+    noise: StoredNoise | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -92,7 +98,12 @@ class StoredScan(Stored):
                 offset_weight=posterior.offset_weight,
                 degrees_of_freedom=posterior.degrees_of_freedom,
                 bayesian=posterior.bayesian,
+                groups=posterior.groups,
+                banded=posterior.bands is not None,
+                dispensable_terms=posterior.dispensable,
+                empty_columns=posterior.empty_columns,
             ),
+            noise=StoredNoise.of(scanned.noise) if scanned.noise else None,
         )
 
     def restore_plan(self) -> ScanPlan:

@@ -1,0 +1,65 @@
+"""Warnings about the noise, and about terms whose fate rests on what is assumed."""
+
+from collections.abc import Iterator
+
+from dcbms.errors import listed
+from dcbms.result.outcome import Outcome
+
+_FEW_GROUPS = 30
+_ADDED_NOISE = 1.1  # times the variance that the sandwich was measured with
+
+
+def about_noise(outcome: Outcome) -> Iterator[str]:
+    yield from _shared(outcome)
+    yield from _assumed(outcome)
+    if terms := outcome.prior_sensitive:
+        bayesian = outcome.answer.posterior.bayesian
+        lighter = "prior='hyper-g'" if bayesian else "method='aic'"
+        tried = (
+            outcome.settings.prior == "hyper-g" if bayesian else outcome.settings.method == "aic"
+        )
+        yield (
+            f"An F test supports {listed(terms)} (p at most {max(terms.values()):.0e}), but the"
+            f" {'prior' if bayesian else 'criterion'} charges more for each column than that gains."
+            f" Name such a term in `always` to keep it{'' if tried else f', or try {lighter}'}."
+        )
+
+
+def _shared(outcome: Outcome) -> Iterator[str]:
+    by_group: dict[str, list[str]] = {}
+    for term, shared in outcome.overturned.items():
+        by_group.setdefault(shared.column or shared.variable, []).append(term)
+    for group, terms in by_group.items():
+        factor = max(outcome.overturned[term].factor for term in terms)
+        named = outcome.overturned[terms[0]].column
+        remedy = f"cluster_by={group!r}" if named else "`cluster_by` to the column of those groups"
+        yield (
+            f"{listed(terms)} may be selected by chance: rows with one value of {group!r} share"
+            f" their noise, which would make the error {'up to ' * (len(terms) > 1)}"
+            f"{factor**0.5:.1f} times as large. Set {remedy}."
+        )
+
+
+def _assumed(outcome: Outcome) -> Iterator[str]:
+    errors, noise, settings = outcome.errors, outcome.scanned.noise, outcome.settings
+    if noise is None and settings.errors == "auto" and not settings.classical:
+        yield "This fit did not measure its noise, so errors are classical. Fit the table again."
+    stale = noise and noise.residuals and not outcome.residuals and noise.residuals.bands
+    if stale and stale.needed and settings.errors != "classical":
+        yield (
+            "The noise is not normal, but it was measured about other predictions than these,"
+            " so prediction intervals now take it to be normal. Fit the table again to measure it."
+        )
+    if errors is None:
+        return
+    for column, groups in zip(settings.cluster_by, errors.sandwich.groups, strict=True):
+        if groups < _FEW_GROUPS:
+            yield (
+                f"{column!r} has only {groups} groups, and clustered errors are rough with fewer"
+                f" than {_FEW_GROUPS}. Use finer groups if those are independent too."
+            )
+    if settings.cluster_by and errors.fit.noise > _ADDED_NOISE * errors.sandwich.noise:
+        yield (
+            "What the excluded terms explained now counts as independent noise. If they vary by"
+            " group, the errors are too small: fit the table again without them."
+        )

@@ -1,0 +1,107 @@
+"""Least squares on every candidate column, which the noise is measured from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dcbms.arrays import Floats, Ints
+from dcbms.stats.moments import Moments
+from dcbms.stats.regression import constant_columns
+from dcbms.stats.rows import Block
+
+_ROUNDING = 1e-14  # of the largest eigenvalue of the columns' correlations
+
+
+@dataclass(frozen=True)
+class FullFit:
+    """Its coefficients are the slopes of `columns`, and then the offset at their centre.
+
+    A block's row is z = [all scanned columns, 1], and the same row of the model is `to_model @ z`.
+    The Gram matrix of the model's rows is A. Aliased columns get the solution of least length.
+    """
+
+    scanned: Moments  # over all scanned columns
+    columns: Ints  # the model's, among those
+    intercept: bool
+
+    @cached_property
+    def moments(self) -> Moments:
+        return self.scanned.take(self.columns)
+
+    @cached_property
+    def to_model(self) -> Floats:
+        """(columns + 1, scanned columns + 1)."""
+        matrix: Floats = np.eye(self.scanned.columns + 1)[np.append(self.columns, -1)]
+        matrix[:-1, -1] = -self.moments.mean[:-1] if self.intercept else self.moments.origin[:-1]
+        return matrix
+
+    @cached_property
+    def whitening(self) -> Floats:
+        """W (columns + 1, rank), for which W'AW is the identity. The offset's column is last."""
+        live = np.flatnonzero(~constant_columns(self.moments, self.intercept))
+        gram = self.moments.products(self.intercept)[np.ix_(live, live)]
+        scale = np.sqrt(np.diag(gram))
+        values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
+        seen = values > _ROUNDING * values.max(initial=3)
+        whitening = np.zeros((len(self.columns) + 1, seen.sum() + self.intercept))
+        whitening[live, : seen.sum()] = vectors[:, seen] / np.sqrt(values[seen]) / scale[:, None]
+        if self.intercept:
+            whitening[-1, -1] = self.moments.weight**-0.5
+        return whitening
+
+    @property
+    def slope_whitening(self) -> Floats:
+        """The same without the offset: (columns, rank - intercept)."""
+        return self.whitening[:-1, : self.rank - self.intercept]
+
+    @cached_property
+    def gram(self) -> Floats:
+        """A."""
+        gram = np.zeros((len(self.columns) + 1,) * 2)
+        gram[:-1, :-1] = self.moments.products(self.intercept)[:-1, :-1]
+        gram[-1, -1] = self.moments.weight * self.intercept
+        return gram
+
+    @property
+    def rank(self) -> int:
+        return int(self.whitening.shape[1])
+
+    @property
+    def spare_rows(self) -> float:
+        """The residual's degrees of freedom."""
+        return self.moments.rows - self.rank
+
+    @cached_property
+    def slopes(self) -> Floats:
+        gram, whitening = self.moments.gram(self.intercept), self.slope_whitening
+        slopes = np.zeros(len(self.columns))
+        for _ in range(2):  # the second step restores the digits that a close fit loses
+            slopes += whitening @ (gram.residual_products(slopes)[:-1] @ whitening)
+        return slopes
+
+    @cached_property
+    def residual(self) -> float:
+        """The residual sum of squares."""
+        return max(float(self.moments.gram(self.intercept).residual_squares(self.slopes)), 0.0)
+
+    @property
+    def noise(self) -> float:
+        """The unbiased estimate of sigma^2."""
+        return self.residual / max(self.spare_rows, 1)
+
+    def line(self, slopes: Floats, offset: float) -> Floats:
+        """The fit with these coefficients, as a vector that a block's row z is multiplied by."""
+        return np.asarray(np.append(slopes, offset) @ self.to_model)
+
+    @property
+    def own_line(self) -> Floats:
+        return self.line(self.slopes, self.moments.target_mean * self.intercept)
+
+    def influence(self, block: Block, directions: Floats) -> Floats:
+        """How far each row's residual moves some combinations of the coefficients.
+
+        `directions` (columns + 1, combinations) gives those. Returns (rows, combinations).
+        """
+        weights = self.to_model.T @ (self.whitening @ (self.whitening.T @ directions))
+        return block.times(weights) * block.root_weight[:, None]

@@ -1,0 +1,63 @@
+"""What a sample of rows says about noise of unequal size."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from dcbms.arrays import Floats
+from dcbms.stats.moments import Moments
+from dcbms.stats.noise.full_fit import FullFit
+from dcbms.stats.noise.sandwich import Meat
+from dcbms.stats.rows import Block, Sums
+
+MATERIAL_EFFECT = 1.25
+"""A variance that is too small by less than this factor changes no conclusion."""
+
+_FALSE_ALARMS = 1e-3  # for a fit, over all of its coefficients
+_CLIPPED_SHARE = 0.05  # of the squared residuals, so that no single row decides the test
+_CHUNK = 32  # coefficients at a time
+
+
+def row_products(block: Block, factors: Floats) -> Floats:
+    """The sum over rows of factor * z z', where z is a row of [X 1]. No factor may be negative."""
+    sums = Sums(1, block)
+    sums.add(replace(block, weights=factors))
+    keep = np.delete(np.arange(block.starts[-1] + 2), -2)
+    return sums.products()[np.ix_(keep, keep)]
+
+
+def sampled_meat(sample: Block, residuals: Floats, rows: Moments, squares: float) -> Meat:
+    """The meat of all `rows`, whose residuals' weighted sum of squares is `squares`.
+
+    Only its difference from the classical meat is taken from the sample, so a rare level that the
+    sample lacks stays classical. Where the sample is all of the rows, it is exact.
+    """
+    weights, usual = sample.root_weight**2, squares / rows.rows
+    excess = row_products(sample, (weights * residuals) ** 2) - usual * row_products(
+        sample, weights
+    )
+    return Meat(usual * rows.row_products() + excess * rows.rows / len(sample), int(rows.rows))
+
+
+def is_unequal(fit: FullFit, sample: Block, residuals: Floats) -> bool:
+    """Whether some coefficient is clearly and materially less certain than the classical sd says.
+
+    That is so if the rows with most influence on it have the larger residuals. The test is
+    Koenker's, on clipped squares, with Bonferroni's correction.
+    """
+    squares = (residuals * sample.root_weight) ** 2
+    clipped = np.minimum(squares, np.quantile(squares, 1 - _CLIPPED_SHARE))
+    if not clipped.std() > 0:
+        clipped = (squares > clipped) * 1.0
+    clipped = (clipped - clipped.mean()) / (clipped.std() or 1)
+    limit, slopes = -ndtri(_FALSE_ALARMS / fit.rank), np.eye(len(fit.columns) + 1)[:, :-1]
+    for start in range(0, len(fit.columns), _CHUNK):
+        influence = fit.influence(sample, slopes[:, start : start + _CHUNK])
+        influence /= np.maximum(np.abs(influence).max(axis=0), 1e-300)
+        influence **= 2
+        material = squares @ influence > MATERIAL_EFFECT * squares.mean() * influence.sum(axis=0)
+        influence -= influence.mean(axis=0)
+        if (material & (clipped @ influence > limit * np.linalg.norm(influence, axis=0))).any():
+            return True
+    return False

@@ -1,0 +1,54 @@
+"""The functions that derived terms may call. Their names are parsed, and never evaluated."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dcbms.arrays import Floats
+
+OF_NUMBERS: dict[str, Callable[[Floats], Floats]] = {
+    "log": np.log,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+}
+OF_TIMES = ("year", "month", "weekday", "hour")
+CURVES = ("poly", "spline")
+FUNCTIONS = (*OF_NUMBERS, *OF_TIMES, *CURVES)
+
+_CALL = re.compile(r"\s*(\w+)\s*\(\s*(.*?)\s*(?:,\s*(\d+)\s*)?\)\s*", re.DOTALL)
+_DAYS_TO_YEAR_10000 = 2_932_897
+
+
+@dataclass(frozen=True)
+class Call:
+    """Text such as `poly(x, 3)`, whose function need not be a known one."""
+
+    function: str
+    argument: str
+    size: int | None
+
+    @classmethod
+    def parse(cls, text: str) -> "Call | None":
+        found = _CALL.fullmatch(text)
+        return found and cls(found[1], found[2], int(found[3]) if found[3] else None)
+
+    def __str__(self) -> str:
+        return f"{self.function}({self.argument}{'' if self.size is None else f', {self.size}'})"
+
+
+def applied(function: str, values: Floats, time_zone: str) -> Floats:
+    """A function of numbers, or of days since 1970. It is not finite where it has no value."""
+    if function in OF_NUMBERS:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return OF_NUMBERS[function](values)
+    unknown = ~(np.abs(values) <= _DAYS_TO_YEAR_10000)
+    # Days hold a time to within a microsecond, and the start of an hour must not slip back.
+    milliseconds = np.rint(np.where(unknown, 0, values) * 86_400e3).astype(np.int64)
+    times = pa.array(milliseconds, pa.timestamp("ms", time_zone), mask=unknown)
+    part = pc.day_of_week(times, count_from_zero=False) if function == "weekday" else None
+    part = getattr(pc, function)(times) if part is None else part
+    return np.asarray(part.cast(pa.float64()).to_numpy(zero_copy_only=False))

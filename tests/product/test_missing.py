@@ -1,0 +1,147 @@
+"""Gaps: dropped or flagged in a fit, and met again at predict and update."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from helpers import assert_same_fit, shops, warned, write_parts
+
+import dcbms
+from dcbms.workflow import planning
+
+
+def gappy(share, rows=3000, seed=0, columns=("price", "city")):
+    table, rng = shops(rows, seed), np.random.default_rng(seed + 1)
+    return table.assign(**{name: table[name].mask(rng.random(rows) < share) for name in columns})
+
+
+@pytest.mark.parametrize("fill", [0, 77])
+def test_flagging_is_least_squares_with_flags_whatever_the_fill(fill):
+    table = gappy(0.2)
+    by_hand = table.assign(gap=table["price"].isna()).fillna({"price": fill, "city": "none"})
+    peer = smf.ols("y ~ (price + gap) * city", by_hand).fit()
+    fit = dcbms.fit(table, target="y", features=[], always=["price:city"], method="bic")
+    assert fit.rows["used"] == 3000
+    np.testing.assert_allclose(fit.predict(table)["prediction"], peer.fittedvalues, rtol=1e-8)
+    assert fit.coefficients.query("term == 'price'").index.tolist() == ["price", "price[(missing)]"]
+    assert warned(fit, f"'price' {table['price'].isna().sum()}")
+    assert warned(fit, "missing='drop', features=['price', 'city', 'price:city']")
+
+
+@pytest.mark.parametrize(("share", "dropped"), [(0.09, True), (0.12, False)])
+def test_auto_drops_up_to_a_tenth_of_the_rows_that_have_a_target(share, dropped):
+    table = shops().assign(y=lambda t: t["y"].mask(t.index >= 2000))
+    table.loc[: share * 2000 - 1, "noise"] = np.nan
+    assert dcbms.fit(table, target="y").rows["missing"] == 1000 + dropped * share * 2000
+    classical = dcbms.fit(table, target="y", subsets=1, row_screen="off")
+    assert classical.rows["missing"] == 1000 + share * 2000
+
+
+def test_a_large_loss_names_the_exclude_that_wins_the_rows_back():
+    table = gappy(0.02).assign(noise=lambda t: t["noise"].mask(t.index > 900))
+    assert warned(dcbms.fit(table, target="y", missing="drop"), "exclude=['noise'] would keep 96%")
+
+
+def test_a_real_level_spelled_like_the_gap_stays_apart():
+    table = gappy(0.3, columns=["city"]).replace({"Zug": "(missing)"})
+    table["y"] += 10 * table["city"].isna()
+    means = dcbms.fit(table, target="y", baseline={"city": "Bern"}).coefficients["mean"]
+    assert means[["city[(missing)]", "city[((missing))]"]].tolist() == pytest.approx(
+        [-1, 10.33], abs=0.2
+    )
+
+
+def test_columns_that_are_missing_together_are_both_selected():
+    table = shops().assign(y=lambda t: t["y"] + t["noise"])
+    table.loc[::3, ["price", "noise"]] = np.nan
+    assert dcbms.fit(table, target="y").selected == ["price", "noise", "open", "city"]
+
+
+def test_gaps_that_a_glimpse_missed_are_flagged_after_all(tmp_path, monkeypatch):
+    monkeypatch.setattr(planning, "_SMALL_ROWS", 0)
+    monkeypatch.setattr(planning, "_PILOT_ROWS", 1000)
+    table = shops(6000).assign(price=lambda t: t["price"].mask(t.index >= 4000), void=np.nan)
+    fit = dcbms.fit(write_parts(table, tmp_path, 1), target="y")
+    assert fit.rows["used"] == 6000
+    assert warned(fit, "missed gaps in 'price'")
+    assert warned(fit, "'void': always null")
+
+
+def test_an_update_flags_a_column_whose_first_gaps_it_brings(tmp_path):
+    first = dcbms.fit(
+        write_parts(gappy(0.2, columns=["city"]), tmp_path), target="y", errors="classical"
+    )
+    write_parts(gappy(0.3, 2000, 5), tmp_path, 1, 3)
+    updated, fresh = first.update(tmp_path), dcbms.fit(tmp_path, target="y", errors="classical")
+    assert updated.rows["used"] == 5000
+    np.testing.assert_allclose(*(fit.predict(gappy(0.3))["prediction"] for fit in (updated, fresh)))
+
+
+def test_a_negligible_term_costs_no_prediction(caplog):
+    table = shops().assign(
+        noise=lambda t: t["noise"] + 1e6, colour=lambda t: np.where(t.index % 2, "red", "tan")
+    )
+    fit, rows = dcbms.fit(table, target="y"), table[:5]
+    expected = fit.predict(rows)["prediction"]
+    with caplog.at_level(logging.WARNING):
+        for odd in rows.assign(noise=np.nan, colour="new"), rows.drop(columns=["noise", "colour"]):
+            np.testing.assert_allclose(fit.predict(odd)["prediction"], expected, atol=0.01)
+    assert not caplog.text
+    assert fit.predict(rows.assign(price=np.nan))["prediction"].isna().all()
+
+
+def test_a_level_or_cell_without_rows_gets_no_prediction(caplog):
+    table = shops().query("not (open and city == 'Zug')")
+    table = pd.concat([table, table[:3].assign(city="Oz", y=np.nan)])
+    fit = dcbms.fit(table, target="y", categorical=["open"], always=["open:city"])
+    rows = table[:3].assign(open=[True, False, False], city=["Zug", "Oz", "Zug"])
+    with caplog.at_level(logging.WARNING):
+        assert fit.predict(rows)["prediction"].isna().tolist() == [True, True, False]
+    assert "unseen combination in 'open', 'city'" in caplog.text
+    assert fit.draws(2, data=rows).iloc[0, -3:].isna().tolist() == [True, True, False]
+
+
+def test_a_level_is_one_however_it_is_spelled():
+    table = shops().astype({"open": "category"}).assign(size=lambda t: (t.index % 3) * 2.5)
+    table["y"] += table["size"] ** 2
+    fit = dcbms.fit(table, target="y", categorical=["size"])
+    other = table.assign(
+        city=table["city"].str.normalize("NFD") + " ",
+        open=table["open"].astype(str),
+        size=table["size"].map("{:.2f}".format),
+    )
+    np.testing.assert_allclose(fit.predict(other)["prediction"], fit.predict(table)["prediction"])
+    mixed = table.assign(city=table["city"].where(table.index % 2 == 0, other["city"]))
+    assert_same_fit(dcbms.fit(mixed, target="y", categorical=["size"]), fit)
+    shouted = table.assign(
+        city=table["city"].where(table.index % 2 == 0, table["city"].str.upper())
+    )
+    assert warned(dcbms.fit(shouted, target="y"), "differ only in case, such as 'BERN', 'Bern'")
+
+
+def test_zero_padded_levels_are_found_by_their_numbers():
+    table = shops().replace({"Bern": "03000", "Genève": "01200", "Zug": "06300"})
+    fit = dcbms.fit(table, target="y")
+    np.testing.assert_allclose(
+        *(fit.predict(t)["prediction"] for t in (table, table.astype({"city": int})))
+    )
+
+
+def test_iso_dates_held_as_text_are_times():
+    table = shops().assign(day=lambda t: pd.to_datetime(t.index % 90 + 20_000, unit="D"))
+    table["y"] += 0.1 * (table.index % 90)
+    text = table.astype({"day": str})
+    fit = dcbms.fit(text, target="y")
+    assert_same_fit(fit, dcbms.fit(table, target="y"))
+    np.testing.assert_allclose(fit.predict(text)["prediction"], fit.predict(table)["prediction"])
+    with pytest.raises(dcbms.DcbmsError, match=r"'day'.*'soon' is not one"):
+        fit.predict(text.assign(day="soon"))
+    with pytest.raises(dcbms.DcbmsError, match="'day' was a time in the fit, but here it is int64"):
+        fit.predict(table.assign(day=1))
+
+
+def test_a_second_refit_keeps_the_first_ones_exclusions():
+    fit = dcbms.fit(shops(), target="y", features=["*", "price:open"]).refit(exclude=["open:price"])
+    assert fit.refit(always=["noise"]).terms.index.tolist() == ["price", "noise", "open", "city"]
