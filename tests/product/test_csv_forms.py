@@ -121,6 +121,15 @@ def test_date_format_reads_any_form_and_leaves_numbers_alone(form, read):
         read(SALES, date_format="dd/MM/yyyy")
 
 
+def test_codes_in_the_shape_of_dates_are_text(read):
+    codes = ["20-45-67", "40-47-84", "10-11-12"]
+    assert read(column(codes))[0]["x"] == codes
+
+
+def test_full_width_digits(read):
+    assert read(column(["1.5", "\uff0d\uff12\uff0e\uff15"]))[0]["x"] == [1.5, -2.5]
+
+
 def test_iso_times():
     assert list(map(dates.is_iso_time, ["2026-01-31T10:00Z", "31/01/2026"])) == [True, False]
     found = dates.iso_times(pa.array(["2026-01-31 10:00+01:00", "", None]))

@@ -14,6 +14,8 @@ MISSING = (
 
 _LONGEST_NUMBER = 400  # characters: the largest double has 309 digits
 _GAPS = " '\u00a0\u202f\u2009\u2019"
+_NARROW = {code + 0xFEE0: code for code in b"0123456789.,+-%"}  # from East Asian full-width forms
+_SAME_SHAPE = str.maketrans("23456789", "1" * 8)  # a column has few shapes, and each is tried once
 _REWRITES = (
     ("\u2212", "-"),
     ("[ \u00a0]?[$\u20ac\u00a3\u00a5\u20b9][ \u00a0]?", ""),
@@ -37,6 +39,7 @@ _NUMBER = {decimal: re.compile(_number_pattern(decimal), re.ASCII) for decimal i
 
 
 def _tidy(value: str) -> str:
+    value = value.translate(_NARROW)
     for pattern, replacement in _REWRITES:
         value = re.sub(pattern, replacement, value)
     return value
@@ -44,16 +47,16 @@ def _tidy(value: str) -> str:
 
 def decimal_marks(values: Sequence[str]) -> list[set[str]]:
     """For each value, the decimal marks under which it is a number."""
-    marks: list[set[str]] = []
-    for value in values:
-        if len(value) > _LONGEST_NUMBER:
-            marks.append(set())
-            continue
-        found = {mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(value)}
-        marks.append(
-            found or {mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(_tidy(value))}
-        )
-    return marks
+    shapes = [value.translate(_SAME_SHAPE) for value in values]
+    marks = {shape: _marks(shape) for shape in set(shapes)}
+    return [marks[shape] for shape in shapes]
+
+
+def _marks(value: str) -> set[str]:
+    if len(value) > _LONGEST_NUMBER:
+        return set()
+    text = _tidy(value)
+    return {mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)}
 
 
 def amount(value: str, decimal: str) -> float | None:
@@ -84,6 +87,9 @@ def numbers(values: pa.Array, decimal: str, unit: str = "") -> pa.Array:
         except pa.ArrowInvalid:
             pass  # not all plain: take the slow way
     text = values
+    if pc.any(pc.match_substring_regex(text, "[\uff05-\uff19]")).as_py():
+        for wide, narrow in _NARROW.items():
+            text = pc.replace_substring(text, chr(wide), chr(narrow))
     if unit:
         bare = pc.utf8_rtrim_whitespace(pc.utf8_slice_codeunits(text, 0, -len(unit)))
         text = pc.if_else(pc.ends_with(text, unit), bare, text)

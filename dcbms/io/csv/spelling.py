@@ -94,7 +94,15 @@ class Column:
         odd = [
             v for v, fits in zip(self.values, dates.shaped(self.values), strict=True) if not fits
         ]
-        return odd if 2 * len(odd) < len(self.values) else None
+        if 2 * len(odd) >= len(self.values):
+            return None
+        # Codes such as the sort code 20-45-67 have the shape of dates, but few are possible ones.
+        either = [v for v in self.values[:200] if _YEAR_LAST.match(v) and not v.startswith("00")]
+        possible = dates.readable(either, DateStyle("day")) | dates.readable(
+            either, DateStyle("month")
+        )
+        possible |= dates.readable([f"20{value}" for value in either], DateStyle())
+        return odd if 2 * possible.sum() >= len(either) else None
 
     @cached_property
     def year_last(self) -> list[str]:
