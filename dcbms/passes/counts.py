@@ -9,7 +9,7 @@ from dcbms.arrays import Bools, Ints
 from dcbms.stats.moments import Moments, merged
 from dcbms.stats.screen import tails
 
-WORST_ROWS = 100
+WORST_ROWS, FARTHEST_KEPT = 100, 20
 
 
 @dataclass(frozen=True, order=True)
@@ -22,6 +22,17 @@ class DiscardedRow:
     target: float
     residual: float  # from the screen's rough fit
     cause: str  # the column that gave it away
+
+
+@dataclass(frozen=True, order=True)
+class KeptRow:
+    """A far row that the screen let through, which can get its whole subset rejected."""
+
+    size: float  # of the weighted residual, in robust standard deviations of all rows
+    file: str
+    row: int  # from 0, within the file
+    target: float
+    subset: int
 
 
 @dataclass
@@ -37,6 +48,7 @@ class RowCounts:
     histogram: Ints = field(default_factory=lambda: np.zeros(tails.BINS, int))  # of judged rows
     worst: list[DiscardedRow] = field(default_factory=list)
     screened_moments: Moments | None = None  # of those that are small enough to square
+    farthest_kept: list[KeptRow] = field(default_factory=list)
 
     @classmethod
     def empty(cls, groups: int, columns: int) -> "RowCounts":
@@ -58,6 +70,9 @@ class RowCounts:
     def note_worst(self, rows: list[DiscardedRow]) -> None:
         self.worst = sorted(self.worst + rows, reverse=True)[:WORST_ROWS]
 
+    def note_kept(self, rows: list[KeptRow]) -> None:
+        self.farthest_kept = sorted(self.farthest_kept + rows, reverse=True)[:FARTHEST_KEPT]
+
     def absorb(self, other: "RowCounts") -> None:
         """Add the counts of other rows to these."""
         self.groups = self.groups + other.groups
@@ -69,5 +84,6 @@ class RowCounts:
         self.missing.update(other.missing)
         self.causes.update(other.causes)
         self.note_worst(other.worst)
+        self.note_kept(other.farthest_kept)
         moments = [each.screened_moments for each in (self, other) if each.screened_moments]
         self.screened_moments = merged(moments) if moments else None

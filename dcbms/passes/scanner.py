@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcbms.arrays import Bools, Ints
+from dcbms.arrays import Bools, Floats, Ints
 from dcbms.io.source import Batch
-from dcbms.passes.counts import WORST_ROWS, DiscardedRow, RowCounts
+from dcbms.passes.counts import FARTHEST_KEPT, WORST_ROWS, DiscardedRow, KeptRow, RowCounts
 from dcbms.passes.plan import ScanPlan
 from dcbms.stats.rows import Block, Sums
 from dcbms.stats.screen import tails
@@ -63,15 +63,27 @@ class Scanner:
             for by_group, which in zip(counts.groups, (order, *dropped), strict=True):
                 by_group += np.bincount(group[which], minlength=len(by_group))
         if screened.any():
-            files = np.array([b.file for b in batches], object)[
-                ends.searchsorted(dropped[1], "right")
-            ]
-            positions = np.concatenate([b.positions for b in batches])[dropped[1]]
-            self._count_screened(files, positions, block, verdict, screened)
+            self._count_screened(*_whereabouts(batches, dropped[1]), block, verdict, screened)
+        if not plan.dealer.grouped:
+            far, sizes = self._farthest(block, verdict, missing)
+            targets = block.target[far] + plan.centring.origin[-1]
+            fields = sizes, *_whereabouts(batches, order[far]), targets, subset[order[far]]
+            counts.note_kept(list(map(KeptRow, *(field.tolist() for field in fields))))
         block.blank(np.flatnonzero(missing | screened))
         plan.centring.prepare(block)
         last = np.arange(plan.dealer.subsets, dtype=subset.dtype)
         return Prepared(block, subset.searchsorted(last, "right", order), order)
+
+    def _farthest(self, block: Block, verdict: Verdict, missing: Bools) -> tuple[Ints, Floats]:
+        """The few kept rows that are farthest from the fit, whatever their group, and how far."""
+        screen, misses = self._plan.screen, np.abs(verdict.residuals)
+        if block.weights is not None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                misses *= block.root_weight
+        rows = np.flatnonzero(misses > screen.lowest_cutoff * screen.scale)
+        rows = rows[~(missing[rows] | verdict.discarded[rows])]
+        rows = rows[np.argsort(misses[rows])[-FARTHEST_KEPT:]]
+        return rows, misses[rows] / screen.scale
 
     def _count_screened(
         self, files: np.ndarray, positions: Ints, block: Block, verdict: Verdict, screened: Bools
@@ -106,3 +118,12 @@ class Scanner:
         """The counts of all the rows that were prepared."""
         screened = self._plan.centring.moments(self._screened) if self._screened else None
         return replace(self._counts, screened_moments=screened)
+
+
+def _whereabouts(batches: list[Batch], rows: Ints) -> tuple[np.ndarray, Ints]:
+    """The files of these rows, which are numbered through the batches, and their places there."""
+    if not len(rows):
+        return np.empty(0, object), rows
+    ends = np.cumsum([len(batch.data) for batch in batches])
+    files = np.array([batch.file for batch in batches], object)[ends.searchsorted(rows, "right")]
+    return files, np.concatenate([batch.positions for batch in batches])[rows]

@@ -13,9 +13,10 @@ from dcbms.present.warnings.rows import LARGE_SHARE
 from dcbms.settings import Settings
 from dcbms.stats.rows import HUGE, Block
 from dcbms.stats.screen import tails
-from dcbms.stats.screen.pilot import make_screen, with_drift, with_new_levels
+from dcbms.stats.screen.pilot import make_screen
 from dcbms.stats.screen.robust_fit import Pilot
 from dcbms.stats.screen.rule import Screen
+from dcbms.stats.screen.updates import spread_over, with_drift, with_new_groups
 
 
 def screen_as_set(pilot: Pilot, settings: Settings) -> Screen:
@@ -53,7 +54,7 @@ def why_misled(plan: ScanPlan, expected_share: float, counts: RowCounts) -> str 
 
 def better_cutoff(screen: Screen, counts: Ints) -> float | None:
     """A cutoff that keeps a real tail which was cut, or cuts damage which was kept and matters."""
-    if not counts.any():
+    if screen.settled or not counts.any():
         return None
     used, edge = (
         int(np.searchsorted(tails.EDGES, screen.cutoff)),
@@ -68,11 +69,8 @@ def better_cutoff(screen: Screen, counts: Ints) -> float | None:
 
 def screen_for_update(screen: Screen, sample: Block, places: Ints) -> Screen:
     """A fit's screen, adapted to a sample of new rows in which its columns are at `places`."""
-    columns = sample.starts[-1]
-    slopes, group_scale, new = np.zeros(columns), np.ones(columns), np.ones(columns, bool)
-    slopes[places], group_scale[places], new[places] = screen.slopes, screen.group_scale, False
-    screen = with_drift(replace(screen, slopes=slopes, group_scale=group_scale), sample)
-    return with_new_levels(screen, sample, new)
+    screen = with_drift(spread_over(screen, places, sample), sample)
+    return with_new_groups(screen, sample, ~np.isin(np.arange(sample.starts[-1]), places))
 
 
 def update_losses(plan: ScanPlan, counts: RowCounts) -> Iterator[str]:
@@ -83,4 +81,10 @@ def update_losses(plan: ScanPlan, counts: RowCounts) -> Iterator[str]:
             f"The screen discarded {screened / (read - missing):.0%} of the rows of"
             f" {listed(sorted(counts.files))}. If the table has really changed, fit it"
             " again."
+        )
+    if (lost := counts.mostly_screened).any():
+        names = np.array(plan.design.scanned_names)[lost].tolist()
+        yield (
+            f"The screen discarded most rows of {listed(names)} in {listed(sorted(counts.files))}."
+            " If they are real, fit the table again."
         )

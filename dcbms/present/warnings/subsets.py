@@ -7,6 +7,8 @@ import numpy as np
 from dcbms.errors import counted, listed
 from dcbms.result.tables import Outcome, subset_groups
 
+_BLAMED, _NAMED_ROWS = 1 / 3, 5  # a row's least share of its subset's squared residuals
+
 
 def about_subsets(outcome: Outcome) -> Iterator[str]:
     answer, dealer = outcome.answer, outcome.scanned.plan.dealer
@@ -23,6 +25,7 @@ def about_subsets(outcome: Outcome) -> Iterator[str]:
             f"{verb} {far.sum()} of {len(far)} subsets ({counted(rows[far].sum(), 'row')}) that are"
             " far from the others" + (f": {listed(groups, 20)}." if groups else ".")
         )
+        yield from _about_single_rows(outcome)
         if dealer.column and dealer.column not in outcome.scanned.plan.design.table_columns:
             yield (
                 f"{dealer.column!r} splits the rows, so it is not a candidate term. If its groups"
@@ -37,9 +40,7 @@ def about_subsets(outcome: Outcome) -> Iterator[str]:
         )
     )
     screen = outcome.scanned.plan.screen
-    inflated = (
-        np.sqrt(answer.posterior.average.noise) > 20 * screen.scale * screen.group_scale.max()
-    )
+    inflated = np.sqrt(answer.posterior.average.noise) > 20 * screen.scale * screen.widest_group
     if rows[far].sum() > rows.sum() / 3 or far.mean() > 1 / 3 or answer.comparison.disagree:
         yield (
             "The robustness has probably failed: the subsets disagree far more than chance allows."
@@ -70,3 +71,28 @@ def about_subsets(outcome: Outcome) -> Iterator[str]:
             "A geometric median reached its iteration limit before it settled, so it is"
             " approximate."
         )
+
+
+def _about_single_rows(outcome: Outcome) -> Iterator[str]:
+    """Name the rows that the screen kept, and that alone make a random subset far."""
+    comparison, plan = outcome.answer.comparison, outcome.scanned.plan
+    blamed = [
+        row
+        for row in outcome.scanned.counts.farthest_kept
+        if comparison.far[row.subset]
+        and row.size * plan.screen.scale
+        > np.sqrt(_BLAMED * outcome.moments[row.subset].rows) * comparison.sigma[row.subset]
+    ]
+    if not blamed:
+        return
+    names = [
+        f"row {row.row}{f' of {row.file!r}' if row.file else ''}"
+        f" ({plan.design.target.name!r} is {row.target:g})"
+        for row in blamed[:_NAMED_ROWS]
+    ]
+    more = f", and {len(blamed) - len(names)} more" if len(blamed) > len(names) else ""
+    subject = "One row makes its subset" if len(blamed) == 1 else "Single rows make their subsets"
+    yield (
+        f"{subject} far: {', '.join(names)}{more}, counting from 0. Mend or remove what is damage."
+        " If such rows are real, set subsets=1 to use every row."
+    )

@@ -1,158 +1,123 @@
-"""Making the row screen from a pilot sample. Runs on the driver."""
+"""Making the row screen from a pilot sample. Runs on the driver.
 
-from collections.abc import Iterator
+The steps are: bound each feature by its own tail (`bounds`), set a common value of the target aside
+(`common_value`), fit the rest robustly (`robust_fit`, `trimmed`, `bends`), let in the far values
+that are real (`far_values`), give real groups their own scales (`groups`, `populations`), and cut
+where the residuals' own tail ends (`tails`).
+"""
+
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import stdtrit
 
-from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints
-from dcbms.stats.rows import HUGE, Block
+from dcbms.arrays import Bools
 from dcbms.stats.screen import tails
+from dcbms.stats.screen.bends import is_bend
 from dcbms.stats.screen.bounds import Bounds
+from dcbms.stats.screen.common_value import censoring_limit, common_value, is_real, two_valued_fit
+from dcbms.stats.screen.far_values import damaged_within_bounds, widened
+from dcbms.stats.screen.groups import with_group_scales, with_shared_values
 from dcbms.stats.screen.robust_fit import Pilot, RobustFit, fit_robustly
 from dcbms.stats.screen.rule import Screen
+from dcbms.stats.screen.trimmed import trimmed_fit
 
-_FALSE_ALARMS = 2e-8  # per row and tail, for normal noise
-_COMMON = 0.1  # a value that holds this share of the target is looked at separately
-_LEAP = 20  # times a feature's bounds
+_LOWEST_CUTOFF = 5.5  # robust standard deviations; normal noise passes it in 4 of 100 million rows
+_FALSE_ALARMS = 1e-3  # for each tail of a pilot with normal noise
+_MAD_EFFICIENCY = 0.37
+_LOWEST_VALLEY = 2.0  # for a refit, when damage may still be inflating the scale
+_REFITS = 3
+_WIDENINGS = 2  # the far values that one lets in may vouch for farther ones
 
 
 def make_screen(pilot: Pilot) -> Screen:
+    """The screen that this sample of a table calls for."""
+    usable = ~pilot.block.too_large()
     with np.errstate(over="ignore", invalid="ignore"):  # damage can be near the largest float
-        return _screen(pilot)
+        return _screen(pilot if usable.all() else pilot.take(usable))
 
 
 def _screen(pilot: Pilot) -> Screen:
-    usable = ~pilot.block.too_large()
-    pilot = pilot if usable.all() else pilot.take(usable)
-    block, bounds = pilot.block, Bounds.of(pilot)
-    far, leverage = bounds.wild(block), bounds.leverage(block)
-    common, fitted, line = _common_value(pilot, ~far, leverage)
-    if line is None:
-        line = fit_robustly(pilot, fitted & ~far, leverage)
-        bounds = bounds.widened(pilot, line, fitted & ~far)
-        wild = bounds.wild(block)
-        line = _concentrate(pilot, line, fitted & ~wild, far)
-        if wild.any() and (far & ~wild).any():  # the rows let in may vouch for farther ones
-            bounds = bounds.widened(pilot, line, fitted & ~wild)
-            if (wild & ~bounds.wild(block)).any():
-                line = _concentrate(pilot, line, fitted & ~bounds.wild(block), far)
+    block, bounds, common = pilot.block, Bounds.of(pilot), common_value(pilot)
+    rows = block.target != common
+    if fit := two_valued_fit(pilot, common):
+        common, fitted = np.nan, pilot.uniform
+    else:
+        real = not rows.all() and is_real(pilot, common, ~bounds.wild(block), bounds.trust(block))
+        fit, fitted, bounds = _fit_and_bounds(pilot, bounds, rows)
+        if not real:
+            common = censoring_limit(block, fit, ~bounds.wild(block))
 
     judged = ~bounds.wild(block) & (block.target != common)
-    spare = (judged & pilot.uniform).sum() - np.count_nonzero(line.slopes)
-    least = float(-stdtrit(max(0.37 * spare, 2), _FALSE_ALARMS))  # the MAD's efficiency is 37%
-    screen = Screen(
-        line.offset, line.slopes, line.scale, np.inf, least, bounds.low, bounds.high, pilot.flags,
-        np.ones(pilot.columns), common,
-    )  # fmt: skip
-    screen = replace(screen, group_scale=_group_scales(pilot, screen, judged))
-    sizes = screen.sizes(block)[judged & pilot.uniform]
-    return replace(screen, cutoff=tails.cutoff(tails.histogram(sizes), least, pilot.unseen))
+    least = lowest_cutoff(
+        int((fitted & pilot.uniform).sum()), pilot.rank if fit.slopes.any() else 1
+    )
+    screen = _with_groups(pilot, fit, bounds, judged, least)
+    if damaged_within_bounds(screen, block, judged):
+        return replace(screen, cutoff=least, common=common, settled=True)
+    cutoff = tails.cutoff_of(screen.sizes(block)[judged & pilot.uniform], least, pilot.unseen)
+    return replace(screen, cutoff=cutoff, common=common, settled=pilot.unseen <= 1)
 
 
-def with_drift(screen: Screen, block: Block) -> Screen:
-    """Let the bounds follow a feature that has moved on in an update's rows, as dates do.
-
-    Most new rows must have moved, and not by a leap. Their residuals are still judged.
-    """
-    if not len(block):
-        return screen
-    now = np.median(block.numeric, axis=1)
-    near = (now > _LEAP * screen.low) & (now < _LEAP * screen.high)
-    reach = np.where(near, 4 * now, 0)
-    return replace(screen, low=np.minimum(screen.low, reach), high=np.maximum(screen.high, reach))
+def lowest_cutoff(rows: int, rank: int) -> float:
+    """A size that normal noise all but never reaches, given how roughly few rows show a scale."""
+    freedom = max(_MAD_EFFICIENCY * (rows - rank), 2)
+    return max(float(-stdtrit(freedom, _FALSE_ALARMS / max(rows, 1))), _LOWEST_CUTOFF)
 
 
-def with_new_levels(screen: Screen, block: Block, new: Bools) -> Screen:
-    """Give the levels that an update brings their own effect and scale, from a sample of rows."""
-    slopes, group_scale = screen.slopes.copy(), screen.group_scale.copy()
-    root, residuals = block.root_weight, screen.residuals(block)
-    for start, part in zip(block.starts, block.indicators, strict=False):
-        for code in np.flatnonzero(new[start : start + part.width] & (part.values is None)):
-            if len(members := np.flatnonzero(part.codes == code)):
-                slopes[start + code] = np.median(residuals[members])
-                residuals[members] -= slopes[start + code]
-                spread = MAD_TO_SD * np.median(np.abs(residuals * root)[members]) / screen.scale
-                group_scale[start + code] = max(spread, 1)
-    return replace(screen, slopes=slopes, group_scale=group_scale)
-
-
-def _common_value(
-    pilot: Pilot, tame: Bools, leverage: Floats
-) -> tuple[float, Bools, RobustFit | None]:
-    """A real value that holds much of the target (or NaN), and the rows to fit a line to.
-
-    If the other rows are mostly one value too, no line describes them: the third result is then a
-    flat one whose scale is the step between the values, which passes both and catches a sentinel.
-    """
-    target, everything = pilot.block.target, np.ones(len(pilot.block), bool)
-    values, counts = np.unique(target[pilot.uniform], return_counts=True)
-    mode, share = float(values[counts.argmax()]), counts.max() / counts.sum()
-    others = target != mode
-    if share < _COMMON or counts.max() < 3:
-        return np.nan, everything, None
-    rest, rest_counts = np.unique(target[others], return_counts=True)
-    if others.sum() < 10 or rest_counts.max() >= others.sum() / 2:
-        steps = np.abs(rest - mode)[rest_counts >= 0.02 * others.sum()]
-        if share < 0.5 and len(rest) > 1:  # the commonest value may itself be the sentinel
-            steps = np.append(steps, np.diff(rest).min())
-        scale = float(steps.min() * np.median(pilot.block.root_weight)) if len(steps) else HUGE
-        return (
-            np.nan,
-            everything,
-            RobustFit(float(np.median(target)), np.zeros(pilot.columns), scale),
-        )
-    if share < 0.45:  # it is real only if the line through the other rows passes near it
-        sizes = fit_robustly(pilot, others & tame, leverage).sizes(pilot.block)
-        if np.median(sizes[~others]) > 8:
-            return np.nan, others, None
-    return mode, others, None
-
-
-def _concentrate(pilot: Pilot, line: RobustFit, rows: Bools, admitted: Bools) -> RobustFit:
-    """Refit without the rows behind a valley, which had widened the scale and bent the line."""
-    for _ in range(2):
-        sizes = line.sizes(pilot.block)
-        edge = tails.damage_begins(tails.histogram(sizes[rows & pilot.uniform]), 2.0)
-        kept = rows & ((sizes <= tails.EDGES[edge or tails.BINS]) | admitted)
-        for _, members in _lost_groups(pilot, rows, rows & ~kept):
-            kept[members] = True
-        line = fit_robustly(pilot, kept, start=line, far=admitted)
-        if edge is None:
+def _fit_and_bounds(pilot: Pilot, bounds: Bounds, rows: Bools) -> tuple[RobustFit, Bools, Bounds]:
+    """A fit that damage has not bent, the rows that it is of, and the widened bounds."""
+    wild = far = bounds.wild(pilot.block)
+    fit = _unbent_fit(pilot, bounds, rows & ~far)
+    fit, fitted = _refit(pilot, fit, bounds, rows & ~far, far)
+    for _ in range(_WIDENINGS):
+        bounds = widened(bounds, pilot, fit, fitted)
+        wild, before = bounds.wild(pilot.block), wild
+        if (wild == before).all():
             break
-    return line
+        fit, fitted = _refit(pilot, fit, bounds, rows & ~wild, far)
+    return fit, fitted, bounds
 
 
-def _lost_groups(pilot: Pilot, rows: Bools, lost: Bools) -> Iterator[tuple[int, Ints]]:
-    """Groups that lose much of their rows, and those rows but for known sentinels."""
-    if not lost.any():
-        return
+def _unbent_fit(pilot: Pilot, bounds: Bounds, rows: Bools) -> RobustFit:
+    """The nearly L1 fit, unless a trimmed one is clearly better and shows damage that it hid."""
     block = pilot.block
-    groups = [(int(c), np.flatnonzero(rows & (block.numeric[c] != 0))) for c in pilot.flags]
-    for start, part in zip(block.starts, block.indicators, strict=False):
-        for code in np.unique(part.codes[lost]):
-            groups.append((start + int(code), np.flatnonzero(rows & (part.codes == code))))
-    # Damage spread evenly takes its share of every group, so a group must lose clearly more.
-    share = max(0.25, min(0.5, 2.5 * lost.sum() / rows.sum()))
-    groups = [
-        (c, members) for c, members in groups if len(members) and lost[members].mean() >= share
-    ]
-    elsewhere = lost.copy()
-    for _, members in groups:
-        elsewhere[members] = False
-    values, counts = np.unique(block.target[elsewhere], return_counts=True)
-    for column, members in groups:
-        real = members[~np.isin(block.target[members], values[counts >= 3])]
-        if len(real) and lost[real].mean() >= share:
-            yield column, real
+    fit = fit_robustly(pilot, rows, bounds.trust(block))
+    if (trimmed := trimmed_fit(pilot, rows, fit)) is None:
+        return fit
+    lost, residuals = _behind_a_valley(pilot, trimmed, bounds, rows), trimmed.residuals(block)
+    columns = np.vstack([block.numeric, block.target - residuals])[:, rows]
+    return trimmed if lost.any() and not is_bend(columns, residuals[rows], lost[rows]) else fit
 
 
-def _group_scales(pilot: Pilot, screen: Screen, rows: Bools) -> Floats:
-    """A group that the screen would mostly discard is real: it is judged by its own scale."""
+def _refit(
+    pilot: Pilot, fit: RobustFit, bounds: Bounds, rows: Bools, far: Bools
+) -> tuple[RobustFit, Bools]:
+    """Fit again without the rows behind a valley, which widen the scale; and say which are left.
+
+    Rows with `far` values that were let in always stay, since the fit has yet to reach them.
+    """
+    kept = np.zeros(len(rows), bool)
+    for _ in range(_REFITS):
+        kept, before = rows & (far | ~_behind_a_valley(pilot, fit, bounds, rows)), kept
+        if (kept == before).all():
+            break
+        fit = fit_robustly(pilot, kept, start=fit, far=far)
+    return fit, kept
+
+
+def _behind_a_valley(pilot: Pilot, fit: RobustFit, bounds: Bounds, rows: Bools) -> Bools:
+    sizes = _with_groups(pilot, fit, bounds, rows, _LOWEST_VALLEY).sizes(pilot.block)
+    return rows & (sizes >= tails.damage_edge(sizes[rows & pilot.uniform], _LOWEST_VALLEY))
+
+
+def _with_groups(pilot: Pilot, fit: RobustFit, bounds: Bounds, rows: Bools, least: float) -> Screen:
+    """A screen about this fit that has the scales of the groups among `rows`, and no cutoff yet."""
+    screen = Screen(
+        fit.offset, fit.slopes, fit.scale, np.inf, least, bounds.low, bounds.high, pilot.flags,
+        np.ones(pilot.columns), np.nan,
+    )  # fmt: skip
+    screen = with_group_scales(screen, pilot.block, rows)
     sizes = screen.sizes(pilot.block)
-    group_scale = np.ones(pilot.columns)
-    for column, members in _lost_groups(pilot, rows, rows & (sizes > screen.lowest_cutoff)):
-        caution = 1 + 3 / np.sqrt(len(members))  # a few rows say little about a scale
-        group_scale[column] = max(MAD_TO_SD * np.median(sizes[members]) * caution, 1)
-    return group_scale
+    lost = rows & (sizes >= tails.damage_edge(sizes[rows & pilot.uniform], least))
+    return with_shared_values(screen, pilot.block, rows, lost, bounds.scale)

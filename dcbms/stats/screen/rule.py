@@ -10,12 +10,21 @@ from dcbms.stats.screen.robust_fit import RobustFit
 
 
 @dataclass(frozen=True)
+class ValueGroup:
+    """The rows that share one value of a numeric column, and have a scale of their own."""
+
+    column: int
+    value: float
+    scale: float  # how many times wider than the rest their residuals are
+
+
+@dataclass(frozen=True)
 class Screen(RobustFit):
     """All values are relative to the origin, as a Block's are.
 
     A group is a set of rows that could be real as a whole however odd it looks: a level of a
     categorical, or the rows where a flag (a numeric column that is mostly one value) is raised.
-    Groups are numbered by their column.
+    Such groups are numbered by their column. The few others are listed in `value_groups`.
     """
 
     cutoff: float  # in robust standard deviations; infinite when the screen is off
@@ -25,24 +34,35 @@ class Screen(RobustFit):
     flags: Ints  # the numeric columns that are flags
     group_scale: Floats  # (columns,): how many times wider than the rest a group's residuals are
     common: float  # a real value that holds much of the target, and is never judged; or NaN
+    value_groups: tuple[ValueGroup, ...] = ()
+    settled: bool = False  # the cutoff rests on more than the scan's histogram could show
+
+    @property
+    def widest_group(self) -> float:
+        """The largest scale of a group, as a multiple of `scale`."""
+        return max([self.group_scale.max(initial=1), *(group.scale for group in self.value_groups)])
 
     def sizes(self, block: Block, residuals: Floats | None = None) -> Floats:
         """How far each row is from the fit, in robust standard deviations of its group."""
         sizes = super().sizes(block, residuals)
-        if (self.group_scale > 1).any():
-            group_scale = np.ones(len(block))
-            for column in self.flags[self.group_scale[self.flags] > 1]:
-                np.maximum(
-                    group_scale,
-                    (block.numeric[column] != 0) * self.group_scale[column],
-                    out=group_scale,
-                )
-            for start, part in zip(block.starts, block.indicators, strict=False):
-                np.maximum(group_scale, self.group_scale[start + part.codes], out=group_scale)
-            sizes /= group_scale
+        if self.widest_group > 1:
+            sizes /= self._row_scales(block)
         if not np.isnan(self.common):
             sizes[block.target == self.common] = 0
         return sizes
+
+    def _row_scales(self, block: Block) -> Floats:
+        """The scale of the widest group that each row is in."""
+        scales = np.ones(len(block))
+        for column in self.flags[self.group_scale[self.flags] > 1]:
+            np.maximum(scales, (block.numeric[column] != 0) * self.group_scale[column], out=scales)
+        for start, part in zip(block.starts, block.indicators, strict=False):
+            if (own := self.group_scale[start : start + part.width]).max(initial=1) > 1:
+                np.maximum(scales, own[part.codes], out=scales)
+        for group in self.value_groups:
+            members = block.numeric[group.column] == group.value
+            np.maximum(scales, members * group.scale, out=scales)
+        return scales
 
     def wild(self, block: Block) -> Bools:
         """Rows with a feature out of bounds, or not a number."""

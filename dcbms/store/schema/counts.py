@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from dcbms.passes.counts import DiscardedRow, RowCounts
+from dcbms.passes.counts import DiscardedRow, KeptRow, RowCounts
 from dcbms.stats.moments import Moments
 from dcbms.stats.screen import tails
 from dcbms.store.schema.base import Stored, require_lengths
@@ -37,6 +37,21 @@ class StoredRow(Stored):
         return DiscardedRow(self.size, self.file, self.row, self.target, self.residual, self.cause)
 
 
+class StoredKeptRow(Stored):
+    size: float
+    file: str
+    row: int
+    target: float
+    subset: int
+
+    @classmethod
+    def of(cls, row: KeptRow) -> Self:
+        return cls(size=row.size, file=row.file, row=row.row, target=row.target, subset=row.subset)
+
+    def restore(self) -> KeptRow:
+        return KeptRow(self.size, self.file, self.row, self.target, self.subset)
+
+
 class StoredCounts(Stored):
     by_file: dict[str, _ReadMissingScreened]
     by_group: list[_ReadMissingScreened]
@@ -47,6 +62,7 @@ class StoredCounts(Stored):
     histogram: list[int]
     histogram_edges: list[float]
     worst: list[StoredRow]
+    farthest_kept: tuple[StoredKeptRow, ...] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -65,6 +81,7 @@ class StoredCounts(Stored):
             histogram=counts.histogram.tolist(),
             histogram_edges=tails.EDGES.tolist(),
             worst=list(map(StoredRow.of, counts.worst)),
+            farthest_kept=tuple(map(StoredKeptRow.of, counts.farthest_kept)),
         )
 
     def restore(self, screened: Moments | None) -> RowCounts:
@@ -81,4 +98,5 @@ class StoredCounts(Stored):
             histogram=np.bincount(bins, self.histogram, tails.BINS).astype(int),
             worst=[row.restore() for row in self.worst],
             screened_moments=screened,
+            farthest_kept=[row.restore() for row in self.farthest_kept],
         )

@@ -5,8 +5,14 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from dcbms.stats.screen.rule import Screen
+from dcbms.stats.screen.rule import Screen, ValueGroup
 from dcbms.store.schema.base import Stored, require_lengths
+
+
+class StoredValueGroup(Stored):
+    column: int
+    value: float
+    scale: float
 
 
 class StoredScreen(Stored):
@@ -20,11 +26,14 @@ class StoredScreen(Stored):
     flags: list[int]
     group_scale: list[float]
     common_target: float
+    value_groups: tuple[StoredValueGroup, ...] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         require_lengths("the group scales", len(self.slopes), self.group_scale)
         require_lengths("the upper bounds", len(self.low), self.high)
+        if any(not 0 <= group.column < len(self.low) for group in self.value_groups):
+            raise ValueError("a value group names a column that the screen does not have")
         return self
 
     @classmethod
@@ -40,6 +49,10 @@ class StoredScreen(Stored):
             flags=screen.flags.tolist(),
             group_scale=screen.group_scale.tolist(),
             common_target=screen.common,
+            value_groups=tuple(
+                StoredValueGroup(column=group.column, value=group.value, scale=group.scale)
+                for group in screen.value_groups
+            ),
         )
 
     def restore(self) -> Screen:
@@ -54,4 +67,7 @@ class StoredScreen(Stored):
             flags=np.array(self.flags, int),
             group_scale=np.array(self.group_scale),
             common=self.common_target,
+            value_groups=tuple(
+                ValueGroup(group.column, group.value, group.scale) for group in self.value_groups
+            ),
         )

@@ -1,0 +1,119 @@
+"""Least trimmed squares, for when bad leverage points have bent the nearly L1 fit.
+
+The search is Rousseeuw and Van Driessen's concentration steps, from a few fixed starts that do not
+depend on the order, unit or origin of the columns.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcbms.arrays import Bools, Floats, Ints
+from dcbms.stats.rows import Block
+from dcbms.stats.screen.robust_fit import Pilot, RobustFit, residual_scale, supports_slopes
+
+_COVERAGE = 0.6  # of the rows. With a half, a tight cluster and a slice of the rest could win.
+_SAMPLE_ROWS, _ROWS_A_COLUMN = 2000, 8  # the search sees at least so many rows
+_COMMON_LEVEL = 0.02  # a level with a smaller share of the rows keeps the effect that it had
+_SUSPECTS = 3  # columns that get a start of their own
+_FIRST_STEPS, _LAST_STEPS = 3, 10  # from every start; and from the best of them
+_CLEARLY_LOWER, _OVERFIT = 0.9, 1.0
+_RIDGE = 1e-9
+
+
+def trimmed_fit(pilot: Pilot, rows: Bools, fit: RobustFit) -> RobustFit | None:
+    """A fit of these rows (rows,) whose trimmed sum is clearly lower than `fit`'s, if one is found.
+
+    Trimming lowers the sum of clean rows too, the more so the fewer they are for each coefficient.
+    """
+    places, rank = np.flatnonzero(rows & pilot.uniform), pilot.rank
+    if not supports_slopes(len(places), rank) or not len(pilot.block.numeric):
+        return None
+    wanted = max(_SAMPLE_ROWS, _ROWS_A_COLUMN * len(pilot.block.numeric))
+    sample = pilot.block.take(places[:: max(len(places) // wanted, 1)])
+    columns, features = _features(sample)
+    residuals, root = fit.residuals(sample), sample.root_weight
+    step = _search(features * root, residuals * root, _starts(sample, residuals))
+    slopes = fit.slopes.copy()
+    slopes[columns] += step[:-1]
+    found = RobustFit(fit.offset + float(step[-1]), slopes, 1.0)
+
+    sizes, kept = found.sizes(pilot.block)[places], _covered(len(places), rank)
+    before = fit.sizes(pilot.block)[places] * fit.scale
+    limit = _CLEARLY_LOWER * np.exp(-_OVERFIT * rank / (len(places) - rank))
+    if not _trimmed_sum(sizes, kept) < limit**2 * _trimmed_sum(before, kept):
+        return None
+    target = (pilot.block.target * pilot.block.root_weight)[places]
+    return RobustFit(found.offset, slopes, residual_scale(sizes, target, rank))
+
+
+def _features(sample: Block) -> tuple[Ints, Floats]:
+    """The columns that the search may move, and their values with ones: (columns + 1, rows)."""
+    columns, values = list(range(len(sample.numeric))), list(sample.numeric)
+    for start, part in zip(sample.starts, sample.indicators, strict=False):
+        for code in np.flatnonzero(np.bincount(part.codes) > _COMMON_LEVEL * len(sample)):
+            columns.append(start + int(code))
+            values.append(part.times(1.0 * (part.codes == code)))
+    return np.array(columns), np.array([*values, sample.ones])
+
+
+def _starts(sample: Block, residuals: Floats) -> Iterator[Bools]:
+    """Halves of the rows that may be free of damage.
+
+    They are those nearest the fit, the target's median, the medians of all columns, and the median
+    of each suspect column. A column is suspect if the residuals still follow it in its central
+    half, as they do when far rows have bent its slope.
+    """
+    centred = sample.values - np.median(sample.values, axis=1, keepdims=True)
+    distances = np.abs(centred)
+    central = np.array([_nearest_half(each) for each in distances])
+    yield _nearest_half(np.abs(residuals))
+    yield central[-1]
+    reach = np.quantile(distances, _COVERAGE, axis=1)
+    yield _nearest_half(((distances[reach > 0] / reach[reach > 0, None]) ** 2).sum(axis=0))
+
+    inner, signs = centred[:-1] * central[:-1], np.sign(residuals - np.median(residuals))
+    inner -= central[:-1] * (inner.sum(axis=1) / central[:-1].sum(axis=1))[:, None]
+    lengths = np.linalg.norm(inner, axis=1)
+    suspicion = np.abs(inner @ signs) / np.where(lengths > 0, lengths, np.inf)
+    yield from central[np.argsort(-suspicion)[:_SUSPECTS]]
+
+
+def _nearest_half(distances: Floats) -> Bools:
+    """Ties are all taken, even where rounding has parted them."""
+    return np.asarray(distances <= np.median(distances) * (1 + 1e-7))
+
+
+def _search(features: Floats, target: Floats, starts: Iterator[Bools]) -> Floats:
+    """The coefficients with the lowest trimmed sum that concentration steps reach."""
+    kept = _covered(len(target), len(features))
+
+    def concentrate(rows: Bools, steps: int) -> tuple[float, Floats, Bools]:
+        for _ in range(steps):
+            coefficients = _least_squares(features[:, rows], target[rows])
+            sizes = np.abs(target - coefficients @ features)
+            rows, previous = sizes <= np.partition(sizes, kept - 1)[kept - 1], rows
+            if (rows == previous).all():
+                break
+        return _trimmed_sum(sizes, kept), coefficients, rows
+
+    best = min((concentrate(rows, _FIRST_STEPS) for rows in starts), key=lambda found: found[0])
+    return concentrate(best[2], _LAST_STEPS)[1]
+
+
+def _least_squares(features: Floats, target: Floats) -> Floats:
+    gram = features @ features.T
+    unit = np.sqrt(np.diag(gram))
+    unit[unit == 0] = np.inf
+    gram = gram / unit / unit[:, None]
+    np.fill_diagonal(gram, 1 + _RIDGE)
+    return np.asarray(np.linalg.solve(gram, features @ target / unit) / unit)
+
+
+def _covered(rows: int, rank: int) -> int:
+    """The rows that a trimmed sum counts: at least half of those that a fit cannot pass through."""
+    return min(max(int(_COVERAGE * rows), (rows + rank + 1) // 2), rows)
+
+
+def _trimmed_sum(sizes: Floats, kept: int) -> float:
+    return float(np.sum(np.partition(sizes, kept - 1)[:kept] ** 2))
