@@ -38,8 +38,8 @@ def histogram(sizes: Floats) -> Ints:
 
 def damage_begins(counts: Ints, least: float) -> int | None:
     """The first edge, at `least` or above, past which the histogram shows damage."""
-    edges = _valley(counts, least), _empty_stretch(counts, least)
-    return min((edge for edge in edges if edge is not None), default=None)
+    stretch = _empty_stretch(counts, least)
+    return _valley(counts[:stretch], least) or stretch
 
 
 def cutoff(counts: Ints, least: float, unseen: float) -> float:
@@ -64,8 +64,9 @@ def cutoff_of(sizes: Floats, least: float, unseen: float) -> float:
 
 def damage_edge(sizes: Floats, least: float) -> float:
     """The size, `least` or more, of the first valley or gap among sizes (rows,); else infinity."""
-    valley = _valley(histogram(sizes), least)
-    return min(np.inf if valley is None else float(EDGES[valley]), _gap(sizes, least))
+    gap = _gap(sizes, least)
+    valley = _valley(histogram(sizes[sizes < gap]), least)
+    return gap if valley is None else float(EDGES[valley])
 
 
 def _first_bin(least: float) -> int:
