@@ -3,9 +3,12 @@
 import json
 import struct
 import zlib
+from datetime import UTC, date, datetime
+from decimal import Decimal
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from helpers import assert_same_fit, shops
@@ -18,6 +21,22 @@ ODD_TEXTS = ["a/b", "a%2Fb", "B B", "12:30", "é+#?", "k=v"]
 
 def sales(rows=300, seed=0):
     return pa.Table.from_pandas(shops(rows, seed)).replace_schema_metadata()
+
+
+def with_odd_partitions():
+    """Rows, and the names of the columns to partition them by."""
+    columns = {
+        "text": pa.array([*ODD_TEXTS, "", None]),
+        "count": pa.array([0, -1, None, 3] * 2, pa.int32()),
+        "flag": pa.array([False, True] * 4),
+        "day": pa.array([date(1969, 12, 31)] * 3 + [date(2026, 1, 1)] * 5),
+        "time": pa.array([datetime(2026, 1, 1, h, 0, 0, 5, UTC) for h in (1, 2, 3, 9) * 2]),
+        "rate": pa.array([Decimal("0.00")] * 5 + [Decimal("1.50")] * 3),
+    }
+    rows = sales(800)
+    for name, values in columns.items():
+        rows = rows.append_column(name, values.take(np.arange(800) % 8))
+    return rows, list(columns)
 
 
 def assert_fit_of(fit, rows, **settings):

@@ -31,14 +31,16 @@ class LiveRows:
     size: int
 
     def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
-        keys, kinds = [name.lower() for name in schema.names], schema.types
+        keys = (name.lower() for name in schema.names)
         wanted = pa.schema(self.stored[key] for key in keys if key in self.stored)
         live, given = np.ones(self.groups.size if self.deleted else 0, bool), 0
         if self.deleted:
             live[self.deleted.positions()] = False
         for batch in self.groups.read(wanted, None if self.deleted else glimpse):
-            columns = [self._column(batch, *column) for column in zip(keys, kinds, strict=True)]
-            data, positions = pa.RecordBatch.from_arrays(columns, schema.names), batch.positions
+            data, positions = batch.data, batch.positions
+            if not wanted.equals(schema):
+                columns = [self._column(batch, f.name.lower(), f.type) for f in schema]
+                data = pa.RecordBatch.from_arrays(columns, schema.names)
             if self.deleted:
                 kept = live[positions - self.groups.first_row]
                 data, positions = data.filter(kept), positions[kept]

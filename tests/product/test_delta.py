@@ -1,7 +1,5 @@
 import shutil
 import sys
-from datetime import UTC, date, datetime
-from decimal import Decimal
 
 import lake
 import numpy as np
@@ -40,18 +38,8 @@ def test_appends_deletes_a_compaction_and_a_checkpoint(tmp_path):
 
 
 def test_odd_partition_values_come_from_the_log(tmp_path):
-    columns = {
-        "text": pa.array([*lake.ODD_TEXTS, "", None]),
-        "count": pa.array([0, -1, None, 3] * 2, pa.int16()),
-        "flag": pa.array([False, True] * 4),
-        "day": pa.array([date(1969, 12, 31)] * 3 + [date(2026, 1, 1)] * 5),
-        "time": pa.array([datetime(2026, 1, 1, h, 0, 0, 5, UTC) for h in (1, 2, 3, 9) * 2]),
-        "rate": pa.array([Decimal("0.00")] * 5 + [Decimal("1.50")] * 3),
-    }
-    rows = sales(800)
-    for name, values in columns.items():
-        rows = rows.append_column(name, values.take(np.arange(800) % 8))
-    append(tmp_path, rows, partition_by=list(columns))
+    rows, columns = lake.with_odd_partitions()
+    append(tmp_path, rows, partition_by=columns)
     texts = [text or None for text in rows["text"].to_pylist()]  # as Delta's protocol says
     assert_reads(tmp_path, rows.set_column(rows.schema.get_field_index("text"), "text", [texts]))
 

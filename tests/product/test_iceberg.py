@@ -3,8 +3,7 @@ import json
 import struct
 import sys
 import uuid
-from datetime import UTC, date, datetime
-from decimal import Decimal
+from datetime import date
 from pathlib import Path
 
 import lake
@@ -43,17 +42,7 @@ def test_appends_deletes_new_partitions_and_a_compaction(table):
 
 
 def test_odd_partition_values(tmp_path):
-    columns = {
-        "text": pa.array([*lake.ODD_TEXTS, "", None]),
-        "count": pa.array([0, -1, None, 3] * 2, pa.int32()),
-        "flag": pa.array([False, True] * 4),
-        "day": pa.array([date(1969, 12, 31)] * 3 + [date(2026, 1, 1)] * 5),
-        "time": pa.array([datetime(2026, 1, 1, h, 0, 0, 5, UTC) for h in (1, 2, 3, 9) * 2]),
-        "rate": pa.array([Decimal("0.00")] * 5 + [Decimal("1.50")] * 3),
-    }
-    rows = sales(800)
-    for name, values in columns.items():
-        rows = rows.append_column(name, values.take(np.arange(800) % 8))
+    rows, columns = lake.with_odd_partitions()
     table = iceberg_table(tmp_path, rows.schema, *columns)
     table.append(rows)
     assert_reads_as_pyiceberg(table)
