@@ -140,3 +140,23 @@ def test_a_file_of_another_format_is_named(tmp_path, kind):
     getattr(shops(100), f"to_{kind}")(tmp_path / "table")
     with pytest.raises(dcbms.DcbmsError, match=f"(?i)is a {kind}"):
         dcbms.fit(tmp_path / "table", target="y")
+
+
+def test_new_files_are_read_as_the_fit_read_its_own(tmp_path):
+    days = pd.to_datetime(["2026-01-20", "2026-01-25"] * 30 + ["2026-02-03"] * 60)
+    table = TABLE.assign(day=days, size=[10, 12, 11] * 20 + [1, 2] * 30)
+    table["zone"] = ["01"] * 30 + ["20"] * 60 + ["30"] * 30
+    written = table.assign(size=table["size"].map("{:02}".format))
+    (folder := tmp_path / "table").mkdir()
+    written[:60].to_csv(folder / "1.csv", index=False, date_format="%d/%m/%Y")
+    settings = {"target": "y", "subsets": 1, "row_screen": "off"}
+    first = dcbms.fit(folder, **settings)
+    written[60:].to_csv(folder / "2.csv", index=False, date_format="%d/%m/%Y")
+    with pytest.raises(dcbms.DcbmsError, match=r"'03/02/2026'.*`date_format`"):
+        first.update(folder)
+    updated = first.update(folder, date_format="%d/%m/%Y")
+    assert_same_fit(updated, dcbms.fit(table, **settings), 1e-6)
+    with pytest.raises(dcbms.DcbmsError, match=r"'03/02/2026'.*`date_format`"):
+        updated.predict(folder / "2.csv")
+    found = updated.predict(folder / "2.csv", date_format="%d/%m/%Y")["prediction"]
+    assert found.tolist() == pytest.approx(updated.predict(table[60:])["prediction"].tolist())

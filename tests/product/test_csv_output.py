@@ -12,6 +12,8 @@ import pytest
 from helpers import shops
 
 import dcbms
+from dcbms.io.storage import Entry
+from dcbms.store.atomic_file import OutputFile
 from dcbms.workflow import prediction_outputs
 
 TABLE = shops(200)
@@ -121,3 +123,26 @@ def test_the_command_shows_rows_and_the_rmse(fit, cli, output):
     assert (found["rows"], found["unpredicted"], found["accuracy"]["screened"]) == (200, 0, 1)
     clean = np.sqrt(np.mean(errors.drop(7) ** 2))
     assert found["accuracy"]["rmse_without_screened"] == pytest.approx(clean)
+
+
+class Bucket:
+    """The files of a remote storage, in a dict."""
+
+    def __init__(self, files):
+        self.files, self.write = files, files.__setitem__
+
+    def entry(self, location):
+        return Entry(location, False, 0, 0) if location in self.files else None
+
+    def rename(self, old, new):
+        if possible := old in self.files and new not in self.files:
+            self.files[new] = self.files.pop(old)
+        return possible
+
+
+def test_a_remote_file_is_set_aside_until_the_new_one_is_whole():
+    files = {"s3a://b/o.csv": b"old"}
+    with OutputFile(Bucket(files), "s3a://b/o.csv", True).staged("s3a://b/.scratch") as sink:
+        sink.write(b"new")
+        assert files == {"s3a://b/o.csv": b"old"}
+    assert files == {"s3a://b/o.csv": b"new", "s3a://b/.scratch/old": b"old"}
