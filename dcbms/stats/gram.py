@@ -4,8 +4,24 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import cho_solve
+from scipy.linalg.lapack import dpstrf
 
 from dcbms.arrays import Floats, Ints
+
+SINGULAR = 1e-11
+"""A column is aliased when others leave less than this share of its variance unexplained."""
+
+
+def pivoted_cholesky(cross: Floats, tolerance: float) -> tuple[Ints, Floats]:
+    """An order of the columns with a basis first, and their factor in it: (columns, rank).
+
+    The columns have unit scale, and the basis leaves no more than `tolerance` of any other.
+    """
+    if not len(cross):
+        return np.empty(0, int), cross
+    factor, order, rank, _ = dpstrf(cross, tol=tolerance, lower=1)
+    return order - 1, np.tril(factor[:, :rank])
 
 
 @dataclass(frozen=True)
@@ -62,13 +78,19 @@ class Gram:
         return self.residual_squares(slopes)
 
     def solve_stored(self, *, underdetermined: bool) -> tuple[Floats, int, float]:
-        """Least squares of the target as stored: the slopes, their rank, and the residual."""
+        """Least squares of the target as stored: the slopes, their rank, and the residual.
+
+        The columns have unit scale, and may be aliased.
+        """
         side = self.matrix[:-1, -1]
         if underdetermined:
-            slopes, _, found, _ = np.linalg.lstsq(self.features, side, rcond=1e-11)
+            slopes, _, found, _ = np.linalg.lstsq(self.features, side, rcond=SINGULAR)
             rank = int(found)
         else:
-            slopes, rank = np.linalg.solve(self.features, side), len(side)
+            order, factor = pivoted_cholesky(self.features, SINGULAR)
+            slopes, rank = np.zeros(len(side)), factor.shape[1]
+            if rank:
+                slopes[order[:rank]] = cho_solve((factor[:rank], True), side[order[:rank]])
         return slopes, rank, float(self.matrix[-1, -1] - slopes @ side)
 
     def take(self, columns: Ints) -> "Gram":

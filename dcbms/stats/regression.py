@@ -6,12 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.gram import Gram
+from dcbms.stats.aliases import Aliases
+from dcbms.stats.gram import SINGULAR, Gram
 from dcbms.stats.moments import Moments
 from dcbms.stats.space import ModelSpace
-
-SINGULAR = 1e-11
-"""A column is aliased when others leave less than this share of its variance unexplained."""
 
 FEWEST_ROWS = 5
 """The posterior variance of the noise is finite only from here on."""
@@ -23,43 +21,45 @@ class Regression:
 
     moments: Moments  # all columns, on their own scale
     space: ModelSpace
-    live: Ints  # the columns that are neither constant nor aliased
+    live: Ints  # the columns that can add something to a model
     constant: Bools  # (all columns,)
     scale: Floats  # (live,)
-    gram: Gram  # of the live columns
+    gram: Gram  # of the live columns, which may be aliased with those of other terms
+    aliases: Aliases
 
     @classmethod
     def of(cls, moments: Moments, space: ModelSpace) -> "Regression":
         constant = constant_columns(moments, space.intercept)
-        varying = np.flatnonzero(~constant)
-        # Of aliased columns the later ones go, so terms that are in every model come first.
-        varying = varying[np.argsort(~space.always[space.term_of[varying]], kind="stable")]
-        cross = moments.products(space.intercept)[np.ix_(varying, varying)]
-        if moments.rows - space.intercept > len(varying):
-            varying = varying[independent_columns(cross)]
-        else:
-            terms = space.term_of[varying]
-            varying = varying[_distinct_columns(cross, np.where(space.always[terms], -1, terms))]
-        live = np.sort(varying)
-        gram = moments.take(live).gram(space.intercept)
-        scale = np.sqrt(np.diag(gram.features))
-        return cls(moments, space, live, constant, scale, gram.divided_by(scale))
+
+        def over(live: Ints) -> "Regression":
+            gram = moments.take(live).gram(space.intercept)
+            scale = np.sqrt(np.diag(gram.features))
+            gram = gram.divided_by(scale)
+            aliases = Aliases.of(gram, space, space.term_of[live], moments.rows - space.intercept)
+            return cls(moments, space, live, constant, scale, gram, aliases)
+
+        data = over(np.flatnonzero(~constant))
+        useless = _never_useful(data)
+        return over(data.live[~useless]) if useless.any() else data
 
     @property
     def rows(self) -> float:
         """Rows, less the one that an intercept takes."""
         return self.moments.rows - self.space.intercept
 
-    def sources_of(self, aliased: Ints) -> Ints:
-        """The live columns that these aliased ones are combinations of."""
-        whole = self.moments.products(self.space.intercept)
-        sizes = np.outer(self.scale, np.sqrt(whole[aliased, aliased]))
-        side = whole[np.ix_(self.live, aliased)] / sizes
-        if self.rows <= len(self.live) + len(aliased):  # only copies were sought
-            involved = side**2 > 1 - SINGULAR
-        else:
-            involved = np.abs(np.linalg.solve(self.gram.features, side)) > 1e-6
-        return self.live.take(np.flatnonzero(involved.any(axis=1)))
+    @property
+    def rank(self) -> int:
+        """The rank of all the columns together."""
+        return self.aliases.rank
+
+    def rank_of(self, model: Bools) -> int:
+        """The rank of the columns of one model (terms,)."""
+        return int(self.aliases.examine(model[None])[0].sum())
+
+    @property
+    def saturated(self) -> bool:
+        """Whether columns are aliased just because the rows are so few."""
+        return self.rank >= self.rows
 
     @cached_property
     def term_of(self) -> Ints:
@@ -72,9 +72,9 @@ class Regression:
 
     @cached_property
     def most_columns(self) -> int:
-        """The widest model that the rows support. Near saturation any columns fit anything."""
+        """The highest rank that the rows support. Near saturation any columns fit anything."""
         room = int(self.rows) - 3
-        if len(self.live) <= room:
+        if self.rank <= room:
             return len(self.live)
         return max(min(room, int(self.rows) // 2), int(self.widths[self.space.always].sum()))
 
@@ -120,14 +120,20 @@ def independent_columns(cross: Floats) -> Bools:
     return kept
 
 
-def _distinct_columns(cross: Floats, groups: Ints) -> Bools:
-    """With more columns than rows, all are combinations of others. Then only copies go, and those
-    that depend on earlier ones of their own group, which enters a model whole."""
-    scale = np.sqrt(np.diag(cross))
-    copies = np.triu((cross / scale / scale[:, None]) ** 2 > 1 - SINGULAR, 1)
-    kept: Bools = np.asarray(~copies.any(axis=0))
-    names, widths = np.unique(groups, return_counts=True)
-    for group in names[widths > 1]:
-        own = np.flatnonzero((groups == group) & kept)
-        kept[own] = independent_columns(cross[np.ix_(own, own)])
-    return kept
+def _never_useful(data: Regression) -> Bools:
+    """Live columns that add nothing to those that come with them in every model.
+
+    Those are the earlier columns of their own term, its parents' columns, and the forced ones.
+    """
+    space, useless = data.space, np.zeros(len(data.live), bool)
+    for family in data.aliases.families:
+        term_of = data.term_of[family.columns]
+        for term in family.terms:
+            given = space.always & ~space.always[term]
+            given[space.heredity[space.heredity[:, 0] == term, 1]] = True
+            own = np.flatnonzero(term_of == term)
+            columns = np.append(np.flatnonzero(given[term_of]), own)
+            if len(columns) > 1:
+                kept = independent_columns(family.cross[np.ix_(columns, columns)])
+                useless[family.columns[own]] = ~kept[-len(own) :]
+    return useless

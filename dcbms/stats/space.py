@@ -21,11 +21,14 @@ class ModelSpace:
 
     term_of: Ints  # (columns,), ascending: a term's columns are adjacent
     always: Bools  # (terms,)
-    heredity: Ints  # (links, 2): an interaction, and a parent that it needs
+    heredity: Ints  # (links, 2): a term, and a parent that it needs; all ancestors are listed
     prior: str | float = "beta-binomial"  # or "uniform", or an expected size
     max_terms: int | None = None
     intercept: bool = True
     dropped: tuple[int, ...] = ()  # terms that are in no model
+    precedence: tuple[
+        int, ...
+    ] = ()  # each term's place, where equal terms need a first; or its own
 
     @classmethod
     def of_columns(cls, columns: int, *, intercept: bool = True) -> "ModelSpace":
@@ -46,6 +49,11 @@ class ModelSpace:
     def free(self) -> Bools:
         """The terms that selection decides on."""
         return ~self.always & ~np.isin(np.arange(self.terms), self.dropped)
+
+    @cached_property
+    def ancestors(self) -> Ints:
+        """(terms,): how many terms each one needs, which is more than any of those needs."""
+        return np.bincount(self.heredity[:, 0], minlength=self.terms)
 
     def without(self, terms: Bools) -> "ModelSpace":
         """The space in which these terms never appear. All terms keep their numbers."""
@@ -84,20 +92,26 @@ class ModelSpace:
         of parents are listed: all of them, or past 16 parents a weighted sample.
         """
         parents = np.setdiff1d(self.heredity[:, 1], np.flatnonzero(self.always))
-        if len(parents) <= _MOST_PARENTS_COUNTED:
+        listed = len(parents) <= _MOST_PARENTS_COUNTED
+        if listed:
             chosen = (np.arange(2 ** len(parents))[:, None] >> np.arange(len(parents))) & 1 == 1
-            log_weight: Floats = np.zeros(len(chosen))
         else:
             rng = np.random.default_rng(0)
             shares = rng.random((_SAMPLED_PARENT_SETS, 1))
             chosen = rng.random((_SAMPLED_PARENT_SETS, len(parents))) < shares
-            log_weight = _log_choose(len(parents), chosen.sum(axis=1))
         settled = np.tile(self.always, (len(chosen), 1))
         settled[:, parents] = chosen
-        available = ~settled & self.free
-        available[:, parents] = False
+        eligible = np.ones(settled.shape, bool)
         for child, parent in self.heredity:
-            available[:, child] &= settled[:, parent]
+            eligible[:, child] &= settled[:, parent]
+        if listed:
+            log_weight: Floats = np.where((settled & ~eligible).any(axis=1), -np.inf, 0.0)
+        else:  # one over the chance of the draw, in which a parent without its own had no say
+            settled &= eligible
+            drawn = eligible[:, parents].sum(axis=1)
+            log_weight = np.log(drawn + 1) + _log_choose(drawn, settled[:, parents].sum(axis=1))
+        available = eligible & ~settled & self.free
+        available[:, parents] = False
 
         counts = np.column_stack([settled.sum(axis=1), available.sum(axis=1)])
         kinds, kind_of = np.unique(counts, axis=0, return_inverse=True)
@@ -115,5 +129,5 @@ class ModelSpace:
         return np.clip(inclusion, 0, 1)
 
 
-def _log_choose(total: int, chosen: Ints) -> Floats:
+def _log_choose(total: int | Ints, chosen: Ints) -> Floats:
     return np.asarray(gammaln(total + 1) - gammaln(chosen + 1) - gammaln(total - chosen + 1))

@@ -11,6 +11,7 @@ from dcbms.errors import DcbmsError, nearest
 from dcbms.settings import Settings
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.chains import Effort
+from dcbms.stats.select.close_fit import CloseFitPrior
 from dcbms.stats.select.evidence import (
     Conjugate,
     ConjugatePrior,
@@ -53,6 +54,8 @@ def _evidence(design: Design, s: Settings) -> Callable[[Regression], Evidence]:
         beta0 = _by_column(design, "beta0", s.beta0, 0.0)
         sigma0 = _by_column(design, "sigma0", s.sigma0, np.nan)
         return partial(Conjugate, prior=ConjugatePrior(beta0, sigma0, s.a, s.b))
+    if s.prior == "auto" and not s.classical:
+        return CloseFitPrior
     return GPrior if s.prior in ("auto", "g") else partial(GMixture, prior=s.prior)
 
 
@@ -93,8 +96,17 @@ def _space(design: Design, settings: Settings) -> ModelSpace:
             f"`always` and the {len(place)} candidates."
         )
     heredity = np.array(links, int).reshape(-1, 2)
+    # Of terms that are as good as each other, the shortest name is chosen, wherever it stands.
+    by_name = sorted(place, key=lambda name: (len(name), name))
+    precedence = tuple(np.argsort([place[name] for name in by_name]).tolist())
     return ModelSpace(
-        design.term_of, always, heredity, expected, settings.max_terms, settings.intercept
+        design.term_of,
+        always,
+        heredity,
+        expected,
+        settings.max_terms,
+        settings.intercept,
+        precedence=precedence,
     )
 
 

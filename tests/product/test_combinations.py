@@ -25,18 +25,23 @@ def test_each_combination_finds_the_true_terms(outliers):
         fit = unscreened(simulated(seed=seed, outliers=outliers), subsets=50, method="mpm")
         for combine in COMBINATIONS:
             hits[combine] += fit.refit(combine=combine).selected == TRUE
+    # Each of the 7 useless terms passes 1/2 in about 1 of 200 tables, so one miss is allowed.
     assert min(hits.values()) >= 19
 
 
 def test_without_division_five_outliers_win():
-    fits = [unscreened(simulated(seed=seed, outliers=5), subsets=1) for seed in range(20)]
-    # The paper's outliers are the largest |y|, so they lie along the true effects and hint at them.
-    assert sum(fit.selected == TRUE for fit in fits) < 19
-    assert min(fit.coefficients["mean"]["x1"] for fit in fits) > 10
-    for seed in range(10):
+    """The paper's outliers are the largest |y|, so they lie along the true effects. They may leave
+    the selection right, but never the coefficients. Outliers in other rows hide every term."""
+    for seed in range(3):
+        table = simulated(seed=seed, outliers=5)
+        fit = unscreened(table, subsets=1, always=TRUE, max_terms=3)
+        design = np.column_stack([np.ones(5000), table[TRUE]])
+        pulled = np.linalg.lstsq(design, table["y"], rcond=None)[0][1:]
+        np.testing.assert_allclose(fit.coefficients["mean"][TRUE], pulled * 5000 / 5001)
+        assert pulled[0] > 3 * EFFECTS["x1"]
         table = simulated(seed=seed)
         table.loc[:4, "y"] += 10_000
-        assert unscreened(table, subsets=1).selected != TRUE
+        assert unscreened(table, subsets=1).selected == []
 
 
 @pytest.mark.parametrize("combine", COMBINATIONS)
@@ -44,22 +49,21 @@ def test_without_division_five_outliers_win():
     "settings",
     [
         *({"method": method} for method in ("bma", "hpm", "bic")),
-        {"method": "spike-slab", "draws": 50, "warmup": 20},
+        {"method": "spike-slab", "draws": 20, "warmup": 10, "chains": 2},
         {"prior": "conjugate", "metric": "rkhs"},
-        {"search": "sample", "draws": 30, "warmup": 10},
+        {"search": "sample", "draws": 20, "warmup": 5},
     ],
     ids=str,
 )
 def test_every_method_resists_outliers(settings, combine):
     fit = unscreened(simulated(outliers=2), subsets=10, combine=combine, **settings)
     assert fit.selected == TRUE
-    np.testing.assert_allclose(fit.coefficients["mean"][TRUE], EFFECTS, rtol=0.06)
-    # A median of model probabilities leaves the outliers' models a little, which an average feels.
-    if combine != "model" or fit.settings.method not in ("bma", "spike-slab"):
-        np.testing.assert_allclose(fit.coefficients["mean"][TRUE], EFFECTS, atol=0.06)
-        assert fit.sigma == pytest.approx(1, abs=0.05)
-        widest = 0.06 if "metric" in settings and combine != "pooled" else 0.018
-        assert fit.coefficients["sd"][TRUE].between(0.012, widest).all()
+    # The standard error is 1 / sqrt(rows): 0.014 under the power, and 0.016 from 8 pooled subsets.
+    np.testing.assert_allclose(fit.coefficients["mean"][TRUE], EFFECTS, atol=4 * 0.015)
+    assert fit.sigma == pytest.approx(1, abs=0.05)
+    # A median of measures also holds the spread between subsets, 1 / sqrt(500) = 0.045.
+    widest = 0.06 if "metric" in settings and combine != "pooled" else 0.018
+    assert fit.coefficients["sd"][TRUE].between(0.012, widest).all()
     assert fit.subsets["weight"].sum() == pytest.approx(1)
     assert (fit.subsets["distance"] > 8).sum() == 2
     assert fit.rows["rejected"] == (1000 if combine == "pooled" else 0)
@@ -74,12 +78,22 @@ def test_wild_feature_values_do_not_pull_the_median(combine):
     np.testing.assert_allclose(fit.coefficients["mean"][TRUE], EFFECTS, atol=0.06)
 
 
+def test_model_combination_gives_outlying_subsets_no_weight():
+    fit = unscreened(simulated(outliers=15), subsets=50, combine="model")
+    spoiled = fit.subsets["sigma"] > 100
+    assert spoiled.sum() >= 10
+    assert (fit.subsets["weight"][spoiled] == 0).all()
+    assert (fit.terms["inclusion_probability"][TRUE] > 0.9999).all()
+    np.testing.assert_allclose(fit.coefficients["sd"][TRUE], 5000**-0.5, rtol=0.15)
+
+
 def test_the_published_power_selects_nearly_everything_unless_models_are_small():
     published = tomllib.loads((ROOT / "conf/paper.toml").read_text())
     fit = dcbms.fit(simulated(outliers=5), **published)
     assert fit.selected == TRUE
     assert not warned(fit, "power_selection")
     unlimited = fit.refit(max_terms=None)
+    # A useless term enters a subset's model if 50 chi-squared exceeds about 11: 2 times in 3.
     assert len(unlimited.selected) > 6
     assert warned(unlimited, "power_selection")
 
@@ -91,11 +105,13 @@ def test_pooling_finds_a_weak_effect_that_no_subset_sees():
     assert fit.refit(combine="model").selected == TRUE
 
 
+@pytest.mark.slow
 def test_clean_flights_lose_no_subset():
     table = flights()
     assert not any(unscreened(table, seed=seed).subsets["rejected"].any() for seed in range(5))
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_clean_subsets_stay():
     coefficients, predictions, rejections = [], [], 0
     for seed in range(250):
@@ -105,9 +121,10 @@ def test_intervals_cover_and_clean_subsets_stay():
         new = fit.predict(simulated(100, 1000 + seed, features=6))
         predictions += new["y"].between(new["lower"], new["upper"]).tolist()
         rejections += fit.rows["used"] < 1500
+    # Three standard errors of 1,000 intervals; predictions share their fits, and vary as 5,000 do.
     assert 0.93 <= np.mean(coefficients) <= 0.97
     assert 0.94 <= np.mean(predictions) <= 0.96
-    assert rejections <= 2
+    assert rejections <= 2  # fewer than 1 in 100 clean tables may lose a row
 
 
 @pytest.mark.parametrize("combine", COMBINATIONS)
@@ -121,22 +138,31 @@ def test_subsets_that_lack_a_level_or_a_flag_have_no_vote_on_it(combine):
     fit = unscreened(table, combine=combine)
     assert fit.selected == ["price", "open", "city", "sale"]
     np.testing.assert_allclose(fit.coefficients["mean"][["city[Bern]", "sale"]], [-30, 20], atol=1)
+    # 18 rows inform each, so the standard error is near 1 / sqrt(18) = 0.24.
     assert fit.coefficients["sd"][["city[Bern]", "sale"]].between(0.15, 0.4).all()
     assert not (fit.subsets["distance"] > 8).any()
 
 
-@pytest.mark.parametrize("method", ["bma", "bic", "spike-slab"])
+@pytest.mark.parametrize(
+    "method", ["bma", "bic", pytest.param("spike-slab", marks=pytest.mark.slow)]
+)
 def test_more_columns_than_rows(method):
     table = simulated(60, features=80)
     fit = dcbms.fit(
-        table, target="y", method=method, draws=100, max_terms=4 if method == "bic" else None
+        table,
+        target="y",
+        method=method,
+        draws=40,
+        warmup=20,
+        max_terms=4 if method == "bic" else None,
     )
     assert {"x1", "x27", "x53"} <= set(fit.selected)
-    assert len(fit.selected) <= 4
+    assert len(fit.selected) <= 4  # BIC takes the best of 77 useless terms, if it has room
     assert warned(fit, "cannot support all 80 columns")
-    assert fit.predict(table)["prediction_sd"].between(0.5, 4).all()
+    assert fit.predict(table)["prediction_sd"].between(0.75, 1.5).all()  # the noise is 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("combine", COMBINATIONS)
 def test_more_columns_than_a_subset_has_rows(combine):
     fit = unscreened(
@@ -165,7 +191,9 @@ def test_poor_chains_warn_with_the_remedy_and_fail_the_gate():
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"prior": "conjugate", "a": 3, "b": 9}, {"method": "spike-slab"}], ids=str
+    "settings",
+    [{}, {"prior": "conjugate", "a": 3, "b": 9}, {"method": "spike-slab", "draws": 100}],
+    ids=str,
 )
 def test_draws_have_the_posteriors_moments_and_suit_arviz(settings):
     table = shops(40)

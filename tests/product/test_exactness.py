@@ -77,7 +77,9 @@ def test_a_categorical_is_one_term():
 def test_weighted_fits_equal_statsmodels(formula, settings):
     table = shops().assign(w=np.random.default_rng(1).uniform(0.2, 5, 3000))
     peer = smf.wls(f"y ~ {formula}", table, weights=table["w"]).fit()
-    fit = dcbms.fit(table, target="y", weights="w", method="aic", features=[], **settings)
+    fit = dcbms.fit(
+        table, target="y", weights="w", method="aic", features=[], errors="classical", **settings
+    )
     expected = np.column_stack([peer.params, peer.bse, peer.conf_int()])
     found = fit.coefficients[["mean", "sd", "lower", "upper"]].to_numpy()
     np.testing.assert_allclose(
@@ -133,8 +135,27 @@ def test_a_nearly_perfect_fit_leaves_useless_terms_out(search):
         == TRUE
     )
     assert fit.refit(method="bic").sigma == pytest.approx(1e-6 * signal.std(), rel=0.01)
+    assert fit.sigma == pytest.approx(1e-6 * signal.std(), rel=0.01)
     assert fit.rows["used"] == 1_000_000
-    assert warned(fit, "hyper-g")
+    assert not warned(fit, "so close")
+    assert warned(fit.refit(prior="g"), "prior='auto' adapts")
+
+
+def test_g_is_raised_only_for_a_close_fit_that_is_not_classical():
+    ordinary = dcbms.fit(simulated(1000), target="y")
+    assert_same_fit(ordinary, ordinary.refit(prior="g"), 1e-14)
+    table = simulated(1000).assign(y=lambda t: t["y"] + 1e4 * t["x1"] + 0.3 * t["x2"])
+    peer = smf.ols("y ~ x1 + x2 + x4 + x7", table).fit()
+    close = dcbms.fit(table, target="y")
+    assert close.selected == ["x1", "x2", "x4", "x7"]
+    assert close.sigma == pytest.approx(peer.scale**0.5, rel=0.01)
+    np.testing.assert_allclose(
+        close.coefficients["mean"][peer.params.index], peer.params, atol=0.01
+    )
+    classical = dcbms.fit(table, target="y", subsets=1, row_screen="off")
+    assert_same_fit(classical, classical.refit(prior="g"), 1e-14)
+    assert classical.sigma == pytest.approx(table["y"].std() / 1001**0.5, rel=0.01)
+    assert warned(classical, "prior='hyper-g' adapts")
 
 
 @pytest.mark.parametrize("rows", [30, 5000])
@@ -144,6 +165,8 @@ def test_an_exact_fit_is_said_to_be_one(method, rows):
     fit = dcbms.fit(table, target="y", method=method)
     assert fit.selected == TRUE
     assert warned(fit, "The fit is exact")
+    np.testing.assert_allclose(fit.coefficients["mean"][TRUE], [3, -2, 1.5], atol=1e-5)
+    assert fit.sigma < 1e-4
     assert fit.rows["used"] == rows
     assert np.isfinite(fit.coefficients[["mean", "sd", "lower", "upper"]]).all(axis=None)
 

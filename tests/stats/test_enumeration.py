@@ -9,10 +9,12 @@ from scipy.special import softmax
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import averaged
 from dcbms.stats.regression import Regression
+from dcbms.stats.select.chains import Effort
 from dcbms.stats.select.enumeration import enumerate_models
 from dcbms.stats.select.evidence import Conjugate, ConjugatePrior, Criterion, GMixture, GPrior
 from dcbms.stats.select.models import log_scores, posteriors
-from dcbms.stats.select.sweep import SweptModel
+from dcbms.stats.select.sampler import sample_models
+from dcbms.stats.select.walkers import Walkers
 from dcbms.stats.space import ModelSpace
 
 EVIDENCE = {
@@ -36,6 +38,99 @@ def problem(seed, anchored=False):
     moments = replace(Moments.of(features, target - features @ anchor), anchor=anchor)
     space = ModelSpace(np.repeat(range(6), widths), np.zeros(6, bool), np.empty((0, 2), int))
     return groups, target, moments, space
+
+
+def assert_walkers_keep_their_scores(evidence):
+    """Random moves of one and two terms gain what direct solves say, or are refused as they are."""
+    rng, space, chains = np.random.default_rng(0), evidence.regression.space, np.arange(3)
+    walkers = Walkers(evidence, np.tile(space.always, (3, 1)))
+    for _ in range(40):
+        moves = np.array([rng.choice(space.terms, 2, replace=False) for _ in chains])
+        moves[rng.random(3) < 0.5, 1] = walkers.none
+        models, narrow = walkers.flipped(chains, moves), walkers.is_narrow(moves)
+        expected = np.where(space.allows(models), log_scores(evidence, models), -np.inf)
+        gains = walkers.gains_to(chains, models)
+        np.testing.assert_allclose(walkers.scores + gains, expected, atol=1e-7)
+        by_formula = walkers.narrow_gains(chains[narrow], moves[narrow])
+        np.testing.assert_allclose(by_formula, gains[narrow], atol=1e-7)
+        allowed = np.isfinite(gains)
+        if (own := allowed & narrow).any():
+            walkers.take_narrow(chains[own], moves[own])
+        if (own := allowed & ~narrow).any():
+            walkers.go_to(chains[own], models[own])
+        np.testing.assert_allclose(walkers.scores[allowed], expected[allowed], atol=1e-7)
+
+
+def tangled():
+    """Ten terms with every kind of aliasing, and a target that leaves all of them in doubt."""
+    rng = np.random.default_rng(3)
+    state, gap = rng.integers(4, size=90), rng.random(90) < 0.3
+    a, b, c, d = rng.normal(size=(4, 90))
+    states = np.eye(4)[state]
+    groups = [
+        np.column_stack([a * ~gap, gap]),  # two variables that are missing together
+        np.column_stack([b * ~gap, gap]),
+        gap[:, None] * 1.0,
+        states[:, 1:],
+        states @ [[0], [0], [1], [1]],  # a region, and a trait of the states
+        states @ [[0.3], [2], [-1], [0.7]],
+        c[:, None],
+        d[:, None],
+        (c + d)[:, None],
+        (c * d)[:, None],
+    ]
+    target = 0.4 * (a + b) * ~gap + 0.5 * gap + 0.3 * (c + d + c * d + state) + rng.normal(size=90)
+    term_of = np.repeat(range(10), [group.shape[1] for group in groups])
+    space = ModelSpace(term_of, np.zeros(10, bool), np.array([[9, 6], [9, 7]]))
+    return groups, target, Moments.of(np.hstack(groups), target), space
+
+
+@pytest.mark.parametrize("forced", [[], [5], [6, 7, 8]], ids=str)
+def test_aliased_models_are_scored_by_rank_unless_a_term_adds_nothing(forced):
+    groups, target, moments, space = tangled()
+    space = replace(space, always=np.isin(range(10), forced), prior="uniform")
+    features, target = np.hstack(groups) - np.hstack(groups).mean(axis=0), target - target.mean()
+    scale = np.linalg.norm(features, axis=0)
+    models = np.array(list(itertools.product([False, True], repeat=10)))
+    models, fits, scores = models[space.allows(models)], {}, []
+    for model in models:
+        columns = features / scale * model[space.term_of]
+        estimate, _, rank, _ = np.linalg.lstsq(columns, target, rcond=1e-9)
+        fits[tuple(model)] = rank, estimate / scale * 90 / 91
+    for model in models:
+        rank, mean = fits[tuple(model)]
+        lesser = [tuple(model & (np.arange(10) != term)) for term in np.flatnonzero(model)]
+        redundant = any(fits[other][0] == rank for other in lesser if other in fits)
+        score = -rank / 2 * np.log(91) - 89 / 2 * np.log(target @ (target - features @ mean))
+        scores.append(-np.inf if redundant else score)
+    probability, evidence = softmax(scores), GPrior(Regression.of(moments, space))
+    np.testing.assert_allclose(softmax(log_scores(evidence, models)), probability, atol=1e-11)
+    found = enumerate_models(evidence)
+    np.testing.assert_allclose(found.inclusion, probability @ models, atol=1e-11)
+    assert probability @ models[:, :2].all(axis=1) > 0.2
+    mean = averaged(posteriors(evidence, found.models), found.probability).slopes(len(scale))
+    expected = probability @ [mean for _, mean in fits.values()]
+    np.testing.assert_allclose(features @ mean, features @ expected, atol=1e-7)
+    if not forced:
+        np.testing.assert_allclose(mean, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", EVIDENCE)
+def test_all_searches_agree_on_aliased_terms(name):
+    _, _, moments, space = tangled()
+    evidence = EVIDENCE[name](Regression.of(moments, space))
+    models = np.array(list(itertools.product([False, True], repeat=10)))
+    models = models[space.allows(models)]
+    inclusion = softmax(log_scores(evidence, models)) @ models
+    np.testing.assert_allclose(enumerate_models(evidence).inclusion, inclusion, atol=1e-10)
+    assert_walkers_keep_their_scores(evidence)
+
+
+@pytest.mark.slow
+def test_the_sampler_agrees_with_enumeration_on_aliased_terms():
+    evidence = GPrior(Regression.of(*tangled()[2:]))
+    found = sample_models(evidence, Effort(warmup=20, draws=2000), np.random.default_rng(0))
+    np.testing.assert_allclose(found.inclusion, enumerate_models(evidence).inclusion, atol=0.03)
 
 
 @pytest.mark.parametrize("anchored", [False, True])
@@ -69,19 +164,12 @@ def test_the_tree_the_sweep_and_direct_solves_agree(name, anchored):
     np.testing.assert_allclose(found.inclusion, softmax(scores) @ models, atol=1e-10)
     np.testing.assert_allclose(found.average.covariance, direct.covariance, atol=1e-10)
 
-    rng, state = np.random.default_rng(0), SweptModel(evidence, space.always)
-    for _ in range(40):
-        move = rng.choice([0, 1, 2, 4, 5], rng.integers(1, 3), replace=False)
-        promised = state.score + state.gains(move[None])[0]
-        state.flip(move)
-        assert [promised, state.score] == pytest.approx(
-            [log_scores(evidence, state.model[None])[0]] * 2
-        )
+    assert_walkers_keep_their_scores(evidence)
 
 
 @pytest.mark.parametrize("prior", ["uniform", "beta-binomial", 2.5])
-def test_prior_inclusion_equals_counting_the_models(prior):
-    links = np.array([[4, 0], [4, 1], [5, 1], [5, 2]])
+def test_prior_inclusion_equals_counting_the_models(prior, monkeypatch):
+    links = np.array([[4, 0], [4, 1], [5, 1], [5, 2], [3, 4], [3, 0], [3, 1]])
     space = ModelSpace(np.arange(7), np.arange(7) == 2, links, prior, 5)
     models = np.array(list(itertools.product([False, True], repeat=7)))
     models = models[space.allows(models)]
@@ -93,3 +181,15 @@ def test_prior_inclusion_equals_counting_the_models(prior):
         2.5: 0.25**free * 0.75 ** (6 - free),
     }[prior]
     np.testing.assert_allclose(space.prior_inclusion(), weight @ models / weight.sum())
+    monkeypatch.setattr("dcbms.stats.space._MOST_PARENTS_COUNTED", 0)
+    np.testing.assert_allclose(space.prior_inclusion(), weight @ models / weight.sum(), atol=0.02)
+
+
+def test_a_parent_may_have_parents():
+    groups, target, moments, space = problem(2)
+    space = replace(space, heredity=np.array([[3, 5], [1, 3], [1, 5], [0, 1], [0, 3], [0, 5]]))
+    evidence = GPrior(Regression.of(moments, space))
+    inclusion, _, _ = direct_bma(groups, target, lambda m: m[0] <= m[1] <= m[3] <= m[5])
+    np.testing.assert_allclose(enumerate_models(evidence).inclusion, inclusion, atol=1e-11)
+    narrow = replace(space, term_of=np.arange(6))
+    assert_walkers_keep_their_scores(GPrior(Regression.of(moments.take(np.arange(6)), narrow)))

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
+from dcbms import progress
 from dcbms.stats.moments import Moments
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.chains import Effort, diagnose
@@ -56,6 +57,29 @@ def test_the_model_sampler_crosses_between_twins():
     found = sample_models(GPrior(data), Effort(draws=1000), rng)
     np.testing.assert_allclose(found.inclusion, enumerate_models(GPrior(data)).inclusion, atol=0.02)
     assert 0.3 < found.inclusion[7] < 0.7
+
+
+def test_no_chain_ever_holds_two_copies():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(600, 3))
+    target = features @ [3, -2, 0] + rng.normal(size=600)
+    moments = Moments.of(np.tile(features[:, :2], 3) * [1, 1, 2, -1, 4, 0.5], target)
+    evidence = GPrior(Regression.of(moments, ModelSpace.of_columns(6)))
+    found = sample_models(evidence, Effort(16, 10, 150), rng)
+    np.testing.assert_allclose(found.inclusion, 1 / 3, atol=1e-9)
+
+
+def test_a_sampler_shows_its_progress_and_names_the_setting_that_shortens_it(caplog):
+    shares, evidence = [], GPrior(correlated(0, 300, 0.5))
+    token = progress.listener.set(shares.append)
+    with caplog.at_level("INFO", "dcbms"):
+        sample_models(evidence, Effort(2, 0, 20, quiet=True), np.random.default_rng(0))
+        assert not shares + caplog.messages
+        found = sample_models(evidence, Effort(2, 0, 20), np.random.default_rng(0))
+    progress.listener.reset(token)
+    assert shares == [done / 20 for done in range(20)]
+    assert "`draws`" in caplog.messages[-1]
+    assert (found.convergence.chains, found.convergence.draws) == (2, 20)
 
 
 def test_diagnostics_tell_stuck_chains_from_mixed_ones():

@@ -12,7 +12,7 @@ def about_search(outcome: Outcome) -> Iterator[str]:
     if selection.search == "sampler":
         yield (
             "The models were searched by a sampler, not enumerated: probabilities carry Monte Carlo"
-            " error, and a better model may exist."
+            " error, and a better model may exist. `draws` sets how long it runs."
         )
     if (state := selection.convergence) and not state.converged:
         worst = outcome.scanned.plan.design.terms[int(np.argmax(state.r_hat + state.error))].name

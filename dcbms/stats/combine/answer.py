@@ -10,9 +10,9 @@ from dcbms.stats.combine.outlying import Comparison, compare
 from dcbms.stats.moments import Moments, merged
 from dcbms.stats.posterior import Selection
 from dcbms.stats.regression import Regression
+from dcbms.stats.select.climb import climb
 from dcbms.stats.select.evidence import GPrior
 from dcbms.stats.select.method import Method
-from dcbms.stats.select.sampler import climb
 
 _COMPONENTS = 256
 

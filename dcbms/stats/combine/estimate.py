@@ -22,13 +22,24 @@ class Estimate:
 
 def estimate(method: Method, data: Regression, selection: Selection, most: int) -> Estimate:
     """Apply the method's rule to a selection, with at most `most` models standing for all."""
-    models, weights = method.mixture(selection, most)
+    models, weights = method.mixture(selection, most, data)
     sweeps = int(np.clip(_SWEEP_CELLS / (len(models) * len(data.live) ** 3 + 1), 10, 200))
     components = method.posteriors(data, models, method.rng(2), sweeps)
     posterior = as_posterior(method, data, components, weights)
     if selection.average is not None:
         posterior = replace(posterior, average=selection.average)
-    return Estimate(selection, method.chosen(selection), posterior)
+    selected = method.chosen(selection, data) if method.averages else models[0]
+    return Estimate(
+        led_by(selection, selected) if method.rule == "best" else selection, selected, posterior
+    )
+
+
+def led_by(selection: Selection, best: Bools) -> Selection:
+    """With this model first in the list, in place of one that is just as good."""
+    models = selection.models.copy()
+    models[(models == best).all(axis=1)] = models[0].copy()
+    models[0] = best
+    return replace(selection, models=models)
 
 
 def as_posterior(
@@ -36,13 +47,16 @@ def as_posterior(
 ) -> Posterior:
     """The mixture of these components, with the method's degrees of freedom."""
     evidence, intercept = method.closed_form.evidence(data), method.space.intercept
+    columns = components[0].columns
+    model = np.isin(np.arange(data.space.terms), data.space.term_of[columns])
+    spare = int(data.widths @ model) - data.rank_of(model)
     return Posterior(
         averaged(components, weights),
         components,
         weights,
         data.moments.centre[:-1] * intercept,
         data.moments.weight if intercept else np.inf,
-        evidence.degrees_of_freedom(len(components[0].columns)),
+        evidence.degrees_of_freedom(len(columns) - spare),
         evidence.bayesian,
     )
 

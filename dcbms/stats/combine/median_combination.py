@@ -1,7 +1,7 @@
 """The paper's two combinations: medians of model scores, and medians of estimates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import softmax
@@ -75,16 +75,17 @@ class Votes:
             probability = softmax(median.weights @ points)
         else:
             points = softmax(scores, axis=1)
-            median = self._median(points)
+            median = self._without_far(self._median(points))
             probability = median.weights @ points
         selection = self._selection(probability @ models, models, probability)
-        chosen, weights = self.method.mixture(selection, _COMPONENTS)
+        chosen, weights = self.method.mixture(selection, _COMPONENTS, self.pooled)
         each = [
             self.method.posteriors(data, chosen, self.method.rng(2, index))
             for index, data in enumerate(self.powered)
         ]
         components = [self._median_posterior(parts) for parts in zip(*each, strict=True)]
-        return self._result(selection, self.method.chosen(selection), components, weights, median)
+        selected = self.method.chosen(selection, self.pooled)
+        return self._result(selection, selected, components, weights, median)
 
     def by_estimate(self) -> Answer:
         """Each subset selects or averages by itself; then the median of those estimates."""
@@ -97,14 +98,16 @@ class Votes:
         )
         estimates = []
         for index, (data, own) in enumerate(zip(self.powered, self.selections, strict=True)):
-            chosen, weights = method.mixture(own, _COMPONENTS)
+            chosen, weights = method.mixture(own, _COMPONENTS, self.pooled)
             estimates.append(
                 averaged(method.posteriors(data, chosen, method.rng(2, index)), weights)
             )
         if method.averages:
-            selected, terms = method.chosen(selection), None
+            selected, terms = method.chosen(selection, self.pooled), None
         else:
-            picks = self._filled(np.array([method.chosen(each) for each in self.selections], float))
+            picks = self._filled(
+                np.array([method.chosen(each, self.pooled) for each in self.selections], float)
+            )
             selected = terms = method.majority(self._median(picks).weights @ picks)
         components = [self._median_posterior(estimates, terms)]
         return self._result(selection, selected, components, np.ones(1), median)
@@ -136,6 +139,15 @@ class Votes:
     def _median(self, points: Floats) -> Median:
         self._medians.append(geometric_median(points, self._mass))
         return self._medians[-1]
+
+    def _without_far(self, median: Median) -> Median:
+        """The same median, with no weight on the subsets whose fits are far from the others'.
+
+        No two sets of probabilities are more than sqrt(2) apart, so even the wildest subset keeps
+        a few percent of the weight. An average over models would feel that in every interval.
+        """
+        weights = median.weights * ~self.comparison.far[self.voters]
+        return replace(median, weights=weights / weights.sum()) if weights.any() else median
 
     def _selection(self, inclusion: Floats, models: Bools, probability: Floats) -> Selection:
         states = [each.convergence for each in self.selections if each.convergence]

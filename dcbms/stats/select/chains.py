@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcbms import progress
 from dcbms.arrays import Bools, Floats
 from dcbms.stats.posterior import Convergence
+from dcbms.stats.regression import Regression
 
 _FIRST_DRAWS, _MOST_DRAWS = 250, 8000
 _AIM_R_HAT, _AIM_ERROR = 1.01, 0.005
@@ -17,6 +19,7 @@ class Effort:
     chains: int = 4
     warmup: int = 100
     draws: int | None = None  # None: double the run until the chains agree closely
+    quiet: bool = False  # whether to show no progress
 
 
 @dataclass(frozen=True)
@@ -26,20 +29,41 @@ class Trace:
 
 
 def run_chains(
-    advance: Callable[[int], Trace], effort: Effort, affordable: Callable[[], bool]
+    advance: Callable[[int, Callable[[int], None]], Trace],
+    effort: Effort,
+    spent: Callable[[], float],
 ) -> tuple[Trace, Convergence]:
-    """Warm up and draw. A run of open length also ends when more is not `affordable`."""
-    advance(effort.warmup)
-    trace = advance(effort.draws or _FIRST_DRAWS)
+    """Warm up and draw. A run of open length also ends once it has `spent` all of its work.
+
+    `advance` takes a number of sweeps, and a callback for how many of them are done.
+    """
+    listener = None if effort.quiet else progress.listener.get()
+
+    def run(sweeps: int, stage: str) -> Trace:
+        if not effort.quiet:
+            progress.log.info("%s (a lower `draws` or `max_terms` is quicker)", stage)
+        return advance(sweeps, lambda done: listener(done / sweeps) if listener else None)
+
+    run(effort.warmup, "Warming up the sampler")
+    trace = run(effort.draws or _FIRST_DRAWS, "Sampling models")
     while True:
         state = diagnose(trace.chances)
         close = state.r_hat.max() <= _AIM_R_HAT and state.error.max() <= _AIM_ERROR
-        if effort.draws or close or state.draws >= _MOST_DRAWS or not affordable():
+        if effort.draws or close or state.draws >= _MOST_DRAWS or spent() >= 1:
             return trace, state
-        more = advance(state.draws)
+        stage = f"Sampling on from {state.draws:,} draws with an error of {state.error.max():.3f}"
+        more = run(state.draws, stage)
         trace = Trace(
             np.hstack([trace.models, more.models]), np.hstack([trace.chances, more.chances])
         )
+
+
+def share_among_copies(chances: Floats, data: Regression) -> None:
+    """Give exact copies their mean chance (..., terms), in place: symmetry makes them equal."""
+    for copies in data.aliases.copies:
+        alike = np.setdiff1d(copies, data.space.heredity)
+        if len(alike):
+            chances[..., alike] = chances[..., alike].mean(axis=-1, keepdims=True)
 
 
 def diagnose(chances: Floats) -> Convergence:

@@ -7,16 +7,21 @@ matrices shrink as the levels widen: 2^T models take about 6 * 2^T multiplicatio
 
 A second pass, from the leaves to the root, back-substitutes the same pivots to give the exact mean
 and covariance of the coefficients over all models.
+
+A term that is partly aliased with those above it is pivoted by its pseudo-inverse, and adds only
+its rank.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.posterior import Selection, best_first
-from dcbms.stats.regression import SINGULAR, Regression
-from dcbms.stats.select.evidence import Evidence, Shrinkage
+from dcbms.stats.aliases import pivot_tolerance
+from dcbms.stats.gram import SINGULAR
+from dcbms.stats.posterior import OMITTED_MASS, Selection, best_first
+from dcbms.stats.regression import Regression
+from dcbms.stats.select.evidence import Evidence, GPrior, Shrinkage
 from dcbms.stats.select.models import on_own_scale
 
 _NEGLIGIBLE = 1e-18  # nodes with less probability than this are left out of the second pass
@@ -36,9 +41,10 @@ class _Level:
 @dataclass(frozen=True)
 class _Leaves:
     residual: Floats
-    columns: Ints
+    rank: Ints
     log_det: Floats
     size: Ints
+    deficient: Bools  # whether the rank is less than the number of columns
 
 
 def cost(data: Regression) -> float:
@@ -59,24 +65,41 @@ def cost(data: Regression) -> float:
 
 
 def enumerate_models(evidence: Evidence, *, average: bool = False) -> Selection:
-    """The posterior over all models, and with `average` the exact moments of the coefficients."""
+    """The posterior over all models, and with `average` the exact moments of the coefficients.
+
+    Those are left out where likely models have aliased columns, since the tree's solution for
+    them depends on its order.
+    """
     data = evidence.regression
     terms = _order(data)
     columns = np.concatenate([np.flatnonzero(data.term_of == term) for term in terms])
-    levels, leaves = _grow(evidence, terms, columns)
-    score = evidence.log_score(leaves.residual, leaves.columns, leaves.log_det, leaves.size)
+    if evidence.ridged and data.aliases:  # a ridge hides aliasing, so a plain tree shows the way
+        shape, plain = _grow(GPrior(data), terms, columns)
+        levels, leaves = _grow(evidence, terms, columns, shape)
+        leaves = replace(leaves, rank=plain.rank, deficient=plain.deficient)
+    else:
+        levels, leaves = _grow(evidence, terms, columns)
+    own = _whole_or(np.flatnonzero(~_redundant(data, levels, leaves)), len(leaves.size))
+    score = np.full(len(leaves.size), -np.inf)
+    score[own] = evidence.leading_scores(
+        leaves.residual[own], leaves.rank[own], leaves.log_det[own], leaves.size[own]
+    )
+    possible = np.isfinite(score)
     score -= score.max()
     probability = np.exp(np.maximum(score, -700, out=score), out=score)
+    probability *= possible
     probability /= probability.sum()
 
     listed = best_first(probability)
     inclusion, masses = _inclusion(levels, probability)
     coefficients = None
-    if average:
+    if average and (evidence.ridged or probability[leaves.deficient].sum() < OMITTED_MASS):
         kept = np.flatnonzero(probability > _NEGLIGIBLE)
-        if len(kept) > len(probability) / 4:  # whole arrays are quicker than most of them
+        if (
+            len(kept) > len(probability) / 4 and possible.all()
+        ):  # whole arrays are quicker than most of them
             kept = np.arange(len(probability))
-        shrunk = evidence.shrinkage(evidence.floored(leaves.residual[kept]), leaves.columns[kept])
+        shrunk = evidence.shrinkage(evidence.floored(leaves.residual[kept]), leaves.rank[kept])
         mean, covariance = _back_substitute(levels, masses, kept, shrunk)
         back = np.argsort(columns)
         noise = float(probability[kept] @ shrunk.noise)
@@ -90,27 +113,37 @@ def enumerate_models(evidence: Evidence, *, average: bool = False) -> Selection:
 
 def _order(data: Regression) -> Ints:
     """Forced terms first, parents before interactions, and wide terms while nodes are few."""
-    interaction = np.isin(np.arange(data.space.terms), data.space.heredity[:, 0])
-    return np.lexsort((-data.widths, interaction, ~data.space.always))
+    return np.lexsort((-data.widths, data.space.ancestors, ~data.space.always))
 
 
-def _grow(evidence: Evidence, terms: Ints, columns: Ints) -> tuple[list[_Level], _Leaves]:
+def _grow(
+    evidence: Evidence, terms: Ints, columns: Ints, shape: list[_Level] | None = None
+) -> tuple[list[_Level], _Leaves]:
+    """The tree of allowed models, or one with the same nodes as `shape`."""
     data, space = evidence.regression, evidence.regression.space
     gram, decided = evidence.gram.take(columns), slice(0, 0)
     schur = gram.matrix[:, :, None]
     size, used, log_det = np.zeros(1, np.int32), np.zeros(1, np.int32), np.zeros(1)
     has: dict[int, Bools] = {}  # for each parent of an interaction, the nodes that include it
-    levels = []
+    deficient, inflation = np.zeros(1, bool), np.ones(1)
+    levels: list[_Level] = []
     for term in terms:
         width = int(data.widths[term])
         own, columns = columns[:width], columns[width:]
         decided = slice(decided.stop, decided.stop + width)
-        regular, pivot_log_det = _pivots(schur[:width, :width])
-        allowed = regular & (size < space.largest) & (used + width <= data.most_columns)
+        aliased = data.aliases.family_of[term] >= 0 and not shape
+        tolerance = pivot_tolerance(inflation) if aliased else np.full(1, SINGULAR / 1e3)
+        values = _eigenvalues(schur[:width, :width])
+        real = values > tolerance
+        rank, values = real.sum(axis=0, dtype=np.int32), np.where(real, values, 1.0)
+        # A term that adds nothing may still be forced, or be needed by an interaction.
+        needed = space.always[term] or term in space.heredity[:, 1]
+        allowed = (rank > 0) | needed if aliased else rank == width
+        allowed &= (size < space.largest) & (used + rank <= data.most_columns)
         allowed &= term not in space.dropped
         for parent in space.heredity[space.heredity[:, 0] == term, 1]:
             allowed &= has[parent]
-        parents = np.flatnonzero(allowed)
+        parents = shape[len(levels)].parents if shape else np.flatnonzero(allowed)
         pick = _whole_or(parents, len(size))
         without = 0 if space.always[term] else len(size)
 
@@ -121,7 +154,7 @@ def _grow(evidence: Evidence, terms: Ints, columns: Ints) -> tuple[list[_Level],
             if penalty := evidence.prior_penalty[own].sum():
                 grown[-1, -1, :without] -= penalty
         edge = schur[:width, width:, pick]
-        inverse = _invert(schur[:width, :width, pick])
+        inverse = _invert(schur[:width, :width, pick], real[:, pick])
         slopes = _product(inverse, edge)
         explained = _product(edge.swapaxes(0, 1), slopes)
         np.subtract(schur[width:, width:, pick], explained, out=grown[:, :, without:])
@@ -130,26 +163,50 @@ def _grow(evidence: Evidence, terms: Ints, columns: Ints) -> tuple[list[_Level],
 
         schur = grown
         size = np.append(size[:without], size[pick] + 1)
-        used = np.append(used[:without], used[pick] + width)
-        gain = pivot_log_det[pick] - evidence.log_precision[own].sum()
+        used = np.append(used[:without], used[pick] + rank[pick])
+        deficient = np.append(deficient[:without], deficient[pick] | (rank[pick] < width))
+        if data.aliases:
+            own_inflation = 1 / values[:, pick].min(axis=0) if aliased else 1.0
+            inflation = np.append(inflation[:without], np.maximum(inflation[pick], own_inflation))
+        gain = np.log(values[:, pick]).sum(axis=0) - evidence.log_precision[own].sum()
         log_det = np.append(log_det[:without], log_det[pick] + gain)
         has = {parent: np.append(flag[:without], flag[pick]) for parent, flag in has.items()}
         if term in space.heredity[:, 1]:
             has[term] = np.arange(len(size)) >= without
-    return levels, _Leaves(schur[0, 0], used, log_det, size)
+    return levels, _Leaves(schur[0, 0], used, log_det, size, deficient)
 
 
-def _pivots(blocks: Floats) -> tuple[Bools, Floats]:
-    """Whether each block is regular, and its log determinant."""
-    values = blocks[0] if len(blocks) == 1 else np.linalg.eigvalsh(np.moveaxis(blocks, -1, 0)).T
-    regular = (values > SINGULAR / 1e3).all(axis=0)
-    return np.asarray(regular), np.log(np.maximum(values, 1e-300)).sum(axis=0)
+def _redundant(data: Regression, levels: list[_Level], leaves: _Leaves) -> Bools:
+    """The leaves that have the same rank as the leaf with one of their terms left out."""
+    redundant = np.zeros(len(leaves.size), bool)
+    for depth, level in enumerate(levels if leaves.deficient.any() else ()):
+        if not data.aliases.replaceable[level.term]:
+            continue
+        lesser = np.append(np.full(level.without, -1), level.parents)  # -1: there is no such node
+        for below in levels[depth + 1 :]:
+            child = np.full(len(lesser) + 1, -1)
+            child[below.parents] = below.without + np.arange(len(below.parents))
+            lesser = np.append(lesser, child[lesser[below.parents]])
+        redundant |= (lesser >= 0) & (leaves.rank[lesser] >= leaves.rank)
+    return redundant
 
 
-def _invert(blocks: Floats) -> Floats:
+def _eigenvalues(blocks: Floats) -> Floats:
+    """(width, nodes), ascending."""
     if len(blocks) == 1:
-        return 1 / blocks
-    return np.moveaxis(np.linalg.inv(np.moveaxis(blocks, -1, 0)), 0, -1)
+        return np.asarray(blocks[0])
+    return np.asarray(np.linalg.eigvalsh(np.moveaxis(blocks, -1, 0))).T
+
+
+def _invert(blocks: Floats, real: Bools) -> Floats:
+    """Pseudo-inverses, given which of the blocks' eigenvalues are not zero."""
+    if len(blocks) == 1:
+        return np.asarray(real / np.where(real, blocks, 1))
+    if real.all():
+        return np.moveaxis(np.linalg.inv(np.moveaxis(blocks, -1, 0)), 0, -1)
+    values, vectors = np.linalg.eigh(np.moveaxis(blocks, -1, 0))
+    scaled = vectors * (real.T / np.where(real.T, values, 1))[:, None]
+    return np.moveaxis(scaled @ vectors.swapaxes(1, 2), 0, -1)
 
 
 def _product(left: Floats, right: Floats) -> Floats:

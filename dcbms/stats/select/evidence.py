@@ -7,6 +7,7 @@ determinant, and beta is normal about `factor` times the (penalised) least-squar
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln
@@ -14,6 +15,8 @@ from scipy.special import gammaln
 from dcbms.arrays import Floats, Ints
 from dcbms.stats.regression import Regression
 from dcbms.stats.select import g_mixtures
+
+_HOPELESS = 70.0  # a gap in log score that leaves a billion models under 1e-21 of the probability
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Evidence(ABC):
     """A regression with a way to score its models. Arguments are arrays over models."""
 
     bayesian = True
+    ridged = False
+    """Whether the prior adds to the Gram matrix. Only then does the determinant count."""
 
     def __init__(self, regression: Regression) -> None:
         self.regression = regression
@@ -44,7 +49,10 @@ class Evidence(ABC):
 
     @abstractmethod
     def log_evidence(self, residual: Floats, columns: Ints, log_det: Floats) -> Floats:
-        """Log marginal likelihood, up to a constant that all models share."""
+        """Log marginal likelihood, up to a constant that all models share.
+
+        Here and below, `columns` counts a model's independent columns: it is the rank.
+        """
 
     @abstractmethod
     def shrinkage(self, residual: Floats, columns: Ints) -> Shrinkage:
@@ -61,6 +69,12 @@ class Evidence(ABC):
             prior = np.where(np.isfinite(prior), 0.0, -np.inf)
         return prior + self.log_evidence(self.floored(residual), columns, log_det)
 
+    def leading_scores(
+        self, residual: Floats, columns: Ints, log_det: Floats, size: Ints
+    ) -> Floats:
+        """`log_score`, but it may be minus infinity for models that are hopeless among these."""
+        return self.log_score(residual, columns, log_det, size)
+
     def for_main_terms(self) -> "Evidence":
         """The evidence to use where a search only has to name the main terms."""
         return self
@@ -71,15 +85,24 @@ class Evidence(ABC):
 
 
 class GPrior(Evidence):
-    """Zellner's prior: beta ~ N(0, g sigma^2 (X'X)^-1) with g = rows; p(sigma^2) = 1/sigma^2."""
+    """Zellner's prior: beta ~ N(0, g sigma^2 (X'X)^-1) and p(sigma^2) = 1/sigma^2."""
+
+    def __init__(self, regression: Regression, g: float | None = None) -> None:
+        super().__init__(regression)
+        self._g = g
+
+    @cached_property
+    def g(self) -> float:
+        """The number of rows, unless it was given."""
+        return self._g or self.regression.moments.rows
 
     def log_evidence(self, residual: Floats, columns: Ints, log_det: Floats) -> Floats:
-        data, g = self.regression, self.regression.moments.rows
+        data, g = self.regression, self.g
         unexplained = np.log(1 / g + residual / data.total)
         return np.asarray(-columns * (np.log1p(g) / 2) - data.rows / 2 * unexplained)
 
     def shrinkage(self, residual: Floats, columns: Ints) -> Shrinkage:
-        data, g = self.regression, self.regression.moments.rows
+        data, g = self.regression, self.g
         factor = np.full_like(residual, g / (1 + g))
         noise = (data.total / (1 + g) + factor * residual) / (data.rows - 2)
         return Shrinkage(factor, np.zeros_like(factor), factor * noise, noise)
@@ -90,28 +113,40 @@ class GMixture(Evidence):
 
     def __init__(self, regression: Regression, prior: str) -> None:
         super().__init__(regression)
-        self.prior = prior
+        self._table = g_mixtures.table(prior, regression.moments.rows, regression.rows)
 
     def for_main_terms(self) -> Evidence:
-        return GPrior(self.regression)  # the integrals are slow to set up
+        return GPrior(self.regression)  # it needs no integrals
 
-    def _integrals(self, residual: Floats, columns: Ints) -> Floats:
-        data = self.regression
-        signal = np.log(np.maximum(data.rows * (data.total / residual - 1), 1e-300))
-        signal = np.clip(signal, g_mixtures.LOWEST_SIGNAL, g_mixtures.HIGHEST_SIGNAL)
-        values = np.zeros((len(residual), 3))
-        for width in np.unique(columns[columns > 0]):
-            curve = g_mixtures.integrals(self.prior, data.moments.rows, data.rows, int(width))
-            values[columns == width] = curve(signal[columns == width])
-        return values.T
+    def _odds(self, residual: Floats) -> Floats:
+        return np.maximum(self.regression.total / residual - 1, 1e-300)
+
+    def _fit(self, residual: Floats) -> Floats:
+        return np.asarray(-self.regression.rows / 2 * np.log(residual / self.regression.total))
 
     def log_evidence(self, residual: Floats, columns: Ints, log_det: Floats) -> Floats:
-        fit = -self.regression.rows / 2 * np.log(residual / self.regression.total)
-        return np.asarray(fit + self._integrals(residual, columns)[0])
+        return self._fit(residual) + self._table.look_up(self._odds(residual), columns, 0)
+
+    def leading_scores(
+        self, residual: Floats, columns: Ints, log_det: Floats, size: Ints
+    ) -> Floats:
+        """No mixture beats the best g, so few models need their integrals."""
+        data, residual = self.regression, self.floored(residual)
+        bound = self._fit(residual) + data.space.log_prior_by_size[size]
+        bound += g_mixtures.at_best_g(self._odds(residual), columns, data.rows)
+
+        def exact(which: Ints) -> Floats:
+            return self.log_score(residual[which], columns[which], log_det[which], size[which])
+
+        leading = np.flatnonzero(bound >= exact(np.array([bound.argmax()])) - _HOPELESS)
+        scores = np.full(len(bound), -np.inf)
+        scores[leading] = exact(leading)
+        return scores
 
     def shrinkage(self, residual: Floats, columns: Ints) -> Shrinkage:
-        data = self.regression
-        first, second = np.exp(self._integrals(residual, columns)[1:])  # of 1 / (1 + g)
+        data, odds = self.regression, self._odds(residual)
+        # The moments of 1 / (1 + g).
+        first, second = (np.exp(self._table.look_up(odds, columns, power)) for power in (1, 2))
         explained = np.maximum(data.total - residual, 0)
         noise = (residual + explained * first) / (data.rows - 2)
         spread = (residual * (1 - first) + explained * (first - second)) / (data.rows - 2)
@@ -133,6 +168,8 @@ class Conjugate(Evidence):
 
     On moments scaled by R, `log_evidence` is the paper's Pr(Y_j | X_j) without its factor R^(N/2).
     """
+
+    ridged = True
 
     def __init__(self, regression: Regression, prior: ConjugatePrior) -> None:
         super().__init__(regression)

@@ -11,8 +11,9 @@ from dcbms.arrays import Bools, Floats
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import LISTED_MODELS, Coefficients, Selection, representatives
 from dcbms.stats.regression import FEWEST_ROWS, Regression
-from dcbms.stats.select import enumeration, sampler, spike_slab
+from dcbms.stats.select import enumeration, sampler, spike_slab, stand_ins
 from dcbms.stats.select.chains import Effort
+from dcbms.stats.select.climb import climb
 from dcbms.stats.select.evidence import (
     Evidence,
     GPrior,
@@ -29,6 +30,7 @@ QUICK_LIMIT = 3e5
 
 _COMPONENT_CELLS = 400  # models with a larger covariance matrix are represented by fewer
 _QUICK_GIBBS_COLUMNS = 50
+_HALF = 0.5 - 1e-12
 _NEVER_VISITED = -700.0  # about the lowest log probability that a double holds
 
 
@@ -100,29 +102,47 @@ class Method(ABC):
             return None
         if pooled:
             return self.select_quickly(data, self.rng(1, subset))
-        found, listed = self.select(data, self.rng(1, subset), average=False), slice(LISTED_MODELS)
+        quiet = replace(self, effort=replace(self.effort, quiet=True))
+        found, listed = quiet.select(data, self.rng(1, subset), average=False), slice(LISTED_MODELS)
         return replace(found, models=found.models[listed], probability=found.probability[listed])
 
-    def chosen(self, selection: Selection) -> Bools:
-        """The best model, or the terms with inclusion probability of 1/2 or more."""
-        if self.rule == "best":
-            return np.asarray(selection.models[0])
-        return self.majority(selection.inclusion)
+    def chosen(self, selection: Selection, data: Regression | None = None) -> Bools:
+        """The best model, or the terms with inclusion probability of 1/2 or more.
 
-    def majority(self, support: Floats) -> Bools:
-        """Terms with half the support or more, as far as `max_terms` and heredity allow."""
-        interaction = np.isin(np.arange(self.space.terms), self.space.heredity[:, 0])
-        ranked = np.lexsort((interaction, -support, ~self.space.always))[: self.space.largest]
-        model = np.zeros(self.space.terms, bool)
-        model[ranked] = support[ranked] >= 0.5 - 1e-12
+        Given the `data`, aliased terms pool their probability, and only enough of them are chosen.
+        """
+        best = np.asarray(selection.models[0])
+        if data is None or not data.aliases:
+            return best if self.rule == "best" else self.majority(selection.inclusion)
+        if self.rule == "best":
+            both = np.array([best, stand_ins.preferred(data, best, selection)])
+            scores = self.log_scores(data, selection, both)
+            return np.asarray(both[int(scores[1] >= scores[0] - 1e-3 - 1e-9 * abs(scores[0]))])
+        support = stand_ins.support(data, selection)
+        supported = self._with_parents(support >= _HALF)
+        return self.majority(support * stand_ins.preferred(data, supported, selection))
+
+    def _with_parents(self, model: Bools) -> Bools:
+        """The model, less the interactions that lack a parent."""
         for child, parent in self.space.heredity:
             model[child] &= model[parent]
         return model
 
-    def mixture(self, selection: Selection, most: int) -> tuple[Bools, Floats]:
+    def majority(self, support: Floats) -> Bools:
+        """Terms with half the support or more, as far as `max_terms` and heredity allow."""
+        ranked = np.lexsort((self.space.ancestors, -support, ~self.space.always))[
+            : self.space.largest
+        ]
+        model = np.zeros(self.space.terms, bool)
+        model[ranked] = support[ranked] >= _HALF
+        return self._with_parents(model)
+
+    def mixture(
+        self, selection: Selection, most: int, data: Regression | None = None
+    ) -> tuple[Bools, Floats]:
         """The models that the estimate is made of, and their weights."""
         if not self.averages:
-            return self.chosen(selection)[None], np.ones(1)
+            return self.chosen(selection, data)[None], np.ones(1)
         count = self._affordable_models(selection, most)
         picked, weights = representatives(selection.probability, count)
         return selection.models[picked], weights
@@ -148,7 +168,7 @@ class ClosedForm(Method):
         evidence = self.evidence(data).for_main_terms()
         if enumeration.cost(data) <= QUICK_LIMIT:
             return enumeration.enumerate_models(evidence)
-        return sampler.climb(evidence)
+        return climb(evidence)
 
     def log_scores(self, data: Regression, selection: Selection, models: Bools) -> Floats:
         return log_scores(self.evidence(data), models)
@@ -180,7 +200,7 @@ class SpikeAndSlab(Method):
     def select_quickly(self, data: Regression, rng: np.random.Generator) -> Selection:
         if len(data.live) > _QUICK_GIBBS_COLUMNS:
             return self.closed_form.select_quickly(data, rng)
-        brief = Effort(chains=2, warmup=5, draws=20)
+        brief = Effort(chains=2, warmup=5, draws=20, quiet=True)
         return spike_slab.sample_spike_slab(data, self.prior, brief, rng)
 
     def log_scores(self, data: Regression, selection: Selection, models: Bools) -> Floats:

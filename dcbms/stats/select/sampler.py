@@ -1,63 +1,45 @@
 """A search over models, for spaces too large to enumerate.
 
-A sweep offers every term a Gibbs flip, then offers pairs of terms a joint flip. Partners are drawn
+A sweep offers every term a Gibbs flip, and offers pairs of terms a joint flip. Partners are drawn
 mostly by correlation, so a pair move swaps a term for its twin, or adds two that only work
 together, without passing through the poor model between. Offers do not depend on the current
 model, so each step leaves the posterior unchanged.
+
+All chains advance as one array. A NumPy call costs little more for 64 of them than for one, so a
+long run splits each chain into branches, which share its sweeps between them.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import softmax
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.posterior import Selection
 from dcbms.stats.regression import Regression
-from dcbms.stats.select.chains import Effort, Trace, distinct, run_chains
+from dcbms.stats.select.chains import Effort, Trace, distinct, run_chains, share_among_copies
+from dcbms.stats.select.climb import chances, climb, summit
 from dcbms.stats.select.evidence import Evidence
 from dcbms.stats.select.models import log_scores
-from dcbms.stats.select.sweep import SweptModel
+from dcbms.stats.select.walkers import Walkers
+
+__all__ = ["climb", "sample_models"]
 
 _PARTNERS = 8  # the most correlated terms that each term is paired with
-_WORK = 6e10  # about 20 seconds of flips, in matrix cells; an open-ended run stops growing here
-_FLIP_OVERHEAD = 6e5  # the cost of a flip's NumPy calls, in the same unit
+_WIDEST_PARTNER = 16  # a wider categorical has no near twin, and each offer costs a large solve
+_WORK = 10.0  # roughly in seconds; an open-ended run stops growing here
 _RESCORED = 500
-
-
-def climb(evidence: Evidence) -> Selection:
-    """The model that greedy flips lead to, with inclusion probabilities conditional on it."""
-    state = SweptModel(evidence, evidence.regression.space.always)
-    gains = _ascend(state)
-    return Selection("climb", _chances(state, gains), state.model[None], np.ones(1))
+_SHORTEST_BRANCH = 125  # sweeps; shorter branches would only repeat their common start
+_MOST_WALKERS, _MOST_CELLS = 64, 1.5e6
+_NARROW_AT_ONCE, _WIDE_AT_ONCE = 1536, 128  # offers that are scored together, over all chains
 
 
 def sample_models(evidence: Evidence, effort: Effort, rng: np.random.Generator) -> Selection:
     """The posterior over models, from one chain that starts at a mode and others at random."""
-    data = evidence.regression
-    partners = _Partners(data)
-    chains = [_Chain(evidence, partners, stream) for stream in rng.spawn(effort.chains)]
-    _ascend(chains[0].state)
-    for chain in chains[1:]:
-        chain.scatter()
-
-    def work() -> float:
-        return sum(chain.work for chain in chains)
-
-    def advance(sweeps: int) -> Trace:
-        models, chances, limit = [], [], work() + _WORK
-        for done in range(sweeps):
-            if done >= 20 and effort.draws is None and work() > limit:
-                break
-            chances.append([chain.sweep() for chain in chains])
-            models.append([chain.state.model.copy() for chain in chains])
-        shape = len(models), len(chains), data.space.terms
-        return Trace(
-            np.reshape(models, shape).swapaxes(0, 1), np.reshape(chances, shape).swapaxes(0, 1)
-        )
-
-    trace, convergence = run_chains(advance, effort, lambda: work() < _WORK)
-    summit = SweptModel(evidence, max(chains, key=lambda chain: chain.best_score).best)
-    _ascend(summit, partners.all_close())
-    models, probability = _weigh(evidence, trace, summit.model)
+    chains = _Chains(evidence, effort, rng)
+    trace, convergence = run_chains(chains.advance, effort, lambda: chains.walkers.work / _WORK)
+    best = summit(evidence, chains.best, chains.partners.all_close())[0]
+    models, probability = _weigh(evidence, trace, best)
     return Selection("sampler", trace.chances.mean(axis=(0, 1)), models, probability, convergence)
 
 
@@ -75,37 +57,21 @@ def _weigh(evidence: Evidence, trace: Trace, best: Bools) -> tuple[Bools, Floats
     return models[order], visits[order] / len(visited)
 
 
-def _ascend(state: SweptModel, pairs: Ints | None = None) -> Floats:
-    """Take the best move until none helps. Returns the gain of each single flip at the top."""
-    singles: Ints = np.arange(len(state.model))[:, None]
-    seen = set()
-    while True:
-        moves, single_gains = singles, state.gains(singles)
-        gains = single_gains
-        if gains.max() <= 1e-9 and pairs is not None and len(pairs):
-            moves, gains = pairs, state.gains(pairs)
-        if gains.max() <= 1e-9 or state.model.tobytes() in seen:  # rounding could make a cycle
-            return single_gains
-        seen.add(state.model.tobytes())
-        state.flip(moves[gains.argmax()])
-
-
-def _chances(state: SweptModel, gains: Floats) -> Floats:
-    """Each term's probability of being in, given the others: what Rao-Blackwellisation averages."""
-    return np.asarray(expit(np.where(state.model, -gains, gains)))
-
-
 class _Partners:
     """Draws a partner for each free term: one of the most correlated, or sometimes any."""
 
     def __init__(self, data: Regression) -> None:
-        # A wide categorical has no twin, and each offer to it would cost a large solve.
-        self.terms = np.flatnonzero(data.space.free & (data.widths > 0) & (data.widths <= 16))
+        family = data.aliases.family_of if not data.saturated else np.full(data.space.terms, -1)
+        suited = (data.widths <= _WIDEST_PARTNER) | (family >= 0)
+        self.terms = np.flatnonzero(data.space.free & (data.widths > 0) & suited)
         columns = np.flatnonzero(np.isin(data.term_of, self.terms))
         starts = np.searchsorted(data.term_of[columns], self.terms)
         affinity = data.gram.features[np.ix_(columns, columns)] ** 2
         for axis in range(2 if len(columns) else 0):
             affinity = np.maximum.reduceat(affinity, starts, axis=axis)
+        # Aliased terms can stand in for each other, however little they are correlated.
+        family = family[self.terms]
+        affinity += (family[:, None] == family) & data.aliases.replaceable[self.terms]
         np.fill_diagonal(affinity, -1)
         self.close = np.argsort(-affinity, axis=1)[:, : min(_PARTNERS, max(len(self.terms) - 1, 0))]
         weight = np.take_along_axis(affinity, self.close, axis=1) ** 2 + 1e-12
@@ -126,44 +92,114 @@ class _Partners:
         return self.terms[np.column_stack([own, self.close.ravel()])]
 
 
-class _Chain:
-    def __init__(self, evidence: Evidence, partners: _Partners, rng: np.random.Generator) -> None:
-        self.state = SweptModel(evidence, evidence.regression.space.always)
-        self.partners, self.rng = partners, rng
-        self.best, self.best_score = self.state.model.copy(), self.state.score
-        self.work = 0.0
-        self._singles = np.arange(len(self.best))[:, None]
-        self._gains: Floats | None = None  # of the single flips, while the model stands
+class _Chains:
+    """The chains of one search, with the best model that any has been at."""
 
-    def scatter(self) -> None:
-        """Start from a random model, so that chains which agree have something to show."""
-        for move in self.rng.permutation(self._singles)[: min(len(self._singles) // 2, 20)]:
-            if np.isfinite(self.state.gains(move[None])[0]):
-                self.state.flip(move)
+    def __init__(self, evidence: Evidence, effort: Effort, rng: np.random.Generator) -> None:
+        data = self.data = evidence.regression
+        self.effort, self.rng, self.partners = effort, rng, _Partners(data)
+        self.walkers = Walkers(evidence, np.tile(data.space.always, (effort.chains, 1)))
+        self.best, rivals = summit(evidence, data.space.always, self.partners.all_close())
+        self._jumps = rivals ^ self.best
+        self._scatter()
+        self.walkers.go_to(np.zeros(1, int), self.best[None])
+        self._best_score, self._warm = self.walkers.scores[0], False
 
-    def sweep(self) -> Floats:
-        """Offer every move once. Scores are recomputed only after a move is taken."""
-        order = self.rng.permutation(len(self._singles))
-        hurdles = self.rng.logistic(size=len(order))
-        while len(taken := np.flatnonzero(self._single_gains()[order] > hurdles)):
-            self._take(self._singles[order[taken[0]]])
-            order, hurdles = order[taken[0] + 1 :], hurdles[taken[0] + 1 :]
-        pairs = self.partners.draw(self.rng)
-        hurdles = self.rng.logistic(size=len(pairs))
-        while len(pairs) and len(taken := np.flatnonzero(self.state.gains(pairs) > hurdles)):
-            self._take(pairs[taken[0]])
-            pairs, hurdles = pairs[taken[0] + 1 :], hurdles[taken[0] + 1 :]
-        self.work += _FLIP_OVERHEAD
-        return _chances(self.state, self._single_gains())
+    def _scatter(self) -> None:
+        """Start from random models, so that chains which agree have something to show."""
+        walkers, chains = self.walkers, np.arange(self.effort.chains)
+        orders = self.rng.permuted(np.tile(np.arange(walkers.none), (len(chains), 1)), axis=1)
+        for terms in orders.T[: min(walkers.none // 2, 20)]:
+            models = walkers.flipped(chains, terms[:, None])
+            allowed = np.isfinite(walkers.gains_to(chains, models))
+            if allowed.any():
+                walkers.go_to(chains[allowed], models[allowed])
 
-    def _single_gains(self) -> Floats:
-        if self._gains is None:
-            self._gains = self.state.gains(self._singles)
-        return self._gains
+    def advance(self, sweeps: int, report: Callable[[int], None]) -> Trace:
+        """So many more sweeps of each chain. Its branches' sweeps are listed in turns."""
+        walkers, count = self.walkers, self.effort.chains
+        most = min(_MOST_WALKERS, _MOST_CELLS / self.data.gram.matrix.size)
+        if self._warm:
+            while 2 * len(walkers.scores) <= min(most, count * sweeps / _SHORTEST_BRANCH):
+                walkers.keep(np.repeat(np.arange(len(walkers.scores)), 2))
+        branches, limit = len(walkers.scores) // count, walkers.work + _WORK
+        models: list[Bools] = []
+        conditionals = []
+        for done in range(0, sweeps, branches):
+            if len(models) >= 20 and self.effort.draws is None and walkers.work > limit:
+                break
+            conditionals.append(self._sweep())
+            models.append(walkers.models.copy())
+            report(done)
+        if not self._warm and sweeps:
+            self._free_the_trapped()
+        self._warm = True
 
-    def _take(self, move: Ints) -> None:
-        self.state.flip(move)
-        self._gains = None
-        self.work += self.state.data.gram.matrix.size + _FLIP_OVERHEAD
-        if self.state.score > self.best_score:
-            self.best, self.best_score = self.state.model.copy(), self.state.score
+        def by_chain(steps: list[np.ndarray]) -> np.ndarray:
+            stacked = np.reshape(steps, (len(steps), count, branches, walkers.none))
+            return stacked.swapaxes(0, 1).reshape(count, -1, walkers.none)[:, :sweeps]
+
+        found = by_chain(conditionals)
+        if not walkers.evidence.ridged:
+            share_among_copies(found, self.data)
+        return Trace(by_chain(models), found)
+
+    def _free_the_trapped(self) -> None:
+        """A chain that lies far below the best after its warm-up climbs out of its local mode."""
+        walkers = self.walkers
+        for chain in np.flatnonzero(walkers.scores < self._best_score - 10 - walkers.none / 2):
+            top = summit(walkers.evidence, walkers.models[chain], self.partners.all_close())[0]
+            walkers.go_to(np.array([chain]), top[None])
+
+    def _sweep(self) -> Floats:
+        """Offer every move once. Returns each term's chance at its turn: (chains, terms)."""
+        walkers = self.walkers
+        moves = np.vstack([self.rng.permutation(walkers.singles), self.partners.draw(self.rng)])
+        found, narrow = np.empty(walkers.models.shape), walkers.is_narrow(moves)
+        for own, is_narrow in (moves[narrow], True), (moves[~narrow], False):
+            terms = own[own[:, 1] == walkers.none, 0]
+            before = walkers.models[:, terms]
+            found[:, terms] = chances(before, self._offer(own, narrow=is_narrow)[:, : len(terms)])
+        chains = np.arange(len(found))
+        for jump in self._jumps:
+            models = walkers.models ^ jump
+            taken = walkers.gains_to(chains, models) > self.rng.logistic(size=len(chains))
+            if taken.any():
+                walkers.go_to(chains[taken], models[taken])
+        return found
+
+    def _offer(self, moves: Ints, *, narrow: bool) -> Floats:
+        """Offer each chain these moves in turn, and return their gains: (chains, moves).
+
+        Most are refused, so the next few are scored at once, and the first to pass is taken.
+        """
+        walkers = self.walkers
+        hurdles = self.rng.logistic(size=(len(walkers.scores), len(moves)))
+        offered, position = np.empty(hurdles.shape), np.zeros(len(hurdles), int)
+        while len(active := np.flatnonzero(position < len(moves))):
+            span = (_NARROW_AT_ONCE if narrow else _WIDE_AT_ONCE) // len(active)
+            span = min(max(span, 4), len(moves) - int(position[active].min()))
+            places = np.minimum(position[active, None] + np.arange(span), len(moves) - 1)
+            chains, own = np.repeat(active, span), moves.take(places.ravel(), axis=0)
+            if narrow:
+                gains = walkers.narrow_gains(chains, own)
+            else:
+                gains = walkers.gains_to(chains, walkers.flipped(chains, own))
+            cells = chains * len(moves) + places.ravel()
+            offered.put(cells, gains)
+            passed = (gains > hurdles.take(cells)).reshape(-1, span)
+            first, moved = passed.argmax(axis=1), passed.any(axis=1)
+            position[active] += np.where(moved, first + 1, span)
+            if len(chains := active[moved]):
+                self._take(chains, moves[position[chains] - 1], narrow=narrow)
+        return offered
+
+    def _take(self, chains: Ints, moves: Ints, *, narrow: bool) -> None:
+        walkers = self.walkers
+        if narrow:
+            walkers.take_narrow(chains, moves)
+        else:
+            walkers.go_to(chains, walkers.flipped(chains, moves))
+        top = walkers.scores.argmax()
+        if walkers.scores[top] > self._best_score:
+            self.best, self._best_score = walkers.models[top].copy(), walkers.scores[top]

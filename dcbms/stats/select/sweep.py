@@ -1,136 +1,133 @@
-"""One current model, with the scores of its neighbours, kept up to date by rank-one updates."""
+"""Copies of one Gram matrix, each swept on some columns and kept up to date by low-rank updates."""
 
 import numpy as np
-from scipy.linalg.blas import dger
+from scipy.linalg.blas import dgemm
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.regression import SINGULAR
-from dcbms.stats.select.evidence import Evidence
+from dcbms.stats.gram import Gram
 
-_REBUILD_AFTER = 2000  # column updates; rounding errors build up slowly
+_MOST_DRIFT = 1e7  # in rounding errors; a matrix that may be further off is built again
 
 
-class SweptModel:
-    """The Gram matrix, swept on the columns of the current model.
+class Swept:
+    """One swept matrix for each chain.
 
-    With A the swept matrix and c its target column, flipping any set S of columns, in or out or
-    some of each, lowers the residual by c_S' A_SS^-1 c_S and multiplies the determinant by
-    |det A_SS|. A move is a row of terms to flip: one term, or two.
+    With A a swept matrix and c its target column, flipping any set S of columns, in or out or some
+    of each, lowers the residual by c_S' A_SS^-1 c_S and multiplies the determinant by |det A_SS|.
+    Sets of different sizes share an array by naming the column `padding`, which changes nothing.
     """
 
-    def __init__(self, evidence: Evidence, model: Bools) -> None:
-        self.evidence, self.data = evidence, evidence.regression
-        self.model = model.copy()
-        self.updates = 0
-        self._widths = self.data.widths
-        self._starts = np.cumsum(self._widths) - self._widths
-        by_term = self.data.term_of, self.data.space.terms
-        self._prior_penalty = np.bincount(by_term[0], evidence.prior_penalty, by_term[1])
-        self._log_precision = np.bincount(by_term[0], evidence.log_precision, by_term[1])
-        self._rebuild()
+    def __init__(self, gram: Gram, inside: Bools) -> None:
+        """`inside` (chains, columns) are the columns to sweep, which must be independent."""
+        self.gram, self.target = gram, inside.shape[1]
+        self.padding = self.target + 1
+        self.matrices = np.zeros((len(inside), self.padding + 1, self.padding + 1))
+        self.inside = np.pad(inside, ((0, 0), (0, 2)))
+        self.log_det, self.drift, self._largest_residual = np.zeros((3, len(inside)))
+        for chain in range(len(inside)):
+            self._rebuild(chain)
 
-    def _rebuild(self) -> None:
-        products, data = self.evidence.gram, self.data
-        gram = products.matrix
-        inside = np.flatnonzero(self.model[data.term_of])
+    def keep(self, chains: Ints) -> None:
+        """Go on with these chains, of which some may be repeated."""
+        self.matrices, self.inside = self.matrices[chains], self.inside[chains]
+        self.log_det, self.drift = self.log_det[chains], self.drift[chains]
+        self._largest_residual = self._largest_residual[chains]
+
+    @property
+    def residual(self) -> Floats:
+        return self.matrices[:, self.target, self.target]
+
+    def _rebuild(self, chain: int) -> None:
+        gram, inside = self.gram.matrix, np.flatnonzero(self.inside[chain])
         block = gram[np.ix_(inside, inside)]
-        inverse = np.linalg.inv(block)
-        slopes = inverse @ gram[inside]
-        swept = np.asfortranarray(gram - gram[:, inside] @ slopes)
+        sides = [np.eye(len(inside)), gram[inside, :-1], self.gram.with_target[inside, None]]
+        inverse, slopes = np.hsplit(_solve(block, np.hstack(sides)), [len(inside)])
+        swept = self.matrices[chain, :-1, :-1]
+        swept[:] = gram - gram[:, inside] @ slopes
         swept[inside], swept[:, inside] = slopes, slopes.T
-        swept[np.ix_(inside, inside)] = -inverse
+        swept[np.ix_(inside, inside)] = -(inverse + inverse.T) / 2
         # The target's row is taken from the residual itself, which keeps its digits in a close fit.
-        estimate = np.zeros(len(data.live))
-        estimate[inside] = np.linalg.solve(block, products.with_target[inside])
-        target = products.residual_products(estimate)
+        estimate = np.zeros(self.target)
+        estimate[inside] = slopes[:, -1]
+        target = self.gram.residual_products(estimate)
         target[inside] = estimate[inside]
         swept[-1] = swept[:, -1] = target
-        self._swept, self._log_det = swept, float(np.linalg.slogdet(block)[1])
-        self._rebuilt_at, self._largest_residual = self.updates, float(target[-1])
-        self._rescore()
+        self.log_det[chain] = np.linalg.slogdet(block)[1]
+        self.drift[chain], self._largest_residual[chain] = 0, target[-1]
 
-    def _rescore(self) -> None:
-        model = self.model
-        self._state = (
-            self._swept[-1, -1] - self._prior_penalty @ ~model,
-            int(self._widths @ model),
-            self._log_det - self._log_precision @ model,
-            int(model.sum()),
-        )
-        self.score = float(self.evidence.log_score(*(np.array([x]) for x in self._state))[0])
+    def try_two(self, chains: Ints, first: Ints, last: Ints) -> tuple[Floats, Floats, Floats]:
+        """For flips of two columns: the fall in the residual, |det A_SS|, and the new pivot.
 
-    def gains(self, moves: Ints) -> Floats:
-        """The change in log score from each move (moves, 1 or 2); minus infinity if forbidden."""
-        space = self.data.space
-        sign = np.where(self.model[moves], -1, 1)
-        widths = self._widths[moves]
-        explained, log_det = self._pivot(moves, widths)
-        residual, columns, old_log_det, size = self._state
-        after = columns + (sign * widths).sum(axis=1)
-        allowed = (after <= self.data.most_columns) & space.free[moves].all(axis=1)
-        allowed &= np.isfinite(log_det)
-        if len(space.heredity):
-            flipped = np.tile(self.model, (len(moves), 1))
-            flipped[np.arange(len(moves))[:, None], moves] ^= True
-            allowed &= space.allows(flipped)
-        scores = self.evidence.log_score(
-            residual
-            - np.where(allowed, explained, 0)
-            + (sign * self._prior_penalty[moves]).sum(axis=1),
-            np.where(allowed, after, columns),
-            old_log_det + log_det - (sign * self._log_precision[moves]).sum(axis=1),
-            size + sign.sum(axis=1),
-        )
-        return np.where(allowed, scores - self.score, -np.inf)
+        That is the share of variance that an entering column keeps, or their product if two enter.
+        """
+        size, cells = self.padding + 1, self.matrices.reshape(-1)
+        one, other = (chains * size + first) * size, (chains * size + last) * size
+        a, b, u = cells[one + first], cells[one + last], cells[one + self.target]
+        d, v = cells[other + last], cells[other + self.target]
+        a += first == self.padding
+        d += last == self.padding
+        det = a * d - b * b
+        det[det == 0] = 1e-200
+        explained, det = ((d * u - 2 * b * v) * u + a * v * v) / det, np.abs(det)
+        return explained, det, det / np.maximum(-np.minimum(a, d), 1)
 
-    def _pivot(self, moves: Ints, widths: Ints) -> tuple[Floats, Floats]:
-        """c_S' A_SS^-1 c_S and log |det A_SS| for each move; NaN where A_SS is singular."""
-        swept, explained, log_det = self._swept, *np.zeros((2, len(moves)))
-        narrow = (widths == 1).all(axis=1)
-        first, last = self._starts[moves[narrow, 0]], self._starts[moves[narrow, -1]]
-        a, u = swept[first, first], swept[first, -1]
-        if moves.shape[1] == 1:
-            det, form = a, u * u
-        else:
-            b, d, v = swept[first, last], swept[last, last], swept[last, -1]
-            det, form = a * d - b * b, d * u * u - 2 * b * u * v + a * v * v
-        det = np.where(np.abs(det) > SINGULAR, det, np.nan)
-        explained[narrow], log_det[narrow] = form / det, np.log(np.abs(det))
-        for index in np.flatnonzero(~narrow):
-            columns = self._columns(moves[index])
-            block, side = swept[np.ix_(columns, columns)], swept[columns, -1]
-            try:
-                solved = np.linalg.solve(block, np.column_stack([side, np.cos(columns)]))
-                regular = np.abs(solved[:, 1]).max(initial=0) < 1 / SINGULAR
-            except np.linalg.LinAlgError:
-                regular = False
-            explained[index] = side @ solved[:, 0] if regular else 0
-            log_det[index] = np.linalg.slogdet(block)[1] if regular else np.nan
-        return explained, log_det
+    def try_sets(self, chains: Ints, inside: Bools, *, log_det: bool) -> tuple[Floats, Floats]:
+        """For changes to these columns (changes, columns): the fall, and log |det A_SS| or 0."""
+        explained, logs = np.zeros((2, len(chains)))
+        changed = inside ^ self.inside[chains, : self.target]
+        sizes = np.ceil(np.log2(np.maximum(changed.sum(axis=1), 4)))
+        for size in np.unique(sizes):
+            alike = np.flatnonzero(sizes == size)
+            columns = self._listed(changed[alike])
+            blocks = self._blocks(chains[alike], columns)
+            side = self.matrices[chains[alike, None], self.target, columns]
+            explained[alike] = (side * _solve(blocks, side[..., None])[..., 0]).sum(axis=1)
+            if log_det:
+                logs[alike] = np.linalg.slogdet(blocks)[1]
+        return explained, logs
 
-    def _columns(self, terms: Ints) -> Ints:
-        return np.concatenate(
-            [self._starts[term] + np.arange(self._widths[term]) for term in terms]
-        )
+    def change_to(self, chains: Ints, inside: Bools) -> None:
+        """Sweep each of these different chains on just these columns (chains, columns)."""
+        self.flip(chains, self._listed(inside ^ self.inside[chains, : self.target]))
 
-    def flip(self, terms: Ints) -> None:
-        """Take these terms into the model, or out of it."""
-        terms = terms[np.argsort(~self.model[terms])]  # out before in keeps each pivot regular
-        columns = self._columns(terms)
-        self.model[terms] ^= True
-        self.updates += len(columns)
-        if len(columns) > 16 or self.updates - self._rebuilt_at > _REBUILD_AFTER:
-            self._rebuild()
-            return
-        for column in columns:
-            edge = self._swept[:, column].copy()
-            pivot = edge[column]
-            self._swept = dger(-1 / pivot, edge, edge, a=self._swept, overwrite_a=True)
-            self._swept[column] = self._swept[:, column] = edge / abs(pivot)
-            self._swept[column, column] = -1 / pivot
-            self._log_det += np.log(abs(pivot))
-            self._largest_residual = max(self._largest_residual, self._swept[-1, -1])
-        if self._swept[-1, -1] < 1e-4 * self._largest_residual:  # four digits have cancelled
-            self._rebuild()
-        else:
-            self._rescore()
+    def flip(self, chains: Ints, columns: Ints) -> None:
+        """Take columns (chains, count) in or out, in each of these different chains."""
+        matrices, each = self.matrices, chains[:, None]
+        blocks, edges = self._blocks(chains, columns), matrices[each, columns]
+        inverses = _solve(blocks, np.eye(columns.shape[1])[None])
+        slopes = inverses @ edges
+        for chain, edge, slope in zip(chains.tolist(), edges, slopes, strict=True):
+            # BLAS updates in place, if it is handed the transposes, which are in its own order.
+            dgemm(-1.0, edge.T, slope.T, 1.0, matrices[chain].T, 0, 1, 1)
+        sign = np.where(self.inside[each, columns], -1.0, 1.0)[:, :, None]
+        slopes *= sign
+        matrices[each, columns] = matrices[each, :, columns] = slopes
+        corners = (inverses + inverses.swapaxes(1, 2)) * (sign * sign.swapaxes(1, 2) / -2)
+        matrices[each[:, None], columns[:, :, None], columns[:, None]] = corners
+        self.inside[each, columns] ^= True
+        matrices[:, -1, -1] = self.inside[:, -1] = False
+
+        self.log_det[chains] += np.linalg.slogdet(blocks)[1]
+        self.drift[chains] += 1e3 + (np.abs(blocks) + np.abs(inverses)).max(axis=(1, 2))
+        np.maximum(self._largest_residual, self.residual, out=self._largest_residual)
+        cancelled = self.residual[chains] < 1e-4 * self._largest_residual[chains]
+        for chain in chains[cancelled | (self.drift[chains] > _MOST_DRIFT)]:
+            self._rebuild(chain)
+
+    def _listed(self, changed: Bools) -> Ints:
+        counts = changed.sum(axis=1)
+        columns = np.full((len(changed), max(counts.max(), 1)), self.padding)
+        columns[np.arange(columns.shape[1]) < counts[:, None]] = np.nonzero(changed)[1]
+        return columns
+
+    def _blocks(self, chains: Ints, columns: Ints) -> Floats:
+        blocks = self.matrices[chains[:, None, None], columns[:, :, None], columns[:, None]]
+        np.einsum("cii->ci", blocks)[:] += columns == self.padding
+        return np.asarray(blocks)
+
+
+def _solve(blocks: Floats, sides: Floats) -> Floats:
+    try:
+        return np.linalg.solve(blocks, sides)
+    except np.linalg.LinAlgError:  # rounding has made a barely regular block singular
+        return np.asarray(np.linalg.pinv(blocks) @ sides)

@@ -1,0 +1,78 @@
+"""Greedy searches, which end at a model that no small change improves."""
+
+import numpy as np
+from scipy.special import expit
+
+from dcbms.arrays import Bools, Floats, Ints
+from dcbms.stats.posterior import Selection
+from dcbms.stats.select.evidence import Evidence
+from dcbms.stats.select.walkers import Walkers
+
+_FIRST = np.zeros(1, int)
+_GAIN = 1e-7  # less is rounding error
+
+
+def climb(evidence: Evidence) -> Selection:
+    """The model that greedy flips lead to, with inclusion probabilities conditional on it."""
+    walker = Walkers(evidence, evidence.regression.space.always[None])
+    gains = ascend(walker)
+    return Selection("climb", chances(walker.models[0], gains), walker.models.copy(), np.ones(1))
+
+
+def chances(models: Bools, gains: Floats) -> Floats:
+    """Each term's probability of being in, given the others: what Rao-Blackwellisation averages."""
+    return np.asarray(expit(np.where(models, -gains, gains)))
+
+
+def ascend(walker: Walkers, pairs: Ints | None = None, banned: int | None = None) -> Floats:
+    """Take the best move until none helps. Returns the gain of each single flip at the top."""
+    singles, seen = walker.singles, set()
+    while True:
+        single_gains = walker.gains(singles)
+        if banned is not None:
+            single_gains[banned] = -np.inf
+        moves, gains = singles, single_gains
+        if gains.max() <= _GAIN and pairs is not None and len(pairs):
+            moves, gains = pairs, walker.gains(pairs)
+        # Rounding could make a cycle.
+        if gains.max() <= _GAIN or walker.models.tobytes() in seen:
+            return single_gains
+        seen.add(walker.models.tobytes())
+        walker.go_to(_FIRST, walker.flipped(_FIRST, moves[[gains.argmax()]]))
+
+
+def summit(evidence: Evidence, start: Bools, pairs: Ints) -> tuple[Bools, Bools]:
+    """The best model that a thorough climb finds, and its rivals (rivals, terms).
+
+    A categorical makes the traits of its levels redundant, so no flip of one or two terms leads
+    from it to several of them, or back. A rival is the best model on the other side of such a gap.
+    """
+    walker = Walkers(evidence, start[None])
+    for _ in range(len(start)):
+        ascend(walker, pairs)
+        best = walker.models[0].copy()
+        rivals = _rivals(walker)
+        gains = walker.gains_to(np.zeros(len(rivals), int), rivals)
+        if gains.max(initial=0) <= 1e3 * _GAIN:
+            break
+        walker.go_to(_FIRST, rivals[[gains.argmax()]])
+    return best, rivals[np.isfinite(gains)]
+
+
+def _rivals(walker: Walkers) -> Bools:
+    data, model = walker.data, walker.models[0].copy()
+    aliases, rivals = data.aliases, []
+    spanned = aliases.spans(model) & ~model
+    for term in np.flatnonzero((aliases.family_of >= 0) & (data.widths > 1) & data.space.free):
+        alone = np.arange(len(model)) == term
+        other = model ^ alone
+        if not data.space.allows(other[None])[0]:
+            continue
+        if not model[term]:
+            rivals.append(aliases.without_redundant(other, alone.astype(float)))
+        elif (spanned & ~aliases.spans(other)).any():
+            walker.go_to(_FIRST, aliases.without_redundant(other, alone.astype(float))[None])
+            ascend(walker, banned=int(term))
+            rivals.append(walker.models[0].copy())
+            walker.go_to(_FIRST, model[None])
+    return np.array([r for r in rivals if (r != model).sum() > 1], bool).reshape(-1, len(model))
