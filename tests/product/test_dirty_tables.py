@@ -2,16 +2,32 @@ import numpy as np
 import pandas as pd
 import pytest
 from dirty import DAMAGED, REAL, check
-from helpers import EFFECTS, TRUE, shops, simulated, warned, write_parts
+from helpers import EFFECTS, TRUE, least_squares_rmse, shops, simulated, warned, write_parts
+from pilots import screened
 
 import dcbms
 from dcbms.workflow import planning
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+def mostly_slow(*quick):
+    """Every table. Whole fits are dear, so only a few of them are among the ordinary tests."""
+    return [
+        pytest.param(name, marks=() if name in quick else pytest.mark.slow)
+        for name in REAL | DAMAGED
+    ]
+
+
 @pytest.mark.parametrize("name", [*REAL, *DAMAGED])
-def test_stays_with_the_oracle(name, seed):
-    clean, dirty = (REAL | DAMAGED)[name](np.random.default_rng(seed))
+def test_the_screen_parts_real_rows_from_damage(name):
+    clean, dirty = (REAL | DAMAGED)[name](np.random.default_rng(0))
+    found, damaged = screened(dirty), (clean != dirty).any(axis=1).to_numpy()
+    assert (found & ~damaged).sum() <= 4
+    assert least_squares_rmse(dirty[~found], clean) < 1.005 * least_squares_rmse(clean, clean)
+
+
+@pytest.mark.parametrize("name", mostly_slow("rare level", "cents", "largest float feature"))
+def test_stays_with_the_oracle(name):
+    clean, dirty = (REAL | DAMAGED)[name](np.random.default_rng(1))
     check(dcbms.fit(dirty, target="y"), clean, dirty)
 
 
@@ -22,7 +38,9 @@ def glimpses(monkeypatch):
     monkeypatch.setattr(planning, "_PILOT_ROWS", 2000)
 
 
-@pytest.mark.parametrize("name", [*REAL, *DAMAGED])
+@pytest.mark.parametrize(
+    "name", mostly_slow("lognormal", "rare flag", "sentinel in a flag", "largest float target")
+)
 def test_stays_with_the_oracle_after_only_a_glimpse(name, glimpses, tmp_path):
     clean, dirty = (REAL | DAMAGED)[name](np.random.default_rng(2))
     check(dcbms.fit(write_parts(dirty, tmp_path), target="y"), clean, dirty)
@@ -97,6 +115,43 @@ def test_a_fixed_cutoff_is_in_robust_standard_deviations():
     assert dcbms.fit(simulated(20_000), target="y", row_screen=2).rows["screened"] == pytest.approx(
         910, rel=0.15
     )
+
+
+def test_the_row_that_gets_a_random_subset_rejected_is_named(tmp_path):
+    """A steady tail leads up to the row, so the screen keeps it."""
+    table = simulated(6000, features=3, true_terms=0)
+    table.loc[:6, "y"] = 4 * 1.5 ** np.arange(7)
+    table.loc[4321, "y"] = 70
+    fit = dcbms.fit(write_parts(table, tmp_path / "table"), target="y", subsets=12)
+    assert fit.rows["screened"] == 0
+    assert warned(fit, "row 321 of 'part-2.parquet' ('y' is 70)")
+    assert not warned(fit, "row 0 of")
+    fit.save(tmp_path / "fit")
+    assert warned(dcbms.load(tmp_path / "fit").refit(method="bic"), "row 321 of")
+
+
+def test_a_stored_fit_keeps_a_group_that_shares_a_value(tmp_path):
+    table = simulated(3000, features=3).assign(month=np.arange(3000) % 12)
+    table["y"] += 25 * (table["month"] == 7)
+    dcbms.fit(table, target="y").save(tmp_path / "fit")
+    assert not dcbms.load(tmp_path / "fit").predict(table)["screened"].any()
+
+
+def test_a_flag_first_raised_in_an_update_is_fitted(tmp_path):
+    table = simulated(3000, features=3).assign(promo=1 * (np.arange(3000) >= 2900))
+    table["y"] += 20 * table["promo"]
+    fit = dcbms.fit(write_parts(table[:2000], tmp_path, 2), target="y")
+    fit = fit.update(write_parts(table[2000:], tmp_path, 1, start=2))
+    assert fit.rows["used"] == 3000
+    assert fit.coefficients.loc["promo", "mean"] == pytest.approx(20, abs=0.3)
+
+
+def test_a_group_that_an_update_loses_is_named(tmp_path):
+    table = shops(6000)
+    table.loc[(table.index >= 5800) & (table["city"] == "Zug"), "y"] += 500
+    fit = dcbms.fit(write_parts(table[:5800], tmp_path, 2), target="y")
+    fit = fit.update(write_parts(table[5800:], tmp_path, 1, start=2))
+    assert any("discarded most rows of" in text and "Zug" in text for text in fit.warnings)
 
 
 def days(sizes, seed=0):

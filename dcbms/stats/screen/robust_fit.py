@@ -139,7 +139,7 @@ def residual_scale(sizes: Floats, target: Floats, spent: float) -> float:
     floor = _rounding(target)
     misses = sizes[sizes > floor]
     if 0 < (share := len(misses) / len(sizes)) <= 0.5:
-        miss, spread = float(np.median(misses)), robust_spread(target)
+        miss, spread = float(np.median(misses)), robust_spread(target[sizes <= floor])
         for least_share, largest_miss in _MANY_EXCEPTIONS, _SLIGHT_EXCEPTIONS:
             if share > least_share and (miss < largest_miss * spread or not spread):
                 return max(MAD_TO_SD * miss, _LEAST_EXCEPTION * spread)

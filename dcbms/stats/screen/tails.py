@@ -97,14 +97,16 @@ def _gap(sizes: Floats, least: float) -> float:
 
     In a power-law tail, k times the log ratio of the k-th largest value to the next is exponential,
     with a mean that Hill's estimator gives. So a heavy tail needs a wide gap, and many values past
-    it need a narrower one than a single value does.
+    it need a narrower one than a single value does. Only those before the next gap count, or far
+    damage would cost the end of a real tail.
     """
     logs = np.log(np.sort(np.nan_to_num(sizes, nan=np.inf).clip(1, EDGES[-1])))
     gaps = np.diff(logs)
-    for last in np.flatnonzero((gaps > np.log(_GAP)) & (logs[1:] > np.log(least))):
+    wide = np.flatnonzero((gaps > np.log(_GAP)) & (logs[1:] > np.log(least)))
+    for last, count in zip(wide, np.diff(wide, append=len(gaps)), strict=True):
         tail = logs[max(last - _TAIL_ROWS, 3 * last // 4) : last + 1]
         spacing = float(np.mean(tail - tail[0]))
-        if (len(gaps) - last) * gaps[last] > max(_GAP_SPACINGS * spacing, np.log(_LONE_GAP)):
+        if count * gaps[last] > max(_GAP_SPACINGS * spacing, np.log(_LONE_GAP)):
             return max(float(np.exp(logs[last + 1]) / np.sqrt(_GAP)), least)
     return np.inf
 
