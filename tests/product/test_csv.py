@@ -146,7 +146,7 @@ def test_new_files_are_read_as_the_fit_read_its_own(tmp_path):
     days = pd.to_datetime(["2026-01-20", "2026-01-25"] * 30 + ["2026-02-03"] * 60)
     table = TABLE.assign(day=days, size=[10, 12, 11] * 20 + [1, 2] * 30)
     table["zone"] = ["01"] * 30 + ["20"] * 60 + ["30"] * 30
-    table["y"] += days.dayofyear  # so that a prediction needs the date
+    table["y"] += days.day_of_year  # so that a prediction needs the date
     written = table.assign(size=table["size"].map("{:02}".format))
     (folder := tmp_path / "table").mkdir()
     written[:60].to_csv(folder / "1.csv", index=False, date_format="%d/%m/%Y")
