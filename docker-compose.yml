@@ -22,7 +22,8 @@ x-worker: &worker
 services:
   fit:
     <<: *service
-    command: [spark-submit, --properties-file, conf/local.properties, jobs/fit.py,
+    command: [spark-submit, --load-spark-defaults, --properties-file, conf/local.properties,
+              jobs/fit.py,
               "/data/${DCBMS_INPUT:-table}", --target, "${DCBMS_TARGET:-y}",
               --output, /data/fit, --overwrite]
 
@@ -42,6 +43,6 @@ services:
     profiles: [cluster]
     depends_on: [worker-1, worker-2]
     command: [spark-submit, --master, "spark://master:7077",
-              --properties-file, conf/standalone.properties, jobs/fit.py,
+              --load-spark-defaults, --properties-file, conf/standalone.properties, jobs/fit.py,
               "/data/${DCBMS_INPUT:-table}", --target, "${DCBMS_TARGET:-y}",
               --output, /data/fit, --overwrite]

@@ -1,7 +1,10 @@
 """dcbms as a `pyspark.ml` Estimator and Model, for Pipeline and CrossValidator."""
 
+import tempfile
+from pathlib import Path
 from typing import Any
 
+import pyspark
 from pyspark.ml import Estimator, Model
 from pyspark.ml.param import Param, Params
 from pyspark.ml.param.shared import HasFeaturesCol, HasLabelCol, HasPredictionCol, HasWeightCol
@@ -15,7 +18,8 @@ from pyspark.ml.util import (
     MLWritable,
     MLWriter,
 )
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, Row, SparkSession
+from pyspark.sql.utils import is_remote
 
 from dcbms import api
 from dcbms.errors import DcbmsError
@@ -27,6 +31,16 @@ _SETTINGS = [
     name for name in Settings.model_fields if name not in ("target", "weights", *HOW_TO_READ)
 ]
 _SCRATCH = "__dcbms_"
+_AS_ROWS = "fitAsRows"
+_CHUNK = 2**20
+
+
+def _require_pipelines() -> None:
+    if is_remote() and pyspark.__version__.startswith("3."):
+        raise DcbmsError(
+            "pyspark.ml works over Spark Connect only from Spark 4. Call dcbms.fit(frame,"
+            " target=...) and its predict(frame) instead."
+        )
 
 
 class _RegressionParams(HasFeaturesCol, HasLabelCol, HasPredictionCol, HasWeightCol):
@@ -75,6 +89,7 @@ class DcbmsRegression(
         return self._set(**params)
 
     def _fit(self, dataset: DataFrame) -> "DcbmsRegressionModel":
+        _require_pipelines()
         settings = {name: self.getOrDefault(name) for name in _SETTINGS if self.isSet(name)}
         settings.setdefault("features", [self.getFeaturesCol()])
         if self.isSet("weightCol"):
@@ -94,6 +109,7 @@ class DcbmsRegressionModel(
         """The `dcbms.Fit`."""
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
+        _require_pipelines()
         name = self.getPredictionCol()
         names = {
             "prediction": name,
@@ -120,14 +136,49 @@ class DcbmsRegressionModel(
 
 class _Writer(DefaultParamsWriter):
     def saveImpl(self, path: str) -> None:  # noqa: N802
-        super().saveImpl(path)
+        """Over Spark Connect only DataFrames reach the path, so the fit's files go as rows."""
+        _require_pipelines()
         model: Any = self.instance
-        model.result.save(f"{path}/fit")
+        if not is_remote():
+            super().saveImpl(path)
+            model.result.save(f"{path}/fit")
+            return
+        session = SparkSession.active()
+        self.saveMetadata(model, path, session, {_AS_ROWS: True})
+        with tempfile.TemporaryDirectory() as folder:
+            model.result.save(Path(folder, "fit"))
+            files = {file.name: file.read_bytes() for file in Path(folder, "fit").iterdir()}
+        rows = [
+            (name, start, content[start : start + _CHUNK])
+            for name, content in files.items()
+            for start in range(0, len(content), _CHUNK)
+        ]
+        frame = session.createDataFrame(rows, "name string, start long, content binary")
+        frame.coalesce(1).write.parquet(f"{path}/fit")
 
 
 class _Reader(MLReader[DcbmsRegressionModel]):
     def load(self, path: str) -> DcbmsRegressionModel:
-        metadata = DefaultParamsReader.loadMetadata(path, self.sc)
-        model = DcbmsRegressionModel(api.load(f"{path}/fit"))._resetUid(metadata["uid"])
+        _require_pipelines()
+        context = self.sparkSession if is_remote() else self.sc
+        metadata = DefaultParamsReader.loadMetadata(path, context)
+        if metadata.get(_AS_ROWS):
+            rows = self.sparkSession.read.parquet(f"{path}/fit").collect()
+        elif is_remote():
+            files = self.sparkSession.read.format("binaryFile").load(f"{path}/fit")
+            rows = files.selectExpr("path", "0", "content").collect()
+        else:
+            rows = []
+        fit = _loaded_from_rows(rows) if rows else api.load(f"{path}/fit")
+        model = DcbmsRegressionModel(fit)._resetUid(metadata["uid"])
         DefaultParamsReader.getAndSetParams(model, metadata)
         return model
+
+
+def _loaded_from_rows(rows: list[Row]) -> api.Fit:
+    """Each row holds a file's name, a place in that file, and the bytes from there."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, _, content in sorted(rows):
+            with Path(folder, Path(name).name).open("ab") as file:
+                file.write(content)
+        return api.load(Path(folder).as_uri())

@@ -8,6 +8,8 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import pyarrow as pa
 
+from dcbms.io.source import Batch
+
 Item = TypeVar("Item")
 Part = TypeVar("Part")
 Result = TypeVar("Result")
@@ -107,3 +109,28 @@ class NewColumns(Protocol):
 
     def compute(self, data: pa.RecordBatch, counts: Counter[str]) -> list[pa.Array]:
         """Their values for a batch. Whatever must be reported is added to `counts`."""
+
+
+@dataclass(frozen=True)
+class CountNew(Pass[Batch, Counter[str], Counter[str]]):
+    """The counts that working out some new columns gives, without the columns."""
+
+    new: NewColumns
+    light = True
+
+    @property
+    def columns(self) -> Sequence[str]:
+        """With no inputs, the table must have the new columns already."""
+        return self.new.columns or self.new.fields.names[:1]
+
+    def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, Counter[str]]]:
+        counts: Counter[str] = Counter()
+        for batch in items:
+            self.new.compute(batch.data, counts)
+        yield 0, counts
+
+    def merge(self, first: Counter[str], second: Counter[str]) -> Counter[str]:
+        return first + second
+
+    def finish(self, key: int, merged: Counter[str] | None) -> Counter[str]:
+        return merged or Counter()

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dcbms.io import arrow_types
+from dcbms.io.parquet.spark_types import schema_to_write, special_fields
 from dcbms.io.source import Batch
 from dcbms.io.storage import file_errors
 from dcbms.passes.base import Pass
@@ -46,18 +47,19 @@ class PredictPass(Pass[Batch, Counter[str], Counter[str]]):
         """The file is named only when it is whole, so a task that is run again does no harm."""
         counts = Counter({PARTS: 1})
         schema = output_schema(self.predictor, self.fields)
+        stored = schema_to_write(schema, special_fields(self.fields))
         repetitive = [field.name for field in schema if not pa.types.is_floating(field.type)]
         partial = os.path.join(self.folder, f".{uuid.uuid4().hex}")
         with file_errors("write to", self.folder):
-            with pq.ParquetWriter(partial, schema, use_dictionary=repetitive) as writer:
+            with pq.ParquetWriter(partial, stored, use_dictionary=repetitive) as writer:
                 group: list[pa.RecordBatch] = []
                 for batch in items:
                     group.append(predicted(self.predictor, batch.data, counts))
                     if len(group) * group[0].nbytes > _ROW_GROUP_BYTES:
-                        writer.write_table(pa.Table.from_batches(group, schema))
+                        writer.write_table(pa.Table.from_batches(group, schema).cast(stored))
                         group.clear()
                 if group:
-                    writer.write_table(pa.Table.from_batches(group, schema))
+                    writer.write_table(pa.Table.from_batches(group, schema).cast(stored))
             os.replace(partial, os.path.join(self.folder, f"part-{task:05}.parquet"))
         yield 0, counts
 

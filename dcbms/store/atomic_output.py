@@ -3,6 +3,9 @@
 A job writes into a hidden sibling folder. On Linux that is then exchanged with the old output in
 one step. Elsewhere the old output is first renamed to another hidden sibling, where `find_output`
 looks if the job died before its second rename.
+
+An object store renames a folder by copying its files, so a job that dies can leave a torn output,
+which has only some of them. Readers pass over a torn output, and the next job discards it.
 """
 
 import ctypes
@@ -17,14 +20,23 @@ from dataclasses import dataclass
 
 from dcbms.errors import DcbmsError, listed
 from dcbms.io.listing import fixed_part
-from dcbms.io.storage import Entry, Storage, child, is_remote, parent_and_name, redacted
+from dcbms.io.storage import (
+    ArrowStorage,
+    Entry,
+    Storage,
+    child,
+    is_remote,
+    parent_and_name,
+    redacted,
+)
 from dcbms.passes.base import Result
 from dcbms.store import fit_files
 
 MARKER = "_dcbms.json"
 """In an output that is a table. Its name makes Spark and pyarrow pass over it."""
 
-_ABANDONED_AFTER = 24 * 3600 * 1000  # milliseconds without a write to a staging folder
+_DONE = "_SUCCESS"
+_ABANDONED_AFTER = 24 * 3600 * 1000  # milliseconds since a staging folder was last written to
 _PART = re.compile(r"part-.*\.parquet|_SUCCESS|_dcbms\.json|_(committed|started)_.*")
 
 
@@ -63,7 +75,7 @@ class Output:
                 f"The output must be a folder below the root, not {redacted(location)!r}."
             )
         retry_while_replaced(self._require_replaceable)
-        if not is_remote(location):
+        if isinstance(self.storage, ArrowStorage) and not is_remote(location):
             above = parent_and_name(location)[0]
             while not os.path.exists(above):
                 above = os.path.dirname(above)
@@ -81,26 +93,42 @@ class Output:
         entry, shown = self.storage.entry(self.location), redacted(self.location)
         if entry is not None and not entry.folder:
             raise DcbmsError(f"The output must be a folder, and {shown!r} is a file.")
-        inside = self.storage.children(self.location) if entry else []
-        names = [e.name for e in inside if not e.name.endswith((".crc", ".DS_Store"))]
+        names = _names(self.storage, self.location) if entry else []
         if not names:
             return
-        if not self._is_ours(names):
+        if self._is_torn(names):
+            if not _siblings(self.storage, self.location, "old"):
+                return  # there has never been a whole output
+        elif not self._is_ours(names):
             raise DcbmsError(
                 f"{shown!r} exists and is not a dcbms {self.kind} output, so it is never replaced."
                 " Choose another folder."
             )
         if not self.overwrite:
             raise DcbmsError(f"{shown!r} exists. Set `overwrite` (--overwrite) to replace it.")
-        if foreign := [
-            n
-            for n in names
-            if not (n in fit_files.FILES if self.kind == "fit" else _PART.fullmatch(n))
-        ]:
+        if foreign := self._foreign(names):
             raise DcbmsError(
                 f"{shown!r} also holds {listed(foreign)}, which replacing it would delete. Move"
                 " that away first."
             )
+
+    def _foreign(self, names: list[str]) -> list[str]:
+        is_own = fit_files.FILES.__contains__ if self.kind == "fit" else _PART.fullmatch
+        return [name for name in names if not is_own(name)]
+
+    def _is_torn(self, names: list[str]) -> bool:
+        """Whether these files are only a part of an output, which a killed job left."""
+        storage, location = self.storage, self.location
+        if not names or self._foreign(names):
+            return False
+        if _is_whole_fit(storage, location) if self.kind == "fit" else _DONE in names:
+            return False
+        if _siblings(storage, location, "old"):
+            return True
+        staged = _siblings(storage, location, "new")
+        if self._is_ours(names):
+            return bool(staged)
+        return any(set(names) <= set(_names(storage, other.location)) for other in staged)
 
     def _is_ours(self, names: list[str]) -> bool:
         marker = fit_files.SUMMARY if self.kind == "fit" else MARKER
@@ -125,25 +153,44 @@ class Output:
         try:
             yield staging
             self._commit(staging)
-        finally:
-            self.storage.delete(staging)
+        except BaseException:
+            with suppress(DcbmsError):  # the first error says more
+                # Beside a torn output, this folder is what shows that its files are dcbms's own.
+                if not self._is_torn(_names(self.storage, self.location)):
+                    self.storage.delete(staging)
+            raise
+        self.storage.delete(staging)
         self._tidy()
 
     def mark(self, staging: str, details: dict[str, object]) -> None:
         """Mark a staged table as dcbms's own, and as complete."""
+        if self.storage.entry(staging) is None and self.kind == "predictions":
+            raise DcbmsError(
+                f"Spark wrote to {redacted(self.location)!r}, but its files cannot be seen there."
+                " Write to a shared file system."
+            )
         content = json.dumps({"format": f"dcbms-{self.kind}", **details}, indent=1)
         self.storage.write(child(staging, MARKER), content.encode())
-        self.storage.write(child(staging, "_SUCCESS"), b"")
+        self.storage.write(child(staging, _DONE), b"")
 
     def _commit(self, staging: str) -> None:
+        """On an object store `_SUCCESS` is the first file to go, and the last to arrive."""
+        storage, location = self.storage, self.location
+        done_last = self.kind != "fit" and is_remote(location)
+        if done_last:
+            storage.delete(child(staging, _DONE))
         for _ in range(20):  # another run may be taking the same steps
-            if self.storage.rename(staging, self.location):
+            if storage.rename(staging, location):
+                if done_last:
+                    storage.write(child(location, _DONE), b"")
                 return
             retry_while_replaced(self._require_replaceable)
-            if not is_remote(staging) and _exchange(staging, self.location):
+            if isinstance(storage, ArrowStorage) and _exchange(staging, location):
                 return
-            self.storage.rename(self.location, self._sibling("old"))
-        raise DcbmsError(f"Could not move the new output to {redacted(self.location)!r}.")
+            if done_last:
+                storage.delete(child(location, _DONE))
+            storage.rename(location, self._sibling("old"))
+        raise DcbmsError(f"Could not move the new output to {redacted(location)!r}.")
 
     def _tidy(self) -> None:
         """Delete replaced outputs, and what killed runs left long ago."""
@@ -152,27 +199,66 @@ class Output:
             if self.storage.entry(self.location):
                 self.storage.rename(entry.location, self._sibling("gone"))
         stale = time.time() * 1000 - _ABANDONED_AFTER
-        abandoned = [
-            e for e in _siblings(self.storage, self.location, "new") if 0 < e.modified < stale
-        ]
+        staged = _siblings(self.storage, self.location, "new")
+        abandoned = [entry for entry in staged if _last_written(self.storage, entry) < stale]
         for entry in abandoned + _siblings(self.storage, self.location, "gone"):
             self.storage.delete(entry.location)
 
 
+class UnstagedOutput(Output):
+    """A new table that Spark writes in place, where folders cannot be renamed."""
+
+    def _require_replaceable(self) -> None:
+        if self.storage.entry(self.location):
+            raise DcbmsError(
+                f"{redacted(self.location)!r} exists, and over Spark Connect it cannot be replaced"
+                " safely. Choose a new folder."
+            )
+
+    @contextmanager
+    def staged(self) -> Iterator[str]:
+        yield self.location
+
+    def mark(self, staging: str, details: dict[str, object]) -> None:
+        """Spark's own `_SUCCESS` is the only mark."""
+
+
 def find_output(storage: Storage, location: str) -> str:
-    """The output, or the earlier one if a job died in the middle of replacing it."""
-    if storage.entry(location) or not parent_and_name(location)[0]:
+    """The stored fit, or the earlier one if a job died in the middle of replacing it."""
+    if not parent_and_name(location)[0] or _is_whole_fit(storage, location):
         return location
-    return max((entry.location for entry in _siblings(storage, location, "old")), default=location)
+    with suppress(DcbmsError):  # the folder above may be closed to us
+        for old in sorted((e.location for e in _siblings(storage, location, "old")), reverse=True):
+            if _is_whole_fit(storage, old):
+                return old
+    return location
+
+
+def _is_whole_fit(storage: Storage, folder: str) -> bool:
+    """Whether a folder has a summary, and every file that this lists."""
+    try:
+        names = json.loads(storage.read(child(folder, fit_files.SUMMARY)))["sha256"]
+        return set(names) <= set(_names(storage, folder))
+    except (DcbmsError, KeyError, TypeError, ValueError):
+        return False
+
+
+def _names(storage: Storage, folder: str) -> list[str]:
+    return [e.name for e in storage.children(folder) if not e.name.endswith((".crc", ".DS_Store"))]
+
+
+def _last_written(storage: Storage, staging: Entry) -> int:
+    """In milliseconds. An object store's folders have no date, but their names and files do."""
+    made = int(staging.name.split("-")[-2]) // 10**6
+    if not is_remote(staging.location):
+        return staging.modified or made
+    return max([made, *(e.modified for e in storage.children(staging.location) if not e.folder)])
 
 
 def _siblings(storage: Storage, location: str, role: str) -> list[Entry]:
     folder, name = parent_and_name(location)
-    return [
-        entry
-        for entry in storage.children(folder)
-        if entry.name.startswith(f".{name}.dcbms-{role}-")
-    ]
+    pattern = re.compile(re.escape(f".{name}.dcbms-{role}-") + r"\d+-\w+")
+    return [entry for entry in storage.children(folder) if pattern.fullmatch(entry.name)]
 
 
 def resolved(location: str) -> str:

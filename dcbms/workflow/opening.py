@@ -4,30 +4,32 @@ import os
 import sys
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pyarrow as pa
 
 from dcbms.engine.base import Engine, PieceTable, Table, apply_to_each
+from dcbms.engine.files import find_table, first_bytes
 from dcbms.engine.local import LocalEngine
 from dcbms.engine.spark import session
 from dcbms.errors import DcbmsError
-from dcbms.io import listing as listings
+from dcbms.io.csv.options import CsvOptions
 from dcbms.io.csv.reader import csv_source
-from dcbms.io.listing import DataFile, Listing
-from dcbms.io.memory import memory_source
+from dcbms.io.listing import DataFile, Listing, ManagedTable
+from dcbms.io.memory import is_table, memory_source
 from dcbms.io.parquet.reader import MAGIC, Footer, parquet_source, read_footer
+from dcbms.io.parquet.spark_types import special_fields
 from dcbms.io.source import Source, TableVersion
 from dcbms.io.storage import (
     ARROW_SCHEMES,
     ArrowStorage,
     Storage,
-    file_errors,
     is_remote,
     scheme,
 )
+from dcbms.passes.base import Result
 from dcbms.progress import log
 from dcbms.settings import Settings
 from dcbms.workflow.csv_files import csv_options
@@ -35,7 +37,7 @@ from dcbms.workflow.managed_tables import open_managed
 from dcbms.workflow.workspace import Workspace
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+    from pyspark.sql import DataFrame, DataFrameReader
 
 _SUFFIXES = {
     "parquet": "parquet",
@@ -47,6 +49,7 @@ _SUFFIXES = {
     "json": "json",
     "jsonl": "json",
 }
+_TYPE_INFERENCE = "spark.sql.sources.partitionColumnTypeInference.enabled"
 _MANAGED = "delta", "iceberg"
 _SLOW_START, _SLOW_FOOTER = 1.0, 0.0005  # seconds in all, and for each footer that has been read
 
@@ -87,6 +90,7 @@ class Opener:
     choose_files: Callable[[Listing], Listing] | None = None
     typed_columns: frozenset[str] | None = None  # if given, all others of a CSV file are text
     since: TableVersion | None = None  # of a Delta or Iceberg table: only rows appended after it
+    predicting: bool = False  # every column passes through, and the rows may be a stream
 
     def open(self, data: object) -> Table:
         settings = self.settings
@@ -101,10 +105,10 @@ class Opener:
         if paths := paths_in(data):
             return self._paths(paths)
         data = in_memory(data)
-        if not is_pandas_frame(data) and not isinstance(data, pa.Table):
+        if not is_table(data):
             raise DcbmsError(
-                "The data must be a path, a list of paths, a Spark or pandas DataFrame or an "
-                f"Arrow table, not {type(data).__name__}."
+                "The data must be a path, a list of paths, a Spark or pandas DataFrame, an Arrow"
+                f" table or Dataset, or a dict of columns, not {type(data).__name__}."
             )
         source = memory_source(data)
         if settings.needs_spark or settings.engine == "spark":
@@ -112,12 +116,15 @@ class Opener:
         return PieceTable(source, LocalEngine())
 
     def _given_frame(self, frame: Any) -> Table:
-        session.require_classic(frame.sparkSession)
         if self.settings.engine == "local":
             raise DcbmsError("A Spark DataFrame needs Spark, but `engine` is 'local'.")
-        if frame.sparkSession.sparkContext._jsc is None:
+        if session.is_stopped(frame.sparkSession):
             raise DcbmsError("This DataFrame's Spark session has been stopped.")
-        if frame.isStreaming:
+        from dcbms.engine.spark.errors import spark_errors
+
+        with spark_errors():
+            endless = frame.isStreaming and not self.predicting
+        if endless:
             raise DcbmsError(
                 "A streaming DataFrame has no end to scan to. Read its source as a batch."
             )
@@ -134,25 +141,25 @@ class Opener:
         """The rows of a source that meet a condition, which only Spark can apply."""
         if where is None:
             return PieceTable(source, engine)
-        from dcbms.engine.spark.to_frame import piece_frame
+        from dcbms.engine.spark.to_frame import FilteredPieces
 
-        frame = piece_frame(self.workspace.spark, source)
-        return self._frame(
-            frame, root="", schema=source.schema, files=source.files, notes=source.notes
-        )
+        return FilteredPieces(source, self.workspace.spark, where)
 
     def _paths(self, paths: Sequence[str]) -> Table:
         workspace, settings, where = self.workspace, self.settings, self.settings.where
-        storages, locations = zip(*map(workspace.locate, paths), strict=True)
+        storages, locations = zip(*map(workspace.locate_table, paths), strict=True)
         storage = storages[0]
         if len({scheme(location) for location in locations}) > 1:
             raise DcbmsError("All paths of one table must be on the same kind of file system.")
         if settings.format not in (None, "parquet", "csv", "tsv", "json", "orc", "avro", *_MANAGED):
             return self.generic(str(settings.format), locations)
-        roots = [entry for location in locations for entry in listings.matches(storage, location)]
-        if managed := listings.managed_table(storage, roots, settings.format):
-            return open_managed(self, managed, locations)
-        listing = listings.list_table(storage, locations, roots)
+        listing = _beside_files(
+            storage, find_table, locations, settings.format, self._infers_types()
+        )
+        if isinstance(listing, ManagedTable):
+            if listing.kind in _MANAGED and not workspace.sees(listing.root):
+                return open_managed(self._with_sparks_reader(), listing, locations)
+            return open_managed(self, listing, locations)
 
         engine = self.engine_for(locations[0])
         if where is not None:
@@ -165,24 +172,34 @@ class Opener:
         if self.choose_files:
             listing = self.choose_files(listing)
 
-        direct = self.direct_storage(storage, locations[0])
         if why := self.unreachable(engine, storage, listing):
             log.warning(
                 "Executors cannot read the files with pyarrow (%s), so Spark's reader is used.", why
             )
             return self._listed(self._format(listing, None), listing)
-        kind = self._format(listing, direct)
+        direct = self.direct_storage(storage, locations[0])
+        opened = storage if hasattr(storage, "call") else direct
+        kind = self._format(listing, opened)
         if kind == "parquet":
-            return self._parquet(engine, direct, listing, where)
+            return self._parquet(engine, direct, listing, where, here=opened is direct)
         if kind in ("csv", "tsv"):
-            return self.pieces(
-                csv_source(
-                    direct, listing, csv_options(settings, self.text_columns, self.typed_columns)
-                ),
-                engine,
-                where,
-            )
+            source = _beside_files(opened, csv_source, listing, self._csv_options())
+            return self.pieces(source, engine, where)
         return self._listed(kind, listing)
+
+    def _with_sparks_reader(self) -> "Opener":
+        log.warning("This machine does not see the cluster's files, so Spark's reader is used.")
+        return replace(self, settings=self.settings.changed({"reader": "spark"}))
+
+    def _infers_types(self) -> bool:
+        """Whether partition values are typed, which a session of Spark can switch off."""
+        workspace = self.workspace
+        if self.settings.engine == "local" or not (workspace.on_spark or self.settings.needs_spark):
+            return True
+        return workspace.spark.setting(_TYPE_INFERENCE, "true").lower() == "true"
+
+    def _csv_options(self) -> CsvOptions:
+        return csv_options(self.settings, self.text_columns, self.typed_columns)
 
     def engine_for(self, location: str) -> Engine:
         """The engine that scans the files at a location."""
@@ -195,13 +212,15 @@ class Opener:
         """How tasks open with pyarrow the files that `storage` lists."""
         if isinstance(storage, ArrowStorage):
             return storage
-        return ArrowStorage(self.workspace.hadoop.s3_endpoint(location))
+        return ArrowStorage(self.workspace.s3_endpoint(location))
 
     def unreachable(self, engine: Engine, storage: Storage, listing: Listing) -> str | None:
         """Why an executor cannot open the first file with pyarrow, if it cannot."""
         entry = listing.files[0].entry
-        if isinstance(storage, ArrowStorage):
+        if isinstance(storage, ArrowStorage) or hasattr(storage, "call"):
             return None
+        if self.workspace.over_connect:
+            return "only Spark finds them"
         if scheme(entry.location) not in ARROW_SCHEMES:
             return f"it does not know {scheme(entry.location)}://"
         direct = self.direct_storage(storage, entry.location)
@@ -212,14 +231,15 @@ class Opener:
         return None if seen and seen.size == entry.size else "it does not find the same files"
 
     def footers(
-        self, engine: Engine, direct: ArrowStorage, files: Sequence[DataFile]
+        self, engine: Engine, direct: ArrowStorage, files: Sequence[DataFile], *, here: bool = True
     ) -> list[Footer]:
         """The footers of Parquet files: on the driver while they come quickly, else by tasks.
 
         From a local disk, one thread reads them faster than several, or than a job could start.
+        `here` says whether the driver sees the files.
         """
         read, footers, start = partial(read_footer, direct), list[Footer](), time.monotonic()
-        if not is_remote(files[0].entry.location):
+        if here and not is_remote(files[0].entry.location):
             for file in files:
                 if time.monotonic() - start > _SLOW_START + _SLOW_FOOTER * len(footers):
                     break
@@ -227,7 +247,8 @@ class Opener:
         rest = files[len(footers) :]
         return footers + apply_to_each(engine, read, rest) if rest else footers
 
-    def _format(self, listing: Listing, direct: ArrowStorage | None) -> str:
+    def _format(self, listing: Listing, storage: Storage | None) -> str:
+        """`storage` can open the files with pyarrow."""
         if self.settings.format:
             return self.settings.format
         entries = [file.entry for file in listing.files]
@@ -236,24 +257,25 @@ class Opener:
         }
         if "parquet" in kinds:
             return "parquet"
-        if direct is not None:
-            with file_errors("read", entries[0].location), direct.open(entries[0].location) as file:
-                if file.read(4) == MAGIC:
-                    return "parquet"
-        return min(filter(None, kinds), default="csv" if direct else "parquet")
+        if storage and _beside_files(storage, first_bytes, entries[0].location, 4) == MAGIC:
+            return "parquet"
+        return min(filter(None, kinds), default="csv" if storage else "parquet")
 
     def _parquet(
-        self, engine: Engine, direct: ArrowStorage, listing: Listing, where: str | None
+        self, engine: Engine, direct: ArrowStorage, listing: Listing, where: str | None, here: bool
     ) -> Table:
-        footers = self.footers(engine, direct, listing.files)
+        footers = self.footers(engine, direct, listing.files, here=here)
         source = parquet_source(direct, listing, footers)
-        if where is None and self.settings.reader == "auto":
+        # Only Spark's reader gives a DataFrame the types that Arrow lacks, such as variants.
+        special = self.predicting and engine.name == "spark" and special_fields(source.schema)
+        if where is None and self.settings.reader == "auto" and not special:
             return PieceTable(source, engine)
         from dcbms.engine.spark import to_frame
 
-        if not all(map(to_frame.spark_reads, {f.schema: f for f in footers}.values())):
-            log.info("Spark cannot decode some column types, so pyarrow reads the files for it")
-            return self.pieces(source, engine, where or "true")
+        if not to_frame.spark_reads(listing, footers):
+            log.info("Spark cannot read some of the files, so pyarrow reads them for it")
+            asked = "true" if self.settings.reader == "spark" else None
+            return self.pieces(source, engine, where or asked)
         frame = to_frame.parquet_frame(self.workspace.spark, listing, footers, source.schema)
         root = to_frame.table_root(listing.files[0])
         return self._frame(
@@ -261,26 +283,39 @@ class Opener:
         )
 
     def _listed(self, kind: str, listing: Listing) -> Table:
-        from dcbms.engine.spark import to_frame
-
         self.require_spark(f"Reading {kind} files")
-        paths = [to_frame.spark_path(file.entry.location) for file in listing.files]
-        bases = {file.base for file in listing.files}
-        frame = to_frame.generic_frame(
-            self.workspace.spark, kind, paths, bases.pop() if len(bases) == 1 else None
-        )
+        spark = self.workspace.spark
+        from dcbms.engine.spark.to_frame import load_files, table_root
+
+        frame = self._loaded(kind, lambda reader: load_files(spark, reader, listing.files))
         records = [file.record() for file in listing.files]
-        return self._frame(
-            frame, root=to_frame.table_root(listing.files[0]), files=records, notes=listing.notes
-        )
+        root = table_root(listing.files[0])
+        return self._frame(frame, root=root, files=records, notes=listing.notes)
 
     def generic(self, kind: str, locations: Sequence[str]) -> Table:
         """These paths through Spark's reader of any format."""
-        spark = self.workspace.spark
-        from dcbms.engine.spark.to_frame import as_uri, generic_frame
+        self.require_spark(f"Reading {kind} files")
+        from dcbms.engine.spark.to_frame import as_uri
 
-        return self._frame(generic_frame(spark, kind, [as_uri(place) for place in locations]))
+        uris = list(map(as_uri, locations))
+        paths = uris[0] if len(uris) == 1 else uris  # some formats take only one
+        return self._frame(self._loaded(kind, lambda reader: reader.load(paths)))
+
+    def _loaded(self, kind: str, load: "Callable[[DataFrameReader], DataFrame]") -> "DataFrame":
+        spark = self.workspace.spark
+        from dcbms.engine.spark import csv_frame, errors, frame, to_frame
+
+        with errors.spark_errors():
+            if kind in ("csv", "tsv"):
+                return csv_frame.csv_frame(spark, self._csv_options(), load)
+            return frame.analysed(load(to_frame.reader_of(spark, kind)))
 
     def require_spark(self, what: str) -> None:
         if self.settings.engine == "local":
             raise DcbmsError(f"{what} needs Spark, but `engine` is 'local'.")
+
+
+def _beside_files(storage: Storage, function: Callable[..., Result], *arguments: object) -> Result:
+    """A function of a storage. It runs on an executor if the files can be seen only from there."""
+    call = getattr(storage, "call", None)
+    return cast(Result, call(function, *arguments)) if call else function(storage, *arguments)

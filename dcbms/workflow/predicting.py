@@ -12,7 +12,7 @@ from dcbms.engine.base import PieceTable, Table
 from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
 from dcbms.io.source import PROBLEM, Batch
-from dcbms.io.storage import is_remote
+from dcbms.io.storage import ArrowStorage, is_remote
 from dcbms.passes.predict import PARTS, PredictPass, output_schema, predicted
 from dcbms.passes.predictor import ALL_ROWS, UNPREDICTED, Predictor, unpredicted_warning
 from dcbms.progress import log
@@ -24,6 +24,8 @@ from dcbms.workflow.workspace import Workspace
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
+
+    from dcbms.engine.spark.frame import FrameTable
 
 _PANDAS_TYPES = {pa.bool_(): pd.BooleanDtype()}  # or nulls would turn the column into objects
 
@@ -40,10 +42,10 @@ def prepare(
     if not isinstance(coverage, float) or not 0 < coverage < 1:
         raise DcbmsError(f"`level` must lie between 0 and 1, such as 0.95, but it is {coverage!r}.")
     plan = record.scanned.plan
-    text = frozenset(v.column for v in plan.design.variables if v.categorical)
+    text = plan.design.label_columns
     # The other columns of a CSV file pass through as text, which keeps long IDs and leading zeros.
     typed = frozenset(plan.design.table_columns) - text
-    table = Opener(workspace, settings, text, typed_columns=typed).open(data)
+    table = Opener(workspace, settings, text, typed_columns=typed, predicting=True).open(data)
     for note in table.notes:
         log.warning("%s", note)
     moments = record.scanned.moments
@@ -58,12 +60,12 @@ def predictions(workspace: Workspace, data: Any, table: Table, predictor: Predic
         from dcbms.engine.spark.new_columns import with_columns
 
         workspace.keep_session()
-        return with_columns(_frame(workspace, table), predictor, _LiveWarning())[0]
+        return with_columns(workspace.spark, _frame(workspace, table), predictor, _LiveWarning())
     if paths_in(data):
         columns = _carried(table)
         parts = [predicted(predictor, batch.data, problems) for batch in batches(table, columns)]
         schema = output_schema(predictor, table.fields(columns))
-        result = pa.Table.from_batches(parts, schema).to_pandas(types_mapper=_PANDAS_TYPES.get)
+        result = _as_pandas(pa.Table.from_batches(parts, schema))
     else:
         columns = predictor.columns or _carried(table)[:1]
         parts = [
@@ -95,6 +97,24 @@ def batches(table: Table, columns: list[str]) -> Iterable[Batch]:
     return (batch for task in table.tasks(columns) for batch in task)
 
 
+def _as_pandas(rows: pa.Table) -> pd.DataFrame:
+    """Each column in a type that holds its values. NumPy's would round integers beside a null."""
+
+    def converted(values: pa.ChunkedArray) -> "pd.Series[Any]":
+        kind = values.type
+        mapper: Any = _PANDAS_TYPES.get
+        if pa.types.is_integer(kind) and values.null_count:
+            name = f"{'U' * pa.types.is_unsigned_integer(kind)}Int{kind.bit_width}"
+            mapper = {kind: pd.api.types.pandas_dtype(name)}.get
+        try:
+            found = values.to_pandas(types_mapper=mapper, integer_object_nulls=True)
+        except pa.ArrowException:  # such as a time of day in nanoseconds
+            found = values.to_pandas(types_mapper=pd.ArrowDtype)
+        return cast("pd.Series[Any]", found)
+
+    return pd.DataFrame(dict(zip(rows.column_names, map(converted, rows.columns), strict=True)))
+
+
 def _joined(data: Any, new: pa.Table) -> Any:
     if not is_pandas_frame(data):
         return pa.table([*data.columns, *new.columns], pa.schema([*data.schema, *new.schema]))
@@ -114,14 +134,15 @@ def _carried(table: Table) -> list[str]:
 
 
 def _frame(workspace: Workspace, table: Table) -> "DataFrame":
-    from dcbms.engine.spark.frame import FILE, ROW, FrameTable
+    from dcbms.engine.spark.frame import FILE, ROW
     from dcbms.engine.spark.to_frame import piece_frame
 
     if isinstance(table, PieceTable):
         frame = piece_frame(workspace.spark, table.source)
     else:
-        frame = cast(FrameTable, table).frame
-    if lost := [name for name in table.schema.names if name not in frame.columns]:
+        frame = cast("FrameTable", table).frame
+    kept = set(frame.columns)
+    if lost := [name for name in table.schema.names if name not in kept]:
         log.warning("Spark cannot carry these columns, which are left out of the output: %s.", lost)
     return frame.drop(FILE, ROW)
 
@@ -130,9 +151,15 @@ def write_predictions(
     workspace: Workspace, table: Table, predictor: Predictor, output: Output
 ) -> dict[str, Any]:
     """Returns the counts of rows, and any warning."""
+    if not isinstance(table, PieceTable) and cast("FrameTable", table).frame.isStreaming:
+        raise DcbmsError(
+            "A streaming DataFrame cannot be written to `output`. Leave that out, and call"
+            " writeStream on the result."
+        )
     log.info("Predicting")
     with output.staged() as staging:
-        if isinstance(table, PieceTable) and not is_remote(staging):
+        on_this_disk = isinstance(output.storage, ArrowStorage) and not is_remote(staging)
+        if isinstance(table, PieceTable) and on_this_disk:
             problems = _write_pieces(table, predictor, staging)
         else:
             from dcbms.engine.spark.new_columns import write_frame
@@ -148,7 +175,8 @@ def write_predictions(
 def _write_pieces(table: PieceTable, predictor: Predictor, staging: str) -> Counter[str]:
     """Each task writes one file, so the output keeps the input's order."""
     os.makedirs(staging)
-    [counts] = table.run(PredictPass(predictor, table.fields(_carried(table)), staging))
+    fields = table.fields(_carried(table)).with_metadata(table.schema.metadata or {})
+    [counts] = table.run(PredictPass(predictor, fields, staging))
     for name in os.listdir(staging):
         if name.startswith("."):  # left by an attempt that Spark repeated
             os.remove(os.path.join(staging, name))

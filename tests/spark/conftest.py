@@ -1,5 +1,9 @@
+from importlib.util import find_spec
+
 import pytest
 from helpers import free_port
+
+CONNECT_PORT = free_port()
 
 
 @pytest.fixture(scope="package")
@@ -23,9 +27,38 @@ def spark(tmp_path_factory, shared_folder):
         "spark.executorEnv.PYTHONWARNINGS": "ignore",
         **{f"spark.executorEnv.{name}": value for name, value in MOCK_S3.items()},
     }
+    if find_spec("grpc"):  # the same JVM serves the tests of Spark Connect
+        settings |= {
+            "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
+            "spark.connect.grpc.binding.address": "127.0.0.1",
+            "spark.connect.grpc.binding.port": str(CONNECT_PORT),
+        }
     session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
     yield session
     session.stop()
+
+
+@pytest.fixture(scope="package")
+def client(spark):
+    pytest.importorskip("grpc")
+    from pyspark.sql.connect.session import SparkSession
+
+    session = SparkSession.builder.remote(f"sc://127.0.0.1:{CONNECT_PORT}").create()
+    yield session
+    session.stop()
+
+
+@pytest.fixture
+def connect(client, monkeypatch):
+    """A session of Spark Connect, which is the active one for this test."""
+    monkeypatch.setenv("SPARK_CONNECT_MODE_ENABLED", "1")
+    return client
+
+
+@pytest.fixture(params=["spark", "connect"])
+def session(request):
+    """Each kind of session in turn."""
+    return request.getfixturevalue(request.param)
 
 
 MOCK_S3 = {

@@ -9,8 +9,9 @@ from helpers import assert_same_fit, shops, simulated, warned, write_parts
 
 import dcbms
 from dcbms.engine.base import apply_to_each
-from dcbms.engine.spark import frame
-from dcbms.engine.spark.classic import SparkEngine
+from dcbms.engine.spark import classic
+from dcbms.engine.spark.classic import ClassicEngine
+from dcbms.engine.spark.session import is_connect
 from dcbms.workflow import planning
 
 
@@ -26,16 +27,24 @@ def local(folder):
 
 
 @pytest.mark.parametrize("way", ["path", "spark reader", "dataframe"])
-def test_every_engine_and_reader_makes_the_same_subsets(spark, folder, local, way):
-    before = dict(spark.sql("set").collect())
-    data = spark.read.parquet(folder) if way == "dataframe" else folder
+def test_every_engine_and_reader_makes_the_same_subsets(session, folder, local, way):
+    before = dict(session.sql("set").collect())
+    data = session.read.parquet(folder) if way == "dataframe" else folder
     fit = dcbms.fit(data, target="y", reader="spark" if way == "spark reader" else "auto")
     assert (fit.engine, fit.reader) == ("spark", "pyarrow" if way == "path" else "mapInArrow")
     assert_same_fit(fit, local, 1e-10)
     np.testing.assert_allclose(fit.subsets["sigma"], local.subsets["sigma"], rtol=1e-10)
     pd.testing.assert_frame_equal(fit.discarded, local.discarded)
     assert not fit.subsets["worker"].str.endswith(f":{os.getpid()}").any()
-    assert dict(spark.sql("set").collect()) == before
+    assert dict(session.sql("set").collect()) == before
+
+
+@pytest.mark.parametrize("how", [{"cluster_by": ["shop", "week"]}, {"errors": "robust"}], ids=str)
+def test_sandwich_errors_equal_those_in_process(session, tmp_path, how):
+    rows = shops().assign(shop=lambda t: t.index // 50, week=lambda t: t.index % 35)
+    folder = write_parts(rows.assign(y=rows["y"] + np.sin(rows["shop"])), tmp_path)
+    fits = (dcbms.fit(folder, target="y", engine=engine, **how) for engine in ("spark", "local"))
+    assert_same_fit(*fits)
 
 
 def test_samplers_on_executors_equal_those_in_process(spark, folder):
@@ -60,10 +69,11 @@ def test_dirty_tables_on_both_readers(spark, tmp_path, name):
         check(dcbms.fit(data, target="y"), clean, dirty)
 
 
-def test_a_large_dataframe_gets_a_glimpse_and_all_its_levels(spark, folder, local, monkeypatch):
+@pytest.mark.slow
+def test_a_large_dataframe_gets_a_glimpse_and_all_its_levels(session, folder, local, monkeypatch):
     monkeypatch.setattr(planning, "_SMALL_ROWS", 0)
     monkeypatch.setattr(planning, "_PILOT_ROWS", 1000)
-    for data in spark.read.parquet(folder), spark.read.parquet(folder).repartition(3):
+    for data in session.read.parquet(folder), session.read.parquet(folder).repartition(3):
         assert_same_fit(dcbms.fit(data, target="y"), local)
 
 
@@ -76,19 +86,19 @@ def test_the_limit_on_bytes_is_lifted_only_where_that_is_safe(spark, case):
     if case == "a Python step":
         rows = rows.mapInArrow(lambda batches: batches, rows.schema)
     if case == "the user's limit":
-        spark.conf.set(frame._BATCH_BYTES, "32m")
+        spark.conf.set(classic._BATCH_BYTES, "32m")
     before = dict(spark.sql("set").collect())
     try:
-        with frame._without_byte_limit(rows, 3000 if case == "wide" else 20):
+        with classic._without_byte_limit(rows, 3000 if case == "wide" else 20):
             firsts = rows.mapInArrow(lambda batches: (b[:1] for b in batches), rows.schema).rdd
         assert dict(spark.sql("set").collect()) == before
     finally:
-        spark.conf.unset(frame._BATCH_BYTES)
+        spark.conf.unset(classic._BATCH_BYTES)
     assert (firsts.count() == 1) == (case == "narrow")
 
 
 @pytest.mark.slow
-def test_wide_tables_shuffle_rows_and_stay_under_the_result_limit(spark, tmp_path):
+def test_wide_tables_shuffle_rows_and_stay_under_the_result_limit(session, tmp_path):
     """Sixty matrices of 800 columns take 300 MB, and the session allows results of 20 MB."""
     level = np.arange(24_000) % 797
     table = simulated(24_000, features=3).assign(
@@ -111,10 +121,10 @@ def test_threads_are_capped_in_tasks(spark):
             *(pool["num_threads"] for pool in threadpoolctl.threadpool_info()),
         }
 
-    assert apply_to_each(SparkEngine(spark), threads, [0]) == [{1}]
+    assert apply_to_each(ClassicEngine(spark), threads, [0]) == [{1}]
 
 
-def test_an_error_in_a_task_reaches_the_user_plainly(spark, tmp_path):
+def test_an_error_in_a_task_reaches_the_user_plainly(session, tmp_path):
     write_parts(shops(), tmp_path)
     content = bytearray((tmp_path / "part-1.parquet").read_bytes())
     content[4:3000] = bytes(2996)
@@ -123,10 +133,10 @@ def test_an_error_in_a_task_reaches_the_user_plainly(spark, tmp_path):
         dcbms.fit(tmp_path, target="y")
 
 
-def test_predictions_are_distributed_and_equal(spark, folder, local, tmp_path, caplog):
+def test_predictions_are_distributed_and_equal(session, folder, local, tmp_path, caplog):
     rows = pd.read_parquet(folder)
     expected = local.predict(rows)
-    for data in folder, spark.read.parquet(folder):
+    for data in folder, session.read.parquet(folder):
         lazy = local.predict(data)
         local.predict(data, output=tmp_path / "out", overwrite=True)
         for found in (
@@ -138,13 +148,16 @@ def test_predictions_are_distributed_and_equal(spark, folder, local, tmp_path, c
             np.testing.assert_allclose(
                 found[["upper", "residual"]], expected.sort_values("price")[["upper", "residual"]]
             )
-    odd = spark.createDataFrame(
+    odd = session.createDataFrame(
         [(1.0, 0.0, True, "Oz"), (None, 0.0, None, "Zug")],
         "price double, noise double, open boolean, city string",
     )
     with caplog.at_level(logging.WARNING):
         assert [row.prediction for row in local.predict(odd).collect()] == [None, None]
-    assert "Rows with a null prediction: 2" in caplog.text
+    assert is_connect(session) or "Rows with a null prediction: 2" in caplog.text
+    counts = local.predict(odd, output=tmp_path / "odd")
+    assert (counts["rows"], counts["unpredicted"]) == (2, 2)
+    assert "1 with an unseen level in 'city'" in counts["warnings"][0]
 
 
 def test_fit_save_load_predict_and_update_on_a_scheme_that_pyarrow_lacks(
@@ -180,7 +193,7 @@ def test_fit_save_load_predict_and_update_on_a_scheme_that_pyarrow_lacks(
     assert sorted(p.name for p in shared_folder.iterdir() if p.is_dir()) == ["fit", "new", "table"]
 
 
-def test_executors_read_object_storage_directly(spark, mock_s3, folder, local):
+def test_executors_read_object_storage_directly(session, mock_s3, folder, local):
     mock_s3.create_bucket(Bucket="tables")
     for name in os.listdir(folder):
         mock_s3.upload_file(f"{folder}/{name}", "tables", f"shops/{name}")
@@ -188,15 +201,6 @@ def test_executors_read_object_storage_directly(spark, mock_s3, folder, local):
     assert (fit.engine, fit.reader) == ("spark", "pyarrow")
     assert_same_fit(fit, local)
     assert "dummy-secret" not in str(fit.summary)
-
-
-def test_spark_connect_is_refused_clearly(spark):
-    session = type("SparkSession", (), {"__module__": "pyspark.sql.connect.session"})()
-    frame = type(
-        "DataFrame", (), {"__module__": "pyspark.sql.connect.dataframe", "sparkSession": session}
-    )()
-    with pytest.raises(dcbms.DcbmsError, match="Spark Connect"):
-        dcbms.fit(frame, target="y")
 
 
 def test_a_stopped_session_is_named(spark, monkeypatch):

@@ -118,8 +118,10 @@ def test_types_that_spark_cannot_decode_still_take_a_where(spark, tmp_path):
     assert_same_fit(fit, dcbms.fit(table[table["price"] > 10], target="y"))
 
 
-def test_int96_and_instants_mean_days_since_1970_utc(spark, tmp_path):
-    frame = spark.range(200).selectExpr("timestamp_seconds(id * 43200) as at", "id + sin(id) as y")
+def test_int96_and_instants_mean_days_since_1970_utc(session, tmp_path):
+    frame = session.range(200).selectExpr(
+        "timestamp_seconds(id * 43200) as at", "id + sin(id) as y"
+    )
     frame.write.parquet(str(tmp_path / "t"))
     assert (
         pq.read_metadata(next((tmp_path / "t").glob("*.parquet"))).schema.column(0).physical_type
@@ -143,7 +145,7 @@ def days(tmp_path_factory):
     return str(folder), table
 
 
-def test_a_condition_on_partitions_prunes_files_and_keeps_the_fast_reader(spark, days):
+def test_a_condition_on_partitions_prunes_files_and_keeps_the_fast_reader(session, days):
     folder, table = days
     fit = dcbms.fit(folder, target="y", where="day >= date_sub('2026-01-04', 1)")
     assert (fit.reader, len(fit.files)) == ("pyarrow", 2)
@@ -185,7 +187,7 @@ def test_tables_queries_formats_csv_and_pandas(spark, days, tmp_path):
     ],
     ids=str,
 )
-def test_sparks_errors_are_one_line(spark, days, how, message, monkeypatch):
+def test_sparks_errors_are_one_line(session, days, how, message, monkeypatch):
     logged = []
     monkeypatch.setattr(logging.Logger, "callHandlers", lambda _, record: logged.append(record))
     with pytest.raises(dcbms.DcbmsError, match=message) as caught:

@@ -33,17 +33,20 @@ class MeanPriceByOpen(Pass):
 
 @pytest.mark.parametrize("light", [False, True])
 @pytest.mark.parametrize(
-    ("engine", "reader"),
+    ("kind", "reader"),
     [
-        *((e, r) for e in ("local", "spark") for r in ("pyarrow", "csv", "memory")),
+        *((k, r) for k in ("local", "spark") for r in ("pyarrow", "csv", "memory")),
+        *(("connect", r) for r in ("pyarrow", "memory", "mapInArrow")),
         ("spark", "mapInArrow"),
     ],
 )
-def test_a_new_pass(spark, tmp_path, engine, reader, light):
+def test_a_new_pass(request, tmp_path, kind, reader, light):
+    session = request.getfixturevalue("connect" if kind == "connect" else "spark")
+    engine = "local" if kind == "local" else "spark"
     rows, data = shops(), write_parts(shops(), tmp_path / "table")
     rows.to_csv(tmp_path / "table.csv", index=False)
     if reader == "mapInArrow":
-        data = spark.read.parquet(data)
+        data = session.read.parquet(data)
     data = {"csv": tmp_path / "table.csv", "memory": rows}.get(reader, data)
     table = Opener(Workspace(engine), Settings(target="y", engine=engine)).open(data)
     assert (table.engine.name, table.reader) == (engine, reader)

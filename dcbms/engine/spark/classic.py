@@ -1,45 +1,90 @@
 """The engine of a classic Spark session, which runs passes on RDDs."""
 
+import pickle
 import re
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
+import pyarrow as pa
 from pyspark import RDD, StorageLevel
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import StructType
 
 from dcbms import progress
 from dcbms.engine.spark import tasks as on_executor
-from dcbms.engine.spark.errors import spark_errors
-from dcbms.engine.spark.session import ship_package
+from dcbms.engine.spark.base import FEWEST_CLUSTER_CORES, Shared, SparkEngine, Unpack
+from dcbms.engine.spark.chunks import rows_of
+from dcbms.engine.spark.errors import LOST_CONNECTION, spark_errors
+from dcbms.engine.spark.session import is_local_master, ship_package
+from dcbms.io.source import Batch, batch_rows
 from dcbms.passes.base import Item, Part, Pass, Result
 
+_BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
+_BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
+_SETTING = threading.Lock()
 
-class SparkEngine:
+
+class ClassicEngine(SparkEngine):
     """Runs a task in each partition, and shuffles the parts by key."""
-
-    name = "spark"
 
     def __init__(self, session: SparkSession) -> None:
         self.session, self.context = session, session.sparkContext
-        ship_package(session)
+        with spark_errors():
+            ship_package(session)
 
     @property
     def cores(self) -> int:
-        """On a cluster, executors may still be joining, so there are never very few tasks."""
-        return max(self.context.defaultParallelism, 1 if self.is_local else 16)
-
-    @property
-    def is_local(self) -> bool:
-        return re.fullmatch(r"local(\[.*\])?", str(self.context.master)) is not None
+        with spark_errors():
+            fewest = 1 if is_local_master(str(self.context.master)) else FEWEST_CLUSTER_CORES
+            return max(self.context.defaultParallelism, fewest)
 
     def run(self, job: Pass[Item, Any, Result], tasks: Sequence[Iterable[Item]]) -> list[Result]:
-        spread = self.context.parallelize(tasks, max(len(tasks), 1))
-        return self.finish(job, spread.mapPartitionsWithIndex(partial(on_executor.emit, job)))
+        with spark_errors():
+            spread = self.context.parallelize(tasks, max(len(tasks), 1))
+            return self._finish(job, spread.mapPartitionsWithIndex(partial(on_executor.emit, job)))
 
-    def finish(self, job: Pass[Any, Part, Result], parts: "RDD[tuple[int, Part]]") -> list[Result]:
+    def run_frame(
+        self, job: Pass[Batch, Any, Result], frame: DataFrame, unpack: Unpack, width: int
+    ) -> list[Result]:
+        step = partial(on_executor.run_step, partial(_pickled_parts, job, unpack))
+        with spark_errors():
+            with _without_byte_limit(frame, width):
+                parts = frame.mapInArrow(step, "result binary").rdd
+            return self._finish(job, parts.map(_unpickled))
+
+    def frame_of(
+        self,
+        function: Callable[[int, Item], Iterable[pa.RecordBatch]],
+        items: Sequence[Item],
+        schema: StructType | str,
+    ) -> DataFrame:
+        numbers = self.session.range(len(items), numPartitions=max(len(items), 1))
+        step = partial(_of_numbers, function, self.share(items))
+        return numbers.mapInArrow(partial(on_executor.run_step, step), schema)
+
+    def share(self, value: Item) -> Shared[Item]:
+        return self.context.broadcast(value)
+
+    def rows(self, frame: DataFrame) -> list[tuple[Any, ...]]:
+        return list(map(tuple, frame.collect()))
+
+    def plan(self, frame: DataFrame) -> str:
+        return str(frame._jdf.queryExecution().withCachedData().treeString())
+
+    def input_files(self, frame: DataFrame) -> list[str]:
+        """Joined in the JVM, since PySpark's `inputFiles` fetches them one by one."""
+        jvm: Any = self.context._jvm
+        uris = jvm.org.apache.hadoop.util.StringUtils.join(", ", frame._jdf.inputFiles())
+        return list(uris.split(", ")) if uris else []  # a URI has no spaces
+
+    def query(self, text: str) -> DataFrame:
+        self.session._jsparkSession.sessionState().sqlParser().parseQuery(text)
+        return self.session.sql(text)
+
+    def _finish(self, job: Pass[Any, Part, Result], parts: "RDD[tuple[int, Part]]") -> list[Result]:
         """Merge a pass's parts, and finish each key."""
         if not job.light:
             return self._finish_on_executors(job, parts)
@@ -74,14 +119,16 @@ class SparkEngine:
 
     @contextmanager
     def watched(self) -> Iterator[None]:
-        """Report finished tasks to the progress bar, if there is one."""
         listener, over = progress.listener.get(), threading.Event()
 
         def poll(report: Callable[[float], None]) -> None:
-            tracker = self.context.statusTracker()
-            while not over.wait(0.25):
-                for stage in filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds())):
-                    report(stage.numCompletedTasks / max(stage.numTasks, 1))
+            with suppress(*LOST_CONNECTION):  # the job's own thread reports that
+                tracker = self.context.statusTracker()
+                while not over.wait(0.25):
+                    for stage in filter(
+                        None, map(tracker.getStageInfo, tracker.getActiveStageIds())
+                    ):
+                        report(stage.numCompletedTasks / max(stage.numTasks, 1))
 
         thread = threading.Thread(target=poll, args=[listener], daemon=True)
         if listener:
@@ -93,3 +140,49 @@ class SparkEngine:
             over.set()
             if listener:
                 thread.join()
+
+
+@contextmanager
+def _without_byte_limit(frame: DataFrame, width: int) -> Iterator[None]:
+    """RDDs made within have their Arrow batches limited by rows alone, where that is safe.
+
+    To keep to a limit in bytes, Spark 4 measures every column after every row, which doubles the
+    cost of the transfer. An RDD keeps the settings that it was made under, so the session's can be
+    put back at once. The limit stays if the user set it, or for the frame's own Python steps.
+    """
+    conf = frame.sparkSession.conf
+    plan = frame._jdf.queryExecution().optimizedPlan().treeString()
+    with _SETTING:
+        safe = (
+            conf.get(_BATCH_BYTES, None) is None
+            and 0 < int(conf.get(_BATCH_ROWS) or 0) <= batch_rows(width)
+            and not re.search("Python|Pandas|Arrow", plan)
+        )
+        if safe:
+            conf.set(_BATCH_BYTES, str(2**31 - 1))  # Spark's mark for no limit
+        try:
+            yield
+        finally:
+            if safe:
+                conf.unset(_BATCH_BYTES)
+
+
+def _pickled_parts(
+    job: Pass[Batch, Any, Any], unpack: Unpack, task: int, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    for keyed in job.emit(task, unpack(task, batches)):
+        yield pa.record_batch([pa.array([pickle.dumps(keyed)], pa.binary())], ["result"])
+
+
+def _unpickled(row: Any) -> Any:
+    return pickle.loads(row[0])
+
+
+def _of_numbers(
+    function: Callable[[int, Item], Iterable[pa.RecordBatch]],
+    items: Shared[Sequence[Item]],
+    _: int,
+    batches: Iterable[pa.RecordBatch],
+) -> Iterator[pa.RecordBatch]:
+    for (number,) in rows_of(batches):
+        yield from function(number, items.value[number])

@@ -1,40 +1,33 @@
 """Spark's reader: any DataFrame, brought to Python as Arrow batches by `mapInArrow`."""
 
 import json
-import pickle
 import re
-import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark import TaskContext
-from pyspark.errors import AnalysisException
-from pyspark.sql import Column, DataFrame
+from pyspark.errors import PySparkException
+from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as sql
 from pyspark.sql import types as sql_types
 from pyspark.sql.pandas.types import to_arrow_type
 
 from dcbms.engine.base import Glimpse, Table
-from dcbms.engine.spark.classic import SparkEngine
-from dcbms.engine.spark.errors import spark_errors
-from dcbms.engine.spark.tasks import in_task
-from dcbms.io.source import ELEMENT_NAMES, Batch, FileRecord, batch_rows, with_problem
+from dcbms.engine.spark.base import SparkEngine
+from dcbms.engine.spark.errors import spark_errors, unlogged_queries
+from dcbms.io.source import ELEMENT_NAMES, Batch, FileRecord, with_problem
 from dcbms.io.storage import common_folder
 from dcbms.passes.base import Pass, Result
 
 FILE, ROW = "__dcbms_file", "__dcbms_row"
 """Columns that hold a row's place, where the DataFrame's maker knows it."""
-
-_BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
-_BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
-_SETTING = threading.Lock()
 
 
 def column(name: str) -> Column:
@@ -46,9 +39,9 @@ def is_ml_vector(field: sql_types.StructField) -> bool:
     return type(field.dataType).__name__ == "VectorUDT"
 
 
-def arrow_schema(frame: DataFrame) -> pa.Schema:
+def arrow_schema(engine: SparkEngine, frame: DataFrame) -> pa.Schema:
     fields, times = {}, Counter(name.lower() for name in frame.columns)
-    sensitive = frame.sparkSession.conf.get("spark.sql.caseSensitive") == "true"
+    sensitive = engine.setting("spark.sql.caseSensitive", "false").lower() == "true"
     for field in frame.schema:
         if field.name in (FILE, ROW):
             continue
@@ -70,36 +63,51 @@ def _arrow_type(kind: sql_types.DataType) -> pa.DataType:
     """Binary stands for every type that cannot be a feature."""
     if isinstance(kind, sql_types.TimestampType):
         return pa.timestamp("us", "UTC")
+    if isinstance(kind, sql_types.YearMonthIntervalType):
+        return pa.int32()
     if isinstance(kind, sql_types.ArrayType):
         return pa.list_(_arrow_type(kind.elementType))
     if isinstance(kind, sql_types.AtomicType | sql_types.NullType):
-        with suppress(TypeError):
+        with suppress(TypeError, PySparkException):
             return to_arrow_type(kind)
     return pa.binary()
 
 
 def transferable(frame: DataFrame, name: str) -> Column:
-    if not is_ml_vector(frame.schema[name]):
+    """A column in a form that Arrow carries. Years and months are months, as in Parquet."""
+    field = frame.schema[name]
+    if isinstance(field.dataType, sql_types.YearMonthIntervalType):
+        return column(name).cast("interval month").cast("int")
+    if not is_ml_vector(field):
         return column(name)
     from pyspark.ml.functions import vector_to_array
 
     return sql.when(column(name).isNotNull(), vector_to_array(column(name)))
 
 
-def with_place(frame: DataFrame) -> DataFrame:
+def with_place(engine: SparkEngine, frame: DataFrame) -> DataFrame:
     """With each row's file and position, where Spark reads it straight from Parquet."""
-    if FILE in frame.columns or not _reads_parquet_only(frame):
+    if FILE in frame.columns or frame.isStreaming or not _reads_parquet_only(engine.plan(frame)):
         return frame
-    try:
+    return placed(frame)
+
+
+def placed(frame: DataFrame) -> DataFrame:
+    """With FILE and ROW from a reader of Parquet, unless the service hides `_metadata`."""
+    with suppress(Exception), unlogged_queries():
         place = {FILE: sql.col("_metadata.file_path"), ROW: sql.col("_metadata.row_index")}
-        return frame.withColumns(place)
-    except AnalysisException:
-        return frame
+        return analysed(frame.withColumns(place))
+    return frame
 
 
-def _reads_parquet_only(frame: DataFrame) -> bool:
+def analysed(frame: DataFrame) -> DataFrame:
+    """Spark Connect finds the errors of a frame only when it is used. This raises them now."""
+    _ = frame.schema
+    return frame
+
+
+def _reads_parquet_only(plan: str) -> bool:
     """Asking a cached frame for its files would bypass the cache, and a join repeats places."""
-    plan = frame._jdf.queryExecution().withCachedData().treeString()
     nodes = re.findall(r"^[ :+-]*(\w+)", plan, re.MULTILINE)
     return (
         "Relation" in nodes
@@ -108,46 +116,15 @@ def _reads_parquet_only(frame: DataFrame) -> bool:
     )
 
 
-@contextmanager
-def _without_byte_limit(frame: DataFrame, width: int) -> Iterator[None]:
-    """RDDs made within have their Arrow batches limited by rows alone, where that is safe.
-
-    To keep to a limit in bytes, Spark 4 measures every column after every row, which doubles the
-    cost of the transfer. An RDD keeps the settings that it was made under, so the session's can be
-    put back at once. The limit stays if the user set it, or for the frame's own Python steps.
-    """
-    conf = frame.sparkSession.conf
-    plan = frame._jdf.queryExecution().optimizedPlan().treeString()
-    with _SETTING:
-        safe = (
-            conf.get(_BATCH_BYTES, None) is None
-            and 0 < int(conf.get(_BATCH_ROWS) or 0) <= batch_rows(width)
-            and not re.search("Python|Pandas|Arrow", plan)
-        )
-        if safe:
-            conf.set(_BATCH_BYTES, str(2**31 - 1))  # Spark's mark for no limit
-        try:
-            yield
-        finally:
-            if safe:
-                conf.unset(_BATCH_BYTES)
-
-
 @dataclass(frozen=True)
 class _Unpacker:
-    """Runs a pass on a partition's batches, and returns its keyed parts as one binary column."""
+    """Turns a partition's Arrow batches into batches that know their place."""
 
-    job: Pass[Batch, Any, Any]
+    names: list[str]
     root: str  # the part of a file's path that is above the table
 
-    def __call__(self, incoming: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        with in_task():
-            task = context.partitionId() if (context := TaskContext.get()) else 0
-            for result in self.job.emit(task, self._batches(task, incoming)):
-                yield pa.record_batch([pa.array([pickle.dumps(result)], pa.binary())], ["result"])
-
-    def _batches(self, task: int, incoming: Iterable[pa.RecordBatch]) -> Iterator[Batch]:
-        names = list(self.job.columns)
+    def __call__(self, task: int, incoming: Iterable[pa.RecordBatch]) -> Iterator[Batch]:
+        names = self.names
         position, count = 0, len(names)
         for raw in filter(len, incoming):
             data = pa.RecordBatch.from_arrays(raw.columns[:count], names)
@@ -192,45 +169,63 @@ class FrameTable(Table):
     ) -> None:
         self.engine, self.files, self.notes = engine, list(files), list(notes)
         with spark_errors():
-            self.frame, self.schema = frame, arrow_schema(frame) if schema is None else schema
-            self._placed = with_place(frame)
-            if root is None and FILE in self._placed.columns:
-                root = _common_folder(frame)
-        self._root = root or ""
+            self.frame = frame
+            self.schema = arrow_schema(engine, frame) if schema is None else schema
+        self._given_root = root
         self._rows: int | None = None
         self._lengths: dict[str, int] = {}
+
+    @cached_property
+    def _placed(self) -> DataFrame:
+        with spark_errors():
+            return with_place(self.engine, self.frame)
+
+    @cached_property
+    def _root(self) -> str:
+        if self._given_root is not None or not self.knows_files:
+            return self._given_root or ""
+        folder = common_folder(map(bare_path, self.engine.input_files(self.frame)))
+        return re.sub(r"([^/]*=[^/]*/)*$", "", folder) or "/"  # above the partition folders too
 
     @property
     def knows_files(self) -> bool:
         return FILE in self._placed.columns
 
+    def having(self, columns: Sequence[str]) -> DataFrame:
+        """The rows, with at least these columns, and with their place where that is known."""
+        return self._placed
+
     def count(self) -> int:
         if self._rows is None:
             with self.engine.watched():
-                self._rows = self.frame.count()
+                self._rows = self.having([]).count()
         return self._rows
 
     def head(self, name: str) -> pa.Array:
         with spark_errors():
-            values = self.frame.select(transferable(self.frame, name).alias("v")).dropna().head(20)
-        return pa.array([row[0] for row in values], self.schema.field(name).type)
+            frame = self.having([name])
+            values = frame.select(transferable(frame, name).alias("v")).dropna().limit(20)
+            vector = is_ml_vector(frame.schema[name])
+            kind = pa.list_(pa.float64()) if vector else self.schema.field(name).type
+            found = [row[0] for row in self.engine.rows(values)]
+        return pa.array([v.asDict() if isinstance(v, Row) else v for v in found], kind)
 
     def run(self, job: Pass[Batch, Any, Result], glimpse: Glimpse | None = None) -> list[Result]:
-        frame = self._placed if glimpse is None else self._sampled(glimpse)
         with spark_errors():
+            frame = self.having(job.columns)
+            frame = frame if glimpse is None else self._sampled(frame, glimpse)
             # mapInArrow looks its columns up by unquoted name, so they get plain ones.
             chosen = [transferable(frame, n).alias(f"c{i}") for i, n in enumerate(job.columns)]
             selected = frame.select(*chosen, *([FILE, ROW] if self.knows_files else []))
-            with _without_byte_limit(frame, self._width(job.columns)):
-                parts = selected.mapInArrow(_Unpacker(job, self._root), "result binary").rdd
-        return self.engine.finish(job, parts.map(_unpickled))
+        unpack = _Unpacker(list(job.columns), self._root)
+        return self.engine.run_frame(job, selected, unpack, self._width(job.columns))
 
-    def _sampled(self, glimpse: Glimpse) -> DataFrame:
+    def _sampled(self, frame: DataFrame, glimpse: Glimpse) -> DataFrame:
         share = min(glimpse.rows / self.count(), 1.0)
         if not self.knows_files:
-            return self._placed.sample(share, glimpse.seed)
+            return frame.sample(share, glimpse.seed)
         # Unlike `sample`, this gives the same rows however the files are split.
-        return self._placed.where(sql.abs(sql.hash(ROW, sql.lit(glimpse.seed)) / 2**31) < share)
+        return frame.where(sql.abs(sql.hash(ROW, sql.lit(glimpse.seed)) / 2**31) < share)
 
     def _width(self, columns: Sequence[str]) -> int:
         """The numbers in a row of these columns, which counts each element of a vector."""
@@ -238,13 +233,3 @@ class FrameTable(Table):
             vector = pa.types.is_list(self.schema.field(name).type)
             self._lengths[name] = max(map(len, self.head(name)), default=1) if vector else 1
         return sum(self._lengths[name] for name in columns)
-
-
-def _unpickled(row: Any) -> Any:
-    return pickle.loads(row[0])
-
-
-def _common_folder(frame: DataFrame) -> str:
-    """The table's folder: above all of its files, and above their partition folders."""
-    folder = common_folder(map(bare_path, frame.inputFiles()))
-    return re.sub(r"([^/]*=[^/]*/)*$", "", folder) or "/"

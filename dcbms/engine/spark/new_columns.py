@@ -1,24 +1,25 @@
 """New columns of a lazy Spark DataFrame, such as predictions."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from pyspark import Accumulator, AccumulatorParam
-from pyspark.sql import DataFrame
+from pyarrow import types
+from pyspark.accumulators import Accumulator, AccumulatorParam
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sql
 from pyspark.sql.pandas.functions import pandas_udf
 from pyspark.sql.pandas.types import from_arrow_schema
-from pyspark.sql.types import TimestampType
 
-from dcbms.engine.spark.classic import SparkEngine
+from dcbms.engine.spark.base import SparkEngine
 from dcbms.engine.spark.errors import spark_errors
-from dcbms.engine.spark.frame import column, transferable
+from dcbms.engine.spark.frame import FrameTable, analysed, arrow_schema, transferable
+from dcbms.engine.spark.session import is_connect
 from dcbms.engine.spark.tasks import in_task
-from dcbms.engine.spark.to_frame import as_uri
-from dcbms.passes.base import NewColumns
+from dcbms.engine.spark.to_frame import as_uri, spark_path
+from dcbms.passes.base import CountNew, NewColumns
 
 _RESULT = "__dcbms_result"
 
@@ -46,41 +47,88 @@ class _Counts(AccumulatorParam[Counter[str]]):
 
 
 def with_columns(
-    frame: DataFrame, new: NewColumns, listener: Listener | None = None
-) -> tuple[DataFrame, "Accumulator[Counter[str]]"]:
-    """Only the columns that the new ones need go through Python; the others stay as they are."""
-    names = list(new.columns)
-    # pandas would shift instants into the session's time zone, so they travel as microseconds.
-    instants = {name for name in names if isinstance(frame.schema[name].dataType, TimestampType)}
-    counts = frame.sparkSession.sparkContext.accumulator(Counter[str](), _Counts(listener))
-
-    def compute(*columns: pd.Series) -> pd.DataFrame:
-        with in_task():
-            arrays = [pa.array(values, from_pandas=True) for values in columns]
-            for index, name in enumerate(names):
-                if name in instants:
-                    arrays[index] = arrays[index].cast(pa.int64()).cast(pa.timestamp("us"))
-            data = pa.table(arrays, names or [_RESULT]).combine_chunks().to_batches()[0]
-            found: Counter[str] = Counter()
-            result = pa.record_batch(new.compute(data, found), schema=new.fields)
-            counts.add(found)
-            return result.to_pandas()  # type: ignore[no-any-return]
-
-    with spark_errors():
-        inputs = [
-            sql.unix_micros(column(n)) if n in instants else transferable(frame, n) for n in names
-        ]
-        function: Any = pandas_udf(compute, from_arrow_schema(new.fields))  # type: ignore[call-overload]
-        frame = frame.withColumn(_RESULT, function(*(inputs or [sql.lit(0)])))
-        added = {name: sql.col(_RESULT).getField(name) for name in new.fields.names}
-        return frame.withColumns(added).drop(_RESULT), counts
+    engine: SparkEngine, frame: DataFrame, new: NewColumns, listener: Listener | None = None
+) -> DataFrame:
+    """The frame with its new columns. Spark Connect has no way to tell `listener` their counts."""
+    return _with_columns(engine, frame, new, _accumulator(engine, listener))
 
 
 def write_frame(
     engine: SparkEngine, frame: DataFrame, new: NewColumns, folder: str
 ) -> Counter[str]:
     """Write the frame with its new columns as Parquet, and return their counts."""
-    frame, counts = with_columns(frame, new)
+    counts = _accumulator(engine, None)
     with engine.watched():
-        frame.write.parquet(as_uri(folder))
-    return counts.value
+        _with_columns(engine, frame, new, counts).write.parquet(as_uri(folder))
+        if counts is not None:
+            return counts.value
+        written = engine.session.read.parquet(spark_path(folder))
+    # Without accumulators, the rows that were written are read again, which cannot miscount.
+    return FrameTable(written, engine).run(CountNew(new))[0]
+
+
+def _accumulator(
+    engine: SparkEngine, listener: Listener | None
+) -> "Accumulator[Counter[str]] | None":
+    if is_connect(engine.session):
+        return None
+    return engine.session.sparkContext.accumulator(Counter[str](), _Counts(listener))
+
+
+def _with_columns(
+    engine: SparkEngine,
+    frame: DataFrame,
+    new: NewColumns,
+    counts: "Accumulator[Counter[str]] | None",
+) -> DataFrame:
+    """Only the columns that the new ones need go through Python; the others stay as they are."""
+    with spark_errors():
+        schema, shared = arrow_schema(engine, frame), engine.share(new)
+        fields = [schema.field(name) for name in new.columns]
+        inputs = [part for field in fields for part in _for_pandas(frame, field)]
+
+        def compute(*columns: pd.Series) -> pd.DataFrame:
+            with in_task():
+                parts, found = iter(columns), Counter[str]()
+                arrays = [_from_pandas(parts, field.type) for field in fields]
+                data = pa.table(arrays or [pa.nulls(len(columns[0]))], names or [_RESULT])
+                values = shared.value.compute(data.combine_chunks().to_batches()[0], found)
+                if counts is not None:
+                    counts.add(found)
+                return pa.record_batch(values, schema=shared.value.fields).to_pandas()  # type: ignore[no-any-return]
+
+        names = list(new.columns)
+        function: Any = pandas_udf(compute, from_arrow_schema(new.fields))  # type: ignore[call-overload]
+        frame = frame.withColumn(_RESULT, function(*(inputs or [sql.lit(0)])))
+        added = {name: sql.col(_RESULT).getField(name) for name in new.fields.names}
+        return analysed(frame.withColumns(added).drop(_RESULT))
+
+
+def _travels_as_integer(kind: pa.DataType) -> bool:
+    """pandas would round large integers beside a null, shift instants, and refuse far dates."""
+    return bool(kind == pa.int64() or types.is_timestamp(kind) or types.is_date(kind))
+
+
+def _for_pandas(frame: DataFrame, field: pa.Field) -> list[Column]:
+    """A column in a form that pandas keeps: as it is, or as integers and where it is null."""
+    values = transferable(frame, field.name)
+    if not _travels_as_integer(field.type):
+        return [values]
+    integers = values
+    if types.is_date(field.type):
+        integers = sql.unix_date(values)
+    elif types.is_timestamp(field.type) and field.type.tz:
+        integers = sql.unix_micros(values)
+    elif types.is_timestamp(field.type):  # from its parts, which no time zone can shift
+        days = sql.unix_date(values.cast("date")).cast("long")
+        minutes = (days * 24 + sql.hour(values)) * 60 + sql.minute(values)
+        seconds = sql.date_part(sql.lit("second"), values)
+        integers = minutes * 60_000_000 + (seconds * 1_000_000).cast("long")
+    return [sql.coalesce(integers, sql.lit(0)), values.isNull()]
+
+
+def _from_pandas(parts: Iterator["pd.Series[Any]"], kind: pa.DataType) -> pa.Array:
+    """The next column that `_for_pandas` made."""
+    if not _travels_as_integer(kind):
+        return pa.array(next(parts), from_pandas=True)
+    return pa.array(next(parts).to_numpy(), mask=next(parts).to_numpy(bool)).cast(kind)

@@ -1,6 +1,7 @@
 """Finding or starting a Spark session, and putting the package on its executors."""
 
 import atexit
+import io
 import os
 import re
 import shutil
@@ -9,7 +10,8 @@ import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,10 +22,13 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 _PANDAS_WARNING = "PySpark does not yet fully support pandas"  # in parts that dcbms does not use
+_CONNECT_MODE = "SPARK_CONNECT_MODE_ENABLED"
+_CONNECT_SECONDS = 20
+_TIME_ZONE = "spark.sql.session.timeZone"
 _DEFAULTS = {
     "spark.executorEnv.PYTHONWARNINGS": f"ignore:{_PANDAS_WARNING}",
     "spark.ui.showConsoleProgress": "false",
-    "spark.sql.session.timeZone": "UTC",
+    _TIME_ZONE: "UTC",
     "spark.sql.execution.arrow.maxRecordsPerBatch": "32768",
 }
 
@@ -50,20 +55,108 @@ def active_session() -> "SparkSession | None":
     return session
 
 
-def require_classic(session: Any) -> None:
-    if ".connect." in type(session).__module__:
-        raise DcbmsError(
-            "This is a Spark Connect session, which has no RDDs for the scan to run on. Run dcbms "
-            "with spark-submit or a classic session, or pass a pandas table with engine='local'."
-        )
+def is_connect(session: object) -> bool:
+    """Whether this is a session of Spark Connect."""
+    return ".connect." in type(session).__module__
 
 
-def start_session(master: str | None) -> "SparkSession":
-    if (master or "").startswith("sc://") or (not master and "SPARK_REMOTE" in os.environ):
+def is_stopped(session: Any) -> bool:
+    if is_connect(session):
+        return bool(getattr(session, "is_stopped", False))
+    return session.sparkContext._jsc is None
+
+
+def runs_on(session: Any, master: str) -> bool:
+    """Whether a session is the one that `master` would give."""
+    if not is_connect(session):
+        return bool(master == session.sparkContext.master)
+    return bool(master.removeprefix("sc://").startswith(session.client.host))
+
+
+def is_local_master(master: str) -> bool:
+    return re.fullmatch(r"local(\[.*\])?", master) is not None
+
+
+def connect_url(master: str | None) -> str | None:
+    """The Spark Connect server that `master`, or else the environment, names."""
+    if master:
+        return master if master.startswith("sc://") else None
+    return os.environ.get("SPARK_REMOTE") or None
+
+
+def has_context() -> bool:
+    """Whether the program has made a SparkContext, which a new session would share."""
+    context = getattr(sys.modules.get("pyspark"), "SparkContext", None)
+    return getattr(context, "_active_spark_context", None) is not None
+
+
+@contextmanager
+def new_session(master: str | None) -> Iterator["SparkSession"]:
+    """A session that is stopped afterwards, unless its context must outlive it."""
+    url = connect_url(master)
+    with ExitStack() as stack:
+        if url:
+            session = _connect(url, stack)
+        elif has_context():
+            from pyspark.sql import SparkSession
+
+            session = SparkSession.builder.getOrCreate()
+        else:
+            session = _start_classic(master)
+            # On YARN, a driver in cluster mode can make one context in its life.
+            if session.sparkContext.getConf().get("spark.submit.deployMode") == "cluster":
+                atexit.register(_stop, session)
+            else:
+                stack.callback(_stop, session)
+        yield session
+
+
+def _stop(session: "SparkSession") -> None:
+    with suppress(Exception):  # if Spark has died, the job's own error says so
+        session.stop()
+
+
+def _connect(url: str, stack: ExitStack) -> "SparkSession":
+    """PySpark notes in the environment that Connect is in use, which `stack` takes back."""
+    try:
+        import grpc  # type: ignore[import-untyped]
+        import pyspark.sql.connect.session  # noqa: F401
+        from pyspark.sql import SparkSession
+    except ImportError as error:
         raise DcbmsError(
-            "Spark Connect (a sc:// master, or SPARK_REMOTE) has no RDDs for the scan to run on. "
-            "Use spark-submit, or a master such as spark://host:7077, yarn or local[*]."
-        )
+            f"Spark Connect needs more packages ({first_line(error)}). Install dcbms[connect]."
+        ) from None
+    if _CONNECT_MODE not in os.environ:
+        stack.callback(os.environ.pop, _CONNECT_MODE, None)
+    shown = url.partition(";")[0]  # its parameters may hold a token
+    try:
+        if url.startswith("sc://"):
+            session = SparkSession.builder.remote(url).create()
+        else:  # such as local[2], for which PySpark starts a server
+            _require_java()
+            os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+            builder = SparkSession.builder.config("spark.connect.grpc.binding.address", "127.0.0.1")
+            with _launch_output():
+                session = builder.config("spark.ui.enabled", "false").getOrCreate()
+    except Exception as error:
+        cause = first_line(error).replace(url, shown)
+        raise DcbmsError(redacted(f"Cannot connect to Spark at {shown}: {cause}")) from error
+    try:  # PySpark itself would keep trying for ten minutes
+        grpc.channel_ready_future(session.client._channel).result(_CONNECT_SECONDS)
+    except grpc.FutureTimeoutError:
+        vars(session)["release_session_on_close"] = False
+        raise DcbmsError(
+            redacted(f"No Spark Connect server answers at {shown}. Check `master` or SPARK_REMOTE.")
+        ) from None
+    finally:
+        stack.callback(_stop, session)
+    with suppress(Exception):  # a managed service may refuse
+        if not session.conf.get(_TIME_ZONE, None):
+            session.conf.set(_TIME_ZONE, _DEFAULTS[_TIME_ZONE])
+    return session
+
+
+def _start_classic(master: str | None) -> "SparkSession":
     if not under_spark_submit():
         _require_java()
     try:
@@ -93,6 +186,7 @@ def start_session(master: str | None) -> "SparkSession":
             if (
                 conf.get("spark.submit.deployMode", "client") == "client"
                 and not _has_log_configuration()
+                and not _names_log_configuration(SparkContext._jvm)
             ):
                 _silence_log(SparkContext._jvm)
             return SparkSession.builder.config(conf=conf).getOrCreate()
@@ -105,6 +199,12 @@ def _silence_log(jvm: Any) -> None:
     """Errors reach the user as exceptions. Their own log4j2.properties brings the log back."""
     log4j = jvm.org.apache.logging.log4j
     log4j.core.config.Configurator.setRootLevel(log4j.Level.OFF)
+
+
+def _names_log_configuration(jvm: Any) -> bool:
+    """Whether the JVM was started with a file of log settings."""
+    names = "log4j2.configurationFile", "log4j.configurationFile"
+    return "LOG4J_CONFIGURATION_FILE" in os.environ or any(map(jvm.System.getProperty, names))
 
 
 def _has_log_configuration() -> bool:
@@ -160,12 +260,22 @@ def _delete_at_exit(folder: Path) -> None:
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
 
 
-def write_package_zip(path: Path) -> None:
-    root = Path(__file__).parents[2]
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+@cache
+def package_zip() -> bytes:
+    """The package as a zip. The same files always give the same bytes."""
+    if archive := getattr(__loader__, "archive", None):  # type: ignore[name-defined]
+        return Path(archive).read_bytes()
+    root, content = Path(__file__).parents[2], io.BytesIO()
+    with zipfile.ZipFile(content, "w") as zipped:
         for file in sorted(root.rglob("*")):
             if file.is_file() and "__pycache__" not in file.parts:
-                archive.write(file, file.relative_to(root.parent))
+                name = zipfile.ZipInfo(file.relative_to(root.parent).as_posix())
+                zipped.writestr(name, file.read_bytes(), zipfile.ZIP_DEFLATED)
+    return content.getvalue()
+
+
+def write_package_zip(path: Path | str) -> None:
+    Path(path).write_bytes(package_zip())
 
 
 def ship_package(session: "SparkSession") -> None:

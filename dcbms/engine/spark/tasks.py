@@ -1,7 +1,7 @@
 """What wraps dcbms's functions inside a Spark task."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial, reduce
 from itertools import chain
@@ -14,6 +14,9 @@ from dcbms.passes.base import Item, Merger, Part, Pass, Result
 
 ERROR_MARK = "dcbms-error:"
 """Precedes a user's error, in hexadecimal, within the traceback that Spark brings the driver."""
+
+Step = Callable[[int, Iterable[pa.RecordBatch]], Iterable[pa.RecordBatch]]
+"""A function for `mapInArrow` that is also given its partition's number."""
 
 
 @cache
@@ -36,6 +39,14 @@ def in_task() -> Iterator[None]:
         yield
     except DcbmsError as error:
         raise RuntimeError(ERROR_MARK + str(error).encode(errors="replace").hex()) from None
+
+
+def run_step(step: Step, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """What `mapInArrow` calls."""
+    from pyspark import TaskContext
+
+    with in_task():
+        yield from step(context.partitionId() if (context := TaskContext.get()) else 0, batches)
 
 
 def emit(

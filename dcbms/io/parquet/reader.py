@@ -13,6 +13,7 @@ from dcbms.errors import DcbmsError, counted, listed
 from dcbms.io import arrow_types
 from dcbms.io.listing import DataFile, Listing
 from dcbms.io.parquet.footer_outline import outline_of
+from dcbms.io.parquet.spark_types import shared_special_fields, stored_schema, with_special_fields
 from dcbms.io.source import Batch, Piece, Source, batch_rows, with_problem
 from dcbms.io.storage import ArrowStorage, file_errors, redacted
 
@@ -45,22 +46,39 @@ class Footer:
 @contextmanager
 def _as_listed(storage: ArrowStorage, file: DataFile) -> Iterator[pa.NativeFile]:
     location = file.entry.location
-    with file_errors("read", location), storage.open(location) as handle:
-        if handle.size() != file.entry.size:
-            raise DcbmsError(f"{redacted(location)!r} changed while it was being read.")
-        yield handle
+    with file_errors("read", location):
+        try:
+            handle = storage.open(location)
+        except FileNotFoundError:
+            raise DcbmsError(
+                f"{redacted(location)!r} vanished while it was being read, or is not on a file"
+                " system that all machines share. Run the job again, or move the table."
+            ) from None
+        with handle:
+            if handle.size() != file.entry.size:
+                raise _changed(file)
+            yield handle
+
+
+def _changed(file: DataFile) -> DcbmsError:
+    shown = redacted(file.entry.location)
+    return DcbmsError(f"{shown!r} changed while it was being read. Run the job again.")
+
+
+def _digest(footer: bytes) -> str:
+    return hashlib.sha256(footer).hexdigest()[:16]
 
 
 def read_footer(storage: ArrowStorage, file: DataFile) -> Footer:
     footer = _footer_bytes(storage, file)
-    digest, (types, only_rows) = hashlib.sha256(footer).hexdigest()[:16], outline_of(footer)
+    digest, (types, only_rows) = _digest(footer), outline_of(footer)
     if known := _SCHEMAS.get(types):
         return Footer(known, (only_rows,), digest)
     with file_errors("read", file.entry.location):
         parquet = _open(pa.BufferReader(MAGIC + footer + len(footer).to_bytes(4, "little") + MAGIC))
         metadata = parquet.metadata
         rows = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
-        schema = parquet.schema_arrow.remove_metadata().serialize().to_pybytes()
+        schema = stored_schema(parquet).serialize().to_pybytes()
     if types and rows == (only_rows,):
         if len(_SCHEMAS) >= _MOST_SCHEMAS:
             _SCHEMAS.clear()
@@ -99,12 +117,23 @@ class RowGroups:
     groups: range
     first_row: int
     size: int
+    digest: str = ""  # of the footer, when the scan was planned
+
+    def _metadata(self, handle: pa.NativeFile) -> pq.FileMetaData:
+        """The footer, which must be the one that the scan was planned from."""
+        end = self.file.entry.size - 8
+        tail = handle.read_at(8, end)
+        length = min(int.from_bytes(tail[:4], "little"), end)
+        footer = handle.read_at(length, end - length)
+        if self.digest and _digest(footer) != self.digest:
+            raise _changed(self.file)
+        return _open(pa.BufferReader(MAGIC + footer + tail)).metadata
 
     def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
         position = self.first_row
         with _as_listed(self.storage, self.file) as file:
             handle = pa.BufferReader(file.read_buffer()) if file.size() <= _SMALL_FILE else file
-            parquet = _open(handle)
+            parquet = _open(handle, metadata=self._metadata(handle))
             stored = {
                 name: self.names[name.lower()]
                 for name in schema.names
@@ -169,7 +198,7 @@ def parquet_source(storage: ArrowStorage, listing: Listing, footers: Sequence[Fo
             rows += count
             if rows >= _PIECE_ROWS or (rows and index == len(footer.row_groups)):
                 own, groups = names[footer.schema], range(start, index)
-                pieces.append(RowGroups(storage, file, own, groups, first_row, rows))
+                pieces.append(RowGroups(storage, file, own, groups, first_row, rows, footer.digest))
                 start, first_row, rows = index, first_row + rows, 0
     return Source(
         "pyarrow",
@@ -216,4 +245,5 @@ def merged_schema(
             note = f"{counted(len(lacking), 'file')} ({listed(lacking)})"
             fields[key] = fields[key].with_metadata({MISSING_FROM: note})
     fields.update({field.name.lower(): field for field in partitions})
-    return pa.schema(fields.values())
+    special = shared_special_fields([schema for schema, _ in schemas])
+    return with_special_fields(pa.schema(fields.values()), special)
