@@ -1,7 +1,9 @@
 import pickle
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.dataset as ds
 import pytest
 from helpers import assert_same_fit, shops
 
@@ -26,6 +28,27 @@ def test_a_dict_of_columns_is_a_table():
         dcbms.fit({"x": [1, 2], "y": [1]}, target="y")
     with pytest.raises(dcbms.DcbmsError, match="'price' must be a list or an array, not float"):
         fit.predict({"price": 1.0})
+
+
+def test_a_dataset_is_read_file_by_file(tmp_path, monkeypatch):
+    TABLE.to_parquet(tmp_path / "table", partition_cols=["city"], index=False)
+    dataset, clean = (
+        ds.dataset(tmp_path / "table", partitioning="hive"),
+        dcbms.fit(TABLE, target="y"),
+    )
+    expected = clean.predict(TABLE)["upper"]
+    np.testing.assert_allclose(clean.predict(dataset)["upper"], expected)
+    assert (
+        dcbms.fit(dataset.filter(ds.field("open")), target="y").rows["read"] == TABLE["open"].sum()
+    )
+
+    monkeypatch.setattr(memory, "loaded", None)
+    assert_same_fit(dcbms.fit(dataset, target="y"), clean)
+    clean.predict(dataset, output=tmp_path / "out")
+    np.testing.assert_allclose(pd.read_parquet(tmp_path / "out")["upper"], expected)
+    source = memory.memory_source(dataset)
+    [batch] = pickle.loads(pickle.dumps(source.pieces[-1])).read(source.schema)
+    assert batch.data["y"].to_pylist() == TABLE["y"][batch.positions].tolist()
 
 
 @pytest.mark.parametrize("convert", [pd.DataFrame, pa.table])
