@@ -11,7 +11,7 @@ from dcbms.stats.posterior import Convergence
 from dcbms.stats.regression import Regression
 
 _FIRST_DRAWS, _MOST_DRAWS = 250, 8000
-_AIM_R_HAT, _AIM_ERROR = 1.01, 0.005
+_AIM_R_HAT, AIM_ERROR = 1.01, 0.005
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def run_chains(
     trace = run(effort.draws or _FIRST_DRAWS, "Sampling models")
     while True:
         state = diagnose(trace.chances)
-        close = state.r_hat.max() <= _AIM_R_HAT and state.error.max() <= _AIM_ERROR
+        close = state.r_hat.max() <= _AIM_R_HAT and state.error.max() <= AIM_ERROR
         if effort.draws or close or state.draws >= _MOST_DRAWS or spent() >= 1:
             return trace, state
         stage = f"Sampling on from {state.draws:,} draws with an error of {state.error.max():.3f}"

@@ -206,7 +206,7 @@ def _invert(blocks: Floats, real: Bools) -> Floats:
         return np.moveaxis(np.linalg.inv(np.moveaxis(blocks, -1, 0)), 0, -1)
     values, vectors = np.linalg.eigh(np.moveaxis(blocks, -1, 0))
     scaled = vectors * (real.T / np.where(real.T, values, 1))[:, None]
-    return np.moveaxis(scaled @ vectors.swapaxes(1, 2), 0, -1)
+    return np.asarray(np.moveaxis(scaled @ vectors.swapaxes(1, 2), 0, -1))
 
 
 def _product(left: Floats, right: Floats) -> Floats:

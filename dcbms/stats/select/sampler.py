@@ -17,19 +17,19 @@ from scipy.special import softmax
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.posterior import Selection
 from dcbms.stats.regression import Regression
+from dcbms.stats.select.blocks import Block, learn_blocks
 from dcbms.stats.select.chains import Effort, Trace, distinct, run_chains, share_among_copies
-from dcbms.stats.select.climb import chances, climb, summit
+from dcbms.stats.select.climb import chances, summit
 from dcbms.stats.select.evidence import Evidence
 from dcbms.stats.select.models import log_scores
 from dcbms.stats.select.walkers import Walkers
 
-__all__ = ["climb", "sample_models"]
-
 _PARTNERS = 8  # the most correlated terms that each term is paired with
 _WIDEST_PARTNER = 16  # a wider categorical has no near twin, and each offer costs a large solve
-_WORK = 10.0  # roughly in seconds; an open-ended run stops growing here
+_WORK = 5.0  # in the units of `Walkers.work`; an open-ended run stops growing here
 _RESCORED = 500
-_SHORTEST_BRANCH = 125  # sweeps; shorter branches would only repeat their common start
+_FEWEST_SWEEPS = 20
+_SHORTEST_BRANCH = 60  # sweeps; shorter branches would only repeat their common start
 _MOST_WALKERS, _MOST_CELLS = 64, 1.5e6
 _NARROW_AT_ONCE, _WIDE_AT_ONCE = 1536, 128  # offers that are scored together, over all chains
 
@@ -101,6 +101,7 @@ class _Chains:
         self.walkers = Walkers(evidence, np.tile(data.space.always, (effort.chains, 1)))
         self.best, rivals = summit(evidence, data.space.always, self.partners.all_close())
         self._jumps = rivals ^ self.best
+        self._blocks: list[Block] = []
         self._scatter()
         self.walkers.go_to(np.zeros(1, int), self.best[None])
         self._best_score, self._warm = self.walkers.scores[0], False
@@ -126,7 +127,7 @@ class _Chains:
         models: list[Bools] = []
         conditionals = []
         for done in range(0, sweeps, branches):
-            if len(models) >= 20 and self.effort.draws is None and walkers.work > limit:
+            if len(models) >= _FEWEST_SWEEPS and self.effort.draws is None and walkers.work > limit:
                 break
             conditionals.append(self._sweep())
             models.append(walkers.models.copy())
@@ -142,7 +143,10 @@ class _Chains:
         found = by_chain(conditionals)
         if not walkers.evidence.ridged:
             share_among_copies(found, self.data)
-        return Trace(by_chain(models), found)
+        trace = Trace(by_chain(models), found)
+        if len(models) >= _FEWEST_SWEEPS:
+            self._blocks = learn_blocks(trace) or self._blocks
+        return trace
 
     def _free_the_trapped(self) -> None:
         """A chain that lies far below the best after its warm-up climbs out of its local mode."""
@@ -160,13 +164,18 @@ class _Chains:
             terms = own[own[:, 1] == walkers.none, 0]
             before = walkers.models[:, terms]
             found[:, terms] = chances(before, self._offer(own, narrow=is_narrow)[:, : len(terms)])
-        chains = np.arange(len(found))
         for jump in self._jumps:
-            models = walkers.models ^ jump
-            taken = walkers.gains_to(chains, models) > self.rng.logistic(size=len(chains))
-            if taken.any():
-                walkers.go_to(chains[taken], models[taken])
+            self._offer_models(walkers.models ^ jump, self.rng.logistic(size=len(found)))
+        for block in [*self._blocks, *self._blocks[:1]]:
+            self._offer_models(*block.propose(walkers.models, self.rng))
         return found
+
+    def _offer_models(self, models: Bools, hurdles: Floats) -> None:
+        """Move each chain to its model (chains, terms), if that gains more than its hurdle."""
+        if len(chains := np.flatnonzero(np.isfinite(hurdles))):
+            chains = chains[self.walkers.gains_to(chains, models[chains]) > hurdles[chains]]
+        if len(chains):
+            self.walkers.go_to(chains, models[chains])
 
     def _offer(self, moves: Ints, *, narrow: bool) -> Floats:
         """Offer each chain these moves in turn, and return their gains: (chains, moves).
