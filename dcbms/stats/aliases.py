@@ -36,7 +36,7 @@ class Family:
     owner: Ints  # (columns,): each one's place in `terms`
     whole: Bools  # (terms,): those of which every column takes part
     cross: Floats  # (columns, columns)
-    _known: dict[bytes, Bools] = field(default_factory=dict)
+    _known: dict[bytes, bytes] = field(default_factory=dict)
 
     def _factor(self, present: Bools) -> tuple[Ints, Floats]:
         own = np.flatnonzero(present[self.owner])
@@ -46,21 +46,25 @@ class Family:
     def rank(self, present: Bools) -> int:
         return int(self._factor(present)[1].shape[1])
 
-    def examine(self, present: Bools) -> Bools:
-        """For the terms that are `present`: the columns to spare, then the redundant terms."""
-        key = present.tobytes()
-        if (found := self._known.get(key)) is None:
-            order, factor = self._factor(present)
-            found, rank = np.zeros(len(self.columns) + len(self.terms), bool), factor.shape[1]
-            found[order[rank:]] = True
-            if rank < len(order):
-                small = np.bincount(self.owner) <= len(order) - rank
-                for term in np.flatnonzero(present & self.whole & small):
-                    others = present & (np.arange(len(present)) != term)
-                    found[len(self.columns) + term] = self.rank(others) >= rank
-            if len(self._known) < _REMEMBERED:
-                self._known[key] = found
-        return found
+    def _examine(self, key: bytes) -> bytes:
+        present = np.frombuffer(key, bool)
+        order, factor = self._factor(present)
+        found, rank = np.zeros(len(self.columns) + len(self.terms), bool), factor.shape[1]
+        found[order[rank:]] = True
+        if rank < len(order):
+            small = np.bincount(self.owner) <= len(order) - rank
+            for term in np.flatnonzero(present & self.whole & small):
+                others = present & (np.arange(len(present)) != term)
+                found[len(self.columns) + term] = self.rank(others) >= rank
+        if len(self._known) < _REMEMBERED:
+            self._known[key] = found.tobytes()
+        return found.tobytes()
+
+    def examine(self, patterns: Bools) -> Bools:
+        """For each model (models, terms): the columns to spare, then the redundant terms."""
+        keys = np.ascontiguousarray(patterns).view(f"V{len(self.terms)}").ravel().tolist()
+        found = [self._known.get(key) or self._examine(key) for key in keys]
+        return np.frombuffer(b"".join(found), bool).reshape(len(keys), -1)
 
     def null_space(self, present: Bools) -> Floats:
         """Orthonormal combinations of the present columns that are zero: (columns, count)."""
@@ -170,7 +174,7 @@ class Aliases:
         """
         basis, redundant = models[:, self.term_of], np.zeros(models.shape, bool)
         for family in self.families if len(models) else ():
-            found = np.array([family.examine(row) for row in models[:, family.terms]])
+            found = family.examine(models[:, family.terms])
             basis[:, family.columns] &= ~found[:, : len(family.columns)]
             redundant[:, family.terms] = found[:, len(family.columns) :]
         if redundant.any():
@@ -201,7 +205,7 @@ class Aliases:
         """Orthonormal combinations of the model's columns that are zero: (all columns, count)."""
         parts = [np.zeros((len(self.term_of), 0))]
         for family in self.families:
-            if family.examine(model[family.terms])[: len(family.columns)].any():
+            if family.examine(model[None, family.terms])[0, : len(family.columns)].any():
                 vectors = family.null_space(model[family.terms])
                 parts.append(np.zeros((len(self.term_of), vectors.shape[1])))
                 parts[-1][family.columns] = vectors

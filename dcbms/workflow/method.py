@@ -1,6 +1,7 @@
 """From settings and a design to the Method that the statistics run."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,7 +24,8 @@ from dcbms.stats.select.evidence import (
 from dcbms.stats.select.method import ClosedForm, Combination, Method, SpikeAndSlab
 from dcbms.stats.select.spike_slab import SlabPrior
 from dcbms.stats.space import ModelSpace
-from dcbms.terms.design import Design, Term
+from dcbms.terms.design import Design
+from dcbms.workflow.model_space import model_space
 
 _RULES = {
     **dict.fromkeys(["bma", "spike-slab"], "average"),
@@ -59,55 +61,11 @@ def _evidence(design: Design, s: Settings) -> Callable[[Regression], Evidence]:
     return GPrior if s.prior in ("auto", "g") else partial(GMixture, prior=s.prior)
 
 
-def terms_named(terms: Iterable[Term], names: Iterable[str], setting: str) -> Iterator[Term]:
-    """The terms that these names stand for: a term either way round, or a vector's elements."""
-    known: dict[str, list[Term]] = {}
-    for term in terms:
-        aliases = {term.name, ":".join(v.name for v in reversed(term.variables))}
-        for alias in aliases | ({term.variables[0].column} if len(term.variables) == 1 else set()):
-            known.setdefault(alias, []).append(term)
-    for name in names:
-        if name not in known:
-            hint = " A new interaction needs a new fit." if ":" in name else nearest(name, known)
-            raise DcbmsError(f"`{setting}` names {name!r}, which is not a term of the fit.{hint}")
-        yield from known[name]
-
-
 def _space(design: Design, settings: Settings) -> ModelSpace:
-    place = {term.name: index for index, term in enumerate(design.terms)}
-    always = np.zeros(len(place), bool)
-    for term in terms_named(design.terms, settings.always, "always"):
-        always[[place[term.name], *(place[parent.name] for parent in term.variables)]] = True
-    links = [
-        (place[t.name], place[v.name])
-        for t in design.terms
-        if len(t.variables) > 1
-        for v in t.variables
-    ]
-    forced, expected = int(always.sum()), settings.model_prior
-    if settings.max_terms is not None and settings.max_terms < forced:
-        raise DcbmsError(
-            f"`always` puts {forced} terms in every model, more than `max_terms`"
-            f" ({settings.max_terms})."
-        )
-    if not isinstance(expected, str) and not forced < expected < len(place):
-        raise DcbmsError(
-            f"`model_prior` expects {expected:g} terms, but that must lie between the {forced} of "
-            f"`always` and the {len(place)} candidates."
-        )
-    heredity = np.array(links, int).reshape(-1, 2)
-    # Of terms that are as good as each other, the shortest name is chosen, wherever it stands.
-    by_name = sorted(place, key=lambda name: (len(name), name))
-    precedence = tuple(np.argsort([place[name] for name in by_name]).tolist())
-    return ModelSpace(
-        design.term_of,
-        always,
-        heredity,
-        expected,
-        settings.max_terms,
-        settings.intercept,
-        precedence=precedence,
-    )
+    """Of terms that are as good as each other, the shortest name is chosen, wherever it stands."""
+    names = [(len(term.name), term.name) for term in design.terms]
+    order = sorted(range(len(names)), key=names.__getitem__)
+    return replace(model_space(design, settings), precedence=tuple(np.argsort(order).tolist()))
 
 
 def _by_column(

@@ -69,6 +69,18 @@ def test_no_chain_ever_holds_two_copies():
     np.testing.assert_allclose(found.inclusion, 1 / 3, atol=1e-9)
 
 
+@pytest.mark.slow
+def test_the_model_sampler_crosses_between_the_baselines_of_a_full_set_of_dummies():
+    """Three groups of four levels differ, and any one group can be the baseline."""
+    rng = np.random.default_rng(0)
+    level = np.arange(1200) % 12
+    target = level // 4 * 0.45 + rng.normal(size=1200)
+    moments = Moments.of(np.column_stack([np.eye(12)[level], rng.normal(size=(1200, 5))]), target)
+    evidence = GPrior(Regression.of(moments, ModelSpace.of_columns(17)))
+    found = sample_models(evidence, Effort(), rng)
+    np.testing.assert_allclose(found.inclusion, enumerate_models(evidence).inclusion, atol=0.02)
+
+
 def test_a_sampler_shows_its_progress_and_names_the_setting_that_shortens_it(caplog):
     shares, evidence = [], GPrior(correlated(0, 300, 0.5))
     token = progress.listener.set(shares.append)

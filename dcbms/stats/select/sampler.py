@@ -31,7 +31,7 @@ _RESCORED = 500
 _FEWEST_SWEEPS = 20
 _SHORTEST_BRANCH = 60  # sweeps; shorter branches would only repeat their common start
 _MOST_WALKERS, _MOST_CELLS = 64, 1.5e6
-_NARROW_AT_ONCE, _WIDE_AT_ONCE = 1536, 128  # offers that are scored together, over all chains
+_NARROW_AT_ONCE, _WIDE_AT_ONCE = 1024, 128  # offers that are scored together, over all chains
 
 
 def sample_models(evidence: Evidence, effort: Effort, rng: np.random.Generator) -> Selection:
@@ -166,7 +166,7 @@ class _Chains:
             found[:, terms] = chances(before, self._offer(own, narrow=is_narrow)[:, : len(terms)])
         for jump in self._jumps:
             self._offer_models(walkers.models ^ jump, self.rng.logistic(size=len(found)))
-        for block in [*self._blocks, *self._blocks[:1]]:
+        for block in [*self._blocks, *self._blocks[:1]]:  # the slowest has two turns
             self._offer_models(*block.propose(walkers.models, self.rng))
         return found
 

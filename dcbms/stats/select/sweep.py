@@ -94,7 +94,7 @@ class Swept:
         """Take columns (chains, count) in or out, in each of these different chains."""
         matrices, each = self.matrices, chains[:, None]
         blocks, edges = self._blocks(chains, columns), matrices[each, columns]
-        inverses = _solve(blocks, np.eye(columns.shape[1])[None])
+        inverses, log_det = _invert(blocks)
         slopes = inverses @ edges
         for chain, edge, slope in zip(chains.tolist(), edges, slopes, strict=True):
             # BLAS updates in place, if it is handed the transposes, which are in its own order.
@@ -102,12 +102,12 @@ class Swept:
         sign = np.where(self.inside[each, columns], -1.0, 1.0)[:, :, None]
         slopes *= sign
         matrices[each, columns] = matrices[each, :, columns] = slopes
-        corners = (inverses + inverses.swapaxes(1, 2)) * (sign * sign.swapaxes(1, 2) / -2)
+        corners = -sign * inverses * sign.swapaxes(1, 2)
         matrices[each[:, None], columns[:, :, None], columns[:, None]] = corners
         self.inside[each, columns] ^= True
         matrices[:, -1, -1] = self.inside[:, -1] = False
 
-        self.log_det[chains] += np.linalg.slogdet(blocks)[1]
+        self.log_det[chains] += log_det
         self.drift[chains] += 1e3 + (np.abs(blocks) + np.abs(inverses)).max(axis=(1, 2))
         np.maximum(self._largest_residual, self.residual, out=self._largest_residual)
         cancelled = self.residual[chains] < 1e-4 * self._largest_residual[chains]
@@ -124,6 +124,16 @@ class Swept:
         blocks = self.matrices[chains[:, None, None], columns[:, :, None], columns[:, None]]
         np.einsum("cii->ci", blocks)[:] += columns == self.padding
         return np.asarray(blocks)
+
+
+def _invert(blocks: Floats) -> tuple[Floats, Floats]:
+    """The inverses of symmetric blocks, and the logs of their absolute determinants."""
+    if blocks.shape[1] == 2:  # most flips, for which a formula is far quicker than LAPACK
+        a, b, d = blocks[:, 0, 0], blocks[:, 0, 1], blocks[:, 1, 1]
+        if (det := a * d - b * b).all():
+            return (np.array([d, -b, -b, a]) / det).T.reshape(-1, 2, 2), np.log(np.abs(det))
+    inverses = _solve(blocks, np.eye(blocks.shape[1])[None])
+    return (inverses + inverses.swapaxes(1, 2)) / 2, np.linalg.slogdet(blocks)[1]
 
 
 def _solve(blocks: Floats, sides: Floats) -> Floats:

@@ -9,7 +9,7 @@ from dcbms.stats.select.sweep import Swept
 
 _LEAST_PIVOT = 1e-14  # of a column that is not aliased
 
-# Rough costs, in seconds of a fast core. Work is counted and not timed, so that a seed fixes the answer.
+# Rough seconds of a fast core. Work is counted and not timed, so that a seed fixes the answer.
 _CALL, _NARROW_MOVE, _WIDE_MOVE, _CELL = 1e-4, 1.5e-7, 1.5e-5, 6e-10
 
 
