@@ -18,7 +18,8 @@ def background(command, log, cwd=None):
     with open(log, "w") as output:
         process = subprocess.Popen(
             [str(word) for word in command], cwd=cwd or log.parent, stdout=output, stderr=output,
-            env=environment(SPARK_MASTER_OPTS=NO_REST_SERVER), start_new_session=True,
+            env=environment(SPARK_MASTER_OPTS=NO_REST_SERVER, PYTHONPATH=""),
+            start_new_session=True,
         )  # fmt: skip
         try:
             yield process

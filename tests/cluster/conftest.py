@@ -19,7 +19,7 @@ def bare_python(tmp_path_factory):
     for package in Path(sysconfig.get_path("purelib")).iterdir():
         if package.name.partition(".")[0] in NEEDED:
             (packages / package.name).symlink_to(package)
-    assert run(folder / "bin/python", "-c", "import dcbms", cwd=folder, check=False).returncode
+    assert run(folder / "bin/python", "-Ic", "import dcbms", cwd=folder, check=False).returncode
     return folder / "bin/python"
 
 

@@ -72,7 +72,7 @@ def _require_supported(options: CsvOptions) -> None:
     unsupported = {
         "`decimal`": options.decimal == ",",
         "`header_line`": (options.header_line or 1) > 1,
-        "`date_format`": options.date_format,
+        "`date_format`": options.dates.format,
         "more than one of `na_values`": len(options.na_values or ()) > 1,
     }
     for what, asked in unsupported.items():
