@@ -77,8 +77,8 @@ class ClassicEngine(SparkEngine):
     def input_files(self, frame: DataFrame) -> list[str]:
         """Joined in the JVM, since PySpark's `inputFiles` fetches them one by one."""
         jvm: Any = self.context._jvm
-        uris = jvm.org.apache.hadoop.util.StringUtils.join(", ", frame._jdf.inputFiles())
-        return list(uris.split(", ")) if uris else []  # a URI has no spaces
+        uris = jvm.org.apache.hadoop.util.StringUtils.join(" ", frame._jdf.inputFiles())
+        return str(uris).split()  # a URI has no spaces
 
     def query(self, text: str) -> DataFrame:
         self.session._jsparkSession.sessionState().sqlParser().parseQuery(text)

@@ -10,6 +10,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from dcbms.engine.spark.errors import spark_errors
 from dcbms.engine.spark.hadoop_listing import list_folders
 from dcbms.engine.spark.session import first_line
 from dcbms.errors import DcbmsError
@@ -26,6 +27,7 @@ class HadoopStorage:
         self._path = jvm.org.apache.hadoop.fs.Path
         self.conf: Any = session._jsparkSession.sessionState().newHadoopConf()
 
+    @spark_errors()
     def knows(self, location: str) -> bool:
         """Whether a connector for the location's scheme is installed."""
         try:
@@ -34,6 +36,7 @@ class HadoopStorage:
             return False
         return True
 
+    @spark_errors()
     def qualified(self, location: str) -> str:
         """A plain path as Spark takes it: on the default file system, where that is not local."""
         if scheme(location) or scheme(self.conf.get("fs.defaultFS")) in ("", "file"):
@@ -41,6 +44,7 @@ class HadoopStorage:
         with self._at("reach", location) as (system, path):
             return str(system.makeQualified(path).toString())
 
+    @spark_errors()
     def s3_endpoint(self, location: str) -> str:
         """Hadoop's, so that pyarrow does not look for the same bucket name somewhere else."""
         bucket = location.partition("://")[2].partition("/")[0]
@@ -51,13 +55,14 @@ class HadoopStorage:
 
     @contextmanager
     def _at(self, action: str, location: str) -> Iterator[tuple[Any, Any]]:
-        try:
-            path = self._path(location)
-            yield path.getFileSystem(self.conf), path
-        except (Py4JJavaError, PySparkException) as error:
-            raise DcbmsError(
-                redacted(f"Cannot {action} {location!r}: {first_line(error)}")
-            ) from error
+        with spark_errors():  # for a lost connection
+            try:
+                path = self._path(location)
+                yield path.getFileSystem(self.conf), path
+            except (Py4JJavaError, PySparkException) as error:
+                raise DcbmsError(
+                    redacted(f"Cannot {action} {location!r}: {first_line(error)}")
+                ) from error
 
     def entry(self, location: str) -> Entry | None:
         with self._at("reach", location) as (system, path):

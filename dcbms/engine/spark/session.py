@@ -100,7 +100,10 @@ def new_session(master: str | None) -> Iterator["SparkSession"]:
         elif has_context():
             from pyspark.sql import SparkSession
 
-            session = SparkSession.builder.getOrCreate()
+            from dcbms.engine.spark.errors import spark_errors
+
+            with spark_errors():
+                session = SparkSession.builder.getOrCreate()
         else:
             session = _start_classic(master)
             # On YARN, a driver in cluster mode can make one context in its life.
