@@ -60,7 +60,7 @@ class Fit:
         self._record = record
 
     selected: list[str] = _fact("selected", "The names of the selected terms.")
-    sigma: float = _fact("sigma", "The standard deviation of the noise.")
+    sigma: float = _fact("sigma", "The standard deviation of the noise; None in a family.")
     warnings: list[str] = _fact(
         "warnings", "Everything that was dropped, and every reason for doubt."
     )
@@ -134,6 +134,14 @@ class Fit:
         """
         data = as_table(data, whole=True)
         return posterior_draws.draws(self._record, draws, chains, data, seed)
+
+    def effect(self, term: str) -> pd.DataFrame:
+        """A term's effect over its range or its levels: effect, sd, lower and upper (95%).
+
+        It is relative to the baseline level, or to the average row. A number's effect includes its
+        curve, and an interaction's includes its parts. In a family it is on the scale of the link.
+        """
+        return fitting.effect(self._record, term)
 
     def refit(self, **settings: Any) -> "Fit":
         """Another method, prior or choice of terms, from the stored moments: no data, no Spark."""

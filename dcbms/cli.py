@@ -26,6 +26,7 @@ _SIMULATION = {
     "outliers": (int, "Rows with the largest |y| that are pushed further out (0)."),
     "magnitude": (float, "How far they are pushed (10000)."),
     "files": (int, "The fewest Parquet files to write (1)."),
+    "family": (str, "`gaussian`, `binomial` or `poisson`: the kind of y (gaussian)."),
     "seed": (int, "Fixes the table (0)."),
 }
 
@@ -132,9 +133,12 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     commands["predict"].add_argument(
         "--level", type=float, help="The intervals' coverage. Default: 0.95."
     )
+    commands["show"].add_argument("--all", action="store_true", help="List every term and level.")
     commands["predict"].add_argument("--prefix", help="Goes before the names of the new columns.")
     for name, (kind, text) in _SIMULATION.items():
-        commands["simulate"].add_argument(_flag(name), type=kind, metavar="N", help=text)
+        commands["simulate"].add_argument(
+            _flag(name), type=kind, metavar="NAME" if kind is str else "N", help=text
+        )
     for name, names in (
         ("fit", Settings.model_fields),
         ("refit", REFITTABLE),

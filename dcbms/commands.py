@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -27,10 +27,11 @@ class Result:
     summary: dict[str, Any]
     lines: list[str]
     record: Record | None = None
+    everything: bool = False  # whether the summary lists every term and level
 
     def show(self) -> None:
         if self.record:
-            print_summary(self.record)
+            print_summary(self.record, everything=self.everything)
         for line in self.lines:
             print(printable(line))
 
@@ -155,10 +156,9 @@ def _predict(job: _Job) -> Result:
 def _simulate(job: _Job) -> Result:
     simulation, output = Simulation(**job.values), job.output("simulation")
     simulation.write(output)
-    truth = " ".join(f"{effect:+g} {name}" for name, effect in simulation.truth.items())
     lines = [
         f"Wrote {counted(simulation.rows, 'row')} to {redacted(output.location)}",
-        f"y = {truth} + N(0, 1)",
+        simulation.equation,
     ]
     return Result({"rows": simulation.rows, "truth": simulation.truth}, lines)
 
@@ -169,5 +169,5 @@ _COMMANDS: dict[str, Callable[[_Job], Result]] = {
     "update": _update,
     "predict": _predict,
     "simulate": _simulate,
-    "show": lambda job: _described(job.load()),
+    "show": lambda job: replace(_described(job.load()), everything="all" in job.values),
 }

@@ -13,6 +13,12 @@ class QualityGateError(DcbmsError):
     """The fit ran, but fell short of a quality gate that the user set."""
 
 
+class Serious(str):
+    """A warning that puts the answer in doubt. It is shown first, and says what to do."""
+
+    __slots__ = ()
+
+
 def nearest(name: str, known: Iterable[str]) -> str:
     """A sentence that suggests the known name most like `name`; empty if none is close."""
     folded = {candidate.casefold(): candidate for candidate in known}

@@ -2,6 +2,7 @@
 
 import codecs
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -28,6 +29,7 @@ def _as_names(value: Any) -> Any:
 
 
 def _as_label(value: Any) -> Any:
+    value = value.item() if hasattr(value, "item") else value  # one of NumPy's scalars
     return (
         str(value).lower()
         if isinstance(value, bool)
@@ -87,6 +89,26 @@ class Settings(BaseModel):
         "Terms",
         "`drop` incomplete rows, or `flag` them: fill and flag numbers, and give categoricals a"
         " level. `auto` drops where that loses at most 10% of the rows that have a target.",
+    )
+
+    family: Literal["auto", "gaussian", "binomial", "poisson"] = _setting(
+        "auto",
+        "Target",
+        "`gaussian` for amounts, `binomial` for yes or no, `poisson` for counts. `auto` is"
+        " `gaussian`, or `binomial` for text with two values.",
+    )
+    positive: Annotated[str, BeforeValidator(_as_label)] | None = _setting(
+        None,
+        "Target",
+        "`binomial`: the value that is the event; the last in sorted order if unset.",
+    )
+    trials: str | None = _setting(
+        None, "Target", "`binomial`: a column of trials, of which the target counts the successes."
+    )
+    exposure: str | None = _setting(
+        None,
+        "Target",
+        "`poisson`: a column that counts grow in proportion to, such as days at risk.",
     )
 
     method: Literal["bma", "mpm", "hpm", "aic", "bic", "spike-slab"] = _setting(
@@ -317,6 +339,10 @@ class Settings(BaseModel):
         return parse_settings({**self.model_dump(), **changes})
 
 
+def _in_a_family(name: str, allowed: tuple[str, ...], settings: Settings) -> bool:
+    return settings.family in ("binomial", "poisson") and getattr(settings, name) not in allowed
+
+
 _CONFLICTS: list[tuple[Callable[[Settings], object], str]] = [
     (lambda s: s.table and s.sql, "give `table` or `sql`, not both"),
     (lambda s: s.cluster_by and s.combine != "pooled", "`cluster_by` needs combine='pooled'"),
@@ -327,6 +353,24 @@ _CONFLICTS: list[tuple[Callable[[Settings], object], str]] = [
     (
         lambda s: s.cluster_by and s.errors == "classical",
         "errors='classical' takes rows to be independent, and `cluster_by` does not",
+    ),
+    (lambda s: s.exposure and s.family != "poisson", "`exposure` needs family='poisson'"),
+    (lambda s: s.trials and s.family != "binomial", "`trials` needs family='binomial'"),
+    (lambda s: s.trials and s.positive is not None, "with `trials` there is no `positive` value"),
+    (
+        lambda s: s.positive is not None and s.family in ("gaussian", "poisson"),
+        "`positive` needs family='binomial'",
+    ),
+    *(
+        (
+            partial(_in_a_family, name, allowed),
+            f"a binomial or poisson fit takes only {name}={' or '.join(map(repr, allowed))}",
+        )
+        for name, allowed in (
+            ("method", ("bma", "mpm", "hpm", "aic", "bic")),
+            ("combine", ("pooled",)),
+            ("prior", ("auto",)),
+        )
     ),
     (lambda s: len(set(s.cluster_by)) < len(s.cluster_by), "`cluster_by` names one column twice"),
 ]
@@ -350,6 +394,10 @@ _FIXED_BY_THE_SCAN = (
     "categorical",
     "max_levels",
     "weights",
+    "family",
+    "positive",
+    "trials",
+    "exposure",
     "missing",
     "curves",
     "cluster_by",

@@ -80,7 +80,7 @@ class MomentsPass(Pass[Batch, _Part, _Result]):
         for bundle in bundles(items):
             prepared = scanner.prepare(bundle)
             sampler.add(bundle, prepared)
-            block, ends = prepared.block, prepared.ends
+            block, ends = self.plan.working(prepared.block), prepared.ends
             if self.bulky:
                 for subset, rows in enumerate(np.split(np.arange(len(block)), ends[:-1])):
                     if len(rows):

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+from dcbms.arrays import Floats
 from dcbms.passes.dealing import Dealer
 from dcbms.stats.centring import Centring
+from dcbms.stats.rows import Block
 from dcbms.stats.screen.rule import Screen
 from dcbms.terms.design import Design
 
@@ -16,6 +18,13 @@ class ScanPlan:
     dealer: Dealer
     screen: Screen
     centring: Centring
+    line: Floats | None = None  # (scanned columns + 1,): the point that a family is expanded at
+
+    def working(self, block: Block) -> Block:
+        """The rows as a weighted linear fit takes them. In a family, the target is overwritten."""
+        if self.design.family is None or self.line is None:
+            return block
+        return self.design.family.working(block, self.line, self.centring.origin[-1])
 
     @property
     def table_columns(self) -> list[str]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -12,8 +13,9 @@ from dcbms.errors import DcbmsError, listed, nearest
 from dcbms.io import arrow_types
 from dcbms.io.source import PROBLEM, speller
 from dcbms.passes.plan import ScanPlan
+from dcbms.stats.glm.families import Poisson
 from dcbms.stats.posterior import Posterior
-from dcbms.stats.predictive import PredictiveLaw
+from dcbms.stats.predictive import MeanLaw, PredictiveLaw
 from dcbms.stats.screen.rule import judge
 from dcbms.terms.encoding import Encoded
 from dcbms.terms.variable import Variable, kind_of
@@ -29,7 +31,7 @@ class Predictor:
     plan: ScanPlan
     line: Floats  # (scanned columns + 1,): the last is the prediction at the origin
     covariance: Floats  # of that
-    law: PredictiveLaw
+    law: PredictiveLaw | MeanLaw
     usual_weight: float
     stand_ins: dict[
         str, Floats
@@ -57,7 +59,9 @@ class Predictor:
         predictor = cls(
             replace(plan, design=design),
             *posterior.in_block(design.model_columns, origin),
-            PredictiveLaw.of(posterior, coverage, design.target.function),
+            MeanLaw(design.family, posterior.coefficient_half_width(coverage))
+            if design.family
+            else PredictiveLaw.of(posterior, coverage, design.target.function),
             usual_weight,
             {t.name: mean[design.span(t)] for t in design.scanned if t.name not in needed},
             np.array(posterior.empty_columns, int),
@@ -81,8 +85,10 @@ class Predictor:
     @cached_property
     def needed(self) -> set[str]:
         """The variables that a row must have."""
-        terms = (term for term in self.plan.design.scanned if term.name not in self.stand_ins)
-        return {variable.line.name for term in terms for variable in term.variables}
+        design = self.plan.design
+        terms = (term for term in design.scanned if term.name not in self.stand_ins)
+        exposure = [design.size] if design.size and isinstance(design.family, Poisson) else []
+        return {v.line.name for v in chain(exposure, *(term.variables for term in terms))}
 
     @property
     def columns(self) -> list[str]:
@@ -146,15 +152,22 @@ class Predictor:
         """The new columns. Rows that get nulls are counted in `counts`."""
         counts[ALL_ROWS] += len(data)
         encoded = self.encode(data)
-        block, target = encoded.block, self.plan.design.target
+        design, block = self.plan.design, encoded.block
+        outcome = {variable.name for variable in (design.target, design.size) if variable}
         with np.errstate(over="ignore", invalid="ignore"):
             screened = judge(self.plan.screen, block).discarded if len(self.fields) > 4 else None
             causes = self.make_usable(encoded)
             mean = block.dot(self.line[:-1]) + self.line[-1]
-            observed = self.law.on_own_scale(block.target + self.plan.centring.origin[-1])
+            observed = block.target + self.plan.centring.origin[-1]
             block.target[:] = 0
             variance = np.maximum(block.quadratic(self.covariance), 0)
-            columns = self.law.summary(mean, variance, self.noise_weights(encoded))
+            if isinstance(self.law, MeanLaw):
+                seen = self.law.family.observations(block)
+                columns, unknown = self.law.summary(mean, variance, seen.shift), np.isnan(observed)
+                observed = np.where(unknown, np.nan, seen.values)
+            else:
+                columns = self.law.summary(mean, variance, self.noise_weights(encoded))
+                observed = self.law.on_own_scale(observed)
             residual = observed - columns[0]
         blank = reduce(np.logical_or, causes.values(), np.zeros(len(data), bool))
         causes["a value too large to compute with"] = too_large = ~blank & ~np.isfinite(columns[1])
@@ -165,7 +178,9 @@ class Predictor:
 
         arrays = [_with_nulls(values, blank) for values in columns]
         if screened is not None:
-            arrays.append(_with_nulls(residual, blank | encoded.incomplete({target.name})))
+            arrays.append(
+                _with_nulls(residual, blank | np.isnan(residual) | encoded.incomplete(outcome))
+            )
             arrays.append(_with_nulls(screened, encoded.incomplete()))
         return arrays
 
@@ -190,7 +205,7 @@ def matching_column(variable: Variable, schema: pa.Schema) -> str:
     kind = kind_of(field.type)
     if variable.element:
         wanted, fits = "a vector", arrow_types.is_vector(field.type)
-    elif variable.categorical and not variable.function:
+    elif variable.outcomes or (variable.categorical and not variable.function):
         wanted, fits = "categorical", kind is not None
     elif variable.kind == "time":  # text is read as ISO dates
         wanted, fits = "a time", kind in ("time", "text")

@@ -43,6 +43,7 @@ class Scores:
         if self.rejected.any():
             unused |= self.rejected[np.concatenate([plan.dealer.deal(b)[0] for b in batches])]
         block.blank(np.flatnonzero(unused))
+        block = plan.working(block)
         factors = block.ones if block.weights is None else block.weights
         return block, plan.centring.residuals(block, self.line) * factors
 

@@ -12,6 +12,7 @@ from markupsafe import Markup
 
 from dcbms.errors import counted
 from dcbms.present import sentences
+from dcbms.present.term_table import term_rows, value_heading
 from dcbms.result.record import Record
 from dcbms.settings import Settings
 from dcbms.stats.combine.outlying import FAR
@@ -20,7 +21,7 @@ from dcbms.text import printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TABLE_ROWS = 10
+_TABLE_ROWS, _MOST_TERMS = 10, 40
 
 
 @cache
@@ -38,14 +39,16 @@ def _templates() -> jinja2.Environment:
 
 
 def _answer(record: Record) -> dict[str, Any]:
-    selected = len(record.summary["selected"])
+    serious, notes = sentences.warnings_and_notes(record)
     return {
         "headline": sentences.headline(record),
         "answer": sentences.answer(record),
-        "warnings": record.summary["warnings"],
-        "terms": sentences.term_rows(record, min(max(selected + 5, 12), 40)),
+        "warnings": serious,
+        "notes": notes,
+        "terms": term_rows(record, _MOST_TERMS),
+        "value_heading": value_heading(record),
+        "legend": sentences.legend(record),
         "term_count": len(record.tables["terms"]),
-        "selected": selected,
         "provenance": sentences.provenance(record),
     }
 
@@ -57,6 +60,8 @@ def render_summary(record: Record) -> str:
 
 def render_report(record: Record) -> str:
     from dcbms.present import plots
+    from dcbms.present.canvas import MOST_ROWS
+    from dcbms.present.effect_plots import effect_plots
 
     summary, tables = record.public_summary(), record.tables
     subsets = tables["subsets"]
@@ -68,8 +73,14 @@ def render_report(record: Record) -> str:
         .render(
             _answer(record),
             summary=summary,
-            pictures={name: _svg(figure, name) for name, figure in plots.all_plots(record).items()},
-            most_rows=plots.MOST_ROWS,
+            pictures={
+                name: _svg(figure, name) for name, figure in plots.fixed_plots(record).items()
+            },
+            shapes={
+                name: _svg(figure, f"shape-{index}")
+                for index, (name, figure) in enumerate(effect_plots(record).items())
+            },
+            most_rows=MOST_ROWS,
             column_count=len(plots.standardised(record)),
             far=[
                 f"{sentences.joined(groups, 4) if groups else f'subset {index}'}"

@@ -7,7 +7,6 @@ import pandas as pd
 from dcbms.errors import counted
 from dcbms.result.outcome import OUT
 from dcbms.result.record import Record
-from dcbms.text import printable
 
 _METHODS = {
     "bma": "Bayesian model averaging",
@@ -16,6 +15,11 @@ _METHODS = {
     "aic": "the model with the lowest AIC",
     "bic": "the model with the lowest BIC",
     "spike-slab": "spike-and-slab averaging",
+}
+_COMBINATIONS = {
+    "pooled": "and those that agree were pooled",
+    "model": "and the median of their models' probabilities was taken",
+    "estimate": "and the median of their estimates was taken",
 }
 _SEARCHES = {
     "enumeration": "every model enumerated",
@@ -31,7 +35,7 @@ def number(value: float, error: float = 0.0) -> str:
     digits = 4
     if value and error > 0:
         digits = min(max(math.ceil(math.log10(abs(value) / error)) + 1, 4), 10)
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
 def chance(value: float) -> str:
@@ -56,6 +60,7 @@ def ranked_terms(record: Record) -> pd.DataFrame:
 
 
 def headline(record: Record) -> str:
+    """Which terms were selected."""
     terms, target = ranked_terms(record), record.summary["target"]
     chosen = terms.index[terms["selected"]].tolist()
     if not chosen:
@@ -65,6 +70,7 @@ def headline(record: Record) -> str:
 
 
 def certainty(record: Record) -> str:
+    """Which terms are in doubt."""
     chances = record.tables["terms"]["inclusion_probability"]
     doubtful = chances[(chances > OUT) & (chances < 1 - OUT)].sort_values(ascending=False)
     what = "probability" if record.posterior.bayesian else "weight"
@@ -81,7 +87,10 @@ def certainty(record: Record) -> str:
 
 
 def accuracy(record: Record) -> str:
+    """How well the fit predicts."""
     summary = record.summary
+    if summary["family"] != "gaussian":
+        return _family_accuracy(record)
     noise, figures = f"Noise (sigma) is {number(summary['sigma'])}.", summary["held_out"]
     where = "On held-out rows" + (" (approximate)" if figures and not figures["exact"] else "")
     if not figures:
@@ -95,19 +104,36 @@ def accuracy(record: Record) -> str:
     return text
 
 
+def _family_accuracy(record: Record) -> str:
+    summary, figures = record.summary, record.summary["in_sample"]
+    text = {"binomial": "A logistic fit", "poisson": "A Poisson fit"}[summary["family"]]
+    text += f" of the chance of {summary['event']!r}." if summary["event"] else "."
+    if figures is None or summary["update"]:
+        text += " It rests on the likelihood's expansion at the mode of an earlier scan."
+    if figures is None:
+        return text
+    names = {"log_loss": "log loss", "auc": "AUC", "deviance": "mean deviance"}
+    shown = [f"{said} is {number(figures[key])}" for key, said in names.items() if figures.get(key)]
+    if "deviance_explained" in figures:
+        shown.append(f"{figures['deviance_explained']:.1%} of the deviance is explained")
+    return f"{text} On {figures['rows']:,} rows that were fitted, {joined(shown)}."
+
+
 def assumptions(record: Record) -> str:
     """What the errors and the prediction intervals take the noise to be."""
-    errors = record.summary["errors"]
+    errors, normal = record.summary["errors"], record.summary["family"] == "gaussian"
     if errors["kind"] == "clustered":
         groups = [f"{name} ({counted(count, 'group')})" for name, count in errors["groups"].items()]
         text = f"Errors are clustered by {joined(groups)}."
         text += " An update's groups count as new ones." * bool(record.summary["update"])
     elif errors["kind"] == "robust":
         sampled = errors["rows"] < record.summary["rows"]["used"]
+        noise = "unequal noise" if normal else "noise of their own size"
         source = f", as a sample of {errors['rows']:,} shows it" * sampled
-        text = f"Errors are robust: rows are independent, with unequal noise{source}."
+        text = f"Errors are robust: rows are independent, with {noise}{source}."
     else:
-        text = "Errors are classical: rows are independent, with equal noise."
+        noise = "equal noise" if normal else "the family's own noise"
+        text = f"Errors are classical: rows are independent, with {noise}."
     banded = errors["intervals"] == "bands"
     return f"{text} Prediction intervals follow the residuals." if banded else text
 
@@ -124,6 +150,7 @@ def row_account(record: Record) -> str:
 
 
 def changes(record: Record) -> str:
+    """What the last update changed; empty if there was none."""
     if not (update := record.summary["update"]):
         return ""
     moves = [
@@ -154,12 +181,16 @@ def answer(record: Record) -> list[str]:
 
 
 def provenance(record: Record) -> str:
+    """How the fit was made."""
     summary, settings = record.summary, record.settings
-    text = (
-        f"Method: {_METHODS[settings.method]}, {_SEARCHES[summary['search']]}; "
-        f"{counted(summary['subsets']['count'], 'subset')}, combine={settings.combine}; "
-        f"engine {summary['engine']}, reader {summary['reader']}."
-    )
+    count = summary["subsets"]["count"]
+    text = f"Method: {_METHODS[settings.method]}, {_SEARCHES[summary['search']]}."
+    if count > 1:
+        dealt = f"by {settings.split_by}" if settings.split_by else "at random"
+        text += (
+            f" The rows were dealt {dealt} into {count} subsets, {_COMBINATIONS[settings.combine]}."
+        )
+    text += f" Run with engine {summary['engine']}, reader {summary['reader']}."
     if version := record.scanned.provenance.version:
         text += f" Read from {version}."
     if state := summary["convergence"]:
@@ -170,26 +201,21 @@ def provenance(record: Record) -> str:
     return text
 
 
-def term_rows(record: Record, most: int) -> list[tuple[str, str, str, str, str]]:
-    """For the leading terms: name, probability, effect, coefficient and its interval."""
-    coefficients, rows = record.tables["coefficients"].iloc[int(record.settings.intercept) :], []
-    for name, term in ranked_terms(record).head(most).iterrows():
-        own, mean, interval = coefficients[coefficients["term"] == name], "", ""
-        if (
-            len(own)
-            and (term["selected"] or term["inclusion_probability"] > 0.1)
-            and own["sd"].any()
-        ):
-            if len(own) == 1:
-                name, only = own.index[0], own.iloc[0]
-                mean, lower, upper = (
-                    number(only[k], only["sd"]) for k in ("mean", "lower", "upper")
-                )
-                interval = f"{lower} to {upper}"
-            else:
-                mean = counted(len(own), "contrast")
-        effect = number(float(f"{term['effect']:.3g}")) if mean else ""
-        rows.append(
-            (printable(name), chance(term["inclusion_probability"]), effect, mean, interval)
-        )
-    return rows
+def legend(record: Record) -> str:
+    """What the columns of the table of terms mean."""
+    family = record.scanned.plan.design.family
+    scale = f"log {family.ratio}" if family else "prediction"
+    text = (
+        "Probability: that the term belongs in the model. Effect: how much it moves the"
+        f" {scale}, as a standard deviation; with many rows even a tiny effect is certain."
+    )
+    unit = "one more of a number, or a level in place of its baseline"
+    if family:
+        return f"{text} Ratio: the factor on the {family.ratio} for {unit}."
+    return f"{text} Coefficient: the change for {unit}."
+
+
+def warnings_and_notes(record: Record) -> tuple[list[str], list[str]]:
+    """The warnings that put the answer in doubt, and the others."""
+    serious = record.summary["serious"]
+    return serious, [text for text in record.summary["warnings"] if text not in serious]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
@@ -42,6 +43,7 @@ class Outcome:
     errors: RobustErrors | None  # None for classical ones
     scoring: Moments | None  # what the models were scored on, under those
     residuals: Residuals | None  # None if none are known from a line like this fit's
+    family_figures: dict[str, Any] | None  # of the rows just scanned, in a family
 
     @cached_property
     def used(self) -> Moments:
@@ -78,7 +80,8 @@ class Outcome:
     @cached_property
     def _tests(self) -> tuple[Floats, Ints]:
         moments = self.scoring or self.answer.data.moments
-        return wald_statistics(moments, self.method.space, self.answer.selected)
+        known = 1.0 if self.scanned.expansion else None
+        return wald_statistics(moments, self.method.space, self.answer.selected, known)
 
     @cached_property
     def prior_sensitive(self) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """Everything that a fit consists of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from dcbms.io.storage import redacted
 from dcbms.passes.counts import RowCounts
 from dcbms.passes.plan import ScanPlan
+from dcbms.result.expansion import Expansion
 from dcbms.result.noise import MeasuredNoise
 from dcbms.result.provenance import Provenance
 from dcbms.settings import Settings
@@ -29,6 +30,15 @@ TABLES = {
 
 
 @dataclass(frozen=True)
+class Shape:
+    """What a sample showed of one variable. A categorical's values are the places of its levels."""
+
+    grid: tuple[float, ...]  # values across its range
+    centres: tuple[float, ...] = ()  # the mean value in each of some bins
+    residuals: tuple[float, ...] = ()  # and the fit's mean residual there
+
+
+@dataclass(frozen=True)
 class Scanned:
     """What the scan leaves: enough for a refit or an update."""
 
@@ -38,6 +48,8 @@ class Scanned:
     provenance: Provenance
     notes: list[str]
     noise: MeasuredNoise | None  # None if the fit began with a release that measured none
+    expansion: Expansion | None = None  # of a binomial or Poisson fit
+    shapes: dict[str, Shape] = field(default_factory=dict)  # by variable
 
 
 @dataclass(frozen=True)

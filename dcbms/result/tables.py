@@ -14,6 +14,7 @@ import pandas as pd
 
 from dcbms import __version__
 from dcbms.arrays import Floats, Ints
+from dcbms.errors import Serious
 from dcbms.passes.counts import DiscardedRow
 from dcbms.passes.dealing import Dealer
 from dcbms.result.outcome import Outcome
@@ -64,12 +65,15 @@ def _summary(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
     rejected = int(
         sum(part.rows for part, out in zip(outcome.moments, answer.rejected, strict=True) if out)
     )
+    family, outcomes = scanned.plan.design.family, scanned.plan.design.target.outcomes
     version = scanned.provenance.version
     used, screen = read - missing - screened - rejected, scanned.plan.screen
     return {
         "target": outcome.settings.target,
         "selected": outcome.term_names[answer.selected].tolist(),
-        "sigma": float(np.sqrt(answer.posterior.average.noise)),
+        "family": family.name if family else "gaussian",
+        "event": outcomes and outcomes[1],
+        "sigma": None if family else float(np.sqrt(answer.posterior.average.noise)),
         "rows": {
             "read": read,
             "missing": missing,
@@ -78,7 +82,9 @@ def _summary(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
             "used": used,
         },
         "held_out": _held_out(outcome),
-        "in_sample": _figures(outcome, outcome.squared_error(answer.data.moments)),
+        "in_sample": outcome.family_figures
+        if family
+        else _figures(outcome, outcome.squared_error(answer.data.moments)),
         "errors": _errors(outcome),
         "prior_sensitive": list(outcome.prior_sensitive),
         "subsets": {"count": len(outcome.moments), "rejected": int(answer.rejected.sum())},
@@ -98,7 +104,8 @@ def _summary(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
             }
         ),
         "update": None,
-        "warnings": warnings,
+        "warnings": [str(warning) for warning in warnings],
+        "serious": [str(warning) for warning in warnings if isinstance(warning, Serious)],
         "engine": scanned.provenance.engine,
         "reader": scanned.provenance.reader,
         "inputs": scanned.provenance.inputs,
@@ -195,10 +202,14 @@ def _coefficients(outcome: Outcome) -> pd.DataFrame:
             "column_sd": np.append(
                 0, np.sqrt(np.maximum(np.diag(moments.cross)[:-1], 0) / moments.weight)
             ),
-            "least_squares": _least_squares(outcome),
+            "least_squares": np.nan if design.family else _least_squares(outcome),
         },
         index=["Intercept", *design.model_names],
     )
+    if design.family:
+        with np.errstate(over="ignore"):
+            ratios = np.exp(table[["mean", "lower", "upper"]].to_numpy())
+        table[[f"{design.family.ratio}_ratio{end}" for end in ("", "_lower", "_upper")]] = ratios
     return table if outcome.settings.intercept else table.iloc[1:]
 
 

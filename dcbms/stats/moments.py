@@ -115,6 +115,11 @@ class Moments:
         products[:-1, :-1] += self.cross[:-1, :-1]
         return products
 
+    def root_mean_square(self, line: Floats) -> float:
+        """That of [X - origin, 1] @ line over the rows, by their weights."""
+        spread = max(float(line[:-1] @ self.cross[:-1, :-1] @ line[:-1]), 0) / self.weight
+        return float(np.sqrt(spread + (self.mean[:-1] @ line[:-1] + line[-1]) ** 2))
+
     def gram(self, intercept: bool) -> Gram:
         """The same cross-products, ready for solving."""
         return Gram(self.products(intercept), self.anchor)

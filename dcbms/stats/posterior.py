@@ -158,6 +158,11 @@ class Posterior:
         """Half the width of a central interval, in standard deviations."""
         return float(stdtrit(self.degrees_of_freedom, (1 + coverage) / 2)) * self._t_scale
 
+    def coefficient_half_width(self, coverage: float) -> float:
+        """The same for a combination of the coefficients."""
+        degrees, scale = self._coefficient_law
+        return float(stdtrit(degrees, (1 + coverage) / 2)) * scale
+
     @property
     def _t_scale(self) -> float:
         return float(np.sqrt(1 - 2 / self.degrees_of_freedom)) if self.bayesian else 1.0

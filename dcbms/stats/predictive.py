@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dcbms.arrays import Floats
+from dcbms.stats.glm.families import Family
 from dcbms.stats.noise.bands import Bands
 from dcbms.stats.posterior import Posterior
 
@@ -58,3 +59,17 @@ class PredictiveLaw:
         scores = rng.standard_normal(means.shape)
         noise = scores * sigma[:, None] if self.bands is None else self.bands.quantile(mean, scores)
         return self.on_own_scale(means + noise / np.sqrt(weights))
+
+
+@dataclass(frozen=True)
+class MeanLaw:
+    """The posterior of a probability or an expected count, whose linear prediction is normal."""
+
+    family: Family
+    half_width: float  # of the interval, in standard deviations
+
+    def summary(self, mean: Floats, variance: Floats, shift: Floats) -> list[Floats]:
+        """The estimate, its standard deviation, and the two ends of its interval."""
+        sd, value = np.sqrt(variance), self.family.mean(mean + shift)
+        ends = [self.family.mean(mean + shift + sign * self.half_width * sd) for sign in (-1, 1)]
+        return [value, self.family.variance(value) * sd, *ends]

@@ -34,6 +34,9 @@ class Block:
     dense: Floats  # (numeric + 2, rows): the numeric columns, the target, and ones
     indicators: tuple[Indicator, ...] = ()
     weights: Floats | None = None
+    response: Floats | None = (
+        None  # (2, rows), in a family: the counts, and their trials or exposure
+    )
 
     @classmethod
     def allocate(cls, numeric: int, rows: int) -> "Block":
@@ -81,6 +84,7 @@ class Block:
                 for part in self.indicators
             ),
             _some(self.weights, rows),
+            _some(self.response, rows),
         )
 
     def outside(self, low: Floats, high: Floats) -> Bools:
@@ -94,9 +98,9 @@ class Block:
     def blank(self, rows: Ints) -> None:
         """Make these rows add nothing to any sum, which is cheaper than removing them."""
         self.dense[:, rows] = 0
-        for values in [self.weights, *(part.values for part in self.indicators)]:
+        for values in [self.weights, self.response, *(part.values for part in self.indicators)]:
             if values is not None:
-                values[rows] = 0
+                values[..., rows] = 0
 
     def dot(self, slopes: Floats) -> Floats:
         """X @ slopes."""
@@ -148,11 +152,12 @@ def joined(blocks: Sequence[Block]) -> Block:
         Indicator(own[0].width, join([p.codes for p in own]), join([p.values for p in own]))
         for own in zip(*(block.indicators for block in blocks), strict=True)
     )
-    return Block(join([b.dense for b in blocks]), indicators, join([b.weights for b in blocks]))
+    dense, weights, response = zip(*((b.dense, b.weights, b.response) for b in blocks), strict=True)
+    return Block(join(dense), indicators, join(weights), join(response))
 
 
 def _some(values: Floats | None, rows: Ints | Bools) -> Floats | None:
-    return None if values is None else values[rows]
+    return None if values is None else values[..., rows]
 
 
 class Sums:

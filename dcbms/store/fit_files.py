@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from dcbms import __version__
 from dcbms.errors import DcbmsError
-from dcbms.result.record import FORMAT, FORMAT_VERSION, TABLES, Record, Scanned
+from dcbms.result.record import FORMAT, FORMAT_VERSION, TABLES, Record
 from dcbms.settings import Settings
 from dcbms.store import json_values
 from dcbms.store.matrices import (
@@ -107,18 +107,16 @@ def _checked_contents(
 def _restored(contents: Contents) -> Record:
     summary, tables = dict(contents.summary), contents.tables
     settings, stored = Settings(**summary.pop("settings")), StoredScan(**contents.scan)
-    plan = stored.restore_plan()
-    moments, subsets = moments_from(tables["moments"], plan.centring), plan.dealer.subsets
-    counts = stored.counts.restore(moments[subsets] if len(moments) > subsets else None)
-    meats = meats_from(tables["sandwich"], len(stored.origin))
-    noise = stored.noise.restore(meats) if stored.noise else None
-    bands = noise.residuals.bands if noise and noise.residuals else None
+    moments = moments_from(tables["moments"], stored.restore_plan().centring)
+    scanned = stored.restore(moments, meats_from(tables["sandwich"], len(stored.origin)))
+    residuals = scanned.noise and scanned.noise.residuals
+    bands = residuals.bands if residuals else None
     return Record(
         settings,
         summary,
         {name: _as_pandas(name, tables[name]) for name in TABLES},
         posterior_from(tables["posterior"], stored.posterior, bands),
-        Scanned(plan, moments[:subsets], counts, stored.provenance.restore(), stored.notes, noise),
+        scanned,
     )
 
 

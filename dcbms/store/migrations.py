@@ -71,6 +71,9 @@ def _from_1_to_2(contents: Contents) -> Contents:
     summary: dict[str, Any] = contents.summary | {
         "settings": settings,
         "errors": errors | {"coverage_by_fifth": []},
+        "family": "gaussian",
+        "event": None,
+        "serious": contents.summary["warnings"],
         "in_sample": None,
         "table_version": None,
         "prior_sensitive": [],

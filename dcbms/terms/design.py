@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcbms.arrays import Floats, Ints
+from dcbms.stats.glm.families import Family
 from dcbms.stats.rows import Block
 from dcbms.terms.encoding import Encoded, Encoder
 from dcbms.terms.variable import Variable
@@ -79,6 +80,8 @@ class Design:
     excluded: tuple[str, ...] = ()  # scanned terms that a refit has set aside
     clusters: tuple[str, ...] = ()  # the columns of `cluster_by`, in which a null drops a row
     fills_gaps: bool = False  # whether features with gaps are flagged
+    family: Family | None = None  # None for the normal linear model
+    size: Variable | None = None  # the trials of a binomial target, or the exposure of a count
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -93,7 +96,7 @@ class Design:
     @property
     def roles(self) -> list[Variable]:
         """The variables that are not features."""
-        return [self.target, *filter(None, [self.weights])]
+        return [self.target, *filter(None, [self.weights, self.size])]
 
     @cached_property
     def table_columns(self) -> list[str]:
@@ -106,7 +109,8 @@ class Design:
         numeric = {
             v.column for v in (*self.variables, *self.roles) if v.function or not v.categorical
         }
-        return frozenset(self.table_columns) - numeric
+        outcomes = {self.target.column} if self.target.kind == "text" else set()
+        return frozenset(self.table_columns) - numeric | outcomes
 
     @property
     def scan_columns(self) -> list[str]:
@@ -167,11 +171,14 @@ class Design:
                 encoder.products(term.variables, block.numeric[own])
                 block.numeric[own] -= origin[own, None]
             encoder.load(self.target, block.target)
+            response = (
+                encoder.response(self.family, block.target, self.size) if self.family else None
+            )
             block.target[:] -= origin[-1]
             others = self.scan_order[len(numeric) :]
             indicators = [part for term in others for part in encoder.indicators(term.variables)]
             weights = encoder.weights(self.weights) if self.weights else None
         for column in self.clusters:
             encoder.require(column)
-        block = replace(block, indicators=tuple(indicators), weights=weights)
+        block = replace(block, indicators=tuple(indicators), weights=weights, response=response)
         return Encoded(block, encoder.missing, encoder.unseen)

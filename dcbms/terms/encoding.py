@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.errors import DcbmsError
+from dcbms.stats.glm.families import Family
 from dcbms.stats.rows import Block, Indicator
 from dcbms.terms.variable import MISSING_CODE, UNSEEN_CODE, Values, Variable
 
@@ -104,7 +105,8 @@ class Encoder:
     def weights(self, variable: Variable, setting: str = "weights") -> Floats:
         """Values that must be positive. A row with a zero counts as missing."""
         weights = np.empty(self.rows)
-        self.load(variable, weights)
+        if (gaps := self.load(variable, weights)) is not None:
+            weights[gaps] = 0
         if weights.min(initial=1) < 0:
             raise DcbmsError(
                 f"The {setting} in {variable.name!r} must not be negative, but one is "
@@ -113,6 +115,19 @@ class Encoder:
         if not weights.all():
             self.missing[variable.name] = weights == 0
         return weights
+
+    def response(self, family: Family, target: Floats, size: Variable | None) -> Floats:
+        """The counts in `target` and their sizes: (2, rows).
+
+        `target` becomes what the screen judges. That is NaN for an impossible count, and a count
+        over a size larger than the usual one is scaled down to that size.
+        """
+        sizes = np.ones(self.rows) if size is None else self.weights(size, "sizes")
+        response = np.array([target, sizes])
+        target[~family.possible(target, sizes)] = np.nan
+        if size is not None:
+            target /= np.maximum(sizes / (size.fill or 1), 1)
+        return response
 
     def require(self, column: str) -> None:
         """Count the rows with a null in this column as missing."""

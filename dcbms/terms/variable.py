@@ -1,5 +1,7 @@
 """A variable, and its values in some batches."""
 
+import unicodedata
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -51,6 +53,7 @@ class Variable:
     function: str | None = None  # applied to each value
     time_zone: str = "UTC"  # in which `function` takes the parts of a time
     curve: Curve | None = None  # its columns are what this curve adds to `line`
+    outcomes: tuple[str, str] | None = None  # a yes-or-no target's labels for 0 and 1
 
     @property
     def categorical(self) -> bool:
@@ -95,6 +98,17 @@ class Variable:
             places = pc.coalesce(places, pc.index_in(*as_numbers, skip_nulls=True))
         return places
 
+    def new_levels(self, counts: Counter[str | None]) -> Counter[str]:
+        """The rows of each level that this lacks. Spellings of one level count as the first."""
+        names = pa.array(sorted(name for name in counts if name is not None), pa.string())
+        names = names.filter(self.places(names).is_null())
+        spellings: dict[str, str] = {}
+        levels: Counter[str] = Counter()
+        for name, key in zip(names.to_pylist(), level_keys(names).to_pylist(), strict=True):
+            level = spellings.setdefault(key, unicodedata.normalize("NFC", name.strip()))
+            levels[level] += counts[name]
+        return levels
+
     def codes(self, values: pa.Array) -> Ints:
         """Each value's place in `cells`, or else MISSING_CODE or UNSEEN_CODE."""
         codes, names = labels(values)
@@ -119,6 +133,9 @@ class Values:
 
     def __call__(self, variable: Variable) -> Floats:
         """The variable's numbers, which are not finite in its gaps."""
+        if variable.outcomes:  # any third label is 2, which no such target can be
+            codes = replace(variable, levels=variable.outcomes).codes(self.column(variable.column))
+            return np.array([0, 1, 2, np.nan])[codes]
         values = self._numbers(variable)
         if variable.function:
             return functions.applied(variable.function, values, variable.time_zone)

@@ -12,6 +12,7 @@ from dcbms.settings import Settings
 from dcbms.terms.design import Design, Term
 from dcbms.terms.variable import Variable
 from dcbms.workflow.model_space import aliases
+from dcbms.workflow.targets import family_and_target
 from dcbms.workflow.term_names import TermNames, require_width
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__|Unnamed: 0")
@@ -53,7 +54,7 @@ class _Chooser:
 
     def choose(self) -> Candidates:
         settings, names = self.settings, self.names
-        target = names.target(settings.target)
+        family, target, size = family_and_target(names, settings)
         weights = names.number(settings.weights, "weights") if settings.weights else None
         split = self._split_column()
         for setting in "categorical", "cluster_by":
@@ -62,6 +63,7 @@ class _Chooser:
 
         asked = [*(["*"] if settings.features is None else settings.features), *settings.always]
         taken = {target.column, settings.weights, split, *settings.cluster_by, *settings.exclude}
+        taken |= {settings.trials, settings.exposure}
         terms: list[Term] = []
         named: set[str] = set()
         for name in asked:
@@ -77,7 +79,9 @@ class _Chooser:
         if not terms:
             raise DcbmsError(" ".join(["No column is left to be a feature.", *self.notes]))
         require_width(len(terms))
-        design = Design(target, tuple(terms), weights, clusters=settings.cluster_by)
+        design = Design(
+            target, tuple(terms), weights, clusters=settings.cluster_by, family=family, size=size
+        )
         self.notes += column_notes(self.table, design.scan_columns)
         self.notes += [
             f"{v.name!r} is taken in its column's time zone, {v.time_zone}."

@@ -9,7 +9,7 @@ from dcbms.settings import Settings
 from dcbms.terms.functions import FUNCTIONS, Call
 
 _NAMING_COLUMNS = (
-    *("target", "weights", "split_by", "cluster_by"),
+    *("target", "weights", "split_by", "cluster_by", "trials", "exposure"),
     *("features", "exclude", "categorical", "always"),
     *("baseline", "beta0", "sigma0"),
 )

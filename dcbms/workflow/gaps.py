@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcbms.arrays import Bools
-from dcbms.errors import counted
+from dcbms.errors import Serious, counted
 from dcbms.passes.counts import RowCounts
 from dcbms.passes.survey import Findings
 from dcbms.settings import Settings
@@ -80,7 +80,7 @@ def _how_to_win_rows_back(gaps: dict[str, Bools]) -> str:
     kept = int(np.searchsorted(losses, TOLERATED_LOSS, "right"))
     out = names[kept:][::-1]
     remedy = f"exclude={out!r}" if len(out) <= 12 else f"Excluding {counted(len(out), 'column')}"
-    return (
+    return Serious(
         f"Only about {1 - losses[-1]:.0%} of the rows with a target are complete, and they may not"
         f" be like the others. {remedy} would keep {1 - (losses[kept - 1] if kept else 0):.0%} of"
         " them, and missing='flag' all."

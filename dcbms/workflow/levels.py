@@ -1,7 +1,6 @@
 """The levels of categoricals: which columns have too many, which are pooled, and the baselines."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -16,7 +15,7 @@ from dcbms.io.csv.dates import is_iso_time
 from dcbms.passes.survey import MOST_LEVELS, Findings
 from dcbms.settings import Settings
 from dcbms.terms.design import Design, Term
-from dcbms.terms.labels import level_keys, level_order
+from dcbms.terms.labels import level_order
 from dcbms.terms.variable import OTHER, Variable
 from dcbms.workflow.candidates import Candidates, with_variables
 
@@ -99,18 +98,6 @@ def _refuse_stray_words(variable: Variable, counts: Counter[str | None]) -> None
         )
 
 
-def _new_levels(variable: Variable, counts: Counter[str | None]) -> Counter[str]:
-    """The rows of each level that a variable lacks. Spellings of one level count as the first."""
-    names = pa.array(sorted(name for name in counts if name is not None), pa.string())
-    names = names.filter(variable.places(names).is_null())
-    spellings: dict[str, str] = {}
-    levels: Counter[str] = Counter()
-    for name, key in zip(names.to_pylist(), level_keys(names).to_pylist(), strict=True):
-        level = spellings.setdefault(key, unicodedata.normalize("NFC", name.strip()))
-        levels[level] += counts[name]
-    return levels
-
-
 def _case_note(name: str, levels: Collection[str]) -> Iterator[str]:
     spellings: dict[str, list[str]] = {}
     for level in levels:
@@ -143,7 +130,7 @@ def with_levels(
             raise DcbmsError(
                 f"Column {variable.name!r} has more than {MOST_LEVELS:,} different values."
             )
-        counts = _new_levels(variable, seen)
+        counts = variable.new_levels(seen)
         new = sorted(counts, key=lambda level: (-counts[level], level))
         room = settings.max_levels - len(variable.levels)
         pooled = len(new) > room

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.engine.base import Table
-from dcbms.errors import DcbmsError, listed
+from dcbms.errors import DcbmsError, Serious, listed
 from dcbms.passes.plan import ScanPlan
 from dcbms.passes.sample import Sample
 from dcbms.passes.scores import GroupScoresPass, RowScoresPass, Scores
@@ -65,22 +65,21 @@ def with_sandwich(
     total = fit.moments.gram(fit.intercept).target_squares
     if fit.spare_rows < FEWEST_ROWS or fit.residual <= _EXACT * total:
         return noise
+    rows = replace(rows, sample=rows.plan.working(rows.sample.take(np.arange(len(rows.sample)))))
     residuals = rows.plan.centring.residuals(rows.sample, fit.own_line)
+    test = unequal.is_overdispersed if rows.plan.design.family else unequal.is_unequal
     every_row = bool(settings.cluster_by) or settings.errors == "robust"
     if every_row:
         meats = _scanned_meats(rows, fit)
     else:
-        moments = rows.moments.take(fit.columns)
-        centre, offset = fit.moments.centre[:-1], fit.moments.target_mean
-        squares = moments.squared_error(fit.slopes, centre * fit.intercept, offset * fit.intercept)
-        meats = (unequal.sampled_meat(rows.sample, residuals, rows.moments, squares),)
+        meats = (unequal.sampled_meat(rows.sample, residuals, rows.moments),)
     sandwich = Sandwich(
         meats,
         fit.noise,
         fit.rank,
         rows.moments.rows,
         rows.moments.rows if every_row else len(rows.sample),
-        unequal.is_unequal(fit, rows.sample, residuals),
+        test(fit, rows.sample, residuals),
         bool(settings.cluster_by),
     )
     if noise.sandwich:
@@ -103,7 +102,7 @@ def _scanned_meats(rows: UsedRows, fit: FullFit) -> tuple[Meat, ...]:
 def _repeated_groups(old: Sandwich, new: Sandwich, settings: Settings) -> Iterator[str]:
     for column, before, after in zip(settings.cluster_by, old.meats, new.meats, strict=False):
         if set(before.sketch) & set(after.sketch):
-            yield (
+            yield Serious(
                 f"Groups of {column!r} have rows both in an update and in earlier files. Each is"
                 " counted as two independent groups, which makes the errors too small. Fit the"
                 " table again to join them."
@@ -164,7 +163,7 @@ def with_residuals(
 ) -> MeasuredNoise:
     """Add the new rows' residuals from the final `line`, which has about this many `columns`."""
     old = noise.residuals if is_current(noise.residuals, line, fit) else None
-    if rows is None or noise.sandwich is None:
+    if rows is None or noise.sandwich is None or rows.plan.design.family:
         return noise
     sample, unseen = rows.sample, rows.moments.rows / len(rows.sample)
     predictions = sample.dot(line[:-1]) + line[-1]
@@ -186,9 +185,8 @@ def is_current(residuals: Residuals | None, line: Floats, fit: FullFit) -> bool:
     """Whether stored residuals are nearly those from this line."""
     if residuals is None:
         return False
-    apart = line - residuals.line
-    squares = apart @ fit.scanned.row_products() @ apart
-    return bool(squares <= _SAME_LINE**2 * fit.noise * fit.moments.rows)
+    apart = fit.scanned.root_mean_square(line - residuals.line) ** 2 * fit.moments.weight
+    return apart <= _SAME_LINE**2 * fit.noise * fit.moments.rows
 
 
 def spread_noise(noise: MeasuredNoise, places: Ints, design: Design) -> MeasuredNoise:
@@ -198,7 +196,12 @@ def spread_noise(noise: MeasuredNoise, places: Ints, design: Design) -> Measured
         meats = tuple(meat.spread_over(places, columns) for meat in sandwich.meats)
         sandwich = replace(sandwich, meats=meats)
     if residuals:
-        line = np.zeros(columns + 1)
-        line[np.append(places, columns)] = residuals.line
-        residuals = replace(residuals, line=line)
+        residuals = replace(residuals, line=spread_line(residuals.line, places, design))
     return replace(noise, sandwich=sandwich, residuals=residuals)
+
+
+def spread_line(line: Floats, places: Ints, design: Design) -> Floats:
+    """The same predictions from a design with more columns."""
+    wider = np.zeros(len(design.scanned_names) + 1)
+    wider[np.append(places, -1)] = line
+    return wider

@@ -13,16 +13,19 @@ from dcbms.passes.survey import Findings, Survey
 from dcbms.progress import log
 from dcbms.settings import Settings
 from dcbms.stats.centring import Centring
+from dcbms.stats.noise.full_fit import FullFit
 from dcbms.stats.regression import FEWEST_ROWS
-from dcbms.stats.rows import HUGE
+from dcbms.stats.rows import HUGE, Block
 from dcbms.stats.screen.robust_fit import Pilot
 from dcbms.stats.screen.rule import Screen, judge
 from dcbms.terms.design import Design
 from dcbms.terms.variable import Variable
 from dcbms.workflow import bends, gaps, levels
 from dcbms.workflow.candidates import Candidates, with_variables
+from dcbms.workflow.newton import started
 from dcbms.workflow.screening import screen_as_set
 from dcbms.workflow.subsets import make_dealer
+from dcbms.workflow.targets import with_target_settled
 from dcbms.workflow.term_names import require_width
 
 _PILOT_ROWS, _PILOT_CELLS = 30_000, 20_000_000
@@ -65,7 +68,7 @@ def _used(design: Design) -> list[Variable]:
 
 def _categoricals(design: Design, split: str | None) -> tuple[Variable, ...]:
     grouping = {split: Variable(split, split, levels=())} if split else {}
-    own = {v.name: v for v in design.variables if v.categorical and not v.curve}
+    own = {v.name: v for v in _used(design) if v.categorical and not v.curve}
     return tuple((own | grouping).values())
 
 
@@ -110,7 +113,8 @@ def _plan(table: Table, candidates: Candidates, settings: Settings, thorough: bo
 
     notes, rows = list(kept.notes), table.count() or found.rows
     declared = [field.name for field in table.schema if CATEGORICAL in (field.metadata or {})]
-    design = levels.with_levels(kept.design, found, settings, notes, declared)
+    design = with_target_settled(kept.design, found, drawn, settings, notes)
+    design = levels.with_levels(design, found, settings, notes, declared)
     require_width(sum(term.width for term in design.scanned))
     design = levels.with_baselines(design, settings)
     if gaps.should_fill(bends.without_curves(design), found, drawn, settings, notes):
@@ -130,13 +134,26 @@ def _plan(table: Table, candidates: Candidates, settings: Settings, thorough: bo
     complete = rows * pilot.uniform.sum() / drawn
     dealer = make_dealer(design, found, complete, split, settings)
     screen = _without_bounds_on_curves(screen_as_set(pilot, settings), design)
-    share = float(judge(screen, pilot.block).discarded[pilot.uniform].mean())
-    centring = Centring.of(origin, pilot.block, screen.slopes, screen.scale)
+    discarded = judge(screen, pilot.block).discarded
+    plan = ScanPlan(design, dealer, screen, Centring(origin, np.zeros(len(origin) - 1)))
+    if design.family:
+        plan = started(plan, design.family, pilot, settings)
+    else:
+        plan = _anchored_if_close(plan, pilot.block.take(~discarded))
+    return Planned(plan, notes, thorough, float(discarded[pilot.uniform].mean()), int(complete))
+
+
+def _anchored_if_close(plan: ScanPlan, rows: Block) -> ScanPlan:
+    """Where a rough fit explains nearly all of the target, the scan sums what it leaves."""
+    screen, origin, columns = plan.screen, plan.centring.origin, plan.design.model_columns
+    slopes, offset, noise = screen.slopes, screen.offset, screen.scale
+    if not slopes.any() and len(rows) > len(columns) + FEWEST_ROWS:  # too few for a robust fit
+        fit = FullFit.of_rows(rows, origin, columns, intercept=True)
+        slopes, offset, noise = fit.own_line[:-1], fit.own_line[-1] - origin[-1], fit.noise**0.5
+    centring = Centring.of(origin, rows, slopes, noise) if len(rows) else plan.centring
     if centring.close_fit and np.isnan(screen.common):  # so that what is summed has mean zero
-        centring, screen = centring.shifted(screen.offset), replace(screen, offset=0.0)
-    return Planned(
-        ScanPlan(design, dealer, screen, centring), notes, thorough, share, int(complete)
-    )
+        centring, screen = centring.shifted(offset), replace(screen, offset=screen.offset - offset)
+    return replace(plan, screen=screen, centring=centring)
 
 
 def _pilot(
@@ -145,7 +162,7 @@ def _pilot(
     """The sample's complete rows less their medians, that origin, and which rows they are."""
     origin = np.zeros(len(design.scanned_names) + 1)
     encoded = design.encode([found.sample], origin)
-    complete = ~encoded.incomplete()
+    complete = ~encoded.incomplete() & ~np.isnan(encoded.block.target)  # NaN: an impossible count
     block, uniform = encoded.block.take(complete), np.flatnonzero(complete) < drawn
     if len(block) < FEWEST_ROWS or not uniform.any():
         lacking = {name: int(own.sum()) for name, own in encoded.missing.items()}

@@ -8,6 +8,7 @@ from dcbms.errors import DcbmsError
 from dcbms.progress import log
 from dcbms.result.record import Record
 from dcbms.settings import for_predicting
+from dcbms.stats.predictive import MeanLaw
 from dcbms.workflow import predicting
 from dcbms.workflow.opening import is_spark_frame
 from dcbms.workflow.workspace import Workspace
@@ -29,8 +30,10 @@ def draws(record: Record, each: int, chains: int, data: object, seed: int) -> pd
     offset, slopes, sigma = posterior.draw(count, rng)
     intercept = offset - slopes @ posterior.centre
     names = record.tables["coefficients"].index.tolist()
-    values = [intercept[:, None]] * record.settings.intercept + [slopes, sigma[:, None]]
-    names.append("sigma" + "_" * ("sigma" in names))
+    values = [intercept[:, None]] * record.settings.intercept + [slopes]
+    if record.scanned.plan.design.family is None:
+        values.append(sigma[:, None])
+        names.append("sigma" + "_" * ("sigma" in names))
     if data is not None:
         values.append(_predictions(record, data, (offset, slopes, sigma), rng))
         names += [f"prediction[{row}]" for row in range(values[-1].shape[1])]
@@ -67,7 +70,10 @@ def _predictions(
         causes, block = predictor.make_usable(encoded), encoded.block
         means = at_origin[:, None] + np.array([block.dot(row) for row in scanned])
         mean = block.dot(predictor.line[:-1]) + predictor.line[-1]
-        values = predictor.law.draws(mean, means, sigma, predictor.noise_weights(encoded), rng)
+        if isinstance(law := predictor.law, MeanLaw):
+            values = law.family.mean(means + law.family.observations(block).shift)
+        else:
+            values = law.draws(mean, means, sigma, predictor.noise_weights(encoded), rng)
         parts.append(np.where(np.any(list(causes.values()), axis=0), np.nan, values))
     result = np.hstack(parts)
     if blank := int(np.isnan(result[0]).sum()):

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from dcbms.engine.base import Table
 from dcbms.errors import counted
 from dcbms.passes.counts import RowCounts
@@ -16,7 +18,7 @@ from dcbms.settings import Settings
 from dcbms.stats.select.method import Method
 from dcbms.workflow.candidates import choose_candidates
 from dcbms.workflow.gaps import missed_gaps
-from dcbms.workflow.method import make_method
+from dcbms.workflow.newton import method_for, to_the_mode
 from dcbms.workflow.noise import NewRows
 from dcbms.workflow.planning import Planned, make_plan
 from dcbms.workflow.screening import better_cutoff, why_misled
@@ -51,8 +53,11 @@ def scan_table(
     planned = make_plan(table, candidates, settings)
 
     def scan(plan: ScanPlan) -> tuple[Scanned, list[Vote], NewRows]:
-        method = make_method(plan.design, settings)
-        new, votes, counts = run_scan(table, plan, method, planned.complete_rows)
+        method = method_for(plan.design, settings)
+        # In a family, the subsets select later, on their moments at the mode.
+        new, votes, counts = run_scan(
+            table, plan, None if plan.design.family else method, planned.complete_rows
+        )
         notes = planned.notes + again
         return Scanned(plan, new.subsets, counts, provenance, notes, MeasuredNoise()), votes, new
 
@@ -63,13 +68,22 @@ def scan_table(
         planned = make_plan(table, candidates, settings, thorough=True)
         done, votes, new = scan(planned.plan)
     screen = planned.plan.screen
-    if settings.row_screen == "auto" and (cutoff := better_cutoff(screen, done.counts.histogram)):
+    judged = settings.row_screen == "auto" and np.isfinite(screen.cutoff)
+    if judged and (cutoff := better_cutoff(screen, done.counts.histogram)):
         again.append(
             f"Scanned again with the screen's cutoff at {cutoff:.3g} and not {screen.cutoff:.3g}, "
             "because the residuals of all rows showed what the pilot's had not."
         )
         done, votes, new = scan(replace(planned.plan, screen=replace(screen, cutoff=cutoff)))
-    return done, votes, new
+    if done.plan.design.family is None:
+        return done, votes, new
+    notes = list(done.notes)
+
+    def rescan(plan: ScanPlan) -> NewRows:
+        return run_scan(table, plan, None, planned.complete_rows)[0]
+
+    plan, new, expansion = to_the_mode(done.plan, new, rescan, settings, notes)
+    return replace(done, plan=plan, moments=new.subsets, notes=notes, expansion=expansion), [], new
 
 
 def _why_plan_again(planned: Planned, counts: RowCounts, settings: Settings) -> str | None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcbms.arrays import MAD_TO_SD, Ints
-from dcbms.errors import listed
+from dcbms.errors import Serious, listed
 from dcbms.passes.counts import RowCounts
 from dcbms.passes.plan import ScanPlan
 from dcbms.present.warnings.rows import LARGE_SHARE
@@ -77,14 +77,14 @@ def update_losses(plan: ScanPlan, counts: RowCounts) -> Iterator[str]:
     """What to say if the screen discarded much of an update's rows, which `counts` are of."""
     read, missing, screened = counts.totals
     if screened > LARGE_SHARE * (read - missing):
-        yield (
+        yield Serious(
             f"The screen discarded {screened / (read - missing):.0%} of the rows of"
             f" {listed(sorted(counts.files))}. If the table has really changed, fit it"
             " again."
         )
     if (lost := counts.mostly_screened).any():
         names = np.array(plan.design.scanned_names)[lost].tolist()
-        yield (
+        yield Serious(
             f"The screen discarded most rows of {listed(names)} in {listed(sorted(counts.files))}."
             " If they are real, fit the table again."
         )

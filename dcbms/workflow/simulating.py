@@ -9,9 +9,11 @@ import pyarrow.parquet as pq
 
 from dcbms.errors import DcbmsError
 from dcbms.io.storage import child
+from dcbms.stats.glm.families import FAMILIES
 from dcbms.store.atomic_output import Output
 
 _EFFECTS = (3.0, -2.0, 1.5)
+_SCALES = {"gaussian": 1.0, "binomial": 0.5, "poisson": 0.2}  # of the effects
 _FILE_CELLS = 50_000_000
 
 
@@ -25,6 +27,7 @@ class Simulation:
     magnitude: float = 10_000.0
     files: int = 1
     seed: int = 0
+    family: str = "gaussian"
 
     def __post_init__(self) -> None:
         for holds, rule in (
@@ -35,6 +38,11 @@ class Simulation:
             ),
             (0 <= self.outliers <= self.rows, "`outliers` must be from 0 to `rows`"),
             (abs(self.correlation) < 1, "`correlation` must lie between -1 and 1"),
+            (self.family in _SCALES, "`family` must be gaussian, binomial or poisson"),
+            (
+                self.family != "binomial" or not self.outliers,
+                "A binomial target has no large values, so it takes no `outliers`",
+            ),
             (self.seed >= 0, "`seed` must not be negative"),
         ):
             if not holds:
@@ -44,7 +52,16 @@ class Simulation:
     def truth(self) -> dict[str, float]:
         """The coefficients that are not zero. The intercept is 0, and sigma is 1."""
         step = self.features // max(self.true_terms, 1)
-        return {f"x{i * step + 1}": _EFFECTS[i % len(_EFFECTS)] for i in range(self.true_terms)}
+        effects = [round(effect * _SCALES[self.family], 10) for effect in _EFFECTS]
+        return {f"x{i * step + 1}": effects[i % len(effects)] for i in range(self.true_terms)}
+
+    @property
+    def equation(self) -> str:
+        """The truth, as a formula."""
+        line = " ".join(f"{effect:+g} {name}" for name, effect in self.truth.items())
+        if self.family == "gaussian":
+            return f"y = {line} + N(0, 1)"
+        return f"{'logit P(y = 1)' if self.family == 'binomial' else 'log E(y)'} = {line or 0}"
 
     def parts(self) -> Iterator[pa.Table]:
         count = min(max(self.files, -(-self.rows * self.features // _FILE_CELLS)), self.rows)
@@ -58,9 +75,13 @@ class Simulation:
             ):
                 column[:] = self.correlation * previous + np.sqrt(1 - self.correlation**2) * column
             columns = {f"x{i + 1}": column for i, column in enumerate(values)}
-            target = sum(
-                (effect * columns[n] for n, effect in self.truth.items()), rng.standard_normal(rows)
-            )
+            noise = rng.standard_normal(rows) if self.family == "gaussian" else np.zeros(rows)
+            target = sum((effect * columns[n] for n, effect in self.truth.items()), noise)
+            if self.family != "gaussian":
+                mean = FAMILIES[self.family].mean(target)
+                target = 1.0 * (
+                    rng.binomial(1, mean) if self.family == "binomial" else rng.poisson(mean)
+                )
             if outliers:
                 largest = np.argsort(-np.abs(target))[:outliers]
                 target[largest] += np.sign(target[largest]) * self.magnitude

@@ -14,16 +14,18 @@ from dcbms.passes.predictor import matching_column
 from dcbms.progress import log
 from dcbms.result.record import Record, Scanned
 from dcbms.settings import Settings
+from dcbms.stats.moments import merged
 from dcbms.terms.design import Design
 from dcbms.terms.variable import Variable
 from dcbms.workflow import planning
 from dcbms.workflow.candidates import column_notes
 from dcbms.workflow.csv_files import names_in
-from dcbms.workflow.fitting import build_result
+from dcbms.workflow.finishing import build_result
 from dcbms.workflow.gaps import with_flags
 from dcbms.workflow.levels import with_baselines, with_levels
 from dcbms.workflow.new_files import open_new_rows, provenance_of
-from dcbms.workflow.noise import spread_noise
+from dcbms.workflow.newton import to_the_mode
+from dcbms.workflow.noise import spread_line, spread_noise
 from dcbms.workflow.opening import Opener
 from dcbms.workflow.scanning import run_scan
 from dcbms.workflow.screening import screen_for_update, update_losses
@@ -45,17 +47,26 @@ def update(workspace: Workspace, record: Record, data: object, settings: Setting
 
     notes = list(table.notes)
     before = _extended(old, table, settings, notes) if table.count() != 0 else old
-    moments, new = before.moments, None
+    plan, moments, new, expansion = before.plan, before.moments, None, old.expansion
     counts = RowCounts.empty(len(before.plan.dealer.groups), len(before.plan.design.scanned_names))
     if table.count() != 0:
         new, _, counts = run_scan(table, before.plan, None)
+        if expansion:
+            plan, new, reached = to_the_mode(
+                plan, new, lambda at: run_scan(table, at, None)[0], settings, notes, moments
+            )
+            moved = np.asarray(plan.line) - np.asarray(before.plan.line)
+            drift = expansion.drift + merged(moments).root_mean_square(moved)
+            expansion = replace(
+                expansion, scans=reached.scans, converged=reached.converged, drift=drift
+            )
         moments = [part + more for part, more in zip(moments, new.subsets, strict=True)]
     read = counts.totals[0]
     notes += update_losses(before.plan, counts)
     counts.absorb(before.counts)
     provenance = provenance_of(workspace, data, table, old.provenance)
     notes = list(dict.fromkeys(old.notes + notes))
-    scanned = Scanned(before.plan, moments, counts, provenance, notes, before.noise)
+    scanned = Scanned(plan, moments, counts, provenance, notes, before.noise, expansion, old.shapes)
     updated = build_result(scanned, settings, table.engine, new=new)
     was, now = record.summary["selected"], updated.summary["selected"]
     change = {
@@ -95,12 +106,13 @@ def _extended(old: Scanned, table: Table, settings: Settings, notes: list[str]) 
 
     centring = plan.centring.spread_over(places, len(wider.scanned_names))
     encoded = wider.encode([found.sample], centring.origin)
-    block = encoded.block.take(~encoded.incomplete())
+    block = encoded.block.take(~encoded.incomplete() & ~np.isnan(encoded.block.target))
     screen = screen_for_update(plan.screen, block, places)
     dealer = with_new_groups(
         plan.dealer, wider, found, [part.rows for part in old.moments], settings
     )
-    plan = ScanPlan(wider, dealer, screen, centring)
+    line = None if plan.line is None else spread_line(plan.line, places, wider)
+    plan = ScanPlan(wider, dealer, screen, centring, line)
 
     moments = [part.spread_over(places, centring.no_moments) for part in old.moments]
     moments += [centring.no_moments] * (dealer.subsets - len(moments))

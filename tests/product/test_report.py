@@ -55,7 +55,7 @@ def test_opens_without_errors_requests_or_overflow(hostile, tmp_path, width):
         page.on("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "report.html").as_uri())
         assert (errors, requests) == ([], [(tmp_path / "report.html").as_uri()])
-        assert page.locator("svg").count() == 9
+        assert page.locator("svg").count() == 13
         assert page.locator("img, script, b, i").count() == 0
         assert page.evaluate(OVERFLOWS) == []
         assert all(name in page.inner_text("body") for name in list(NAMES.values())[:3])

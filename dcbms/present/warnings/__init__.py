@@ -4,6 +4,7 @@ A warning must be true, rare, and say what to do. Each module has those of one t
 """
 
 from dcbms.present.warnings.columns import about_columns, about_the_fit
+from dcbms.present.warnings.family import about_family
 from dcbms.present.warnings.missing import about_missing
 from dcbms.present.warnings.noise import about_noise
 from dcbms.present.warnings.rows import about_rows
@@ -19,6 +20,7 @@ _TOPICS = (
     about_columns,
     about_the_fit,
     about_noise,
+    about_family,
     about_search,
     about_settings,
 )

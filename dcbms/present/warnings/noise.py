@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dcbms.errors import listed
+from dcbms.errors import Serious, listed
 from dcbms.result.outcome import Outcome
 
 _FEW_GROUPS = 30
@@ -33,7 +33,7 @@ def _shared(outcome: Outcome) -> Iterator[str]:
         factor = max(outcome.overturned[term].factor for term in terms)
         named = outcome.overturned[terms[0]].column
         remedy = f"cluster_by={group!r}" if named else "`cluster_by` to the column of those groups"
-        yield (
+        yield Serious(
             f"{listed(terms)} may be selected by chance: rows with one value of {group!r} share"
             f" their noise, which would make the error {'up to ' * (len(terms) > 1)}"
             f"{factor**0.5:.1f} times as large. Set {remedy}."
@@ -46,7 +46,7 @@ def _assumed(outcome: Outcome) -> Iterator[str]:
         yield "This fit did not measure its noise, so errors are classical. Fit the table again."
     stale = noise and noise.residuals and not outcome.residuals and noise.residuals.bands
     if stale and stale.needed and settings.errors != "classical":
-        yield (
+        yield Serious(
             "The noise is not normal, but it was measured about other predictions than these,"
             " so prediction intervals now take it to be normal. Fit the table again to measure it."
         )
@@ -59,7 +59,7 @@ def _assumed(outcome: Outcome) -> Iterator[str]:
                 f" than {_FEW_GROUPS}. Use finer groups if those are independent too."
             )
     if settings.cluster_by and errors.fit.noise > _ADDED_NOISE * errors.sandwich.noise:
-        yield (
+        yield Serious(
             "What the excluded terms explained now counts as independent noise. If they vary by"
             " group, the errors are too small: fit the table again without them."
         )

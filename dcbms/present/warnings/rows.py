@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcbms.errors import by_column, counted, listed, percent
+from dcbms.errors import Serious, by_column, counted, listed, percent
 from dcbms.result.tables import Outcome
 
 LARGE_SHARE = 0.05
@@ -19,19 +19,21 @@ def about_rows(outcome: Outcome) -> Iterator[str]:
             if outcome.settings.row_screen == "off"
             else "far from the rest"
         )
+        why += ", or with a target that the family cannot have" * bool(plan.design.family)
         yield (
             f"Screened out {counted(screened, 'row')} ({percent(screened / read)}) {why}. "
             f"By column: {by_column(counts.causes)}."
         )
     if screened > LARGE_SHARE * (read - missing):
-        yield (
-            "The screen discarded a large share of the rows. Look at the worst of them"
+        yield Serious(
+            f"The screen discarded a large share of the rows, {screened / (read - missing):.0%}."
+            " Look at the worst of them"
             " (`discarded`): if they are damage, mend the source; if they are real, add the column"
             " that tells them apart, or set row_screen='off'."
         )
     elif (lost := counts.mostly_screened).any():
         names = np.array(plan.design.scanned_names)[lost].tolist()
-        yield (
+        yield Serious(
             f"Most rows of {listed(names)} were screened out. If they are real, set"
             " row_screen='off'."
         )

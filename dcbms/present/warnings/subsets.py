@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcbms.errors import counted, listed
+from dcbms.errors import Serious, counted, listed
+from dcbms.present.warnings.rows import LARGE_SHARE
 from dcbms.result.tables import Outcome, subset_groups
 
 _BLAMED, _NAMED_ROWS = 1 / 3, 5  # a row's least share of its subset's squared residuals
@@ -21,13 +22,15 @@ def about_subsets(outcome: Outcome) -> Iterator[str]:
             for name in names
         ]
         verb = "Rejected" if answer.rejected.any() else "The median outweighed"
-        yield (
+        text = (
             f"{verb} {far.sum()} of {len(far)} subsets ({counted(rows[far].sum(), 'row')}) that are"
             " far from the others" + (f": {listed(groups, 20)}." if groups else ".")
         )
+        large = rows[far].sum() > LARGE_SHARE * rows.sum()
+        yield Serious(f"{text} Check their rows; `subsets` has the distances.") if large else text
         yield from _about_single_rows(outcome)
         if dealer.column and dealer.column not in outcome.scanned.plan.design.table_columns:
-            yield (
+            yield Serious(
                 f"{dealer.column!r} splits the rows, so it is not a candidate term. If its groups"
                 " really differ in level, name it in `features` beside '*'."
             )
@@ -42,7 +45,7 @@ def about_subsets(outcome: Outcome) -> Iterator[str]:
     screen = outcome.scanned.plan.screen
     inflated = np.sqrt(answer.posterior.average.noise) > 20 * screen.scale * screen.widest_group
     if rows[far].sum() > rows.sum() / 3 or far.mean() > 1 / 3 or answer.comparison.disagree:
-        yield (
+        yield Serious(
             "The robustness has probably failed: the subsets disagree far more than chance allows."
             f" {remedy}."
         )
@@ -51,7 +54,7 @@ def about_subsets(outcome: Outcome) -> Iterator[str]:
         and outcome.settings.row_screen == "off"
         and outcome.residual > 400 * screen.scale**2 * rows.sum()
     ):
-        yield (
+        yield Serious(
             "The robustness has probably failed: the noise is over 20 times that of a robust pilot "
             f"fit, so most subsets hold bad rows. {remedy}."
         )

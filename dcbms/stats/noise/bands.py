@@ -14,6 +14,8 @@ BAND_ROWS = 1000
 _MOST_BANDS = 30
 _END_ROWS = 250  # the outer bands are split, since a straight line misses most at its ends
 _SCORES = np.linspace(-3.3, 3.3, 45)
+_CALIBRATED_SCORES = np.linspace(-2, 2, 7)
+_MOST_SHIFT = 0.2  # in normal scores; more would be the doing of tied residuals
 _TEST_SHARES = np.array([0, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 1])
 _FALSE_ALARMS = 1e-4
 
@@ -44,7 +46,7 @@ class Bands:
         band = _merged_bands(predictions, np.quantile(predictions, shares, method="lower"))
         members = [np.flatnonzero(band == index) for index in range(band.max() + 1)]
         scaled = residuals * root_weight
-        return cls(
+        bands = cls(
             np.array([np.median(predictions[own]) for own in members]),
             _SCORES,
             np.array(
@@ -55,6 +57,22 @@ class Bands:
             float(predictions.min()),
             float(predictions.max()),
             _differ_from_normal(scaled, band),
+        )
+        return bands._calibrated(predictions, scaled)
+
+    def _calibrated(self, predictions: Floats, residuals: Floats) -> "Bands":
+        """Interpolation makes a quantile hold a little more or less than its share of the rows.
+
+        So each is replaced by the one that holds that share.
+        """
+        order = np.argsort(predictions)
+        predictions, residuals = predictions[order], residuals[order]
+        by_score = self._by_band(_CALIBRATED_SCORES).T
+        shares = [np.mean(residuals < self._at(predictions, own)) for own in by_score]
+        held = ndtri(np.clip(shares, 1e-4, 1 - 1e-4))
+        shift = np.clip(_CALIBRATED_SCORES - held, -_MOST_SHIFT, _MOST_SHIFT)
+        return replace(
+            self, quantiles=self._by_band(self.scores + np.interp(self.scores, held, shift))
         )
 
     def joined_by(

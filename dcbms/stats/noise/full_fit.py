@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from dcbms.arrays import Floats, Ints
+from dcbms.stats.centring import Centring
 from dcbms.stats.moments import Moments
 from dcbms.stats.regression import constant_columns
-from dcbms.stats.rows import Block
+from dcbms.stats.rows import Block, Sums
 
 _ROUNDING = 1e-14  # of the largest eigenvalue of the columns' correlations
 
@@ -24,6 +25,13 @@ class FullFit:
     scanned: Moments  # over all scanned columns
     columns: Ints  # the model's, among those
     intercept: bool
+
+    @classmethod
+    def of_rows(cls, block: Block, origin: Floats, columns: Ints, intercept: bool) -> "FullFit":
+        """The fit of a block on the driver, which is relative to `origin`."""
+        sums = Sums(1, block)
+        sums.add(block)
+        return cls(Centring(origin, np.zeros(len(origin) - 1)).moments(sums), columns, intercept)
 
     @cached_property
     def moments(self) -> Moments:
@@ -90,13 +98,21 @@ class FullFit:
         """The unbiased estimate of sigma^2."""
         return self.residual / max(self.spare_rows, 1)
 
-    def line(self, slopes: Floats, offset: float) -> Floats:
-        """The fit with these coefficients, as a vector that a block's row z is multiplied by."""
-        return np.asarray(np.append(slopes, offset) @ self.to_model)
+    @property
+    def coefficients(self) -> Floats:
+        return np.append(self.slopes, self.moments.target_mean * self.intercept)
 
     @property
     def own_line(self) -> Floats:
-        return self.line(self.slopes, self.moments.target_mean * self.intercept)
+        """The fit as the vector that a block's row z is multiplied by."""
+        return np.asarray(self.coefficients @ self.to_model)
+
+    def coefficients_of(self, line: Floats) -> Floats:
+        """The coefficients whose predictions are nearest to those of a line."""
+        own = np.append(line[self.columns], 0.0)
+        own[-1] = (line[-1] - own @ self.to_model[:, -1]) * self.intercept
+        rest = self.to_model @ self.scanned.row_products() @ (line - own @ self.to_model)
+        return np.asarray(own + self.whitening @ (rest @ self.whitening))
 
     def influence(self, block: Block, directions: Floats) -> Floats:
         """How far each row's residual moves some combinations of the coefficients.

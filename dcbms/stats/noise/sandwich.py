@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.moments import Moments
@@ -119,17 +120,31 @@ class RobustErrors:
         values, vectors = np.linalg.eigh(inverse @ measured @ inverse.T)
         values[values < _CHANCE_MARGIN * (1 + np.sqrt(size / groups)) ** 2] = 1
         root = root @ vectors * np.sqrt(values)
-        return np.asarray(root @ root.T)
+        return np.asarray(root @ root.T * self._few_groups_factor)
+
+    @property
+    def _few_groups_factor(self) -> float:
+        """A Wald statistic has the tail of t squared, and a model's score takes it for z squared.
+
+        This factor makes the two tails equal at the value that a column must reach, log n.
+        """
+        if not self.sandwich.clustered:
+            return 1.0
+        needed = np.sqrt(np.log(self.fit.moments.rows))
+        return float(stdtrit(self._independent_units - 1, ndtr(-needed)) / needed) ** 2
 
     @property
     def _independent_units(self) -> float:
         return min(self.sandwich.groups, default=self.sandwich.sampled)
 
-    def scoring_moments(self) -> Moments:
+    def scoring_moments(self, moments: Moments | None = None) -> Moments:
         """Moments in which leaving terms out raises the residual by sigma^2 times their Wald
-        statistic. Any classical search on them is then a robust one."""
+        statistic. Any classical search on them is then a robust one.
+
+        The coefficients are those of `moments`, if given.
+        """
         fit, whitening = self.fit, self.fit.slope_whitening
-        explained = whitening.T @ fit.moments.products(fit.intercept)[:-1]
+        explained = whitening.T @ (moments or fit.moments).products(fit.intercept)[:-1]
         cross = explained.T @ np.linalg.solve(self._cautious, explained)
         cross[-1, -1] += fit.residual
         return fit.moments.with_products((cross + cross.T) / 2, fit.intercept)

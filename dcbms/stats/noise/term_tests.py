@@ -11,10 +11,12 @@ from dcbms.stats.space import ModelSpace
 _ALIASED = 1e-9  # of a column's variance
 
 
-def wald_statistics(moments: Moments, space: ModelSpace, selected: Bools) -> tuple[Floats, Ints]:
+def wald_statistics(
+    moments: Moments, space: ModelSpace, selected: Bools, noise: float | None = None
+) -> tuple[Floats, Ints]:
     """The chi-square of taking each selected term out or putting another in, and its degrees.
 
-    The noise is that of the larger of the two models.
+    Unless it is given, the noise is that of the larger of the two models.
     """
     inside = np.flatnonzero(selected[space.term_of])
     fit = FullFit(moments, inside, space.intercept)
@@ -40,7 +42,7 @@ def wald_statistics(moments: Moments, space: ModelSpace, selected: Bools) -> tup
         if not selected[term]:
             residual, spare = residual - gain, spare - seen.sum()
         if residual > 0 and spare > 0:
-            statistics[term], degrees[term] = gain / residual * spare, seen.sum()
+            statistics[term], degrees[term] = gain / (noise or residual / spare), seen.sum()
     return statistics, degrees
 
 

@@ -5,6 +5,7 @@ from typing import Literal, Self
 from pydantic import field_validator
 from pydantic_core import PydanticKnownError
 
+from dcbms.stats.glm.families import FAMILIES
 from dcbms.store.schema.base import Stored
 from dcbms.terms.curves import Curve
 from dcbms.terms.design import Design, Term
@@ -39,6 +40,7 @@ class StoredVariable(Stored):
     function: str | None = None
     time_zone: str = "UTC"
     curve: StoredCurve | None = None
+    outcomes: tuple[str, str] | None = None
 
     @field_validator("function")
     @classmethod
@@ -62,6 +64,7 @@ class StoredVariable(Stored):
             function=variable.function,
             time_zone=variable.time_zone,
             curve=StoredCurve.of(variable.curve) if variable.curve else None,
+            outcomes=variable.outcomes,
         )
 
     def restore(self) -> Variable:
@@ -78,6 +81,7 @@ class StoredVariable(Stored):
             self.function,
             self.time_zone,
             self.curve.restore() if self.curve else None,
+            self.outcomes,
         )
 
 
@@ -88,6 +92,8 @@ class StoredDesign(Stored):
     excluded: tuple[str, ...]
     clusters: tuple[str, ...] = ()
     fills_gaps: bool = False
+    family: str | None = None
+    size: StoredVariable | None = None
 
     @classmethod
     def of(cls, design: Design) -> Self:
@@ -98,11 +104,20 @@ class StoredDesign(Stored):
             excluded=design.excluded,
             clusters=design.clusters,
             fills_gaps=design.fills_gaps,
+            family=design.family.name if design.family else None,
+            size=StoredVariable.of(design.size) if design.size else None,
         )
 
     def restore(self) -> Design:
         terms = tuple(Term(tuple(each.restore() for each in term)) for term in self.terms)
         weights = self.weights.restore() if self.weights else None
         return Design(
-            self.target.restore(), terms, weights, self.excluded, self.clusters, self.fills_gaps
+            self.target.restore(),
+            terms,
+            weights,
+            self.excluded,
+            self.clusters,
+            self.fills_gaps,
+            FAMILIES[self.family] if self.family else None,
+            self.size.restore() if self.size else None,
         )

@@ -3,12 +3,17 @@
 from typing import Self
 
 import numpy as np
-from pydantic import PositiveInt, model_validator
+from pydantic import Field, PositiveInt, model_validator
 
+from dcbms.arrays import Floats
+from dcbms.errors import Serious
 from dcbms.passes.dealing import Dealer
 from dcbms.passes.plan import ScanPlan
-from dcbms.result.record import Record
+from dcbms.result.expansion import Expansion
+from dcbms.result.record import Record, Scanned, Shape
 from dcbms.stats.centring import Centring
+from dcbms.stats.moments import Moments
+from dcbms.stats.noise.sandwich import Meat
 from dcbms.store.schema.base import Stored, require_lengths
 from dcbms.store.schema.counts import StoredCounts
 from dcbms.store.schema.design import StoredDesign
@@ -55,6 +60,40 @@ class StoredPosterior(Stored):
     empty_columns: tuple[int, ...] = ()
 
 
+class StoredExpansion(Stored):
+    line: list[float]
+    scans: int
+    converged: bool
+    drift: float
+    wald_corrections: dict[str, float]
+
+    @classmethod
+    def of(cls, expansion: Expansion, line: Floats) -> Self:
+        return cls(
+            line=line.tolist(),
+            scans=expansion.scans,
+            converged=expansion.converged,
+            drift=expansion.drift,
+            wald_corrections=expansion.wald_corrections,
+        )
+
+    def restore(self) -> Expansion:
+        return Expansion(self.scans, self.converged, self.drift, self.wald_corrections)
+
+
+class StoredShape(Stored):
+    grid: tuple[float, ...]
+    bin_centres: tuple[float, ...]
+    bin_residuals: tuple[float, ...]
+
+    @classmethod
+    def of(cls, shape: Shape) -> Self:
+        return cls(grid=shape.grid, bin_centres=shape.centres, bin_residuals=shape.residuals)
+
+    def restore(self) -> Shape:
+        return Shape(self.grid, self.bin_centres, self.bin_residuals)
+
+
 class StoredScan(Stored):
     design: StoredDesign
     scanned_columns: list[str]
@@ -66,7 +105,10 @@ class StoredScan(Stored):
     provenance: StoredProvenance
     notes: list[str]
     posterior: StoredPosterior
+    serious_notes: tuple[str, ...] = ()
+    shapes: dict[str, StoredShape] = Field(default_factory=dict)
     noise: StoredNoise | None = None
+    expansion: StoredExpansion | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -93,6 +135,8 @@ class StoredScan(Stored):
             counts=StoredCounts.of(scanned.counts),
             provenance=StoredProvenance.of(scanned.provenance),
             notes=scanned.notes,
+            serious_notes=tuple(note for note in scanned.notes if isinstance(note, Serious)),
+            shapes={name: StoredShape.of(shape) for name, shape in scanned.shapes.items()},
             posterior=StoredPosterior(
                 centre=posterior.centre.tolist(),
                 offset_weight=posterior.offset_weight,
@@ -104,10 +148,28 @@ class StoredScan(Stored):
                 empty_columns=posterior.empty_columns,
             ),
             noise=StoredNoise.of(scanned.noise) if scanned.noise else None,
+            expansion=StoredExpansion.of(scanned.expansion, np.asarray(plan.line))
+            if scanned.expansion
+            else None,
+        )
+
+    def restore(self, moments: list[Moments], meats: tuple[Meat, ...]) -> Scanned:
+        """From the rows of `moments.parquet`: each subset's, and then any of the screened rows."""
+        subsets = self.subsets.count
+        return Scanned(
+            self.restore_plan(),
+            moments[:subsets],
+            self.counts.restore(moments[subsets] if len(moments) > subsets else None),
+            self.provenance.restore(),
+            [Serious(note) if note in self.serious_notes else note for note in self.notes],
+            self.noise.restore(meats) if self.noise else None,
+            self.expansion.restore() if self.expansion else None,
+            {name: shape.restore() for name, shape in self.shapes.items()},
         )
 
     def restore_plan(self) -> ScanPlan:
         centring = Centring(np.array(self.origin), np.array(self.anchor))
+        line = np.array(self.expansion.line) if self.expansion else None
         return ScanPlan(
-            self.design.restore(), self.subsets.restore(), self.screen.restore(), centring
+            self.design.restore(), self.subsets.restore(), self.screen.restore(), centring, line
         )

@@ -1,0 +1,1 @@
+"""Logistic and Poisson fits: each Newton step is a weighted linear fit of a working target."""

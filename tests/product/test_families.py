@@ -1,0 +1,256 @@
+"""Logistic and Poisson fits, against statsmodels and enumeration by maximum likelihood."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import TRUE, assert_same_fit, public, simulated, warned, write_parts
+from scipy.special import expit, softmax
+from sklearn.metrics import log_loss, roc_auc_score
+
+import dcbms
+from dcbms.passes import sample
+from dcbms.workflow import newton, planning
+
+PEERS = {"binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()}
+FEATURES = ["a", "b", "c", "d"]
+
+
+def events(family, rows=1500, seed=0, offset=-1.0):
+    """`a` is strong, `b` is a weak flag, `c` is weak and skewed, and `d` is noise."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"a": rng.normal(size=rows), "b": 1.0 * (rng.random(rows) < 0.2)})
+    table = table.assign(c=rng.exponential(size=rows), d=rng.normal(size=rows))
+    weak = 3 / (rows * np.exp(offset)) ** 0.5
+    eta = offset + 0.8 * table["a"] + 2.5 * weak * table["b"] + weak * table["c"]
+    draw = rng.binomial(1, expit(eta)) if family == "binomial" else rng.poisson(np.exp(eta))
+    return table.assign(y=draw)
+
+
+def likeliest(table, family, terms=FEATURES, fitting=None, **options):
+    design = table[list(terms)].assign(Intercept=1.0)
+    return sm.GLM(table["y"], design, PEERS[family], **options).fit(tol=1e-11, **(fitting or {}))
+
+
+def enumerated(table, family, terms=FEATURES):
+    models = np.array(list(itertools.product([False, True], repeat=len(terms))))
+    scores = [likeliest(table, family, np.array(terms)[model]).llf for model in models]
+    return softmax(scores - models.sum(axis=1) * np.log(len(table)) / 2) @ models
+
+
+def assert_as(peer, fit, within=1e-5):
+    found = fit.coefficients.loc[peer.params.index]
+    assert (np.abs(found["mean"] - peer.params) / peer.bse).max() < within
+    np.testing.assert_allclose(found["sd"], peer.bse, rtol=within)
+
+
+FULL = {"target": "y", "features": [], "always": FEATURES, "method": "bic"}
+
+
+@pytest.mark.parametrize("family", PEERS)
+def test_probabilities_are_those_of_every_models_maximum(family):
+    table = events(family)
+    fit = dcbms.fit(table, target="y", family=family, model_prior="uniform")
+    np.testing.assert_allclose(
+        fit.terms["inclusion_probability"], enumerated(table, family), atol=1e-3
+    )
+    best = fit.selected
+    assert_as(
+        likeliest(table, family, best),
+        dcbms.fit(table, target="y", family=family, method="mpm", model_prior="uniform"),
+    )
+    assert fit.warnings == []
+
+
+@pytest.mark.parametrize("family", PEERS)
+@pytest.mark.parametrize("kind", ["sorted", "rare"])
+def test_a_table_too_large_for_the_sample(family, kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(sample, "_FEWEST_ROWS", 4000)
+    monkeypatch.setattr(sample, "_MOST_ROWS", 4000)
+    monkeypatch.setattr(planning, "_SMALL_ROWS", 0)
+    monkeypatch.setattr(planning, "_PILOT_ROWS", 2000)
+    table = events(family, 30_000, 1, -6.5 if kind == "rare" else -1).sort_values("y")
+    folder, terms = write_parts(table, tmp_path, 1), ["a", "b", "c"]
+    full = dcbms.fit(folder, family=family, **FULL)
+    assert full.rows["used"] == 30_000
+    assert_as(likeliest(table, family), full, 1e-3)
+    fit = dcbms.fit(folder, target="y", family=family, model_prior="uniform", features=terms)
+    np.testing.assert_allclose(
+        fit.terms["inclusion_probability"], enumerated(table, family, terms), atol=0.02
+    )
+
+
+def test_trials_exposure_and_weights():
+    rng, table = np.random.default_rng(0), events("poisson")
+    table = table.assign(n=rng.integers(1, 30, 1500), w=rng.uniform(0.5, 1.5, 1500))
+    counts = table.assign(y=rng.poisson(table["n"] * np.exp(table["a"] - 1)))
+    fit = dcbms.fit(counts, family="poisson", exposure="n", weights="w", **FULL)
+    peer = likeliest(counts, "poisson", exposure=counts["n"], var_weights=counts["w"])
+    assert_as(peer, fit)
+    np.testing.assert_allclose(fit.predict(counts)["prediction"], peer.mu, rtol=1e-7)
+    with pytest.raises(dcbms.DcbmsError, match="no column 'n'"):
+        fit.predict(counts.drop(columns="n"))
+    successes = table.assign(y=rng.binomial(table["n"], expit(table["a"])))
+    fit = dcbms.fit(successes, family="binomial", trials="n", **FULL)
+    peer = likeliest(successes.eval("y = y / n"), "binomial", var_weights=table["n"])
+    assert_as(peer, fit)
+    np.testing.assert_allclose(fit.predict(successes)["residual"], peer.resid_response, atol=1e-7)
+    assert fit.predict(table[FEATURES])["prediction"].notna().all()
+
+
+def test_predictions_figures_and_ratios_of_a_text_target(tmp_path):
+    table = events("binomial")
+    words, peer = (
+        table.assign(y=np.where(table["y"], "churned", "stayed")),
+        likeliest(table, "binomial"),
+    )
+    dcbms.fit(words, positive="churned", **FULL).save(tmp_path / "fit")
+    fit = dcbms.load(tmp_path / "fit")
+    found, expected = fit.predict(words, 0.9), peer.get_prediction().summary_frame(0.1)
+    np.testing.assert_allclose(
+        found[["prediction", "prediction_sd", "lower", "upper"]], expected, rtol=1e-5
+    )
+    np.testing.assert_allclose(found["residual"], peer.resid_response, atol=1e-7)
+    np.testing.assert_allclose(
+        fit.coefficients["odds_ratio"][FEATURES], np.exp(peer.params[FEATURES])
+    )
+    figures = fit.summary["in_sample"]
+    assert figures["auc"] == pytest.approx(roc_auc_score(table["y"], peer.mu))
+    assert figures["log_loss"] == pytest.approx(log_loss(table["y"], peer.mu))
+    draws = fit.draws(2000, data=words[:2])
+    np.testing.assert_allclose(draws.iloc[:, -2:].std(), found["prediction_sd"][:2], rtol=0.05)
+    assert "sigma" not in draws
+    assert dcbms.fit(words, **FULL).coefficients["mean"]["a"] == pytest.approx(-peer.params["a"])
+    fit.report(tmp_path / "report.html")
+    assert "calibration" in fit.plots()
+
+
+@pytest.mark.parametrize("family", PEERS)
+def test_clustered_errors_are_statsmodels(family):
+    table = events(family).assign(shop=np.arange(1500) % 50)
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": table["shop"]}}
+    assert_as(
+        likeliest(table, family, fitting=clustered),
+        dcbms.fit(table, family=family, cluster_by="shop", **FULL),
+    )
+
+
+def test_overdispersed_counts_get_a_sandwich_by_default():
+    table, rng = events("poisson", 4000, offset=2), np.random.default_rng(1)
+    table["y"] = rng.poisson(np.exp(2 + 0.5 * table["a"]) * rng.gamma(1, size=4000))
+    fit = dcbms.fit(table, target="y", family="poisson")
+    assert (fit.selected, fit.rows["used"], fit.summary["errors"]["kind"]) == (
+        ["a"],
+        4000,
+        "robust",
+    )
+    assert len(fit.refit(errors="classical").selected) > 1
+
+
+@pytest.mark.parametrize("family", PEERS)
+def test_a_level_with_one_outcome_is_selected_named_and_finite(family):
+    table = events(family).assign(plan=lambda t: np.where(t.index < 150, "trial", "paid"))
+    fit = dcbms.fit(
+        table.assign(y=table["y"] * (table["plan"] == "paid")), target="y", family=family
+    )
+    assert "plan" in fit.selected
+    assert warned(fit, "'plan' separates")
+    assert -25 < fit.coefficients["mean"]["plan[trial]"] < -5
+    assert fit.predict(table[:150])["prediction"].max() < 0.01
+    assert "plan" in fit.refit(method="bic").selected
+
+
+def test_a_term_that_nearly_separates_keeps_its_evidence():
+    table = public("AER/HMDA")[["deny", "insurance", "selfemp", "single", "pirat"]]
+    table = table.rename(columns={"deny": "y"}).replace({"yes": 1, "no": 0}).astype(float)
+    fit = dcbms.fit(table, target="y", family="binomial", model_prior="uniform", row_screen="off")
+    expected = enumerated(table, "binomial", table.columns[1:])
+    np.testing.assert_allclose(fit.terms["inclusion_probability"], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "column", "value"),
+    [
+        *(("binomial", "y", value) for value in (9, -1)),
+        *(("poisson", "y", value) for value in (9999, -1, 0.5)),
+        *((family, "a", value) for family in PEERS for value in (-999, 1e300)),
+    ],
+)
+def test_damage_is_screened(family, column, value):
+    table = events(family).astype(float)
+    table.loc[:29, column] = value
+    fit = dcbms.fit(table, family=family, **FULL)
+    assert fit.rows["screened"] == 30
+    assert_as(likeliest(table[30:], family), fit)
+
+
+def test_far_values_that_the_outcome_follows_stay():
+    table = events("binomial")
+    table.loc[:29, ["a", "y"]] = 200, 1
+    assert dcbms.fit(table, family="binomial", **FULL).rows["used"] == 1500
+
+
+def test_flipped_batches_are_outvoted():
+    table = events("binomial", 12_000).assign(day=np.arange(12_000) % 20)
+    flipped = table.assign(y=table["y"].mask(table["day"] < 3, 1 - table["y"]))
+    fit = dcbms.fit(flipped, family="binomial", split_by="day", **FULL)
+    assert fit.groups.query("rejected").index.tolist() == ["0", "1", "2"]
+    assert_as(likeliest(table.query("day >= 3"), "binomial"), fit)
+
+
+def test_refit_and_update_rest_on_the_expansion_and_warn_when_it_is_far(tmp_path):
+    table = events("poisson", 6000)
+    first = dcbms.fit(write_parts(table[:4000], tmp_path), target="y", family="poisson")
+    near = first.refit(exclude=["d"], method="bic", always=["a", "b", "c"])
+    assert_as(likeliest(table[:4000], "poisson", ["a", "b", "c"]), near, 0.03)
+    assert (near.warnings, "expansion" in repr(near)) == ([], True)
+    assert warned(first.refit(exclude=["a"]), "fit the table again")
+    updated = first.update(write_parts(table[4000:], tmp_path, 1, 3))
+    assert_as(likeliest(table, "poisson"), updated.refit(**FULL), 0.05)
+    assert_same_fit(updated, dcbms.fit(tmp_path, target="y", family="poisson"), 0.02)
+    assert warned(
+        updated.update(write_parts(events("poisson", 6000, 1, 0), tmp_path, 1, 4)),
+        "fit the table again",
+    )
+
+
+def test_steps_that_do_not_settle_warn_and_fail_the_gate(monkeypatch, tmp_path):
+    monkeypatch.setattr(newton, "MOST_SCANS", 1)
+    monkeypatch.setattr(planning, "_PILOT_ROWS", 100)
+    assert warned(dcbms.fit(events("poisson"), family="poisson", **FULL), "did not settle")
+    with pytest.raises(dcbms.DcbmsError, match="did not settle"):
+        dcbms.fit(events("poisson"), family="poisson", require_converged=True, **FULL)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"family": "binomial", "target": "c"}, "two values.*`trials`"),
+        ({"family": "poisson", "target": "c"}, "whole numbers from 0"),
+        ({"family": "poisson", "target": "log(y)"}, "logarithm of its own"),
+        ({"family": "binomial", "positive": 2}, "values of 'y' are '0', '1'"),
+        ({"family": "binomial", "method": "spike-slab"}, "takes only method="),
+        ({"family": "poisson", "combine": "model"}, "takes only combine='pooled'"),
+        ({"family": "poisson", "prior": "jzs"}, "takes only prior='auto'"),
+        ({"target": "word", "prior": "jzs"}, "takes only prior='auto'"),
+        ({"exposure": "c"}, "needs family='poisson'"),
+    ],
+)
+def test_what_a_family_cannot_do_is_refused_by_name(settings, message):
+    table = events("binomial").assign(word=lambda t: np.where(t["y"], "yes", "no"))
+    with pytest.raises(dcbms.DcbmsError, match=message):
+        dcbms.fit(table, **{"target": "y", "features": ["a"]} | settings)
+
+
+def test_a_numeric_yes_or_no_target_keeps_its_line_and_gets_a_hint():
+    fit = dcbms.fit(events("binomial"), target="y")
+    assert fit.summary["family"] == "gaussian"
+    assert warned(fit, "family='binomial'")
+    assert not warned(dcbms.fit(events("binomial"), target="y", family="gaussian"), "binomial")
+
+
+@pytest.mark.parametrize("family", PEERS)
+def test_simulated_tables_have_their_truth(family):
+    assert dcbms.fit(simulated(family=family), target="y", family=family).selected == TRUE
