@@ -25,7 +25,7 @@ def test_each_combination_finds_the_true_terms(outliers):
         fit = unscreened(simulated(seed=seed, outliers=outliers), subsets=50, method="mpm")
         for combine in COMBINATIONS:
             hits[combine] += fit.refit(combine=combine).selected == TRUE
-    # Each of the 7 useless terms passes 1/2 in about 1 of 200 tables, so one miss is allowed.
+    # Each of the 7 useless terms passes 1/2 in about 1 of 500 tables, so one miss is allowed.
     assert min(hits.values()) >= 19
 
 
@@ -121,7 +121,7 @@ def test_intervals_cover_and_clean_subsets_stay():
         new = fit.predict(simulated(100, 1000 + seed, features=6))
         predictions += new["y"].between(new["lower"], new["upper"]).tolist()
         rejections += fit.rows["used"] < 1500
-    # Three standard errors of 1,000 intervals; predictions share their fits, and vary as 5,000 do.
+    # 0.95, within three standard errors of 1,000 intervals, and within a point for predictions.
     assert 0.93 <= np.mean(coefficients) <= 0.97
     assert 0.94 <= np.mean(predictions) <= 0.96
     assert rejections <= 2  # fewer than 1 in 100 clean tables may lose a row
@@ -183,7 +183,7 @@ def test_shuffling_rows_gives_the_moments_answer(monkeypatch):
 
 def test_poor_chains_warn_with_the_remedy_and_fail_the_gate():
     table = simulated(60, features=25, correlation=0.99)
-    fit = dcbms.fit(table, target="y", draws=20, warmup=0)
+    fit = dcbms.fit(table, target="y", draws=20, warmup=0, chains=2, model_prior="uniform")
     assert warned(fit, "Raise `draws`")
     assert fit.terms["r_hat"].max() > 1.05
     with pytest.raises(dcbms.DcbmsError, match="did not converge"):
