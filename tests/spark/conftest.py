@@ -1,4 +1,6 @@
+import os
 from importlib.util import find_spec
+from unittest import mock
 
 import pytest
 from helpers import free_port
@@ -33,7 +35,9 @@ def spark(tmp_path_factory, shared_folder):
             "spark.connect.grpc.binding.address": "127.0.0.1",
             "spark.connect.grpc.binding.port": str(CONNECT_PORT),
         }
-    session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
+    # Python workers of Spark Connect ignore `spark.executorEnv`, and have the JVM's environment.
+    with mock.patch.dict(os.environ, MOCK_S3):
+        session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
     yield session
     session.stop()
 
@@ -71,12 +75,13 @@ MOCK_S3 = {
 
 
 @pytest.fixture
-def mock_s3(monkeypatch):
+def mock_s3(spark, monkeypatch):
     """A client of an S3 server on loopback, which the driver and the executors are pointed at."""
     import boto3
     from moto.server import ThreadedMotoServer
 
     for name, value in MOCK_S3.items():
+        assert spark._jvm.System.getenv(name) == value, "executors would not find the mock"
         monkeypatch.setenv(name, value)
     server = ThreadedMotoServer(
         "127.0.0.1", int(MOCK_S3["AWS_ENDPOINT_URL"].rpartition(":")[2]), verbose=False

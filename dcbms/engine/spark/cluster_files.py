@@ -217,13 +217,18 @@ class ClusterFiles:
         if not is_remote(location) and self.sees(location):
             return ArrowStorage()
         spark, executors = SparkStorage(self._engine), self._on_executors(location)
+        top, also = fixed_part(location), ""
         if not is_remote(location) or scheme(location) in ARROW_SCHEMES:
-            with suppress(DcbmsError):
-                top = fixed_part(location)
+            try:
                 if executors.entry(top) or not _exists_for(spark, top):
                     return executors
-        if not spark.reach(location):
-            spark.reach(fixed_part(location))
+            except DcbmsError as error:
+                also = f" Executors tried pyarrow too. {error}"
+        try:
+            if not spark.reach(location):
+                spark.reach(top)
+        except DcbmsError as error:
+            raise DcbmsError(f"{str(error).rstrip('.')}.{also}") from error
         return spark
 
 
