@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcbms.errors import counted, listed
+from dcbms.errors import Serious, counted, listed
 from dcbms.result.tables import Outcome
 from dcbms.stats.select.evidence import Criterion
 from dcbms.stats.select.models import solve
@@ -70,19 +70,19 @@ def about_the_fit(outcome: Outcome) -> Iterator[str]:
     data, residual, s = outcome.answer.data, outcome.residual, outcome.settings
     exact = residual <= max(10 * data.floor, 1e-24 * data.total)
     if exact:
-        yield (
+        yield Serious(
             "The fit is exact: the selected terms give the target to rounding error. Check that the"
             " target was not computed from them."
         )
     fixed_g = s.prior == "g" or (s.prior == "auto" and s.classical)
     close = data.total / data.moments.rows > 0.5 * residual
     if fixed_g and close and s.method in ("bma", "mpm", "hpm"):
-        yield (
+        yield Serious(
             "The fit is so close that the g prior's shrinkage inflates sigma and the intervals, and"
             f" can hide weaker terms. prior={'hyper-g' if s.classical else 'auto'!r} adapts to it."
         )
     if not exact and len(cancelling := _cancelling(outcome)) > 1:
-        yield (
+        yield Serious(
             f"The effects of {listed(cancelling)} nearly cancel: each is over {_CANCELLING:g} times"
             " the target's spread. Do not read their coefficients one by one, or predict rows in"
             " which they are related differently. Centre a column before taking its powers, or use"

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dcbms.errors import Serious
 from dcbms.result.tables import Outcome
 
 
@@ -16,7 +17,7 @@ def about_search(outcome: Outcome) -> Iterator[str]:
         )
     if (state := selection.convergence) and not state.converged:
         worst = outcome.scanned.plan.design.terms[int(np.argmax(state.r_hat + state.error))].name
-        yield (
+        yield Serious(
             f"The chains did not converge (split R-hat {state.r_hat.max():.3f}, Monte Carlo error "
             f"{state.error.max():.3f}, worst for {worst!r}). Raise `draws` above {state.draws:,}, "
             "lower `max_terms`, or leave out nearly collinear terms."

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dcbms.errors import listed
+from dcbms.errors import Serious, listed
 from dcbms.result.tables import Outcome
 
 
@@ -20,7 +20,7 @@ def about_settings(outcome: Outcome) -> Iterator[str]:
                 " coefficients."
             )
     elif s.power_selection and s.max_terms is None:
-        yield (
+        yield Serious(
             "With `power_selection`, a useless term gains R times its due in a subset's score, so"
             " nearly all are selected. Set `max_terms`, or turn it off."
         )
