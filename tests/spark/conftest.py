@@ -24,6 +24,7 @@ def spark(tmp_path_factory, shared_folder):
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.session.timeZone": "Pacific/Auckland",
         "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        "spark.driver.memory": "3g",
         "spark.driver.maxResultSize": "20m",
         "spark.hadoop.fs.viewfs.mounttable.test.link./data": shared_folder.as_uri(),
         "spark.executorEnv.PYTHONWARNINGS": "ignore",

@@ -144,7 +144,7 @@ def test_labels_reach_every_partition(spark):
 
 
 @pytest.mark.slow
-def test_a_pass_its_tasks_and_its_result_may_each_pass_128_mb(connect, monkeypatch):
+def test_a_pass_and_its_parts_may_exceed_128_mb(connect):
     """The tests' session allows results of 20 MB, so the large one is cut down on an executor."""
     size = 140 * 2**20 // 8
 
@@ -156,7 +156,7 @@ def test_a_pass_its_tasks_and_its_result_may_each_pass_128_mb(connect, monkeypat
 
         def emit(self, task, items):
             for values in items:
-                yield 0, values * self.factors
+                yield 0, np.resize(values, size) * self.factors
 
         def merge(self, first, second):
             return first + second
@@ -164,8 +164,9 @@ def test_a_pass_its_tasks_and_its_result_may_each_pass_128_mb(connect, monkeypat
         def finish(self, key, merged):
             return merged[::10]
 
-    [found] = Workspace().spark.run(Large(), [[np.arange(size, dtype=float)], [np.ones(1)]])
-    np.testing.assert_array_equal(found, 2 * np.arange(size)[::10] + 2)
+    values = np.arange(size // 7, dtype=float)  # too large for a closure
+    [found] = Workspace().spark.run(Large(), [[values], [np.ones(1)]])
+    np.testing.assert_array_equal(found, 2 * np.resize(values, size)[::10] + 2)
 
 
 def test_a_master_names_a_server_and_the_session_ends_with_the_job(

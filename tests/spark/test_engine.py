@@ -39,7 +39,11 @@ def test_every_engine_and_reader_makes_the_same_subsets(session, folder, local, 
     assert dict(session.sql("set").collect()) == before
 
 
-@pytest.mark.parametrize("how", [{"cluster_by": ["shop", "week"]}, {"errors": "robust"}], ids=str)
+@pytest.mark.parametrize(
+    "how",
+    [{"cluster_by": ["shop", "week"]}, pytest.param({"errors": "robust"}, marks=pytest.mark.slow)],
+    ids=str,
+)
 def test_sandwich_errors_equal_those_in_process(session, tmp_path, how):
     rows = shops().assign(shop=lambda t: t.index // 50, week=lambda t: t.index % 35)
     folder = write_parts(rows.assign(y=rows["y"] + np.sin(rows["shop"])), tmp_path)

@@ -78,3 +78,32 @@ def test_pipeline_cross_validation_save_and_load(frame, sparse, assembler, tmp_p
     ]
     expected = dcbms.fit(sparse, target="y", method="mpm").predict(sparse)["prediction"]
     np.testing.assert_allclose([row.prediction for row in found.collect()], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "session", ["spark", pytest.param("connect", marks=pytest.mark.slow)], indirect=True
+)
+def test_the_classifier_is_evaluated_saved_and_loaded(session, sparse, tmp_path):
+    from pyspark.ml.evaluation import BinaryClassificationEvaluator
+    from scipy.special import logit
+    from scipy.stats import mannwhitneyu
+
+    from dcbms.ml import DcbmsClassificationModel, DcbmsClassifier
+
+    rows = sparse.assign(y=1.0 * (sparse["y"] > 0))
+    frame = session.read.parquet(write_parts(rows, tmp_path / "table", 1))
+    classifier = DcbmsClassifier(labelCol="y", features=["x1", "x2", "x4"], threshold=0.7)
+    classifier.fit(frame).save(str(tmp_path / "model"))
+    found = DcbmsClassificationModel.load(str(tmp_path / "model")).transform(frame)
+    fit = dcbms.fit(rows, target="y", features=["x1", "x2", "x4"], family="binomial")
+    chance = fit.predict(rows)["prediction"].to_numpy()
+    raw, probability, prediction = map(
+        np.array, zip(*(r[-3:] for r in found.collect()), strict=True)
+    )
+    np.testing.assert_allclose(probability, np.c_[1 - chance, chance], atol=1e-7)
+    np.testing.assert_allclose(raw, np.c_[-logit(chance), logit(chance)], atol=1e-5)
+    np.testing.assert_array_equal(prediction, chance > 0.7)
+    events, others = chance[rows["y"] == 1], chance[rows["y"] == 0]
+    area = mannwhitneyu(events, others).statistic / len(events) / len(others)
+    evaluator = BinaryClassificationEvaluator(labelCol="y", numBins=0)
+    assert evaluator.evaluate(found) == pytest.approx(area, abs=1e-6)
