@@ -9,6 +9,7 @@ from unittest import mock
 import jinja2
 import numpy as np
 import pandas as pd
+import pyspark
 import pytest
 from helpers import ROOT, assert_same_fit, free_port, run, shops, write_parts
 from processes import background
@@ -29,7 +30,7 @@ def test_a_connect_server_in_another_process_without_dcbms(bare_python, folder):
     address, home = f"127.0.0.1:{free_port()}", folder / "client"
     write_parts(shops(100), home / "table")  # another table of the same name
     server = [
-        "env", f"PYSPARK_PYTHON={bare_python}", "spark-submit",
+        "env", f"PYSPARK_PYTHON={bare_python}", f"SPARK_HOME={pyspark.__path__[0]}", "spark-submit",
         "--class", "org.apache.spark.sql.connect.service.SparkConnectServer",
         "--master", "local[2]", "--conf", "spark.ui.enabled=false",
         "--conf", "spark.connect.grpc.binding.address=127.0.0.1",
