@@ -31,7 +31,7 @@ _ADVICE = {
     r"java\.lang\.OutOfMemoryError[^\n]*": "Give Spark more memory",
     r"Master removed our application[^\n]*|All masters are unresponsive": "Check `master`",
     r"File [^\n]* does not exist\. It is possible the underlying files have been updated": _CHANGED,
-    r"java\.io\.FileNotFoundException: (?![^\n]*(blockmgr|shuffle))[^\n]*": _CHANGED,
+    r"FileNotFoundException: (?![^\n]*(blockmgr|shuffle))[^\n]*": _CHANGED,
     r"Python worker exited unexpectedly[^\n.]*": _KILLED,
     r"ExecutorLostFailure[^\n]*": _KILLED,
     r"SparkContext (was|has been) shut ?down|methods on a stopped SparkContext": _AGAIN,
