@@ -8,7 +8,8 @@ SPARK35 = .venv-spark35
 
 $(VENV)/.demo: EXTRA = demo
 $(VENV)/.dev: EXTRA = dev
-$(VENV)/.demo $(VENV)/.dev: pyproject.toml constraints.txt
+$(VENV)/.bench: EXTRA = bench
+$(VENV)/.demo $(VENV)/.dev $(VENV)/.bench: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[$(EXTRA)]"
 	touch $@
@@ -44,7 +45,7 @@ dist: $(VENV)/.dev
 	$(RUN) python -c "from dcbms.engine.spark.session import write_package_zip as w; w('dist/dcbms.zip')"
 	cp -r jobs conf dist/
 
-bench: $(VENV)/.dev
+bench: $(VENV)/.bench
 	$(RUN) python -m benchmarks.speed $(ONLY)
 
 reproduce: $(VENV)/.dev

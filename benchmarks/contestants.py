@@ -5,6 +5,8 @@ process prints a line when it is ready. For each line of input it then does the 
 its figures as JSON.
 """
 
+from importlib import import_module
+from dcbms.settings import Settings
 import json
 import os
 import subprocess
@@ -42,6 +44,60 @@ def fit_frame(path, scratch):
     return lambda: _checked(dcbms.fit(session.read.parquet(path), target="y"))
 
 
+def fit_over_connect(path, scratch):
+    from pyspark.sql import SparkSession
+
+    os.environ |= {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"}
+    builder = SparkSession.builder.remote("local[2]").config("spark.driver.memory", "4g")
+    builder.config("spark.connect.grpc.binding.address", "127.0.0.1").getOrCreate()
+    return lambda: _checked(dcbms.fit(path, target="y"))
+
+
+def _fit_with(**settings):
+    def contestant(path, scratch):
+        spark()
+        return lambda: _checked(dcbms.fit(path, target="y", **settings))
+
+    return contestant
+
+
+fit_clustered = _fit_with(cluster_by="group")
+fit_unclustered = _fit_with(exclude=["group"])
+fit_logistic = _fit_with(family="binomial")
+
+
+def _fit_of_repeated_rows(**settings):
+    """Repeated rows make chance effects look real, so only the true terms are checked."""
+
+    def contestant(path, scratch):
+        spark()
+
+        def work():
+            found = dcbms.fit(path, target="y", **settings).selected
+            if not {f"x{i}" for i in range(0, 20, 4)} <= set(found):
+                raise RuntimeError(f"wrong answer: {found}")
+
+        return work
+
+    return contestant
+
+
+fit_curves = _fit_of_repeated_rows(curves=True)
+fit_made_curves = _fit_of_repeated_rows()
+fit_repeated_logistic = _fit_of_repeated_rows(family="binomial")
+
+
+def list_and_plan(path, scratch):
+    steps = "dcbms.flow" if dcbms.__version__ == "0.1.0" else "dcbms.workflow"
+    opening, workspace = (import_module(f"{steps}.{name}") for name in ("opening", "workspace"))
+
+    def work():
+        table = opening.Opener(workspace.Workspace("local"), Settings(target="y")).open(path)
+        table.tasks(table.schema.names)
+
+    return work
+
+
 def _checked(result):
     """Speed counts only with the right answer."""
     numeric = [name for name in result.terms.index if name.startswith("x")]
@@ -65,6 +121,15 @@ def _mllib_model(frame):
 def mllib(path, scratch):
     session = spark()
     return lambda: _mllib_model(session.read.parquet(path))
+
+
+def mllib_logistic(path, scratch):
+    from pyspark.ml.classification import LogisticRegression
+    from pyspark.ml.feature import VectorAssembler
+
+    frame = spark().read.parquet(path)
+    vectors = VectorAssembler(inputCols=frame.columns[:-1], outputCol="features").transform(frame)
+    return lambda: LogisticRegression(labelCol="y").fit(vectors)
 
 
 def predict(path, scratch):
@@ -100,6 +165,19 @@ def scikit_learn(path, scratch):
     frame = pd.DataFrame(tables.numeric(5_000_000, 20, 0))
     target = frame.pop("y")
     return lambda: LinearRegression().fit(frame, target)
+
+
+def fit_logistic_pandas(path, scratch):
+    frame = pd.read_parquet(path)
+    return lambda: _checked(dcbms.fit(frame, target="y", family="binomial"))
+
+
+def glum(path, scratch):
+    from glum import GeneralizedLinearRegressor
+
+    frame = pd.read_parquet(path)
+    target = frame.pop("y")
+    return lambda: GeneralizedLinearRegressor(family="binomial", alpha=0).fit(frame, target)
 
 
 def _diffuse():

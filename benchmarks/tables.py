@@ -1,4 +1,4 @@
-"""The benchmarks' tables, written once with pyarrow's defaults. They take about 12 GB."""
+"""The benchmarks' tables, written once with pyarrow's defaults. They take about 20 GB."""
 
 import os
 from pathlib import Path
@@ -28,6 +28,27 @@ def mixed(rows: int, seed: int) -> dict[str, object]:
     return columns
 
 
+def yes_or_no(rows: int, seed: int) -> dict[str, np.ndarray]:
+    columns = numeric(rows, 20, seed)
+    signal = 0.3 * sum(columns[f"x{i}"] for i in range(0, 20, 4)) - 1
+    return columns | {"y": 1.0 * (signal > np.random.default_rng([seed, 1]).logistic(size=rows))}
+
+
+def grouped(rows: int, seed: int) -> dict[str, np.ndarray]:
+    """Each row is in any of a million groups, so every task meets nearly all of them."""
+    group = np.random.default_rng([seed, 1]).integers(10**6, size=rows)
+    return numeric(rows, 20, seed) | {"group": group}
+
+
+def with_splines(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    from dcbms.terms.curves import SPLINE_SIZE, Curve  # the first release imports this file too
+
+    for name in list(columns)[:-1]:
+        basis = Curve("spline", SPLINE_SIZE).learnt(columns[name][:30_000]).basis(columns[name])
+        columns |= {f"s{index}_{name}": values for index, values in enumerate(basis)}
+    return columns
+
+
 def _small_files():
     for file in sorted(table("20Mx20").iterdir()):
         whole = pq.read_table(file)
@@ -39,8 +60,22 @@ _WRITTEN = {
     "2Mx200": lambda: (pa.table(numeric(250_000, 200, seed)) for seed in range(8)),
     "10M-mixed": lambda: (pa.table(mixed(1_250_000, seed)) for seed in range(8)),
     "20Mx20-small": _small_files,
+    "20M-grouped": lambda: (pa.table(grouped(2_500_000, seed)) for seed in range(8)),
+    "10M-binary": lambda: (pa.table(yes_or_no(2_500_000, seed)) for seed in range(4)),
+    "1M-plain": lambda: [pa.table(numeric(1_250_000, 20, 0))],
+    "1M-splines": lambda: [pa.table(with_splines(numeric(1_250_000, 20, 0)))],
+    "100x10": lambda: [pa.table(numeric(100, 10, 0))],
 }
-_LINKED = {"10Mx20": 4, "100Mx20": 40}
+_LINKED = {
+    "10Mx20": ("20Mx20", 4),
+    "100Mx20": ("20Mx20", 40),
+    "20Mx20-delta": ("20Mx20", 8),
+    "50M-binary": ("10M-binary", 20),
+    "10M-plain": ("1M-plain", 8),
+    "10M-splines": ("1M-splines", 8),
+    "20000-files": ("100x10", 20_000),
+}
+"""Tables whose files are links to another's: that table, and how many."""
 
 
 def table(name: str) -> Path:
@@ -49,11 +84,15 @@ def table(name: str) -> Path:
         return folder
     partial.mkdir(parents=True, exist_ok=True)
     if name in _LINKED:
-        files = sorted(table("20Mx20").iterdir())
-        for index in range(_LINKED[name]):
+        files = sorted(table(_LINKED[name][0]).iterdir())
+        for index in range(_LINKED[name][1]):
             (link := partial / f"{index:05}.parquet").unlink(missing_ok=True)
             os.link(files[index % len(files)], link)
     else:
         for index, part in enumerate(_WRITTEN[name]()):
             pq.write_table(part, partial / f"{index:05}.parquet")
+    if name.endswith("-delta"):
+        from deltalake import convert_to_deltalake
+
+        convert_to_deltalake(partial, mode="ignore")
     return partial.rename(folder)

@@ -5,7 +5,7 @@ set -euo pipefail
 run() { dcbms "$@"; }
 if "${JAVA_HOME:+$JAVA_HOME/bin/}java" -version >/dev/null 2>&1; then
     export SPARK_LOCAL_IP=127.0.0.1
-    run() { spark-submit --properties-file conf/local.properties "jobs/$1.py" "${@:2}"; }
+    run() { spark-submit --load-spark-defaults --properties-file conf/local.properties "jobs/$1.py" "${@:2}"; }
 else
     echo "Java was not found, so this runs in process instead of through spark-submit." >&2
 fi

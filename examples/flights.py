@@ -21,6 +21,7 @@ def flights() -> pd.DataFrame:
 
 if __name__ == "__main__":
     folder, table = Path(sys.argv[1]), flights()
+    table["date"] = pd.to_datetime(table[["year", "month", "day"]]).dt.date
     held_out = np.random.default_rng(0).random(len(table)) < 0.2
     (folder / "train").mkdir(parents=True, exist_ok=True)
     for quarter, rows in table[~held_out].groupby((table["month"] + 2) // 3):

@@ -142,11 +142,13 @@ def row_account(record: Record) -> str:
     rows = record.summary["rows"]
     if rows["used"] == rows["read"]:
         return f"All {rows['read']:,} rows were used."
-    return (
-        f"{rows['used']:,} of {rows['read']:,} rows were used: {rows['missing']:,} had missing"
-        f" values, {rows['screened']:,} were screened out and {rows['rejected']:,} were in rejected"
-        " subsets."
-    )
+    fates = {"missing": "had missing values", "screened": "screened out", "rejected": "in rejected subsets"}
+    lost = [
+        f"{rows[key]:,} {'' if key == 'missing' else 'was ' if rows[key] == 1 else 'were '}{fate}"
+        for key, fate in fates.items()
+        if rows[key]
+    ]
+    return f"{rows['used']:,} of {rows['read']:,} rows were used: {joined(lost)}."
 
 
 def changes(record: Record) -> str:

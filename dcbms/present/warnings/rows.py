@@ -31,7 +31,7 @@ def about_rows(outcome: Outcome) -> Iterator[str]:
             " (`discarded`): if they are damage, mend the source; if they are real, add the column"
             " that tells them apart, or set row_screen='off'."
         )
-    elif (lost := counts.mostly_screened).any():
+    elif (lost := counts.mostly_screened & (counts.complete_by_column > 1)).any():
         names = np.array(plan.design.scanned_names)[lost].tolist()
         yield Serious(
             f"Most rows of {listed(names)} were screened out. If they are real, set"
