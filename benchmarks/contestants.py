@@ -5,8 +5,6 @@ process prints a line when it is ready. For each line of input it then does the 
 its figures as JSON.
 """
 
-from importlib import import_module
-from dcbms.settings import Settings
 import json
 import os
 import subprocess
@@ -15,6 +13,7 @@ import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +23,7 @@ import pyarrow.parquet as pq
 
 import dcbms
 from benchmarks import tables
+from dcbms.settings import Settings
 
 
 def spark():

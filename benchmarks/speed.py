@@ -58,7 +58,9 @@ def in_turns(repeats: int, *entrants: tuple[str, str]) -> list[dict[str, float]]
             answer(processes[-1])
         for _ in range(1 + repeats):
             for process, path, own in zip(processes, paths, calls, strict=True):
-                for file in {f.stat().st_ino: f for f in path.glob("*.parquet")}.values() if path else []:
+                for file in (
+                    {f.stat().st_ino: f for f in path.glob("*.parquet")}.values() if path else []
+                ):
                     file.read_bytes()
                 print(file=process.stdin, flush=True)
                 own.append(answer(process))
@@ -166,16 +168,48 @@ def models():
 
 
 BENCHMARKS = {
-    "files": at_most("20M x 20 in 2,000 files / in 8", 1.5, 7, ("fit", "20Mx20-small"), ("fit", "20Mx20")),
+    "files": at_most(
+        "20M x 20 in 2,000 files / in 8", 1.5, 7, ("fit", "20Mx20-small"), ("fit", "20Mx20")
+    ),
     "first": same_rows("fit 20M x 20 / the first release", 0, 1.25),
     "delta": same_rows("20M x 20 as a Delta table / as plain Parquet", 1, 1.2),
     "connect": same_rows("20M x 20 over Spark Connect / on classic Spark", 2, 1.5),
-    "listing": at_least("list and plan 20,000 files / the first release", 3, 1, ("list_and_plan", "20000-files"), ("first list_and_plan", "20000-files")),
-    "groups": at_most("20M x 20 clustered by a million groups / not clustered", 2.5, 2, ("fit_clustered", "20M-grouped"), ("fit_unclustered", "20M-grouped")),
-    "logistic": at_least("logistic 10M x 20 / MLlib", 4, 1, ("fit_logistic", "10M-binary"), ("mllib_logistic", "10M-binary")),
-    "glum": at_most("logistic 10M x 20 in process / glum", 1.5, 2, ("fit_logistic_pandas", "10M-binary"), ("glum", "10M-binary")),
+    "listing": at_least(
+        "list and plan 20,000 files / the first release",
+        3,
+        1,
+        ("list_and_plan", "20000-files"),
+        ("first list_and_plan", "20000-files"),
+    ),
+    "groups": at_most(
+        "20M x 20 clustered by a million groups / not clustered",
+        2.5,
+        2,
+        ("fit_clustered", "20M-grouped"),
+        ("fit_unclustered", "20M-grouped"),
+    ),
+    "logistic": at_least(
+        "logistic 10M x 20 / MLlib",
+        4,
+        1,
+        ("fit_logistic", "10M-binary"),
+        ("mllib_logistic", "10M-binary"),
+    ),
+    "glum": at_most(
+        "logistic 10M x 20 in process / glum",
+        1.5,
+        2,
+        ("fit_logistic_pandas", "10M-binary"),
+        ("glum", "10M-binary"),
+    ),
     "logistic-memory": logistic_memory,
-    "curves": at_most("10M x 20 with curves / with their columns stored", 1, 1, ("fit_curves", "10M-plain"), ("fit_made_curves", "10M-splines")),
+    "curves": at_most(
+        "10M x 20 with curves / with their columns stored",
+        1,
+        1,
+        ("fit_curves", "10M-plain"),
+        ("fit_made_curves", "10M-splines"),
+    ),
     "tall": tall("fit 20M x 20 / MLlib", 0, 6),
     "dataframe": tall("fit 20M x 20 from a DataFrame / MLlib", 1, 1.8),
     "marginal": marginal,

@@ -142,7 +142,11 @@ def row_account(record: Record) -> str:
     rows = record.summary["rows"]
     if rows["used"] == rows["read"]:
         return f"All {rows['read']:,} rows were used."
-    fates = {"missing": "had missing values", "screened": "screened out", "rejected": "in rejected subsets"}
+    fates = {
+        "missing": "had missing values",
+        "screened": "screened out",
+        "rejected": "in rejected subsets",
+    }
     lost = [
         f"{rows[key]:,} {'' if key == 'missing' else 'was ' if rows[key] == 1 else 'were '}{fate}"
         for key, fate in fates.items()
