@@ -7,10 +7,10 @@ import numpy as np
 
 from dcbms.arrays import Floats
 
-SPLINE_SIZE = 6
+SPLINE_SIZE = 8
 """The degrees of freedom of `spline(x)`, the straight line included."""
 
-_EDGE = 0.005  # the share of the values that lie beyond each outer knot
+_EDGE = 0.001  # the share of the values that lie beyond each outer knot
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,8 @@ class Curve:
         size = min(self.size, len(distinct) - 1)
         if size < 2:
             return replace(self, knots=(), mixing=())
-        shares = np.linspace(_EDGE, 1 - _EDGE, size + 1)
+        # A natural spline is stiff at its ends, so the knots lie closer together there.
+        shares = 0.5 - (0.5 - _EDGE) * np.cos(np.linspace(0, np.pi, size + 1))
         knots = np.unique(np.quantile(values, shares, method="inverted_cdf"))
         if len(knots) <= size / 2 + 1:  # most rows have one value, which would take most knots
             knots = np.unique(np.quantile(distinct, shares, method="inverted_cdf"))

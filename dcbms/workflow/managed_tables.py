@@ -37,7 +37,7 @@ def open_managed(opener: "Opener", managed: ManagedTable, locations: Sequence[st
     )
     if list(locations) != [managed.root]:
         raise DcbmsError(f"{what} Give the whole table as the input, and pick rows with `where`.")
-    storage, kind = opener.workspace.locate(managed.root)[0], managed.kind
+    storage, kind = opener.workspace.locate_table(managed.root)[0], managed.kind
     if kind in ("delta", "iceberg") and opener.settings.reader != "spark":
         try:
             return _read_directly(opener, storage, _snapshot(opener, storage, managed))
@@ -128,7 +128,7 @@ def _unseen(
 def _require_kept(opener: "Opener", live: set[str], files: Sequence[LiveFile]) -> None:
     """A compaction mixes new rows with old ones, so they are read from the files it replaced."""
     if replaced := [file for file in files if file.name not in live]:
-        storage = opener.workspace.locate(replaced[0].entry.location)[0]
+        storage = opener.workspace.locate_table(replaced[0].entry.location)[0]
         present = {e.location for e in storage.children(*{f.entry.parent for f in replaced})}
         if gone := [file.name for file in replaced if file.entry.location not in present]:
             raise DcbmsError(

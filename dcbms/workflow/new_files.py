@@ -20,7 +20,7 @@ def provenance_of(
     workspace: Workspace, data: object, table: Table, earlier: Provenance | None = None
 ) -> Provenance:
     """The provenance of a fit that has read `table`, after the rows of `earlier` if given."""
-    inputs = [redacted(workspace.locate(path)[1]) for path in paths_in(data)]
+    inputs = [redacted(workspace.locate_table(path)[1]) for path in paths_in(data)]
     if table.version:
         return Provenance([], inputs, table.engine.name, table.reader, table.version)
     files = sorted([*earlier.files, *table.files], key=lambda f: f.name) if earlier else table.files
@@ -35,8 +35,9 @@ def open_new_rows(opener: Opener, data: object, seen: Provenance) -> Table | Non
             " Parquet or CSV files or a Delta or Iceberg table, and the input must be their path."
             " Fit this table again instead."
         )
+    unseen = partial(_unseen, opener.workspace, seen)
     try:
-        table = replace(opener, choose_files=partial(_unseen, seen), since=seen.version).open(data)
+        table = replace(opener, choose_files=unseen, since=seen.version).open(data)
     except UpToDateError:
         return None
     if not table.files:
@@ -46,7 +47,7 @@ def open_new_rows(opener: Opener, data: object, seen: Provenance) -> Table | Non
     return table
 
 
-def _unseen(provenance: Provenance, listing: Listing) -> Listing:
+def _unseen(workspace: Workspace, provenance: Provenance, listing: Listing) -> Listing:
     """The new files. Rows cannot be taken back out of moments, so old files must not change."""
     if provenance.version:
         raise other_table(provenance.version, None)
@@ -57,7 +58,7 @@ def _unseen(provenance: Provenance, listing: Listing) -> Listing:
             f" {listed(gone)}. The input must be the whole table, old files and new. If they were"
             " deleted, fit it again."
         )
-    if changed := [file.name for file in seen if _changed(present[file.name], file)]:
+    if changed := [file.name for file in seen if _changed(workspace, present[file.name], file)]:
         raise DcbmsError(
             f"{counted(len(changed), 'file')} changed since the fit saw it: {listed(changed)}."
             " Fit the table again."
@@ -68,11 +69,11 @@ def _unseen(provenance: Provenance, listing: Listing) -> Listing:
     return listing.only(new)
 
 
-def _changed(file: DataFile, seen: FileRecord) -> bool:
+def _changed(workspace: Workspace, file: DataFile, seen: FileRecord) -> bool:
     """A local Parquet file with a new date, as after a copy, passes if its footer is the same."""
     if file.entry.size != seen.size or file.entry.modified == seen.modified:
         return file.entry.size != seen.size
-    if not seen.digest or is_remote(file.entry.location):
+    if not seen.digest or is_remote(file.entry.location) or not workspace.sees(file.entry.location):
         return True
     if read_footer(ArrowStorage(), file).digest != seen.digest:
         return True

@@ -148,6 +148,7 @@ def _separation(
     names = dict.fromkeys(design.terms[term].name for term in design.term_of[columns])
     yield Serious(
         f"{listed(names)} separate{'s' * (len(names) == 1)} the rows: some values have only one"
-        " outcome. Such a coefficient is as large as the data allow, and its size and interval mean little."
+        " outcome. Such a coefficient is as large as the data allow, and its size and interval"
+        " mean little."
         " Merge rare levels, or check that the column was not made from the target."
     )

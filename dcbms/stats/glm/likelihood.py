@@ -105,8 +105,8 @@ class Likelihood:
         squares, length = (self.rows @ change) ** 2, max(float(change @ self.fit.gram @ change), 0)
         # A step that the sample does not see may move its own rows by any amount.
         unseen = length - weights @ squares > (1 - _LEAST_SEEN) * length > SEPARATED**2
-        move = np.sqrt(weights @ squares**2 / max(float(weights @ squares), 1e-300))
-        return Step(float(np.sqrt(length)), max(float(move), float(unseen)))
+        move = np.sqrt(float(weights @ squares**2) / max(float(weights @ squares), 1e-300))
+        return Step(float(np.sqrt(length)), max(float(move), 1.0 if unseen else 0.0))
 
     def maximum(self, columns: Ints, guess: Floats | None = None) -> Maximum:
         """Newton's method with halving, on the model that has these columns and the intercept.
@@ -128,7 +128,7 @@ class Likelihood:
             step = np.zeros(len(coefficients))
             step[free] = covariance @ slope
             squares, errors = (rows @ step[free]) ** 2, np.sqrt(max(float(slope @ step[free]), 0))
-            move = np.sqrt(weights @ squares**2 / max(float(weights @ squares), 1e-300))
+            move = np.sqrt(float(weights @ squares**2) / max(float(weights @ squares), 1e-300))
             if errors < _SETTLED or Step(errors * 2, move).separates:
                 break
             for _ in range(_MOST_HALVINGS):
