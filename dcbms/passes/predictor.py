@@ -13,6 +13,7 @@ from dcbms.errors import DcbmsError, listed, nearest
 from dcbms.io import arrow_types
 from dcbms.io.source import PROBLEM, speller
 from dcbms.passes.plan import ScanPlan
+from dcbms.progress import log
 from dcbms.stats.glm.families import Poisson
 from dcbms.stats.posterior import Posterior
 from dcbms.stats.predictive import MeanLaw, PredictiveLaw
@@ -211,6 +212,12 @@ def matching_column(variable: Variable, schema: pa.Schema) -> str:
         wanted, fits = "a time", kind in ("time", "text")
     elif variable.kind is None:
         wanted, fits = "a number or a time", arrow_types.is_number(field.type)
+        if kind == "duration":
+            log.warning(
+                "%r is counted in days. If the first release read it from a Parquet file of Spark"
+                " intervals, it counted microseconds: then fit the table again.",
+                name,
+            )
     else:  # the unit of a number that stands for a time cannot be known
         wanted, fits = f"a {variable.kind}", kind == variable.kind
     if not fits and not pa.types.is_null(field.type):

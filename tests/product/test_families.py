@@ -254,3 +254,8 @@ def test_a_numeric_yes_or_no_target_keeps_its_line_and_gets_a_hint():
 @pytest.mark.parametrize("family", PEERS)
 def test_simulated_tables_have_their_truth(family):
     assert dcbms.fit(simulated(family=family), target="y", family=family).selected == TRUE
+
+
+def test_gaps_are_counted_in_rows_and_not_by_working_weights():
+    table = events("binomial").assign(a=lambda t: t["a"].mask(t.index % 5 == 0))
+    assert "Gaps by column: 'a' 300." in " ".join(dcbms.fit(table, target="y").notes)

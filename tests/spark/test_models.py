@@ -1,0 +1,43 @@
+"""Families and derived terms give the same fits and predictions on Spark as in process."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_same_fit, shops, write_parts
+
+import dcbms
+from dcbms.passes import sample
+
+
+def on_both_engines(spark, folder, tolerance, **settings):
+    ours, local = (dcbms.fit(folder, engine=engine, **settings) for engine in ("spark", "local"))
+    assert_same_fit(ours, local, tolerance)
+    predicted = ours.predict(spark.read.parquet(folder)).select("id", "prediction").toPandas()
+    expected = local.predict(pd.read_parquet(folder))
+    np.testing.assert_allclose(
+        predicted.sort_values("id")["prediction"], expected["prediction"], rtol=100 * tolerance
+    )
+    return ours
+
+
+@pytest.mark.parametrize("family", ["binomial", pytest.param("poisson", marks=pytest.mark.slow)])
+def test_a_sorted_table_that_is_larger_than_the_sample(spark, tmp_path, monkeypatch, family):
+    monkeypatch.setattr(sample, "_FEWEST_ROWS", 2000)
+    monkeypatch.setattr(sample, "_MOST_ROWS", 2000)
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(12_000, 3)), columns=list("abc"))
+    counts = rng.poisson(np.exp(0.6 * table["a"] - 0.3 * table["b"] - 1))
+    table = table.assign(y=counts if family == "poisson" else counts > 0).sort_values("y")
+    folder = write_parts(table.assign(id=range(12_000)), tmp_path, 2)
+    fit = on_both_engines(spark, folder, 1e-6, target="y", family=family, exclude=["id"])
+    assert fit.selected == ["a", "b"]
+
+
+def test_derived_terms_and_a_logged_target(spark, tmp_path):
+    table = shops().assign(id=lambda t: t.index, size=lambda t: 1 + t.index % 17)
+    table["at"] = pd.to_datetime(table["id"] * 7 + 480_000, unit="h")
+    table["y"] = np.exp((table["y"] + table["noise"] ** 2 + np.log(table["size"])) / 10)
+    features = ["price", "city", "open", "log(size)", "spline(noise)", "weekday(at)"]
+    folder = write_parts(table, tmp_path, 2)
+    fit = on_both_engines(spark, folder, 1e-8, target="log(y)", features=features)
+    assert {"log(size)", "spline(noise)"} <= set(fit.selected)
