@@ -32,7 +32,8 @@ test-slow: $(VENV)/.dev
 	$(RUN) pytest -n auto -m slow
 
 test-spark35: $(SPARK35)/.dev
-	PATH="$(CURDIR)/$(SPARK35)/bin:$$PATH" pytest tests/spark tests/cluster/test_standalone.py
+	PATH="$(CURDIR)/$(SPARK35)/bin:$$PATH" pytest -n auto tests/spark tests/cluster/test_standalone.py \
+		-m "not (spark and slow)"
 
 lint: $(VENV)/.dev
 	$(RUN) ruff check .

@@ -25,6 +25,7 @@ def least_squares(columns, target):
 @pytest.mark.parametrize(
     "settings", [*SEARCHES, {"method": "mpm"}, {"method": "bic"}, {"combine": "model"}], ids=str
 )
+@pytest.mark.slow
 def test_constants_are_left_out_and_copies_share_their_probability(settings):
     plain = simulated(600, features=6)
     table = plain.assign(
@@ -45,6 +46,7 @@ def test_constants_are_left_out_and_copies_share_their_probability(settings):
 
 @pytest.mark.parametrize("settings", SEARCHES, ids=str)
 @pytest.mark.parametrize("truth", [["state"], ["rain", "tax"]], ids=str)
+@pytest.mark.slow
 def test_a_categorical_or_the_traits_of_its_levels(truth, settings):
     rng = np.random.default_rng(0)
     state, (tax, rain, own) = rng.integers(12, size=900), rng.normal(size=(3, 12))

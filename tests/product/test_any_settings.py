@@ -45,6 +45,7 @@ def awkward(rng):
 
 
 @pytest.mark.parametrize("seed", [*range(30), 58, 127, 138, 170, 239])
+@pytest.mark.slow
 def test_a_sound_fit_or_a_clear_error(seed, tmp_path):
     rng = np.random.default_rng(seed)
     table = awkward(rng)

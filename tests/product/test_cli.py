@@ -40,6 +40,7 @@ def test_simulate_fit_show_predict_refit(cli, tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.slow
 def test_job_files_take_variables_and_yield_to_flags(cli, tmp_path, encoding):
     write_parts(shops(), tmp_path / "in-2026-01-31")
     job = (
@@ -52,6 +53,7 @@ def test_job_files_take_variables_and_yield_to_flags(cli, tmp_path, encoding):
     assert (settings.method, settings.subsets, settings.baseline) == ("bic", 4, {"city": "Zug"})
 
 
+@pytest.mark.slow
 def test_a_job_file_in_another_case_serves_update_and_refit(cli, tmp_path):
     write_parts(shops(), tmp_path / "table")
     (tmp_path / "job.toml").write_text(
@@ -66,6 +68,7 @@ def test_a_job_file_in_another_case_serves_update_and_refit(cli, tmp_path):
     assert (fit.rows["read"], fit.settings.method) == (len(shops()) + 1000, "bic")
 
 
+@pytest.mark.slow
 def test_predict_takes_the_job_file_of_its_fit(cli, tmp_path):
     shops(200).to_csv("old.txt", sep=" ", index=False)
     shops(30, 1).to_csv("new.txt", sep=" ", index=False)
@@ -183,6 +186,7 @@ def test_help_and_show_do_not_import_spark(tmp_path):
         assert "pyspark" not in imported
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar(tmp_path):
     write_parts(shops(), tmp_path / "table")
     reader, terminal = pty.openpty()

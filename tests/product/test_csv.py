@@ -120,6 +120,7 @@ def test_a_stray_word_past_the_sample_is_found(fit, monkeypatch):
         fit(f"{TEXT}oops,0,True,Bern,1\n")
 
 
+@pytest.mark.slow
 def test_a_large_file_is_streamed_and_predicted(fit, tmp_path):
     table = shops(150_000).assign(day=lambda t: pd.to_datetime(t.index % 90, unit="D"))
     found = fit(table.to_csv(index=False))

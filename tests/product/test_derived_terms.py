@@ -120,6 +120,7 @@ def test_curves_bend_only_what_bends_and_a_sentinel_moves_no_knot():
     )
 
 
+@pytest.mark.slow
 def test_straight_tables_get_no_curve_and_no_advice():
     for seed in range(4):
         table = simulated(2000, seed, features=5).assign(y=lambda t: t["y"] + 30)

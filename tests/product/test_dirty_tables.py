@@ -73,6 +73,7 @@ def test_a_feature_that_is_about_half_zeros_keeps_its_rows(zeros, signed):
     assert fit.coefficients.loc["x1", "mean"] == pytest.approx(3, abs=0.12)
 
 
+@pytest.mark.slow
 def test_clean_normal_rows_are_kept():
     assert (
         sum(
@@ -198,6 +199,7 @@ def test_split_by_file_and_more_groups_than_subsets(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_failed_robustness_is_said():
     many = simulated(20_000, outliers=400)
     assert warned(dcbms.fit(many, target="y", row_screen="off"), "robustness has probably failed")

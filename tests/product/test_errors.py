@@ -153,6 +153,7 @@ def test_an_update_adds_new_groups_and_names_those_that_span_it(tmp_path):
 
 
 @pytest.mark.parametrize("noise", ["normal", "heavy", "skewed"])
+@pytest.mark.slow
 def test_equal_independent_noise_stays_classical_and_unremarked(noise):
     for seed in range(6):
         rng, table = np.random.default_rng(seed), simulated(4000, seed, features=5).round(1)

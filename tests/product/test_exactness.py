@@ -206,6 +206,6 @@ def test_held_out_error_equals_refitting_without_each_subset(method):
         for fold, rows in table.groupby("fold")
     )
     rmse, explained = np.sqrt((errors**2).mean()), 1 - (errors**2).mean() / table["y"].var(ddof=0)
-    assert fit.summary["held_out"] == pytest.approx(
-        {"rmse": rmse, "r_squared": explained, "exact": True}, rel=1e-10
-    )
+    found = fit.summary["held_out"]
+    assert (found["rmse"], found["r_squared"]) == pytest.approx((rmse, explained), rel=1e-10)
+    assert found["exact"]

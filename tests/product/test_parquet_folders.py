@@ -48,7 +48,7 @@ def test_files_that_drift_are_matched_widened_and_named(tmp_path):
         table[300:600].rename(columns=str.upper).astype({"CITY": "category"}), tmp_path, 1, 1
     )
     write_parts(table[600:].drop(columns="noise"), tmp_path, 1, 2)
-    fit = dcbms.fit(tmp_path, target="y")
+    fit = dcbms.fit(tmp_path, target="y", missing="drop")
     assert fit.rows["missing"] == 300
     assert warned(fit, "'noise' is not in 1 file ('part-2.parquet')")
     assert_same_fit(

@@ -43,6 +43,7 @@ def hostile():
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
 @pytest.mark.parametrize("width", [1280, 360])
+@pytest.mark.slow
 def test_opens_without_errors_requests_or_overflow(hostile, tmp_path, width):
     hostile.report(tmp_path / "report.html")
     errors, requests = [], []

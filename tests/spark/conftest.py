@@ -60,7 +60,7 @@ def connect(client, monkeypatch):
     return client
 
 
-@pytest.fixture(params=["spark", "connect"])
+@pytest.fixture(params=["spark", pytest.param("connect", marks=pytest.mark.slow)])
 def session(request):
     """Each kind of session in turn."""
     return request.getfixturevalue(request.param)

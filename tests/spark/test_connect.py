@@ -37,6 +37,7 @@ def elsewhere(connect, monkeypatch):
     monkeypatch.setattr(ArrowStorage, "tail", guarded(ArrowStorage.tail))
 
 
+@pytest.mark.slow
 def test_a_managed_service_that_refuses_much(connect, folder, tmp_path, monkeypatch):
     from pyspark.errors import AnalysisException
     from pyspark.sql.connect import functions
@@ -46,6 +47,8 @@ def test_a_managed_service_that_refuses_much(connect, folder, tmp_path, monkeypa
     def refuse(*_, **__):
         raise AnalysisException("[CONFIG_NOT_AVAILABLE] Not supported on this service.")
 
+    # PySpark reads this setting for itself, once.
+    monkeypatch.setattr("pyspark.errors.utils._enable_debugging_cache", False)
     col = functions.col
     monkeypatch.setattr(functions, "col", lambda name: col(name.replace("_metadata", "_hidden")))
     for name in "get", "set", "unset":
@@ -64,6 +67,7 @@ def test_a_managed_service_that_refuses_much(connect, folder, tmp_path, monkeypa
     assert pd.read_parquet(tmp_path / "out")["residual"].mean() == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_commands_on_files_that_only_the_cluster_sees(elsewhere, folder, tmp_path, cli):
     status, _, log = cli("fit", folder, "--target", "y", "--output", "fit")
     assert status == 0, log
@@ -124,6 +128,7 @@ def test_a_fit_is_stored_on_object_storage_by_executors(connect, mock_s3):
     assert all(key.startswith("shops/") for key in keys)
 
 
+@pytest.mark.slow
 def test_tables_and_queries_but_no_commands(connect, folder):
     connect.read.parquet(folder).createOrReplaceTempView("shops")
     expected = dcbms.fit(shops().query("open"), target="y", exclude=["open"])
@@ -169,6 +174,7 @@ def test_a_pass_and_its_parts_may_exceed_128_mb(connect):
     np.testing.assert_array_equal(found, 2 * np.resize(values, size)[::10] + 2)
 
 
+@pytest.mark.slow
 def test_a_master_names_a_server_and_the_session_ends_with_the_job(
     client, folder, cli, monkeypatch
 ):

@@ -7,6 +7,7 @@ from helpers import shops
 import dcbms
 
 
+@pytest.mark.slow
 def test_spark_writes_one_csv_file(spark, tmp_path):
     table = shops(300).assign(note="=1+1")
     table.to_csv(tmp_path / "in.csv", index=False, encoding="cp1252")

@@ -164,6 +164,7 @@ def test_predictions_are_distributed_and_equal(session, folder, local, tmp_path,
     assert "1 with an unseen level in 'city'" in counts["warnings"][0]
 
 
+@pytest.mark.slow
 def test_fit_save_load_predict_and_update_on_a_scheme_that_pyarrow_lacks(
     spark, shared_folder, cli, caplog
 ):

@@ -59,7 +59,9 @@ def random_folder(rng, folder):
         pq.write_table(pa.table(columns), folder / f"_p={value}/{index}.parquet", row_group_size=64)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 8))]
+)
 def test_both_readers_give_the_same_rows_and_moments(spark, tmp_path, seed):
     random_folder(np.random.default_rng(seed), tmp_path)
     spark.conf.set("spark.sql.ansi.enabled", seed % 2 == 0)
@@ -132,8 +134,8 @@ def test_int96_and_instants_mean_days_since_1970_utc(session, tmp_path):
         target="y",
     )
     for data in frame, tmp_path / "t":
-        assert_same_fit(dcbms.fit(data, target="y"), expected)
-    assert max(abs(row.residual) for row in expected.predict(frame).collect()) < 1.6
+        assert_same_fit(fit := dcbms.fit(data, target="y"), expected)
+    assert max(abs(row.residual) for row in fit.predict(frame).collect()) < 1.6
 
 
 @pytest.fixture(scope="module")
@@ -157,6 +159,7 @@ def test_a_condition_on_partitions_prunes_files_and_keeps_the_fast_reader(sessio
     )
 
 
+@pytest.mark.slow
 def test_tables_queries_formats_csv_and_pandas(spark, days, tmp_path):
     folder, table = days
     spark.read.parquet(folder).write.saveAsTable("sales")

@@ -12,6 +12,7 @@ from lake import CLASSICAL, assert_fit_of, sales
 import dcbms
 
 
+@pytest.mark.slow
 def test_delta_with_a_deletion_vector_and_pruned_partitions(spark, tmp_path):
     deltalake = pytest.importorskip("deltalake")
     deltalake.write_deltalake(tmp_path, sales(900), partition_by=["city"])

@@ -102,7 +102,7 @@ def placed(frame: DataFrame) -> DataFrame:
 
 def analysed(frame: DataFrame) -> DataFrame:
     """Spark Connect finds the errors of a frame only when it is used. This raises them now."""
-    _ = frame.schema
+    _ = frame.select("*").schema  # a filtered frame only repeats its parent's schema
     return frame
 
 

@@ -29,22 +29,24 @@ def about_missing(outcome: Outcome) -> Iterator[str]:
 
 
 def _filled(outcome: Outcome) -> Iterator[str]:
-    design, counts = outcome.scanned.plan.design, outcome.scanned.counts
+    design, used = outcome.scanned.plan.design, outcome.used
     flagged = [t for t in design.terms if len(t.variables) == 1 and t.variables[0].flagged]
     # A gap's flag or level is the last column of its term.
-    kept = counts.complete_by_column - counts.screened_by_column
-    lines = [term for term in flagged if not term.variables[0].curve]
-    rows = +Counter({term.name: int(kept[design.span(term).stop - 1]) for term in lines})
+    shares = {
+        t.name: used.centre[design.span(t).stop - 1] for t in flagged if not t.variables[0].curve
+    }
+    rows = +Counter({name: round(share * used.rows) for name, share in shares.items()})
     if not rows:
         return
+    # A family's moments are weighted by each row's variance.
+    about = ", roughly" if design.family else ", by weight" * bool(design.weights)
     yield (
         f"Kept rows with gaps, by filling and flagging numbers and giving categoricals a level"
-        f" {GAP!r}. Gaps by column: {by_column(rows)}."
+        f" {GAP!r}. Gaps by column{about}: {by_column(rows)}."
     )
     selected = outcome.term_names[outcome.answer.selected].tolist()
     numbers = {term.name for term in flagged if not term.categorical}
-    limit = _LARGE_SHARE * outcome.used.rows
-    many = [name for name in selected if name in numbers and rows[name] > limit]
+    many = [name for name in selected if name in numbers and shares.get(name, 0) > _LARGE_SHARE]
     if many and len(selected) > 1:
         features = repr(selected) if len(selected) <= 8 else "fit.selected"
         yield (
