@@ -107,9 +107,12 @@ class Fit:
         Spark DataFrame on Spark, and otherwise a pandas one; a dict gives a pandas one, and a
         Dataset an Arrow table. With `output`, the rows are written there, as one CSV file if the
         name ends in .csv and else as a Parquet folder, and only their counts are returned.
-        `reading` takes the input settings.
+        `reading` takes the input settings. With `where`, the result is a Spark DataFrame unless
+        `engine` is "local".
         """
         settings = for_predicting(self._record.settings, reading)
+        if settings.where and output is None and settings.engine == "auto":
+            settings = settings.changed({"engine": "spark"})
         data = in_memory(as_table(data, whole=output is None))
         with Workspace(settings.engine, settings.master) as workspace:
             place = None

@@ -328,7 +328,7 @@ class Settings(BaseModel):
     @property
     def needs_spark(self) -> str | None:
         """The first setting that only Spark can serve."""
-        asked = {name: getattr(self, name) for name in ("master", "where", "table", "sql")}
+        asked = {name: getattr(self, name) for name in ("master", "table", "sql")}
         asked |= {
             "reader": self.reader == "spark",
             "format": self.format not in (None, "parquet", "csv", "tsv", "delta", "iceberg"),

@@ -66,9 +66,9 @@ class Table(ABC):
     version: TableVersion | None = None  # of a Delta or Iceberg table
 
     @property
+    @abstractmethod
     def knows_files(self) -> bool:
         """Whether each batch names the file that it came from."""
-        return bool(self.files)
 
     @abstractmethod
     def count(self) -> int | None:
@@ -95,6 +95,10 @@ class PieceTable(Table):
         self.reader, self.schema = source.reader, source.schema
         self.files, self.notes = source.files, source.notes
 
+    @property
+    def knows_files(self) -> bool:
+        return bool(self.source.files)
+
     def count(self) -> int | None:
         return self.source.rows
 
@@ -107,7 +111,7 @@ class PieceTable(Table):
 
     def run(self, job: Pass[Batch, Any, Result], glimpse: Glimpse | None = None) -> list[Result]:
         if glimpse is None:  # even an empty table has a task, so that an output has a file
-            tasks = self.tasks(job.columns) or [Task([], self.fields(job.columns))]
+            tasks = self.tasks(job.columns, job.task_rows) or [Task([], self.fields(job.columns))]
             return self.engine.run(job, tasks)
         # Pieces at even steps through the rows, so that a large one counts as much as it should.
         ends = np.cumsum([piece.size for piece in self.source.pieces])
@@ -117,11 +121,13 @@ class PieceTable(Table):
         tasks = [Task(pieces[i::count], self.fields(job.columns), each) for i in range(count)]
         return self.engine.run(job, tasks)
 
-    def tasks(self, columns: Sequence[str]) -> list[Task]:
+    def tasks(self, columns: Sequence[str], fewest_rows: int = 0) -> list[Task]:
         """Runs of consecutive pieces, of about equal size: a whole number of waves of the cores."""
         pieces, cores = self.source.pieces, self.engine.cores
         sizes = np.array([piece.size for piece in pieces], float)
         count = cores * int(np.ceil(sizes.sum() * len(columns) / _TASK_CELLS / cores))
+        if fewest_rows:
+            count = min(count, max(int(sizes.sum() // fewest_rows), 1))
         owner = ((np.cumsum(sizes) - sizes / 2) / max(sizes.sum(), 1) * count).astype(int)
         edges = [*np.flatnonzero(np.diff(owner, prepend=-1)).tolist(), len(pieces)]
         return [Task(pieces[a:b], self.fields(columns)) for a, b in pairwise(edges)]

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import cast
 
@@ -11,6 +11,7 @@ import pyarrow as pa
 from pyarrow import types
 
 from dcbms.io import arrow_types
+from dcbms.io.condition import Condition
 from dcbms.io.listing import DataFile, Listing
 from dcbms.io.parquet.reader import Footer, RowGroups, parquet_source
 from dcbms.io.snapshot import DeletedRows, LiveFile, Snapshot
@@ -29,6 +30,14 @@ class LiveRows:
     constants: dict[str, pa.Scalar]  # partition values and defaults
     deleted: DeletedRows | None  # counted from the first row of these groups
     size: int
+
+    def narrowed(self, condition: Condition, tested: pa.Schema) -> list["LiveRows"]:
+        """Without the row groups whose statistics rule a condition out, if no row is deleted."""
+        same = [f for f in tested if self.stored.get(f.name.lower(), pa.field("", "null")) == f]
+        if self.deleted or not same:
+            return [self]
+        runs = self.groups.narrowed(condition, pa.schema(same))
+        return [replace(self, groups=run, size=run.size) for run in runs]
 
     def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
         keys = (name.lower() for name in schema.names)

@@ -43,6 +43,11 @@ class Pass(ABC, Generic[Item, Part, Result]):
         return False
 
     @property
+    def task_rows(self) -> int:
+        """The fewest rows that a task should read, for its parts to be small beside them."""
+        return 0
+
+    @property
     def result_bytes(self) -> int:
         """About the size of all results together, where that can be large."""
         return 0

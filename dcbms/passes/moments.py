@@ -21,6 +21,12 @@ from dcbms.stats.select.method import Method
 TASK_BYTES = 256 * 2**20
 """Where R moment matrices take more than this, tasks shuffle their rows instead."""
 
+FEWEST_SUBSETS = 5
+"""A task holds this many matrices whatever their size, so that two subsets can be outvoted."""
+
+_SMALL_PARTS = 2**24  # bytes that a task may shuffle however few rows it reads
+_ROWS_TO_PARTS = 20  # past that, a task reads this many times as much as it shuffles
+
 
 @dataclass(frozen=True)
 class Vote:
@@ -71,7 +77,14 @@ class MomentsPass(Pass[Batch, _Part, _Result]):
 
     @property
     def bulky(self) -> bool:
-        return self._moment_bytes > TASK_BYTES
+        return self._moment_bytes > TASK_BYTES and self.plan.dealer.subsets > FEWEST_SUBSETS
+
+    @property
+    def task_rows(self) -> int:
+        if self.bulky or self._moment_bytes <= _SMALL_PARTS:
+            return 0
+        numbers = sum(1 if term.categorical else term.width for term in self.plan.design.scanned)
+        return _ROWS_TO_PARTS * self._moment_bytes // (8 * numbers)
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, _Part]]:
         scanner, sums = Scanner(self.plan), None

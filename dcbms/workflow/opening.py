@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from dcbms.engine.base import Engine, PieceTable, Table, apply_to_each
 from dcbms.engine.files import find_table, first_bytes
+from dcbms.engine.filtered import FilteredTable
 from dcbms.engine.local import LocalEngine
 from dcbms.engine.spark import session
 from dcbms.errors import DcbmsError
@@ -34,10 +35,13 @@ from dcbms.progress import log
 from dcbms.settings import Settings
 from dcbms.workflow.csv_files import csv_options
 from dcbms.workflow.managed_tables import open_managed
+from dcbms.workflow.pruning import files_meeting
 from dcbms.workflow.workspace import Workspace
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, DataFrameReader
+
+    from dcbms.engine.spark.frame import FrameTable
 
 _SUFFIXES = {
     "parquet": "parquet",
@@ -99,7 +103,8 @@ class Opener:
         if data is None:
             from dcbms.engine.spark.to_frame import catalog_frame
 
-            return self._frame(catalog_frame(self.workspace.spark, settings.table, settings.sql))
+            frame = catalog_frame(self.workspace.spark, settings.table, settings.sql)
+            return self._users_frame(frame)
         if is_spark_frame(data):
             return self._given_frame(data)
         if paths := paths_in(data):
@@ -111,9 +116,9 @@ class Opener:
                 f" table or Dataset, or a dict of columns, not {type(data).__name__}."
             )
         source = memory_source(data)
-        if settings.needs_spark or settings.engine == "spark":
-            return self.pieces(source, self.workspace.spark, settings.where)
-        return PieceTable(source, LocalEngine())
+        on_spark = settings.needs_spark or settings.engine == "spark"
+        engine = self.workspace.spark if on_spark else LocalEngine()
+        return self.pieces(source, engine, settings.where)
 
     def _given_frame(self, frame: Any) -> Table:
         if self.settings.engine == "local":
@@ -129,21 +134,44 @@ class Opener:
                 "A streaming DataFrame has no end to scan to. Read its source as a batch."
             )
         self.workspace.session = frame.sparkSession
-        return self._frame(frame)
+        return self._users_frame(frame)
 
-    def _frame(self, frame: "DataFrame", **known: Any) -> Table:
+    def _users_frame(self, frame: "DataFrame") -> Table:
+        from dcbms.workflow.plain_frames import read_directly
+
+        table = self._frame(frame)
+        return read_directly(self, table) or table
+
+    def _frame(self, frame: "DataFrame", **known: Any) -> "FrameTable":
         from dcbms.engine.spark.frame import FrameTable
         from dcbms.engine.spark.to_frame import filtered
 
         return FrameTable(filtered(frame, self.settings.where), self.workspace.spark, **known)
 
     def pieces(self, source: Source, engine: Engine, where: str | None) -> Table:
-        """The rows of a source that meet a condition, which only Spark can apply."""
-        if where is None:
-            return PieceTable(source, engine)
+        """The rows of a source that meet a condition."""
+        return self._without_spark_sql(source, engine, where) or self._through_spark(source, where)
+
+    def _without_spark_sql(self, source: Source, engine: Engine, where: str | None) -> Table | None:
+        if where is None or self.settings.reader == "spark":
+            return None if where else PieceTable(source, engine)
+        from dcbms.workflow.conditions import NeedsSparkError
+
+        try:
+            return FilteredTable(source, engine, self.workspace.condition(where, source.schema))
+        except NeedsSparkError as why:
+            if self.settings.engine == "local":
+                raise DcbmsError(
+                    f"This `where` needs Spark, but `engine` is 'local'. That is because {why}"
+                    f"{'' if str(why).endswith('?') else '.'}"
+                ) from None
+            log.info("Spark applies `where`, which is slower, because %s", why)
+            return None
+
+    def _through_spark(self, source: Source, where: str | None) -> Table:
         from dcbms.engine.spark.to_frame import FilteredPieces
 
-        return FilteredPieces(source, self.workspace.spark, where)
+        return FilteredPieces(source, self.workspace.spark, where or "true")
 
     def _paths(self, paths: Sequence[str]) -> Table:
         workspace, settings, where = self.workspace, self.settings, self.settings.where
@@ -162,13 +190,10 @@ class Opener:
             return open_managed(self, listing, locations)
 
         engine = self.engine_for(locations[0])
-        if where is not None:
-            from dcbms.engine.spark.to_frame import pruned
-
-            if (kept := pruned(workspace.spark, listing, where)) is not None:
-                if not kept.files:
-                    raise DcbmsError(f"The table is empty: no partition meets `where` ({where!r}).")
-                listing, where = kept, None
+        if where is not None and (kept := files_meeting(workspace, listing, where)) is not None:
+            if not kept.files:
+                raise DcbmsError(f"The table is empty: no partition meets `where` ({where!r}).")
+            listing, where = kept, None
         if self.choose_files:
             listing = self.choose_files(listing)
 
@@ -268,14 +293,16 @@ class Opener:
         source = parquet_source(direct, listing, footers)
         # Only Spark's reader gives a DataFrame the types that Arrow lacks, such as variants.
         special = self.predicting and engine.name == "spark" and special_fields(source.schema)
-        if where is None and self.settings.reader == "auto" and not special:
-            return PieceTable(source, engine)
+        directly = self.settings.reader == "auto" and not special
+        if directly and (table := self._without_spark_sql(source, engine, where)):
+            return table
         from dcbms.engine.spark import to_frame
 
         if not to_frame.spark_reads(listing, footers):
             log.info("Spark cannot read some of the files, so pyarrow reads them for it")
-            asked = "true" if self.settings.reader == "spark" else None
-            return self.pieces(source, engine, where or asked)
+            if where is None and self.settings.reader == "auto":
+                return PieceTable(source, engine)
+            return self._through_spark(source, where)
         frame = to_frame.parquet_frame(self.workspace.spark, listing, footers, source.schema)
         root = to_frame.table_root(listing.files[0])
         return self._frame(

@@ -5,10 +5,12 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from dcbms.engine.base import PieceTable, Table
+from dcbms.engine.filtered import FilteredTable
 from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
 from dcbms.io.source import PROBLEM, Batch
@@ -56,7 +58,8 @@ def prepare(
 def predictions(workspace: Workspace, data: Any, table: Table, predictor: Predictor) -> Any:
     """A table of the same kind as `data`. For a path: Spark's on Spark, and otherwise pandas'."""
     problems: Counter[str] = Counter()
-    if table.engine.name == "spark" and table.reader != "memory":
+    filtered = isinstance(table, FilteredTable)
+    if table.engine.name == "spark" and (table.reader != "memory" or filtered):
         from dcbms.engine.spark.new_columns import with_columns
 
         workspace.keep_session()
@@ -68,10 +71,12 @@ def predictions(workspace: Workspace, data: Any, table: Table, predictor: Predic
         result = _as_pandas(pa.Table.from_batches(parts, schema))
     else:
         columns = predictor.columns or _carried(table)[:1]
-        parts = [
-            pa.record_batch(predictor.compute(batch.data, problems), schema=predictor.fields)
-            for batch in batches(table, columns)
-        ]
+        parts, places = [], [np.empty(0, int)]
+        for batch in batches(table, columns):
+            new = predictor.compute(batch.data, problems)
+            parts.append(pa.record_batch(new, schema=predictor.fields))
+            places += [batch.positions] * filtered
+        data = data.take(np.concatenate(places)) if filtered else data
         result = _joined(data, pa.Table.from_batches(parts, predictor.fields))
     if problems[UNPREDICTED]:
         log.warning("%s", unpredicted_warning(problems))

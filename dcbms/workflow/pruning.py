@@ -1,10 +1,8 @@
-"""Leaving out the files of a Delta or Iceberg table whose partitions cannot meet `where`.
-
-Spark judges every condition, so types and time zones mean what they do in the filter itself.
-"""
+"""Leaving out the files whose partitions cannot meet `where`."""
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -26,10 +24,33 @@ _RANGE = re.compile(
 )
 
 
+def files_meeting(workspace: "Workspace", listing: Listing, where: str) -> Listing | None:
+    """The files that meet a condition on partition columns; None if it needs more than those."""
+    from dcbms.workflow.conditions import NeedsSparkError, UnknownColumnError
+
+    if not any(name.lower() in where.lower() for name in listing.partitions.names):
+        return None
+    try:
+        condition = workspace.condition(where, listing.partitions)
+    except NeedsSparkError as error:
+        if isinstance(error, UnknownColumnError) or workspace.engine == "local":
+            return None
+        from dcbms.engine.spark.to_frame import pruned
+
+        return pruned(workspace.spark, listing, where)
+    values = {
+        field.name: pa.array([file.partition[field.name] for file in listing.files], field.type)
+        for field in listing.partitions
+        if field.name in condition.columns
+    }
+    meets = condition.holds(pa.record_batch(values)).to_pylist()
+    return listing.only(list(compress(listing.files, meets)))
+
+
 def prune(
     workspace: "Workspace", files: Sequence[LiveFile], where: str
 ) -> tuple[list[LiveFile], str | None]:
-    """The files that may hold rows that meet `where`, and `where` if rows must still be judged."""
+    """A Delta or Iceberg table's files that may meet `where`, and `where` if rows may not."""
 
     def partition_of(file: LiveFile) -> dict[str, pa.Scalar]:
         return file.partition
@@ -87,8 +108,6 @@ def _meeting(
 
     The files of an Iceberg table need not all be partitioned by the same columns.
     """
-    from dcbms.engine.spark.to_frame import pruned
-
     alike: dict[tuple[tuple[str, pa.DataType], ...], list[DataFile]] = {}
     for file in files:
         values = {n: v for n, v in values_of(file).items() if not pa.types.is_binary(v.type)}
@@ -96,9 +115,8 @@ def _meeting(
         alike.setdefault(columns, []).append(DataFile(file.entry, file.name, file.base, values))
     names, decided = set[str](), True
     for columns, group in alike.items():
-        named = any(name.lower() in condition.lower() for name, _ in columns)
         listing = Listing(group, pa.schema(columns), [])
-        kept = pruned(workspace.spark, listing, condition) if named else None
+        kept = files_meeting(workspace, listing, condition)
         names.update(file.name for file in (kept or listing).files)
         decided &= kept is not None
     return [file for file in files if file.name in names], decided

@@ -7,6 +7,7 @@ import numpy as np
 
 from dcbms.errors import DcbmsError, counted
 from dcbms.passes.dealing import NO_GROUP, Dealer
+from dcbms.passes.moments import FEWEST_SUBSETS, TASK_BYTES
 from dcbms.passes.survey import Findings
 from dcbms.settings import MOST_MOMENT_BYTES, Settings
 from dcbms.stats.regression import FEWEST_ROWS
@@ -15,11 +16,15 @@ from dcbms.terms.labels import level_order
 
 _USUAL_SUBSETS, _ROWS_A_COLUMN = 50, 10
 _MOST_GROUP_SUBSETS = 500
-_AUTO_MOMENT_BYTES = 2**30
 
 
 def _affordable(design: Design, budget: int) -> int:
     return max(budget // (8 * (len(design.scanned_names) + 1) ** 2), 1)
+
+
+def _most_by_default(design: Design) -> int:
+    """So few that tasks shuffle moments, and never rows."""
+    return max(_affordable(design, TASK_BYTES), FEWEST_SUBSETS)
 
 
 def group_rows(found: Findings, column: str | None) -> Counter[str] | None:
@@ -39,7 +44,7 @@ def make_dealer(
     columns = len(design.model_columns)
     supported = max(int(rows // (_ROWS_A_COLUMN * max(columns, 2))), 1)
     if settings.subsets == "auto":
-        most = _affordable(design, _AUTO_MOMENT_BYTES)
+        most = _most_by_default(design)
         count = min(supported, _USUAL_SUBSETS, most)
     else:
         most = count = settings.subsets
@@ -80,7 +85,7 @@ def with_new_groups(
         return dealer
     most = settings.subsets
     if most == "auto":
-        most = min(_affordable(design, _AUTO_MOMENT_BYTES), _MOST_GROUP_SUBSETS)
+        most = min(_most_by_default(design), _MOST_GROUP_SUBSETS)
     new, homes, rows = (
         sorted(counts.keys() - set(dealer.groups), key=level_order),
         [],

@@ -1,14 +1,18 @@
 """The Spark session and file systems of one job. Spark starts only when something needs it."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
 
+import pyarrow as pa
+
 from dcbms.engine.spark import session
 from dcbms.errors import DcbmsError
+from dcbms.io.condition import Condition
 from dcbms.io.storage import ARROW_SCHEMES, ArrowStorage, Storage, is_remote, normalised, scheme
 from dcbms.progress import log
 from dcbms.store.atomic_output import Output, UnstagedOutput, resolved
@@ -19,6 +23,16 @@ if TYPE_CHECKING:
     from dcbms.engine.spark.base import SparkEngine
     from dcbms.engine.spark.cluster_files import ClusterFiles
     from dcbms.engine.spark.hadoop import HadoopStorage
+
+_SITE_SETTINGS = "SPARK_HOME", "SPARK_CONF_DIR", "PYSPARK_SUBMIT_ARGS"
+_SQL_SETTINGS = {  # that change what a condition means, with their defaults
+    "spark.sql.caseSensitive": "false",
+    "spark.sql.ansi.doubleQuotedIdentifiers": "false",
+    "spark.sql.timestampType": "timestamp_ltz",
+    "spark.sql.legacy.exponentLiteralAsDecimal.enabled": "false",
+    "spark.sql.legacy.typeCoercion.datetimeToString.enabled": "false",
+    "spark.sql.parser.quotedRegexColumnNames": "false",
+}
 
 
 class Workspace:
@@ -65,6 +79,22 @@ class Workspace:
         if self.master and not session.runs_on(active, self.master):
             log.warning("`master` is ignored: a session on another master is already running.")
         return active
+
+    def condition(
+        self, where: str, schema: pa.Schema, qualifiers: Collection[str] = ()
+    ) -> Condition:
+        """`where` as this job's session would take it. Raises NeedsSparkError if in doubt."""
+        from dcbms.workflow.conditions import NeedsSparkError, parsed
+
+        if not self.on_spark and "session" not in vars(self):
+            # A session that dcbms starts is in UTC, unless the site's settings say otherwise.
+            site = self.engine != "local" and any(map(os.environ.get, _SITE_SETTINGS))
+            return parsed(where, schema, None if site else "UTC")
+        for key, usual in _SQL_SETTINGS.items():
+            if self.spark.setting(key, usual).lower() != usual:
+                raise NeedsSparkError(f"the session has set {key}")
+        zone = self.spark.setting("spark.sql.session.timeZone", "")
+        return parsed(where, schema, zone, qualifiers)
 
     def keep_session(self) -> None:
         """For a DataFrame that outlives the call."""

@@ -138,7 +138,7 @@ def test_lists_are_split_outside_parentheses(text, items):
         ("table", "`target`"),
         ("cut --target y", "part-1.parquet' is truncated"),
         ("table --target y --engine spark", "needs Java"),
-        ("table --target y --engine local --where y>0", "`where` needs Spark"),
+        ("table --target y --engine local --where abs(y)>0", r"`where` needs Spark.*of ABS\(y\)"),
         ("table --config typo.toml", "'subset' is not a key.*'subsets'"),
         ("table --config broken.toml", "not valid TOML.*line 1"),
         ("table --config where.toml", r"\$\{day\}, which has no value"),

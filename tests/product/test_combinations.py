@@ -176,6 +176,7 @@ def test_shuffling_rows_gives_the_moments_answer(monkeypatch):
     table = shops(70_000).assign(w=lambda t: t["price"].abs())
     usual = dcbms.fit(table, target="y", weights="w")
     monkeypatch.setattr(moments, "TASK_BYTES", 0)
+    monkeypatch.setattr(moments, "FEWEST_SUBSETS", 0)
     shuffled = dcbms.fit(table, target="y", weights="w")
     np.testing.assert_allclose(shuffled.subsets["sigma"], usual.subsets["sigma"], rtol=1e-10)
     np.testing.assert_allclose(shuffled.coefficients["mean"], usual.coefficients["mean"], rtol=1e-8)

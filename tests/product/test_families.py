@@ -259,5 +259,6 @@ def test_simulated_tables_have_their_truth(family):
 
 def test_gaps_are_counted_roughly_and_it_is_said():
     table = events("binomial").assign(d=lambda t: t["d"].mask(t.index % 5 == 0))
-    said = re.search(r"roughly: 'd' (\d+)", " ".join(str(dcbms.fit(table, target="y")).split()))
+    fit = dcbms.fit(table, target="y", family="binomial")
+    said = re.search(r"roughly: 'd' (\d+)", " ".join(fit.warnings))
     assert int(said[1]) == pytest.approx(300, rel=0.1)

@@ -55,7 +55,7 @@ def test_files_that_drift_are_matched_widened_and_named(tmp_path):
         dcbms.fit(tmp_path, target="y", exclude=["noise"]),
         dcbms.fit(table, target="y", exclude=["noise"]),
     )
-    assert fit.predict(tmp_path)["prediction"].notna().sum() == 600
+    assert fit.predict(tmp_path)["prediction"].notna().sum() == 900  # `noise` is not selected
 
 
 @pytest.mark.parametrize(

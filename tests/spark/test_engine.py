@@ -12,6 +12,7 @@ from dcbms.engine.base import apply_to_each
 from dcbms.engine.spark import classic
 from dcbms.engine.spark.classic import ClassicEngine
 from dcbms.engine.spark.session import is_connect
+from dcbms.passes import moments
 from dcbms.workflow import planning
 
 
@@ -31,7 +32,8 @@ def test_every_engine_and_reader_makes_the_same_subsets(session, folder, local, 
     before = dict(session.sql("set").collect())
     data = session.read.parquet(folder) if way == "dataframe" else folder
     fit = dcbms.fit(data, target="y", reader="spark" if way == "spark reader" else "auto")
-    assert (fit.engine, fit.reader) == ("spark", "pyarrow" if way == "path" else "mapInArrow")
+    direct = way == "path" or (way == "dataframe" and not is_connect(session))
+    assert (fit.engine, fit.reader) == ("spark", "pyarrow" if direct else "mapInArrow")
     assert_same_fit(fit, local, 1e-10)
     np.testing.assert_allclose(fit.subsets["sigma"], local.subsets["sigma"], rtol=1e-10)
     pd.testing.assert_frame_equal(fit.discarded, local.discarded)
@@ -66,11 +68,10 @@ def test_samplers_on_executors_equal_those_in_process(spark, folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*REAL, *DAMAGED])
-def test_dirty_tables_on_both_readers(spark, tmp_path, name):
+def test_dirty_tables_through_sparks_reader(spark, tmp_path, name):
     clean, dirty = (REAL | DAMAGED)[name](np.random.default_rng(3))
     folder = write_parts(dirty, tmp_path, 2)
-    for data in folder, spark.read.parquet(folder):
-        check(dcbms.fit(data, target="y"), clean, dirty)
+    check(dcbms.fit(folder, target="y", reader="spark"), clean, dirty)
 
 
 @pytest.mark.slow
@@ -78,7 +79,7 @@ def test_a_large_dataframe_gets_a_glimpse_and_all_its_levels(session, folder, lo
     monkeypatch.setattr(planning, "_SMALL_ROWS", 0)
     monkeypatch.setattr(planning, "_PILOT_ROWS", 1000)
     for data in session.read.parquet(folder), session.read.parquet(folder).repartition(3):
-        assert_same_fit(dcbms.fit(data, target="y"), local)
+        assert_same_fit(dcbms.fit(data, target="y", reader="spark"), local)
 
 
 @pytest.mark.parametrize("case", ["narrow", "wide", "the user's limit", "a Python step"])
@@ -113,6 +114,15 @@ def test_wide_tables_shuffle_rows_and_stay_under_the_result_limit(session, tmp_p
     fit = dcbms.fit(folder, target="y", **settings)
     assert fit.selected == ["x1", "x2", "x3", "shop"]
     assert_same_fit(fit, dcbms.fit(folder, target="y", engine="local", subsets=1, max_levels=800))
+
+
+@pytest.mark.slow
+def test_fewer_tasks_for_a_wide_dataframe_deal_the_same_subsets(spark, folder, monkeypatch):
+    frame = spark.read.parquet(folder).repartition(4)
+    usual = dcbms.fit(frame, target="y")
+    monkeypatch.setattr(moments, "_SMALL_PARTS", 0)
+    merged = dcbms.fit(frame, target="y")
+    np.testing.assert_allclose(merged.subsets["sigma"], usual.subsets["sigma"], rtol=1e-10)
 
 
 def test_threads_are_capped_in_tasks(spark):

@@ -116,7 +116,7 @@ def test_types_that_spark_cannot_decode_still_take_a_where(spark, tmp_path):
         noise=lambda t: t["noise"].astype("float16"),
         at=pd.date_range("2026-01-01", periods=3000, freq="1234567891ns"),
     )
-    fit = dcbms.fit(write_parts(table, tmp_path), target="y", where="price > 10")
+    fit = dcbms.fit(write_parts(table, tmp_path), target="y", where="price + 0 > 10")
     assert_same_fit(fit, dcbms.fit(table[table["price"] > 10], target="y"))
 
 

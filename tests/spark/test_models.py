@@ -6,7 +6,6 @@ import pytest
 from helpers import assert_same_fit, shops, write_parts
 
 import dcbms
-from dcbms.passes import sample
 
 
 def on_both_engines(spark, folder, tolerance, **settings):
@@ -21,14 +20,12 @@ def on_both_engines(spark, folder, tolerance, **settings):
 
 
 @pytest.mark.parametrize("family", ["binomial", pytest.param("poisson", marks=pytest.mark.slow)])
-def test_a_sorted_table_that_is_larger_than_the_sample(spark, tmp_path, monkeypatch, family):
-    monkeypatch.setattr(sample, "_FEWEST_ROWS", 2000)
-    monkeypatch.setattr(sample, "_MOST_ROWS", 2000)
+def test_a_sorted_table_that_is_larger_than_the_sample(spark, tmp_path, family):
     rng = np.random.default_rng(0)
-    table = pd.DataFrame(rng.normal(size=(12_000, 3)), columns=list("abc"))
+    table = pd.DataFrame(rng.normal(size=(80_000, 3)), columns=list("abc"))
     counts = rng.poisson(np.exp(0.6 * table["a"] - 0.3 * table["b"] - 1))
     table = table.assign(y=counts if family == "poisson" else counts > 0).sort_values("y")
-    folder = write_parts(table.assign(id=range(12_000)), tmp_path, 2)
+    folder = write_parts(table.assign(id=range(80_000)), tmp_path, 2)
     fit = on_both_engines(spark, folder, 1e-6, target="y", family=family, exclude=["id"])
     assert fit.selected == ["a", "b"]
 

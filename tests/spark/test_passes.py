@@ -48,7 +48,10 @@ def test_a_new_pass(request, tmp_path, kind, reader, light):
     if reader == "mapInArrow":
         data = session.read.parquet(data)
     data = {"csv": tmp_path / "table.csv", "memory": rows}.get(reader, data)
-    table = Opener(Workspace(engine), Settings(target="y", engine=engine)).open(data)
+    settings = Settings(
+        target="y", engine=engine, reader="spark" if reader == "mapInArrow" else "auto"
+    )
+    table = Opener(Workspace(engine), settings).open(data)
     assert (table.engine.name, table.reader) == (engine, reader)
     job = type("Job", (MeanPriceByOpen,), {"light": light})()
     assert table.run(job) == pytest.approx([*rows.groupby("open")["price"].mean(), None])

@@ -82,6 +82,10 @@ class SparkEngine(ABC):
     def watched(self) -> AbstractContextManager[None]:
         """Within this, finished tasks move the progress bar, and errors are explained."""
 
+    def heads(self, frame: DataFrame, rows: int) -> DataFrame | None:
+        """About this many rows from the starts of a frame's partitions, if that saves reading."""
+        return None
+
     def setting(self, key: str, default: str) -> str:
         """A setting of the session. Managed services refuse to show most of them."""
         try:

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import pyarrow as pa
+from py4j.protocol import Py4JError
 from pyspark import RDD, StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
@@ -24,6 +25,7 @@ from dcbms.passes.base import Item, Part, Pass, Result
 
 _BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
+_ROW_BY_ROW = {"Project", "Filter", "SubqueryAlias", "View", "Union", "Relation", "RelationV2"}
 _SETTING = threading.Lock()
 
 
@@ -79,6 +81,20 @@ class ClassicEngine(SparkEngine):
         jvm: Any = self.context._jvm
         uris = jvm.org.apache.hadoop.util.StringUtils.join(" ", frame._jdf.inputFiles())
         return str(uris).split()  # a URI has no spaces
+
+    def heads(self, frame: DataFrame, rows: int) -> DataFrame | None:
+        """Spark's own `limit` reads the first partitions only, so this plans its local step."""
+        nodes = set(re.findall(r"^[ :+-]*(\w+)", self.plan(frame), re.MULTILINE))
+        if not nodes <= _ROW_BY_ROW:
+            return None
+        jvm: Any = self.context._jvm
+        package, execution = jvm.org.apache.spark.sql, frame._jdf.queryExecution()
+        with suppress(Py4JError, TypeError):  # a Spark that is built differently samples instead
+            each = -(-rows // max(execution.toRdd().getNumPartitions(), 1))
+            limit = frame.limit(each)._jdf.queryExecution().analyzed().child()
+            kind = package.Dataset if self.session.version < "4" else package.classic.Dataset
+            return DataFrame(kind.ofRows(frame._jdf.sparkSession(), limit), frame.sparkSession)
+        return None
 
     def query(self, text: str) -> DataFrame:
         self.session._jsparkSession.sessionState().sqlParser().parseQuery(text)

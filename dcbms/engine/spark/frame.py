@@ -146,6 +146,10 @@ class _Unpacker:
         return bare_path(path).removeprefix(self.root) if self.root else path
 
 
+def _place_in_partition() -> Column:
+    return sql.monotonically_increasing_id().bitwiseAND(2**33 - 1)
+
+
 def bare_path(uri: str) -> str:
     """The path within one of the URIs that Spark reports."""
     return unquote(re.sub(r"^[\w+.-]+:(//[^/]*)?", "", uri))
@@ -216,12 +220,20 @@ class FrameTable(Table):
             frame = frame if glimpse is None else self._sampled(frame, glimpse)
             # mapInArrow looks its columns up by unquoted name, so they get plain ones.
             chosen = [transferable(frame, n).alias(f"c{i}") for i, n in enumerate(job.columns)]
-            selected = frame.select(*chosen, *([FILE, ROW] if self.knows_files else []))
+            place: list[Any] = [FILE, ROW] if self.knows_files else []
+            if job.task_rows:  # fewer tasks must still deal each row as its own partition would
+                partition = sql.concat(sql.lit("partition "), sql.spark_partition_id())
+                place = place or [partition.alias(FILE), _place_in_partition().alias(ROW)]
+            selected = frame.select(*chosen, *place)
+            if job.task_rows:
+                selected = selected.coalesce(max(self.count() // job.task_rows, 1))
         unpack = _Unpacker(list(job.columns), self._root)
         return self.engine.run_frame(job, selected, unpack, self._width(job.columns))
 
     def _sampled(self, frame: DataFrame, glimpse: Glimpse) -> DataFrame:
         share = min(glimpse.rows / self.count(), 1.0)
+        if share < 1 and (heads := self.engine.heads(frame, glimpse.rows)) is not None:
+            return heads
         if not self.knows_files:
             return frame.sample(share, glimpse.seed)
         # Unlike `sample`, this gives the same rows however the files are split.

@@ -66,8 +66,6 @@ def filtered(frame: DataFrame, where: str | None) -> DataFrame:
 
 def pruned(engine: SparkEngine, listing: Listing, where: str) -> Listing | None:
     """The files that meet a condition on partition columns; None if it needs more than those."""
-    if not any(mentions(where, name) for name in listing.partitions.names):
-        return None
     # Values go as text, which Spark casts as it would the folder names.
     keys = [tuple(file.partition.values()) for file in listing.files]
     distinct = list(dict.fromkeys(keys))

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +11,11 @@ import pyarrow.parquet as pq
 
 from dcbms.errors import DcbmsError, counted, listed
 from dcbms.io import arrow_types
+from dcbms.io.condition import Condition, Extent
 from dcbms.io.listing import DataFile, Listing
 from dcbms.io.parquet.footer_outline import outline_of
 from dcbms.io.parquet.spark_types import shared_special_fields, stored_schema, with_special_fields
+from dcbms.io.parquet.statistics import extents_of
 from dcbms.io.source import Batch, Piece, Source, batch_rows, with_problem
 from dcbms.io.storage import ArrowStorage, file_errors, redacted
 
@@ -128,6 +130,36 @@ class RowGroups:
         if self.digest and _digest(footer) != self.digest:
             raise _changed(self.file)
         return _open(pa.BufferReader(MAGIC + footer + tail)).metadata
+
+    def narrowed(self, condition: Condition, tested: pa.Schema) -> list["RowGroups"]:
+        """The runs of these row groups whose partition and statistics allow a row to meet it."""
+        known = {
+            name: Extent(pa.repeat(v, 2) if v.is_valid else None, not v.is_valid, v.is_valid)
+            for name, v in self.file.partition.items()
+        }
+        if not condition.may_hold(known):
+            return []
+        with _as_listed(self.storage, self.file) as handle:
+            metadata = self._metadata(handle)
+        kinds = {f.name: arrow_types.plain(f.type) for f in metadata.schema.to_arrow_schema()}
+        names = {
+            own: field.name
+            for field in tested
+            if (own := self.names.get(field.name.lower())) and field.name not in known
+            if kinds[own] == arrow_types.plain(field.type)
+        }
+        runs, row = list[RowGroups](), self.first_row
+        for index in self.groups:
+            group = metadata.row_group(index)
+            stored = extents_of(group, {own: kinds[own] for own in names})
+            extents = known | {names[own]: extent for own, extent in stored.items()}
+            if group.num_rows and condition.may_hold(extents):
+                if not runs or runs[-1].groups.stop != index:
+                    runs.append(replace(self, groups=range(index, index), first_row=row, size=0))
+                groups, size = range(runs[-1].groups.start, index + 1), runs[-1].size
+                runs[-1] = replace(runs[-1], groups=groups, size=size + group.num_rows)
+            row += group.num_rows
+        return runs
 
     def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
         position = self.first_row

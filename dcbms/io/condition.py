@@ -1,0 +1,206 @@
+"""A condition on rows that Arrow can judge exactly as Spark would, and the pieces that apply it.
+
+As in SQL, a test of a null is unknown, and an unknown row is left out. As in Spark, NaN equals
+itself and is above every other number. There is no NOT: the parser turns it into opposite tests.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dcbms.io.source import Batch, Piece
+
+_FUNCTIONS = {
+    "=": pc.equal,
+    "!=": pc.not_equal,
+    "<": pc.less,
+    "<=": pc.less_equal,
+    ">": pc.greater,
+    ">=": pc.greater_equal,
+}
+
+
+@dataclass(frozen=True)
+class Extent:
+    """What a file's statistics tell of a column in some of its rows."""
+
+    ends: pa.Array | None  # the least and the greatest value, NaN apart; None if they are unknown
+    has_nulls: bool = True
+    has_values: bool = True
+
+
+class Condition(Protocol):
+    @property
+    def columns(self) -> set[str]: ...
+
+    def holds(self, data: pa.RecordBatch) -> pa.Array:
+        """For each row: true, false, or null for unknown."""
+
+    def may_hold(self, extents: Mapping[str, Extent]) -> bool:
+        """False only if no row within these extents can meet the condition."""
+
+
+def _compared(operator: str, left: pa.Array, right: pa.Array | pa.Scalar) -> pa.Array:
+    result = _FUNCTIONS[operator](left, right)
+    if not pa.types.is_floating(left.type):
+        return result
+    left_nan, right_nan = pc.is_nan(left), pc.is_nan(right)
+    if isinstance(right, pa.Scalar):  # a constant is never NaN
+        return pc.or_(result, left_nan) if operator[0] == ">" else result
+    return pc.if_else(
+        pc.or_(left_nan, right_nan), _FUNCTIONS[operator](left_nan, right_nan), result
+    )
+
+
+def _as(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    return values if values.type == kind else values.cast(kind, safe=False)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A column against a constant, in the constant's type."""
+
+    column: str
+    operator: str
+    value: pa.Scalar
+
+    @property
+    def columns(self) -> set[str]:
+        return {self.column}
+
+    def holds(self, data: pa.RecordBatch) -> pa.Array:
+        return self._of(data.column(self.column), self.operator)
+
+    def _of(self, values: pa.Array, operator: str) -> pa.Array:
+        return _compared(operator, _as(values, self.value.type), self.value)
+
+    def may_hold(self, extents: Mapping[str, Extent]) -> bool:
+        extent = extents.get(self.column, Extent(None))
+        if extent.ends is None:
+            return extent.has_values
+        if self.operator == "=":
+            return all(self._of(extent.ends, side).true_count for side in ("<=", ">="))
+        nan_would = pa.types.is_floating(extent.ends.type) and self.operator[0] != "<"
+        return bool(nan_would or self._of(extent.ends, self.operator).true_count)
+
+
+@dataclass(frozen=True)
+class ColumnComparison:
+    """Two columns, as values of one type."""
+
+    left: str
+    operator: str
+    right: str
+    kind: pa.DataType
+
+    @property
+    def columns(self) -> set[str]:
+        return {self.left, self.right}
+
+    def holds(self, data: pa.RecordBatch) -> pa.Array:
+        left, right = (_as(data.column(name), self.kind) for name in (self.left, self.right))
+        return _compared(self.operator, left, right)
+
+    def may_hold(self, extents: Mapping[str, Extent]) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
+class Membership:
+    """IN or NOT IN a list of constants, none of them null."""
+
+    column: str
+    values: pa.Array
+    wanted: bool
+
+    @property
+    def columns(self) -> set[str]:
+        return {self.column}
+
+    def holds(self, data: pa.RecordBatch) -> pa.Array:
+        own = _as(data.column(self.column), self.values.type)
+        return pc.and_(pc.equal(pc.is_in(own, self.values), self.wanted), own.is_valid())
+
+    def may_hold(self, extents: Mapping[str, Extent]) -> bool:
+        extent = extents.get(self.column, Extent(None))
+        if extent.ends is None or not self.wanted:
+            return extent.has_values
+        low, high = _as(extent.ends, self.values.type)
+        within = pc.and_(pc.greater_equal(self.values, low), pc.less_equal(self.values, high))
+        return bool(within.true_count)
+
+
+@dataclass(frozen=True)
+class NullTest:
+    """IS NULL or IS NOT NULL."""
+
+    column: str
+    wanted: bool
+
+    @property
+    def columns(self) -> set[str]:
+        return {self.column}
+
+    def holds(self, data: pa.RecordBatch) -> pa.Array:
+        return pc.equal(data.column(self.column).is_null(), self.wanted)
+
+    def may_hold(self, extents: Mapping[str, Extent]) -> bool:
+        extent = extents.get(self.column, Extent(None))
+        return extent.has_nulls if self.wanted else extent.has_values
+
+
+@dataclass(frozen=True)
+class Junction:
+    """AND if `every`, and otherwise OR."""
+
+    parts: tuple[Condition, ...]
+    every: bool
+
+    @property
+    def columns(self) -> set[str]:
+        return {name for part in self.parts for name in part.columns}
+
+    def holds(self, data: pa.RecordBatch) -> pa.Array:
+        join = pc.and_kleene if self.every else pc.or_kleene
+        return reduce(join, (part.holds(data) for part in self.parts))
+
+    def may_hold(self, extents: Mapping[str, Extent]) -> bool:
+        return (all if self.every else any)(part.may_hold(extents) for part in self.parts)
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """The rows of a piece that meet a condition. They keep their positions in their file."""
+
+    piece: Piece
+    condition: Condition
+    tested: pa.Schema  # the condition's columns
+    size: int
+
+    def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
+        wanted = pa.schema([*schema, *(f for f in self.tested if f.name not in schema.names)])
+        left = glimpse
+        for batch in self._unfiltered(wanted):
+            rows = pc.indices_nonzero(self.condition.holds(batch.data))[:left]
+            data, positions = batch.data.select(schema.names), batch.positions
+            if 0 < len(rows) < len(positions):
+                data, positions = data.take(rows), positions[rows.to_numpy().view(np.int64)]
+            if len(rows):
+                yield Batch(data, batch.file, positions)
+            if left is not None and not (left := left - len(rows)):
+                return
+
+    def count(self) -> int:
+        """The exact size, for which only the condition's columns are read."""
+        verdicts = (self.condition.holds(batch.data) for batch in self._unfiltered(self.tested))
+        return sum(verdict.true_count for verdict in verdicts)
+
+    def _unfiltered(self, schema: pa.Schema) -> Iterator[Batch]:
+        narrowed = getattr(self.piece, "narrowed", None)
+        for piece in narrowed(self.condition, self.tested) if narrowed else [self.piece]:
+            yield from piece.read(schema)

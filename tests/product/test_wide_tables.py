@@ -1,0 +1,34 @@
+"""What the tasks of a wide scan send, worked out from its plan alone."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from dcbms.engine.base import PieceTable
+from dcbms.io.source import Source
+from dcbms.passes.moments import MomentsPass
+from dcbms.passes.plan import ScanPlan
+from dcbms.passes.survey import Findings
+from dcbms.settings import Settings
+from dcbms.stats.centring import Centring
+from dcbms.workflow.candidates import choose_candidates
+from dcbms.workflow.subsets import make_dealer
+
+
+@pytest.mark.parametrize("rows", [200_000, 50_000_000])
+@pytest.mark.parametrize("features", [300, 1000, 4000])
+def test_the_default_shuffle_is_a_small_part_of_the_table(features, rows):
+    schema = pa.schema((name, pa.float64()) for name in ["y", *(f"x{i}" for i in range(features))])
+    pieces = [SimpleNamespace(size=4000)] * (rows // 4000)
+    table = PieceTable(Source("pyarrow", schema, pieces, rows), SimpleNamespace(cores=400))
+    settings = Settings(target="y")
+    design = choose_candidates(table, settings).design
+    dealer = make_dealer(design, Findings(), rows, None, settings)
+    centring = Centring(np.zeros(features + 1), np.zeros(features))
+    job = MomentsPass(ScanPlan(design, dealer, None, centring), None)
+    sent = len(table.tasks(job.columns, job.task_rows)) * dealer.subsets * features**2
+    assert not job.bulky
+    assert dealer.subsets >= 5
+    assert sent <= (0.05 if rows > 10**6 else 0.1) * rows * features
