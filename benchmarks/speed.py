@@ -18,7 +18,6 @@ from statistics import median
 
 from benchmarks import tables
 
-_REPEATS = {"fit": 5, "mllib": 1, "mllib_predict": 1, "predict": 1, "bms": 0}
 _PROJECT, _FIRST_RELEASE = Path(__file__).parents[1], "ebc6df6"
 
 
@@ -70,10 +69,6 @@ def in_turns(repeats: int, *entrants: tuple[str, str]) -> list[dict[str, float]]
     ]
 
 
-def run(contestant: str, table: str) -> dict[str, float]:
-    return in_turns(_REPEATS.get(contestant, 3), (contestant, table))[0]
-
-
 def row(work, ours, theirs, target, *, faster, unit="s", states=("warm", "cold")):
     cells = []
     for state in states:
@@ -88,20 +83,8 @@ def row(work, ours, theirs, target, *, faster, unit="s", states=("warm", "cold")
     return holds
 
 
-def versus(work, ours, theirs, table, target):
-    return lambda: row(work, run(ours, table), run(theirs, table), target, faster=True)
-
-
-def tall(work, index, target):
-    def measure():
-        figures = in_turns(2, *((name, "20Mx20") for name in ("fit", "fit_frame", "mllib")))
-        return row(work, figures[index], figures[2], target, faster=True)
-
-    return measure
-
-
 def _growing():
-    return in_turns(5, *((c, t) for c in ("fit", "decode") for t in ("100Mx20", "10Mx20")))
+    return in_turns(3, *((c, t) for c in ("fit", "decode") for t in ("100Mx20", "10Mx20")))
 
 
 def marginal():
@@ -109,7 +92,7 @@ def marginal():
         return {state: (large[state] - small[state]) / 90e6 * 1e9 for state in ("warm", "cold")}
 
     work = "each further row, 10M to 100M / pyarrow decoding"
-    return row(work, added(*_growing()[:2]), added(*_growing()[2:]), 2.5, faster=False, unit="ns")
+    return row(work, added(*_growing()[:2]), added(*_growing()[2:]), 2.2, faster=False, unit="ns")
 
 
 def memory():
@@ -134,18 +117,46 @@ def at_most(work, target, repeats, *entrants):
     return lambda: row(work, *in_turns(repeats, *entrants), target, faster=False)
 
 
+def versus(work, target, ours, theirs, table):
+    return at_least(work, target, 1, (ours, table), (theirs, table))
+
+
 def at_least(work, target, repeats, *entrants):
     return lambda: row(work, *in_turns(repeats, *entrants), target, faster=True)
 
 
-def same_rows(work, index, target):
+_SAME_ROWS = {
+    "default": ("fit", "20Mx20"),
+    "first": ("first fit", "20Mx20"),
+    "frame": ("fit_frame", "20Mx20"),
+    "where": ("fit_where", "20Mx20"),
+    "files": ("fit", "20Mx20-small"),
+    "delta": ("fit", "20Mx20-delta"),
+    "connect": ("fit_over_connect", "20Mx20"),
+}
+
+
+def same_rows(work, target, ours, theirs="default"):
     """The default fit of 20M x 20 takes turns with its variants and with the first release's."""
 
     def measure():
-        entrants = [("fit", "20Mx20"), ("first fit", "20Mx20"), ("fit", "20Mx20-delta")]
-        default, *others = in_turns(3, *entrants, ("fit_over_connect", "20Mx20"))
-        pair = (others[index], default) if index else (default, others[0])
-        return row(work, *pair, target, faster=False)
+        figures = dict(zip(_SAME_ROWS, in_turns(3, *_SAME_ROWS.values()), strict=True))
+        return row(work, figures[ours], figures[theirs], target, faster=False)
+
+    return measure
+
+
+def sampler(table):
+    """The variance of an estimate falls in proportion to the time, so the times are scaled."""
+
+    def measure():
+        ours, first = in_turns(0, (table, ""), (f"first {table}", ""))
+        scale = (ours["error"] / first["error"]) ** 2
+        work = (
+            f"sampling {table} / the first release, whose {first['warm']:.3g} s to an error of"
+            f" {first['error']:.2g} are scaled to our {ours['error']:.2g}"
+        )
+        return row(work, ours, {"warm": first["warm"] / scale}, 4, faster=True, states=["warm"])
 
     return measure
 
@@ -164,16 +175,21 @@ def models():
     if not shutil.which("Rscript"):
         print("| all 2^20 models / R's BMS | not run: install r-cran-bms | | 100x faster | NO |")
         return False
-    return versus("all 2^20 models / R's BMS", "enumerate_all", "bms", "", 100)()
+    [ours], [theirs] = in_turns(3, ("enumerate_all", "")), in_turns(0, ("bms", ""))
+    return row("all 2^20 models / R's BMS", ours, theirs, 100, faster=True)
 
 
 BENCHMARKS = {
-    "files": at_most(
-        "20M x 20 in 2,000 files / in 8", 1.5, 7, ("fit", "20Mx20-small"), ("fit", "20Mx20")
+    "tall": versus("fit 20M x 20 / MLlib", 8, "fit", "mllib", "20Mx20"),
+    "first": same_rows("fit 20M x 20 / the first release", 1.25, "default", "first"),
+    "dataframe": same_rows("20M x 20 from `spark.read.parquet` / by path", 1.5, "frame"),
+    "where": same_rows("20M x 20 with a `where` on two columns / without", 1.5, "where"),
+    "files": same_rows("20M x 20 in 2,000 files / in 8", 1.5, "files"),
+    "delta": same_rows("20M x 20 as a Delta table / as plain Parquet", 1.2, "delta"),
+    "connect": same_rows("20M x 20 over Spark Connect / on classic Spark", 1.5, "connect"),
+    "computed": versus(
+        "a computed DataFrame, 20M x 20 / MLlib", 2, "fit_computed", "mllib_computed", "20Mx20"
     ),
-    "first": same_rows("fit 20M x 20 / the first release", 0, 1.25),
-    "delta": same_rows("20M x 20 as a Delta table / as plain Parquet", 1, 1.2),
-    "connect": same_rows("20M x 20 over Spark Connect / on classic Spark", 2, 1.5),
     "listing": at_least(
         "list and plan 20,000 files / the first release",
         3,
@@ -188,12 +204,8 @@ BENCHMARKS = {
         ("fit_clustered", "20M-grouped"),
         ("fit_unclustered", "20M-grouped"),
     ),
-    "logistic": at_least(
-        "logistic 10M x 20 / MLlib",
-        4,
-        1,
-        ("fit_logistic", "10M-binary"),
-        ("mllib_logistic", "10M-binary"),
+    "logistic": versus(
+        "logistic 10M x 20 / MLlib", 4, "fit_logistic", "mllib_logistic", "10M-binary"
     ),
     "glum": at_most(
         "logistic 10M x 20 in process / glum",
@@ -210,20 +222,20 @@ BENCHMARKS = {
         ("fit_curves", "10M-plain"),
         ("fit_made_curves", "10M-splines"),
     ),
-    "tall": tall("fit 20M x 20 / MLlib", 0, 6),
-    "dataframe": tall("fit 20M x 20 from a DataFrame / MLlib", 1, 1.8),
-    "marginal": marginal,
-    "wide": versus("fit 2M x 200 / MLlib", "fit", "mllib", "2Mx200", 5),
+    "chicago": sampler("chicago"),
+    "wagepan": sampler("wagepan"),
+    "wide": versus("fit 2M x 200 / MLlib", 5, "fit", "mllib", "2Mx200"),
     "categorical": versus(
-        "fit 10M rows, 300 levels / MLlib with RFormula", "fit", "mllib", "10M-mixed", 4
+        "fit 10M rows, 300 levels / MLlib with RFormula", 4, "fit", "mllib", "10M-mixed"
     ),
     "predict": versus(
-        "predict 20M rows to Parquet / MLlib", "predict", "mllib_predict", "20Mx20", 1
+        "predict 20M rows to Parquet / MLlib", 1, "predict", "mllib_predict", "20Mx20"
     ),
     "models": models,
     "pandas": versus(
-        "in process, 5M x 20 pandas / scikit-learn", "fit_pandas", "scikit_learn", "", 1
+        "in process, 5M x 20 pandas / scikit-learn", 1, "fit_pandas", "scikit_learn", ""
     ),
+    "marginal": marginal,
     "memory": memory,
 }
 

@@ -28,6 +28,8 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group("spark"))
         if item.path.parent.name == "cluster":
             item.add_marker(pytest.mark.slow)
+        if item.path.name == "test_standalone.py":  # which share a cluster
+            item.add_marker(pytest.mark.xdist_group("standalone"))
 
 
 @pytest.fixture

@@ -7,12 +7,15 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dcbms.arrays import Floats, Ints
 from dcbms.io.source import Batch
 from dcbms.terms.labels import labels
 
 NO_GROUP = "(missing)"
+
+_SPARSE = 16  # with wider gaps between the rows, dealing the rows between them would not pay
 
 
 def _key(seed: int, text: str) -> int:
@@ -22,16 +25,20 @@ def _key(seed: int, text: str) -> int:
 
 def mixed(values: Ints, key: int) -> Ints:
     """The SplitMix64 generator's output at these positions of the stream `key`: 53 random bits."""
-    bits = values.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(key)
+    bits = np.asarray(values, np.int64).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    bits += np.uint64(key)
+    shifted = np.empty_like(bits)
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
-        bits ^= bits >> np.uint64(shift)
+        bits ^= np.right_shift(bits, np.uint64(shift), out=shifted)
         bits *= np.uint64(factor)
-    return np.asarray((bits ^ (bits >> np.uint64(31))) >> np.uint64(11), np.int64)
+    bits ^= np.right_shift(bits, np.uint64(31), out=shifted)
+    bits >>= np.uint64(11)
+    return np.asarray(bits.view(np.int64))
 
 
 def random_keys(batch: Batch, seed: int, purpose: str = "pilot") -> Floats:
     """A number in [0, 1) for each row, fixed by the seed and the row's place."""
-    return mixed(batch.positions, _key(seed, f"{purpose}/{batch.file}")) / 2.0**53
+    return mixed(batch.positions, _key(seed, f"{purpose}/{batch.file}")) * 2.0**-53
 
 
 @dataclass(frozen=True)
@@ -76,14 +83,10 @@ class Dealer:
 
         So subsets are equal in size and alike on a sorted table, and no period can line up with R.
         """
-        cycle = batch.positions // self.subsets
-        first, last = int(cycle.min()), int(cycle.max())
-        key = _key(self.seed, batch.file)
-        if last - first < len(cycle):
-            starts = mixed(np.arange(first, last + 1), key) % self.subsets
-            start = starts.astype(np.int16).take(cycle - first)
-        else:
-            start = (mixed(cycle, key) % self.subsets).astype(np.int16)
-        cycle *= self.subsets
-        start += (batch.positions - cycle).astype(np.int16)
-        return start - (start >= self.subsets) * np.int16(self.subsets)
+        positions, count, key = batch.positions, self.subsets, _key(self.seed, batch.file)
+        low, high = int(positions.min()), int(positions.max())
+        if high - low > _SPARSE * len(positions):
+            return ((mixed(positions // count, key) + positions) % count).astype(np.int16)
+        starts = mixed(np.arange(low // count, high // count + 1), key) % count
+        turns = sliding_window_view(np.arange(2 * count, dtype=np.int16) % count, count)
+        return np.asarray(turns[starts].ravel().take(positions - (low - low % count)))

@@ -38,7 +38,8 @@ class Scanner:
         plan, counts = self._plan, self._counts
         subsets, groups = zip(*map(plan.dealer.deal, batches), strict=True)
         subset = np.concatenate(subsets)
-        order = np.argsort(subset, kind="stable")
+        narrow = subset.astype(np.min_scalar_type(plan.dealer.subsets))  # sorted a byte at a time
+        order = np.argsort(narrow, kind="stable")
         encoded = plan.design.encode([b.data for b in batches], plan.centring.origin, order)
         block, missing = encoded.block, encoded.incomplete()
         for name, rows in (*encoded.missing.items(), *encoded.unseen.items()):

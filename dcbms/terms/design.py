@@ -26,7 +26,7 @@ class Term:
 
     variables: tuple[Variable, ...]
 
-    @property
+    @cached_property
     def name(self) -> str:
         return ":".join(variable.name for variable in self.variables)
 
@@ -35,11 +35,11 @@ class Term:
         """The same for `a:b` and `b:a`."""
         return tuple(sorted(variable.name for variable in self.variables))
 
-    @property
+    @cached_property
     def categorical(self) -> bool:
         return any(variable.categorical for variable in self.variables)
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The number of scanned columns, which counts the baselines."""
         return math.prod(len(variable.column_names) for variable in self.variables)

@@ -73,7 +73,7 @@ class Variable:
             gap = f"({gap})"
         return (*(self.levels or ()), *[gap] * self.flagged)
 
-    @property
+    @cached_property
     def column_names(self) -> list[str]:
         if self.categorical:
             return [f"{self.name}[{cell}]" for cell in self.cells]
@@ -149,7 +149,7 @@ class Values:
         name = variable.column
         if variable.element is None:
             values = self.column(name)
-            text = arrow_types.is_text(values.type)
+            text = not pa.types.is_float64(values.type) and arrow_types.is_text(values.type)
             return _days(values, name) if text else arrow_types.numbers(values)
         index, length = variable.element
         if name not in self._matrices:

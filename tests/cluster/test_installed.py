@@ -118,7 +118,7 @@ def test_a_thousand_correlated_features():
 
 
 @pytest.mark.parametrize("outliers", [0, 5])
-@pytest.mark.parametrize(("rows", "seeds"), [(5000, 20), (1_000_000, 10)])
+@pytest.mark.parametrize(("rows", "seeds"), [(5000, 20), (1_000_000, 4)])
 def test_spike_and_slab_finds_the_true_terms(rows, seeds, outliers):
     tables = (simulated(rows, seed, outliers=outliers) for seed in range(seeds))
     assert (

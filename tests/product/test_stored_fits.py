@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from deltalake import write_deltalake
 from helpers import ROOT, assert_same_fit, shops, simulated, warned, write_parts
 
 import dcbms
@@ -51,6 +52,30 @@ def test_a_fit_of_format_1_still_opens_predicts_refits_and_updates(tmp_path):
     shutil.copytree(FIXTURE / "table", tmp_path / "table")
     write_parts(shops(100, 9).assign(w=1.0, day=99), tmp_path / "table", 1, 9)
     assert fit.update(tmp_path / "table").rows["read"] == fit.rows["read"] + 100
+
+
+@pytest.mark.parametrize(
+    ("name", "table", "selected"),
+    [
+        ("linear", "table", ["price", "noise", "open", "city", "spline(noise)"]),
+        ("binomial", "table", ["price", "city"]),
+        ("poisson", "delta", ["price"]),
+    ],
+)
+def test_a_fit_of_format_2_still_opens_predicts_refits_and_updates(tmp_path, name, table, selected):
+    folder = ROOT / "tests/fixtures/format-2"
+    fit, rows = dcbms.load(folder / name), pd.read_parquet(folder / "table")
+    expected = pd.read_parquet(folder / f"{name}-predictions.parquet")
+    assert fit.selected == fit.refit().selected == selected
+    pd.testing.assert_frame_equal(fit.predict(rows[:40])[expected.columns], expected)
+    fit.report(tmp_path / "report.html")
+    shutil.copytree(folder / table, tmp_path / table)
+    new = rows[-90:].assign(day=lambda t: t["day"] + 100)
+    if table == "delta":
+        write_deltalake(tmp_path / table, new.reset_index(drop=True), mode="append")
+    else:
+        write_parts(new, tmp_path / table, 1, 9)
+    assert fit.update(tmp_path / table).rows["read"] == fit.rows["read"] + 90
 
 
 def test_newer_and_damaged_fits_are_refused(tmp_path):

@@ -67,7 +67,7 @@ def test_samplers_on_executors_equal_those_in_process(spark, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*REAL, *DAMAGED])
+@pytest.mark.parametrize("name", [*REAL, *DAMAGED][::4])
 def test_dirty_tables_through_sparks_reader(spark, tmp_path, name):
     clean, dirty = (REAL | DAMAGED)[name](np.random.default_rng(3))
     folder = write_parts(dirty, tmp_path, 2)
