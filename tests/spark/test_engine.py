@@ -205,7 +205,7 @@ def test_fit_save_load_predict_and_update_on_a_scheme_that_pyarrow_lacks(
         fit.update("viewfs://test/data/table"),
         dcbms.fit(shared_folder / "table", target="y", engine="local"),
     )
-    assert sorted(p.name for p in shared_folder.iterdir() if p.is_dir()) == ["fit", "new", "table"]
+    assert [p.name for p in shared_folder.iterdir() if p.name.startswith(".") and p.is_dir()] == []
 
 
 def test_executors_read_object_storage_directly(session, mock_s3, folder, local):

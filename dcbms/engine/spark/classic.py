@@ -93,7 +93,8 @@ class ClassicEngine(SparkEngine):
             each = -(-rows // max(execution.toRdd().getNumPartitions(), 1))
             limit = frame.limit(each)._jdf.queryExecution().analyzed().child()
             kind = package.Dataset if self.session.version < "4" else package.classic.Dataset
-            return DataFrame(kind.ofRows(frame._jdf.sparkSession(), limit), frame.sparkSession)
+            heads = DataFrame(kind.ofRows(frame._jdf.sparkSession(), limit), frame.sparkSession)
+            return heads.coalesce(self.cores)
         return None
 
     def query(self, text: str) -> DataFrame:
