@@ -54,6 +54,14 @@ def test_a_fit_of_format_1_still_opens_predicts_refits_and_updates(tmp_path):
     assert fit.update(tmp_path / "table").rows["read"] == fit.rows["read"] + 100
 
 
+def test_a_fit_of_format_1_says_that_an_intervals_unit_may_differ(caplog):
+    rows = pd.read_parquet(FIXTURE / "table").dropna()
+    fit = dcbms.load(FIXTURE / "fit")
+    found = fit.predict(rows.assign(price=pd.to_timedelta(rows["price"], unit="D")))
+    assert "'price' is counted in days" in caplog.text
+    np.testing.assert_allclose(found["prediction"], fit.predict(rows)["prediction"], atol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("name", "table", "selected"),
     [

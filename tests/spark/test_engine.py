@@ -103,7 +103,7 @@ def test_the_limit_on_bytes_is_lifted_only_where_that_is_safe(spark, case):
 
 
 @pytest.mark.slow
-def test_wide_tables_shuffle_rows_and_stay_under_the_result_limit(session, tmp_path):
+def test_wide_tables_shuffle_rows_and_stay_under_the_result_limit(spark, tmp_path):
     """Sixty matrices of 800 columns take 300 MB, and the session allows results of 20 MB."""
     level = np.arange(24_000) % 797
     table = simulated(24_000, features=3).assign(

@@ -107,3 +107,21 @@ def test_the_classifier_is_evaluated_saved_and_loaded(session, sparse, tmp_path)
     area = mannwhitneyu(events, others).statistic / len(events) / len(others)
     evaluator = BinaryClassificationEvaluator(labelCol="y", numBins=0)
     assert evaluator.evaluate(found) == pytest.approx(area, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_the_classifier_is_cross_validated(frame):
+    from pyspark.ml.evaluation import BinaryClassificationEvaluator
+    from pyspark.ml.tuning import CrossValidator
+
+    from dcbms.ml import DcbmsClassifier
+
+    classifier = DcbmsClassifier(labelCol="y")
+    grid = [{classifier.features: features} for features in (["x2"], TRUE)]
+    evaluator = BinaryClassificationEvaluator(labelCol="y")
+    search = CrossValidator(
+        estimator=classifier, estimatorParamMaps=grid, evaluator=evaluator, numFolds=2, seed=0
+    )
+    found = search.fit(frame.withColumn("y", (frame.y > 0).cast("double")))
+    assert found.bestModel.result.selected == TRUE
+    assert found.avgMetrics[0] < 0.6 < 0.9 < found.avgMetrics[1]

@@ -4,13 +4,15 @@ This reads Spark's query plans through the JVM. Anything that it does not know i
 DataFrame in doubt is left to Spark's reader.
 """
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from py4j.protocol import Py4JError
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
-from pyspark.sql.types import StringType
+from pyspark.sql.types import StringType, StructType
 
 from dcbms.engine.spark.base import SparkEngine
 
@@ -55,13 +57,11 @@ def plain_files(engine: SparkEngine, frame: DataFrame) -> PlainFiles | None:
         return None
     try:
         return _plain_files(engine, frame)
-    except (_InDoubtError, Py4JError):  # the second: this version of Spark is built differently
+    except (_InDoubtError, Py4JError, PySparkException, TypeError):  # or Spark is built otherwise
         return None
 
 
 def _plain_files(engine: SparkEngine, frame: DataFrame) -> PlainFiles:
-    from pyspark.sql.types import _parse_datatype_json_string
-
     execution = frame._jdf.queryExecution()
     *_, leaf = _steps(execution.withCachedData())  # in which views and caches still show
     relation = leaf.relation()
@@ -73,7 +73,7 @@ def _plain_files(engine: SparkEngine, frame: DataFrame) -> PlainFiles:
         _require_usual_folders(engine, index.table())
     else:
         _require(_kind(index) == _SOURCES + "InMemoryFileIndex")
-    fields: Any = _parse_datatype_json_string(relation.schema().json())
+    fields = StructType.fromJson(json.loads(relation.schema().json()))
     _require(all(field.metadata.keys() <= {"comment"} for field in fields))
     _require(all(f.dataType == StringType() for f in fields if isinstance(f.dataType, StringType)))
 
