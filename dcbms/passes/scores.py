@@ -3,7 +3,7 @@
 A row's score is [X 1] times its weight and its residual from the full model.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -79,23 +79,46 @@ class GroupSums:
     """The sum of the scores of each of some groups."""
 
     ids: Ints  # (groups,)
-    sums: Floats  # (groups, columns + 1)
+    sums: Floats  # (columns + 1, groups)
 
-    @classmethod
-    def of(
-        cls, ids: Ints, rows: Floats, factors: Floats, known: "GroupSums | None" = None
-    ) -> "GroupSums":
-        """The sums of rows (count, columns + 1) times their factors, added to those `known`."""
+
+class _RunningSums:
+    """Sums by group that are added to in place, since there may be millions of groups."""
+
+    def __init__(self, width: int) -> None:
+        self._ids, self._sums = np.empty(0, np.int64), np.zeros((width, 0))
+
+    @property
+    def total(self) -> GroupSums:
+        return GroupSums(self._ids, self._sums[:, : len(self._ids)])
+
+    def _places(self, ids: Sequence[Ints]) -> list[Ints]:
+        """The place of each of these ids, after making room for the new ones."""
         from pandas import factorize
-        from scipy.sparse import csc_array
 
-        old = ids[:0] if known is None else known.ids
-        places, distinct = factorize(np.concatenate([old, ids]))
-        by_row = factors, places[len(old) :], np.arange(len(ids) + 1)
-        sums = csc_array(by_row, (len(distinct), len(ids))) @ rows
-        if known is not None:
-            sums[: len(old)] += known.sums
-        return cls(distinct, sums)
+        known = self.total
+        places, self._ids = factorize(np.concatenate([known.ids, *ids]))
+        if len(self._ids) > self._sums.shape[1]:
+            self._sums = np.zeros((len(known.sums), len(self._ids) * 3 // 2))
+            self._sums[:, : len(known.ids)] = known.sums
+        return np.split(places[len(known.ids) :], np.cumsum(list(map(len, ids)))[:-1])
+
+    def add_sums(self, parts: Sequence[GroupSums]) -> None:
+        for part, places in zip(parts, self._places([part.ids for part in parts]), strict=True):
+            for sums, values in zip(self._sums, part.sums, strict=True):
+                np.add.at(sums, places, values)
+
+    def add_rows(self, ids: Sequence[Ints], rows: Sequence[tuple[Block, Floats]]) -> None:
+        """Add [X 1] times its factors. A column at a time keeps its sums in the cache."""
+        parts = [(at, *own) for at, own in zip(self._places(ids), rows, strict=True)]
+        for column in range(len(rows[0][0].numeric)):
+            for places, block, factors in parts:
+                np.add.at(self._sums[column], places, block.numeric[column] * factors)
+        for places, block, factors in parts:
+            np.add.at(self._sums[-1], places, factors)
+            for start, part in zip(block.starts, block.indicators, strict=False):
+                cells = (start + part.codes) * self._sums.shape[1] + places
+                np.add.at(self._sums.reshape(-1), cells, part.times(factors))
 
 
 @dataclass(frozen=True)
@@ -137,41 +160,35 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
         return 8 * self.keys * len(self.scores.line) ** 2
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, list[GroupSums]]]:
-        totals: dict[int, GroupSums] = {}
-        for rows, factors, ids in self._buffers(items):
-            for grouping, own in enumerate(ids):
-                totals[grouping] = GroupSums.of(own, rows, factors, totals.get(grouping))
-                if totals[grouping].sums.size > _TASK_CELLS:
-                    yield from self._by_bucket(grouping, totals.pop(grouping))
-        for grouping in list(totals):
-            yield from self._by_bucket(grouping, totals.pop(grouping))
-
-    def _buffers(self, batches: Iterable[Batch]) -> Iterator[tuple[Floats, Floats, Ints]]:
-        """Many used rows at a time: [X 1], their factors, and their ids (groupings, rows)."""
         width = len(self.scores.line)
-        buffer, filled = np.empty((_BUFFER_CELLS // width, width)), 0
-        parts: list[tuple[Floats, Ints]] = []
+        running = [_RunningSums(width) for _ in range(self._groupings)]
+        for rows, ids in self._buffers(items):
+            for grouping, sums in enumerate(running):
+                sums.add_rows([own[grouping] for own in ids], rows)
+                if sums.total.sums.size > _TASK_CELLS:
+                    yield from self._by_bucket(grouping, sums.total)
+                    running[grouping] = _RunningSums(width)
+        for grouping, sums in enumerate(running):
+            yield from self._by_bucket(grouping, sums.total)
 
-        def content() -> tuple[Floats, Floats, Ints]:
-            factors, ids = zip(*parts, strict=True)
-            return buffer[:filled], np.hstack(factors), np.hstack(ids)
-
+    def _buffers(
+        self, batches: Iterable[Batch]
+    ) -> Iterator[tuple[list[tuple[Block, Floats]], list[Ints]]]:
+        """Many used rows at a time: blocks with their factors, and their ids (groupings, rows)."""
+        rows, all_ids = list[tuple[Block, Floats]](), list[Ints]()
         for bundle in bundles(batches):
             block, factors = self.scores.of(bundle)
             ids = self._ids(bundle)
             if not block.ones.all():
                 used = block.ones > 0
                 block, factors, ids = block.take(used), factors[used], ids[:, used]
-            if parts and filled + len(block) > len(buffer):
-                yield content()
-                parts, filled = [], 0
-            if len(block) > len(buffer):
-                buffer = np.empty((len(block), width))
-            block.write_rows(buffer[filled : filled + len(block)])
-            parts.append((factors, ids))
-            filled += len(block)
-        if filled:
-            yield content()
+            rows.append((block, factors))
+            all_ids.append(ids)
+            if sum(len(own) for own, _ in rows) * len(self.scores.line) > _BUFFER_CELLS:
+                yield rows, all_ids
+                rows, all_ids = [], []
+        if rows:
+            yield rows, all_ids
 
     def _ids(self, batches: list[Batch]) -> Ints:
         values = Values(*(batch.data for batch in batches))
@@ -182,7 +199,8 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
         buckets = mixed(total.ids, 0) % self._buckets
         for bucket in np.unique(buckets).tolist():
             own = np.flatnonzero(buckets == bucket)
-            yield grouping * self._buckets + bucket, [GroupSums(total.ids[own], total.sums[own])]
+            part = GroupSums(total.ids[own], total.sums.take(own, axis=1))
+            yield grouping * self._buckets + bucket, [part]
 
     def merge(self, first: list[GroupSums], second: list[GroupSums]) -> list[GroupSums]:
         """Parts wait until they are as large as the first, so that no group is copied often."""
@@ -195,7 +213,7 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
             return Meat(np.zeros((len(self.scores.line),) * 2), 0)
         total = _summed(merged)
         sketch = np.sort(mixed(total.ids, 0))[:SKETCH_SIZE]
-        return Meat(total.sums.T @ total.sums, len(total.ids), tuple(sketch.tolist()))
+        return Meat(total.sums @ total.sums.T, len(total.ids), tuple(sketch.tolist()))
 
     def meats(self, results: list[Meat]) -> tuple[Meat, ...]:
         """One for each grouping, from the results of its buckets."""
@@ -207,6 +225,6 @@ def _summed(parts: list[GroupSums]) -> GroupSums:
     first, *others = parts
     if not others:
         return first
-    ids = np.concatenate([part.ids for part in others])
-    sums = others[0].sums if len(others) == 1 else np.vstack([part.sums for part in others])
-    return GroupSums.of(ids, sums, np.ones(len(ids)), first)
+    running = _RunningSums(len(first.sums))
+    running.add_sums(parts)
+    return running.total

@@ -117,13 +117,6 @@ class Block:
             total += own if part.values is None else own * part.values[:, None]
         return total
 
-    def write_rows(self, out: Floats) -> None:
-        """Write [X 1] to `out` (rows, columns + 1), with the indicators' zeros."""
-        out[:, : len(self.numeric)], out[:, len(self.numeric) : -1] = self.numeric.T, 0
-        out[:, -1] = self.ones
-        for start, part in zip(self.starts, self.indicators, strict=False):
-            out[np.arange(len(self)), start + part.codes] = part.times(self.ones)
-
     def quadratic(self, matrix: Floats) -> Floats:
         """[X 1] @ matrix @ [X 1]' for each row, at a cost that does not grow with the levels."""
         count = len(self.numeric)

@@ -9,6 +9,7 @@ from dcbms import progress
 from dcbms.stats.moments import Moments
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.chains import Effort, diagnose
+from dcbms.stats.select.climb import climb
 from dcbms.stats.select.enumeration import enumerate_models
 from dcbms.stats.select.evidence import Criterion, GMixture, GPrior
 from dcbms.stats.select.sampler import sample_models
@@ -154,3 +155,14 @@ def test_spike_and_slab_equals_exact_integration(term_of, power):
     parts = slab_posteriors(data, prior, models, rng, 3000)
     np.testing.assert_allclose([part.mean for part in parts], means, atol=0.012)
     np.testing.assert_allclose([part.noise for part in parts], noises, rtol=0.02)
+
+
+@pytest.mark.parametrize("shared", [0.0, 0.9])
+def test_a_climb_among_many_true_terms_ends_at_the_planted_model(shared):
+    """Where features share a factor, each looks helpful alone, and most must still stay out."""
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(20_000, 100)) + 3 * shared * rng.normal(size=(20_000, 1))
+    planted = np.arange(100) % 4 == 0
+    target = features @ planted + rng.normal(size=20_000)
+    data = Regression.of(Moments.of(features, target), ModelSpace.of_columns(100))
+    assert (climb(GPrior(data)).models[0] == planted).all()

@@ -39,7 +39,7 @@ def held_out(method: Method, subsets: Sequence[Moments], answer: Answer) -> Accu
     exact &= method.closed_form is method
     method = method.closed_form
     width = int(answer.data.widths @ answer.selected) + 1
-    models = answer.selection.models[: int(np.clip(3e8 / (len(parts) * width**3), 1, 32))]
+    models = answer.selection.models[: int(np.clip(3e7 / (len(parts) * width**3), 1, 32))]
 
     error = 0.0
     for part, rest in zip(parts, leaving_each_out(parts), strict=True):

@@ -10,13 +10,25 @@ from dcbms.stats.select.walkers import Walkers
 
 _FIRST = np.zeros(1, int)
 _GAIN = 1e-7  # less is rounding error
+_FEWEST_TO_LEAP, _STAYING = 16, 0.9
 
 
 def climb(evidence: Evidence) -> Selection:
     """The model that greedy flips lead to, with inclusion probabilities conditional on it."""
     walker = Walkers(evidence, evidence.regression.space.always[None])
+    _leap(walker)
     gains = ascend(walker)
     return Selection("climb", chances(walker.models[0], gains), walker.models.copy(), np.ones(1))
+
+
+def _leap(walker: Walkers) -> None:
+    """Take in at once the many terms that would each help, unless they stand for each other."""
+    start = walker.models.copy()
+    helpful = (walker.gains(walker.singles) > _GAIN) & ~start[0]
+    if helpful.sum() >= _FEWEST_TO_LEAP and walker.gains_to(_FIRST, start | helpful)[0] > 0:
+        walker.go_to(_FIRST, start | helpful)
+        if (walker.gains(walker.singles)[helpful] < 0).mean() < _STAYING:
+            walker.go_to(_FIRST, start)
 
 
 def chances(models: Bools, gains: Floats) -> Floats:
