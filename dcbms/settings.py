@@ -225,7 +225,7 @@ class Settings(BaseModel):
     draws: Annotated[int, Field(ge=20)] | None = _setting(
         None,
         "Samplers",
-        "Sweeps of each chain after warm-up, 20 or more; if unset, doubled from 250 until the"
+        "Sweeps of each chain after warm-up, 20 or more; if unset, raised from 250 until the"
         " chains agree.",
     )
     warmup: int = _setting(100, "Samplers", "Sweeps of each chain that are thrown away.", ge=0)

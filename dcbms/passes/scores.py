@@ -3,7 +3,7 @@
 A row's score is [X 1] times its weight and its residual from the full model.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 
@@ -13,6 +13,7 @@ from dcbms.arrays import Bools, Floats, Ints
 from dcbms.io.source import Batch, bundles
 from dcbms.passes.base import Pass
 from dcbms.passes.dealing import mixed
+from dcbms.passes.group_sums import GroupSums, RunningSums, summed
 from dcbms.passes.plan import ScanPlan
 from dcbms.stats.noise.sandwich import SKETCH_SIZE, Meat
 from dcbms.stats.noise.unequal import row_products
@@ -21,7 +22,6 @@ from dcbms.stats.screen.rule import judge
 from dcbms.terms.labels import group_ids
 from dcbms.terms.variable import Values
 
-_BUFFER_CELLS = 12_000_000  # of the rows that are summed by group at once
 _TASK_CELLS = 32_000_000  # a task sends on its groups' sums when they pass 256 MB
 _BUCKET_CELLS = 128_000_000  # the most that one key can be sent, if every row is a group
 
@@ -75,53 +75,6 @@ class RowScoresPass(Pass[Batch, Meat, Meat | None]):
 
 
 @dataclass(frozen=True)
-class GroupSums:
-    """The sum of the scores of each of some groups."""
-
-    ids: Ints  # (groups,)
-    sums: Floats  # (columns + 1, groups)
-
-
-class _RunningSums:
-    """Sums by group that are added to in place, since there may be millions of groups."""
-
-    def __init__(self, width: int) -> None:
-        self._ids, self._sums = np.empty(0, np.int64), np.zeros((width, 0))
-
-    @property
-    def total(self) -> GroupSums:
-        return GroupSums(self._ids, self._sums[:, : len(self._ids)])
-
-    def _places(self, ids: Sequence[Ints]) -> list[Ints]:
-        """The place of each of these ids, after making room for the new ones."""
-        from pandas import factorize
-
-        known = self.total
-        places, self._ids = factorize(np.concatenate([known.ids, *ids]))
-        if len(self._ids) > self._sums.shape[1]:
-            self._sums = np.zeros((len(known.sums), len(self._ids) * 3 // 2))
-            self._sums[:, : len(known.ids)] = known.sums
-        return np.split(places[len(known.ids) :], np.cumsum(list(map(len, ids)))[:-1])
-
-    def add_sums(self, parts: Sequence[GroupSums]) -> None:
-        for part, places in zip(parts, self._places([part.ids for part in parts]), strict=True):
-            for sums, values in zip(self._sums, part.sums, strict=True):
-                np.add.at(sums, places, values)
-
-    def add_rows(self, ids: Sequence[Ints], rows: Sequence[tuple[Block, Floats]]) -> None:
-        """Add [X 1] times its factors. A column at a time keeps its sums in the cache."""
-        parts = [(at, *own) for at, own in zip(self._places(ids), rows, strict=True)]
-        for column in range(len(rows[0][0].numeric)):
-            for places, block, factors in parts:
-                np.add.at(self._sums[column], places, block.numeric[column] * factors)
-        for places, block, factors in parts:
-            np.add.at(self._sums[-1], places, factors)
-            for start, part in zip(block.starts, block.indicators, strict=False):
-                cells = (start + part.codes) * self._sums.shape[1] + places
-                np.add.at(self._sums.reshape(-1), cells, part.times(factors))
-
-
-@dataclass(frozen=True)
 class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
     """The meat of each column of `cluster_by`, and of two columns' pairs of groups.
 
@@ -160,35 +113,20 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
         return 8 * self.keys * len(self.scores.line) ** 2
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, list[GroupSums]]]:
-        width = len(self.scores.line)
-        running = [_RunningSums(width) for _ in range(self._groupings)]
-        for rows, ids in self._buffers(items):
-            for grouping, sums in enumerate(running):
-                sums.add_rows([own[grouping] for own in ids], rows)
-                if sums.total.sums.size > _TASK_CELLS:
-                    yield from self._by_bucket(grouping, sums.total)
-                    running[grouping] = _RunningSums(width)
-        for grouping, sums in enumerate(running):
-            yield from self._by_bucket(grouping, sums.total)
-
-    def _buffers(
-        self, batches: Iterable[Batch]
-    ) -> Iterator[tuple[list[tuple[Block, Floats]], list[Ints]]]:
-        """Many used rows at a time: blocks with their factors, and their ids (groupings, rows)."""
-        rows, all_ids = list[tuple[Block, Floats]](), list[Ints]()
-        for bundle in bundles(batches):
-            block, factors = self.scores.of(bundle)
-            ids = self._ids(bundle)
-            if not block.ones.all():
-                used = block.ones > 0
+        width, running = len(self.scores.line), dict[int, RunningSums]()
+        most = min(_TASK_CELLS // width, int(self.rows))
+        for bundle in bundles(items):
+            (block, factors), ids = self.scores.of(bundle), self._ids(bundle)
+            if not (used := block.ones > 0).all():
                 block, factors, ids = block.take(used), factors[used], ids[:, used]
-            rows.append((block, factors))
-            all_ids.append(ids)
-            if sum(len(own) for own, _ in rows) * len(self.scores.line) > _BUFFER_CELLS:
-                yield rows, all_ids
-                rows, all_ids = [], []
-        if rows:
-            yield rows, all_ids
+            for grouping, own in enumerate(ids):
+                if grouping in running and running[grouping].room < len(own):
+                    yield from self._by_bucket(grouping, running.pop(grouping).total)
+                if grouping not in running:
+                    running[grouping] = RunningSums(width, most + len(own))
+                running[grouping].add_rows(own, block, factors)
+        for grouping, sums in running.items():
+            yield from self._by_bucket(grouping, sums.total)
 
     def _ids(self, batches: list[Batch]) -> Ints:
         values = Values(*(batch.data for batch in batches))
@@ -199,32 +137,24 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
         buckets = mixed(total.ids, 0) % self._buckets
         for bucket in np.unique(buckets).tolist():
             own = np.flatnonzero(buckets == bucket)
-            part = GroupSums(total.ids[own], total.sums.take(own, axis=1))
+            part = GroupSums(total.ids[own], total.sums.take(own, axis=0))
             yield grouping * self._buckets + bucket, [part]
 
     def merge(self, first: list[GroupSums], second: list[GroupSums]) -> list[GroupSums]:
         """Parts wait until they are as large as the first, so that no group is copied often."""
         parts = first + second
         waiting = sum(len(part.ids) for part in parts[1:])
-        return [_summed(parts)] if waiting >= len(parts[0].ids) else parts
+        return [summed(parts)] if waiting >= len(parts[0].ids) else parts
 
     def finish(self, key: int, merged: list[GroupSums] | None) -> Meat:
         if merged is None:
             return Meat(np.zeros((len(self.scores.line),) * 2), 0)
-        total = _summed(merged)
+        total = summed(merged)
         sketch = np.sort(mixed(total.ids, 0))[:SKETCH_SIZE]
-        return Meat(total.sums @ total.sums.T, len(total.ids), tuple(sketch.tolist()))
+        products = np.roll(total.sums.T @ total.sums, -1, (0, 1))  # the intercept goes last
+        return Meat(products, len(total.ids), tuple(sketch.tolist()))
 
     def meats(self, results: list[Meat]) -> tuple[Meat, ...]:
         """One for each grouping, from the results of its buckets."""
         starts = range(0, self.keys, self._buckets)
         return tuple(reduce(Meat.__add__, results[at : at + self._buckets]) for at in starts)
-
-
-def _summed(parts: list[GroupSums]) -> GroupSums:
-    first, *others = parts
-    if not others:
-        return first
-    running = _RunningSums(len(first.sums))
-    running.add_sums(parts)
-    return running.total

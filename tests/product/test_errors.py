@@ -68,10 +68,9 @@ def test_petersens_table(columns):
     assert "held-out" not in repr(fit)
 
 
-def test_groups_are_summed_across_buffers_tasks_and_spellings(tmp_path, monkeypatch):
+def test_groups_are_summed_across_batches_tasks_and_spellings(tmp_path, monkeypatch):
     table = panel()
     expected = dcbms.fit(table, target="y", cluster_by=["shop", "week"], **FULL)
-    monkeypatch.setattr(scores, "_BUFFER_CELLS", 100)
     monkeypatch.setattr(scores, "_TASK_CELLS", 400)
     monkeypatch.setattr(scores, "_BUCKET_CELLS", 100)
     monkeypatch.setattr("dcbms.io.source.batch_rows", lambda _: 100)

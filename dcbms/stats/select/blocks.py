@@ -15,23 +15,26 @@ from dcbms.stats.select.chains import AIM_ERROR, Trace, diagnose
 
 _MOST_BLOCKS, _MOST_TERMS = 3, 12
 _RELATED = 0.12  # the correlation of two terms' presence
-_FLATTENING = 0.7  # a mode that the chains have seldom found is proposed more often than that
+_FLATTENING = 0.85  # a mode that the chains have seldom found is proposed more often than that
 
 
 @dataclass(frozen=True)
 class Block:
-    terms: Ints
+    terms: Ints  # the slowest is last, so that evenly spread draws are most even in it
     chance: Floats  # (2 ** terms,): of proposing each pattern, read as a binary number
 
-    def propose(self, models: Bools, rng: np.random.Generator) -> tuple[Bools, Floats]:
-        """New models (chains, terms), and the gain in log score that each needs to be taken."""
+    def propose(self, models: Bools, uniform: Floats) -> tuple[Bools, Floats]:
+        """New models (chains, terms), and the gain in log score that each needs to be taken.
+
+        `uniform` holds two random numbers for each chain.
+        """
         powers, proposed = 1 << np.arange(len(self.terms)), models.copy()
         old = models[:, self.terms] @ powers
-        new = rng.choice(len(self.chance), len(models), p=self.chance)
+        new = np.cumsum(self.chance)[:-1].searchsorted(uniform[:, 0], "right")
         proposed[:, self.terms] = new[:, None] & powers > 0
         with np.errstate(divide="ignore"):
             ratio = np.log(self.chance[new]) - np.log(self.chance[old])
-        return proposed, np.where(new == old, np.inf, ratio - rng.exponential(size=len(models)))
+        return proposed, np.where(new == old, np.inf, ratio + np.log(uniform[:, 1]))
 
 
 def learn_blocks(trace: Trace) -> list[Block]:
@@ -45,7 +48,7 @@ def learn_blocks(trace: Trace) -> list[Block]:
             break
         slowest = error.argmax()
         related = np.abs(centred[:, slowest] @ centred)
-        terms = np.argsort(-related)[: min(int((related > _RELATED).sum()), _MOST_TERMS)]
+        terms = np.argsort(-related)[: min(int((related > _RELATED).sum()), _MOST_TERMS)][::-1]
         error[terms] = error[slowest] = 0
         if len(terms) > 1:
             patterns = visited[:, terms] @ (1 << np.arange(len(terms)))

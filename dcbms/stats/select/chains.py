@@ -18,7 +18,7 @@ _AIM_R_HAT, AIM_ERROR = 1.01, 0.005
 class Effort:
     chains: int = 4
     warmup: int = 100
-    draws: int | None = None  # None: double the run until the chains agree closely
+    draws: int | None = None  # None: lengthen the run until the chains agree closely
     quiet: bool = False  # whether to show no progress
 
 
@@ -52,7 +52,8 @@ def run_chains(
         if effort.draws or close or state.draws >= _MOST_DRAWS or spent() >= 1:
             return trace, state
         stage = f"Sampling on from {state.draws:,} draws with an error of {state.error.max():.3f}"
-        more = run(state.draws, stage)
+        growth = 3 if state.error.max() > 2 * AIM_ERROR else 1  # halving an error takes four times
+        more = run(min(growth * state.draws, _MOST_DRAWS - state.draws), stage)
         trace = Trace(
             np.hstack([trace.models, more.models]), np.hstack([trace.chances, more.chances])
         )

@@ -6,13 +6,14 @@ together, without passing through the poor model between. Offers do not depend o
 model, so each step leaves the posterior unchanged.
 
 All chains advance as one array. A NumPy call costs little more for 64 of them than for one, so a
-long run splits each chain into branches, which share its sweeps between them.
+long run splits each chain into branches, which share its sweeps between them. The branches of a
+chain take evenly spread random numbers, so part of their noise cancels in the chain's mean.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logit, softmax
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.posterior import Selection
@@ -167,8 +168,18 @@ class _Chains:
         for jump in self._jumps:
             self._offer_models(walkers.models ^ jump, self.rng.logistic(size=len(found)))
         for block in [*self._blocks, *self._blocks[:1]]:  # the slowest has two turns
-            self._offer_models(*block.propose(walkers.models, self.rng))
+            self._offer_models(*block.propose(walkers.models, self._uniform(2)))
         return found
+
+    def _uniform(self, count: int) -> Floats:
+        """Random numbers (walkers, count): a Latin hypercube over the branches of each chain.
+
+        Those of any one walker are independent, so it is still a chain with the right posterior.
+        """
+        chains, branches = self.effort.chains, len(self.walkers.scores) // self.effort.chains
+        strata = np.broadcast_to(np.arange(branches)[:, None], (chains, branches, count))
+        spread = self.rng.permuted(strata, axis=1) + self.rng.random((chains, 1, count))
+        return np.asarray(spread.reshape(chains * branches, count) / branches)
 
     def _offer_models(self, models: Bools, hurdles: Floats) -> None:
         """Move each chain to its model (chains, terms), if that gains more than its hurdle."""
@@ -183,7 +194,8 @@ class _Chains:
         Most are refused, so the next few are scored at once, and the first to pass is taken.
         """
         walkers = self.walkers
-        hurdles = self.rng.logistic(size=(len(walkers.scores), len(moves)))
+        # With this sign, a low number favours a term's presence whichever way the flip goes.
+        hurdles = logit(self._uniform(len(moves))) * (1 - 2 * walkers.models[:, moves[:, 0]])
         offered, position = np.empty(hurdles.shape), np.zeros(len(hurdles), int)
         while len(active := np.flatnonzero(position < len(moves))):
             span = (_NARROW_AT_ONCE if narrow else _WIDE_AT_ONCE) // len(active)
