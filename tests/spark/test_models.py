@@ -32,7 +32,7 @@ def test_a_sorted_table_that_is_larger_than_the_sample(spark, tmp_path, family):
 
 def test_derived_terms_and_a_logged_target(spark, tmp_path):
     table = shops().assign(id=lambda t: t.index, size=lambda t: 1 + t.index % 17)
-    table["at"] = pd.to_datetime(table["id"] * 7 + 480_000, unit="h")
+    table["at"] = pd.to_datetime(table["id"] * 7 + 480_000, unit="h").dt.as_unit("us")
     table["y"] = np.exp((table["y"] + table["noise"] ** 2 + np.log(table["size"])) / 10)
     features = ["price", "city", "open", "log(size)", "spline(noise)", "weekday(at)"]
     folder = write_parts(table, tmp_path, 2)
