@@ -1,7 +1,6 @@
 """Logistic and Poisson fits, against statsmodels and enumeration by maximum likelihood."""
 
 import itertools
-import re
 
 import numpy as np
 import pandas as pd
@@ -257,8 +256,11 @@ def test_simulated_tables_have_their_truth(family):
     assert dcbms.fit(simulated(family=family), target="y", family=family).selected == TRUE
 
 
-def test_gaps_are_counted_roughly_and_it_is_said():
-    table = events("binomial").assign(d=lambda t: t["d"].mask(t.index % 5 == 0))
-    fit = dcbms.fit(table, target="y", family="binomial")
-    said = re.search(r"roughly: 'd' (\d+)", " ".join(fit.warnings))
-    assert int(said[1]) == pytest.approx(300, rel=0.1)
+@pytest.mark.parametrize("tenths", [2, 5, 6])
+@pytest.mark.parametrize("settings", [{"family": "binomial"}, {"weights": "w"}])
+def test_gaps_are_counted_in_rows_and_not_by_weight(tenths, settings):
+    table = events("binomial").assign(d=lambda t: t["d"].mask(t.index % 10 < tenths))
+    table["w"] = 1 + table.index % 10
+    table["kind"] = np.where(table.index % 15 == 0, None, np.where(table.index % 2, "a", "b"))
+    fit = dcbms.fit(table, target="y", features=["d", "kind"], row_screen="off", **settings)
+    assert f"Gaps by column: 'd' {150 * tenths}, 'kind' 100." in " ".join(fit.warnings)

@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator
 
+import numpy as np
+
 from dcbms.errors import Serious, by_column, counted, listed, percent
 from dcbms.result.tables import Outcome
 from dcbms.terms.variable import GAP
@@ -29,24 +31,24 @@ def about_missing(outcome: Outcome) -> Iterator[str]:
 
 
 def _filled(outcome: Outcome) -> Iterator[str]:
-    design, used = outcome.scanned.plan.design, outcome.used
+    counts, plan = outcome.scanned.counts, outcome.scanned.plan
+    design, (read, missing, screened) = plan.design, counts.totals
     flagged = [t for t in design.terms if len(t.variables) == 1 and t.variables[0].flagged]
+    # The scan counts the rows that differ from a flag's origin, which is 1 if most rows have a gap.
+    kept, others = read - missing - screened, counts.complete_by_column - counts.screened_by_column
+    raised = np.where(plan.centring.origin[:-1] == 0, others, kept - others)
     # A gap's flag or level is the last column of its term.
-    shares = {
-        t.name: used.centre[design.span(t).stop - 1] for t in flagged if not t.variables[0].curve
-    }
-    rows = +Counter({name: round(share * used.rows) for name, share in shares.items()})
+    places = {t.name: design.span(t).stop - 1 for t in flagged if not t.variables[0].curve}
+    rows = +Counter({name: int(raised[place]) for name, place in places.items()})
     if not rows:
         return
-    # A family's moments are weighted by each row's variance.
-    about = ", roughly" if design.family else ", by weight" * bool(design.weights)
     yield (
         f"Kept rows with gaps, by filling and flagging numbers and giving categoricals a level"
-        f" {GAP!r}. Gaps by column{about}: {by_column(rows)}."
+        f" {GAP!r}. Gaps by column: {by_column(rows)}."
     )
     selected = outcome.term_names[outcome.answer.selected].tolist()
     numbers = {term.name for term in flagged if not term.categorical}
-    many = [name for name in selected if name in numbers and shares.get(name, 0) > _LARGE_SHARE]
+    many = [name for name in selected if name in numbers and rows[name] > _LARGE_SHARE * kept]
     if many and len(selected) > 1:
         features = repr(selected) if len(selected) <= 8 else "fit.selected"
         yield (
