@@ -213,6 +213,21 @@ def test_terms_that_only_the_prior_keeps_out_are_named():
     assert warned(fit, f"p at most {max(peer):.0e}")
 
 
+@pytest.mark.parametrize(
+    ("target", "advice"),
+    [("loose", {"prior": "hyper-g"}), ("close", {"method": "aic"}), ("yes", {"method": "aic"})],
+)
+def test_the_advice_on_a_term_that_the_prior_keeps_out_brings_it_in(target, advice):
+    rng = np.random.default_rng(0)
+    x, shop = rng.normal(size=2000), rng.integers(40, size=2000)
+    loose = 0.35 * np.cos(shop) + rng.normal(size=2000)
+    y = {"loose": loose, "close": loose + 50 * x, "yes": np.where(loose > 0, "yes", "no")}[target]
+    table = pd.DataFrame({"x": x, "shop": [f"shop {number}" for number in shop], "y": y})
+    [(setting, value)] = advice.items()
+    assert warned(dcbms.fit(table, target="y"), f"or try {setting}={value!r}")
+    assert "shop" in dcbms.fit(table, target="y", **advice).selected
+
+
 def test_accuracy_is_given_with_and_without_the_discarded_rows():
     table = simulated(outliers=5, magnitude=100)
     fit = dcbms.fit(table, target="y")

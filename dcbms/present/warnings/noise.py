@@ -13,16 +13,27 @@ def about_noise(outcome: Outcome) -> Iterator[str]:
     yield from _shared(outcome)
     yield from _assumed(outcome)
     if terms := outcome.prior_sensitive:
-        bayesian = outcome.answer.posterior.bayesian
-        lighter = "prior='hyper-g'" if bayesian else "method='aic'"
-        tried = (
-            outcome.settings.prior == "hyper-g" if bayesian else outcome.settings.method == "aic"
-        )
+        charger = "prior" if outcome.answer.posterior.bayesian else "criterion"
+        lighter = _lighter(outcome)
         yield (
             f"An F test supports {listed(terms)} (p at most {max(terms.values()):.0e}), but the"
-            f" {'prior' if bayesian else 'criterion'} charges more for each column than that gains."
-            f" Name such a term in `always` to keep it{'' if tried else f', or try {lighter}'}."
+            f" {charger} charges more for each column than that gains."
+            f" Name such a term in `always` to keep it{f', or try {lighter}' if lighter else ''}."
         )
+
+
+def _lighter(outcome: Outcome) -> str | None:
+    """A setting that charges less for each column.
+
+    Hyper-g puts g near the model's F statistic, so it charges less only if that is below the rows.
+    """
+    answer, settings = outcome.answer, outcome.settings
+    columns = max(answer.data.rank_of(answer.selected), 1)
+    loose = answer.data.total - outcome.residual < columns * outcome.residual
+    takes_a_prior = settings.method in ("bma", "mpm", "hpm") and not outcome.scanned.expansion
+    if takes_a_prior and settings.prior != "hyper-g" and loose:
+        return "prior='hyper-g'"
+    return None if settings.method == "aic" else "method='aic'"
 
 
 def _shared(outcome: Outcome) -> Iterator[str]:
