@@ -180,7 +180,7 @@ def models():
 
 
 BENCHMARKS = {
-    "tall": versus("fit 20M x 20 / MLlib", 8, "fit", "mllib", "20Mx20"),
+    "tall": at_least("fit 20M x 20 / MLlib", 8, 3, ("fit", "20Mx20"), ("mllib", "20Mx20")),
     "first": same_rows("fit 20M x 20 / the first release", 1.25, "default", "first"),
     "dataframe": same_rows("20M x 20 from `spark.read.parquet` / by path", 1.5, "frame"),
     "where": same_rows("20M x 20 with a `where` on two columns / without", 1.5, "where"),
