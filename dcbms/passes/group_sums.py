@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcbms.arrays import Floats, Ints
+from dcbms.arrays import Floats, Ints, add_at
 from dcbms.passes.dealing import mixed
 from dcbms.stats.rows import Block
 
@@ -84,7 +84,7 @@ class RunningSums:
         self._add(places, np.asarray(by_group @ dense))
         for start, part in zip(block.starts, block.indicators, strict=False):
             cells = places[codes] * self._sums.shape[1] + 1 + start + part.codes
-            np.add.at(self._sums.reshape(-1), cells, part.times(factors))
+            add_at(self._sums, cells, part.times(factors))
 
 
 def summed(parts: list[GroupSums]) -> GroupSums:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dcbms.arrays import Bools, Floats, Ints
+from dcbms.arrays import Bools, Floats, Ints, add_at
 from dcbms.stats.moments import Moments
 
 HUGE = 1e140
@@ -192,11 +192,11 @@ class Sums:
         for index, (column, part) in enumerate(parts):
             cell = row + column
             for sums, values in zip(self._mixed, weighted, strict=True):
-                np.add.at(sums.reshape(-1), cell, part.times(values))
+                add_at(sums, cell, part.times(values))
             cell *= levels
             for other_column, other in parts[index:]:
                 values = part.times(other.times(weighted[-1]))
-                np.add.at(self._sparse.reshape(-1), cell + other_column, values)
+                add_at(self._sparse, cell + other_column, values)
 
     def products(self, subset: int = 0) -> Floats:
         """Cross-products of [X y 1]."""
