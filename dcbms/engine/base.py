@@ -127,7 +127,8 @@ class PieceTable(Table):
         sizes = np.array([piece.size for piece in pieces], float)
         count = cores * int(np.ceil(sizes.sum() * len(columns) / _TASK_CELLS / cores))
         if fewest_rows:
-            count = min(count, max(int(sizes.sum() // fewest_rows), 1))
+            most = max(int(sizes.sum() // fewest_rows), 1)
+            count = min(count, most - most % cores or most)
         owner = ((np.cumsum(sizes) - sizes / 2) / max(sizes.sum(), 1) * count).astype(int)
         edges = [*np.flatnonzero(np.diff(owner, prepend=-1)).tolist(), len(pieces)]
         return [Task(pieces[a:b], self.fields(columns)) for a, b in pairwise(edges)]

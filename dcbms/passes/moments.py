@@ -26,6 +26,7 @@ FEWEST_SUBSETS = 5
 
 _SMALL_PARTS = 2**24  # bytes that a task may shuffle however few rows it reads
 _ROWS_TO_PARTS = 20  # past that, a task reads this many times as much as it shuffles
+_CATEGORICAL_NUMBERS = 5  # a categorical takes as long to scan as this many numbers
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,10 @@ class MomentsPass(Pass[Batch, _Part, _Result]):
     def task_rows(self) -> int:
         if self.bulky or self._moment_bytes <= _SMALL_PARTS:
             return 0
-        numbers = sum(1 if term.categorical else term.width for term in self.plan.design.scanned)
+        numbers = sum(
+            min(term.width, _CATEGORICAL_NUMBERS) if term.categorical else term.width
+            for term in self.plan.design.scanned
+        )
         return _ROWS_TO_PARTS * self._moment_bytes // (8 * numbers)
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, _Part]]:

@@ -97,8 +97,8 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
     @property
     def _buckets(self) -> int:
         width = len(self.scores.line)
-        wanted = max(self.cores, int(self.rows * width // _BUCKET_CELLS))
-        return max(min(wanted, _TASK_CELLS // width**2), 1)
+        waves = max(int(np.ceil(self.rows * width / _BUCKET_CELLS / self.cores)), 1)
+        return max(min(waves * self.cores, _TASK_CELLS // width**2), 1)
 
     @property
     def keys(self) -> int:

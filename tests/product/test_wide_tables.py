@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+import dcbms
 from dcbms.engine.base import PieceTable
 from dcbms.io.source import Source
 from dcbms.passes.moments import MomentsPass
@@ -32,3 +33,15 @@ def test_the_default_shuffle_is_a_small_part_of_the_table(features, rows):
     assert not job.bulky
     assert dealer.subsets >= 5
     assert sent <= (0.05 if rows > 10**6 else 0.1) * rows * features
+
+
+@pytest.mark.parametrize(("rows", "cores", "tasks"), [(10**7, 2, 2), (3 * 10**7, 4, 4)])
+def test_a_table_of_many_levels_is_scanned_in_whole_waves_of_the_cores(rows, cores, tasks):
+    rng = np.random.default_rng(0)
+    small = {name: rng.normal(size=6000) for name in ["y", *(f"x{i}" for i in range(10))]}
+    small |= {name: rng.integers(100, size=6000).astype(str) for name in "abc"}
+    small = pa.table(small)
+    job = MomentsPass(dcbms.fit(small, target="y", subsets=50)._record.scanned.plan, None)
+    pieces = [SimpleNamespace(size=4000)] * (rows // 4000)
+    table = PieceTable(Source("pyarrow", small.schema, pieces, rows), SimpleNamespace(cores=cores))
+    assert len(table.tasks(job.columns, job.task_rows)) == tasks
