@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import dcbms
 from benchmarks import figures
-from dcbms.workflow.simulating import Simulation
+from dcbms.datasets import Simulation
 
 PUBLISHED = tomllib.loads((Path(__file__).parents[1] / "conf/paper.toml").read_text())
 METHODS = ("bma", "mpm", "aic", "bic", "spike-slab")

@@ -7,19 +7,17 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from dcbms.errors import DcbmsError
-from dcbms.result.record import Record
+from dcbms.result.fit_result import FitResult
 from dcbms.settings import Settings, for_predicting, for_updating, parse_settings
-from dcbms.workflow import (
-    fitting,
-    posterior_draws,
-    predicting,
-    prediction_outputs,
-    saving,
-    updating,
-)
-from dcbms.workflow.given_tables import as_table, inputs_of
-from dcbms.workflow.opening import in_memory
-from dcbms.workflow.workspace import Workspace
+from dcbms.workflow.fit.first_fit import fit_table, named_effect, refit_result
+from dcbms.workflow.fit.update import update_result
+from dcbms.workflow.inputs.given_tables import as_table, inputs_of
+from dcbms.workflow.inputs.opener import in_memory
+from dcbms.workflow.inputs.workspace import Workspace
+from dcbms.workflow.predict.draws import posterior_draws
+from dcbms.workflow.predict.output import open_output, write_output
+from dcbms.workflow.predict.predictions import open_for_prediction, predict_table
+from dcbms.workflow.stored_fits import load_fit, save_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,13 +34,13 @@ def fit(data: Any = None, target: str | None = None, **settings: Any) -> "Fit":
     """
     chosen = parse_settings({"target": target, **settings})
     with Workspace(chosen.engine, chosen.master) as workspace:
-        return Fit(fitting.fit_table(workspace, as_table(data), chosen))
+        return Fit(fit_table(workspace, as_table(data), chosen))
 
 
 def load(path: Path) -> "Fit":
     """Open a stored fit."""
     with Workspace() as workspace:
-        return Fit(saving.load(workspace, os.fspath(path)))
+        return Fit(load_fit(workspace, os.fspath(path)))
 
 
 def _table(name: str, doc: str) -> Any:
@@ -56,7 +54,7 @@ def _fact(name: str, doc: str) -> Any:
 class Fit:
     """The result of `dcbms.fit` or `dcbms.load`. It never changes: methods return new ones."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: FitResult) -> None:
         self._record = record
 
     selected: list[str] = _fact("selected", "The names of the selected terms.")
@@ -117,15 +115,13 @@ class Fit:
         with Workspace(settings.engine, settings.master) as workspace:
             place = None
             if output is not None:
-                place = prediction_outputs.destination(
-                    workspace, os.fspath(output), overwrite, inputs_of(data)
-                )
-            table, predictor = predicting.prepare(
+                place = open_output(workspace, os.fspath(output), overwrite, inputs_of(data))
+            table, predictor = open_for_prediction(
                 workspace, self._record, data, settings, level, prefix
             )
             if place is None:
-                return predicting.predictions(workspace, data, table, predictor)
-            return prediction_outputs.write(workspace, table, predictor, place)[0]
+                return predict_table(workspace, data, table, predictor)
+            return write_output(workspace, table, predictor, place)[0]
 
     def draws(
         self, draws: int = 1000, *, chains: int = 4, data: Any = None, seed: int = 0
@@ -136,7 +132,7 @@ class Fit:
         its rows adds a column `prediction[i]` of new values of the target, noise included.
         """
         data = as_table(data, whole=True)
-        return posterior_draws.draws(self._record, draws, chains, data, seed)
+        return posterior_draws(self._record, draws, chains, data, seed)
 
     def effect(self, term: str) -> pd.DataFrame:
         """A term's effect over its range or its levels: effect, sd, lower and upper (95%).
@@ -144,22 +140,22 @@ class Fit:
         It is relative to the baseline level, or to the average row. A number's effect includes its
         curve, and an interaction's includes its parts. In a family it is on the scale of the link.
         """
-        return fitting.effect(self._record, term)
+        return named_effect(self._record, term)
 
     def refit(self, **settings: Any) -> "Fit":
         """Another method, prior or choice of terms, from the stored moments: no data, no Spark."""
-        return Fit(fitting.refit(self._record, settings))
+        return Fit(refit_result(self._record, settings))
 
     def update(self, data: Any, **reading: Any) -> "Fit":
         """Add the files at `data`, the whole table's path, that this fit has not seen."""
         settings = for_updating(self._record.settings, reading)
         with Workspace(settings.engine, settings.master) as workspace:
-            return Fit(updating.update(workspace, self._record, data, settings))
+            return Fit(update_result(workspace, self._record, data, settings))
 
     def save(self, path: Path, *, overwrite: bool = False) -> None:
         """Store the fit as a folder, which appears whole or not at all."""
         with Workspace() as workspace:
-            saving.save(
+            save_fit(
                 self._record,
                 workspace.output(os.fspath(path), "fit", overwrite),
                 report=False,

@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from dcbms import __version__, progress
-from dcbms.errors import DcbmsError, QualityGateError, nearest
+from dcbms.errors import DcbmsError, QualityGateError
 from dcbms.settings import HOW_TO_READ, REFITTABLE, Settings, group_of
-from dcbms.text import printable
+from dcbms.text import nearest, printable
 
 _LISTS = ("features", "exclude", "categorical", "always", "cluster_by", "na_values")
 _PAIRS = ("baseline", "beta0", "sigma0")

@@ -6,27 +6,31 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from dcbms.errors import DcbmsError, counted
+from dcbms.datasets import Simulation
+from dcbms.errors import DcbmsError
 from dcbms.io.storage import ArrowStorage, child, redacted
 from dcbms.jobfile import keys_for_predict, read_job
 from dcbms.present.predictions import accuracy_sentence, preview
 from dcbms.present.terminal import print_summary
-from dcbms.result.record import Record
+from dcbms.result.fit_result import FitResult
 from dcbms.settings import HOW_TO_READ, for_predicting, for_updating, parse_settings
 from dcbms.store import fit_files, json_values
 from dcbms.store.atomic_output import Output
-from dcbms.text import printable
-from dcbms.workflow import fitting, predicting, prediction_outputs, saving, updating
-from dcbms.workflow.column_names import changed_settings
-from dcbms.workflow.simulating import Simulation
-from dcbms.workflow.workspace import Workspace
+from dcbms.text import counted, printable
+from dcbms.workflow.fit.first_fit import fit_table, refit_result
+from dcbms.workflow.fit.update import update_result
+from dcbms.workflow.inputs.workspace import Workspace
+from dcbms.workflow.plan.spelling import changed_settings
+from dcbms.workflow.predict.output import open_output, write_output
+from dcbms.workflow.predict.predictions import open_for_prediction
+from dcbms.workflow.stored_fits import load_fit, save_fit
 
 
 @dataclass(frozen=True)
 class Result:
     summary: dict[str, Any]
     lines: list[str]
-    record: Record | None = None
+    record: FitResult | None = None
     everything: bool = False  # whether the summary lists every term and level
 
     def show(self) -> None:
@@ -50,8 +54,8 @@ class _Job:
             raise DcbmsError("Name the folder to write with --output.")
         return self.workspace.output(self.path, kind, self.overwrite, self.inputs)
 
-    def load(self) -> Record:
-        return saving.load(self.workspace, self.model)
+    def load(self) -> FitResult:
+        return load_fit(self.workspace, self.model)
 
 
 def run(command: str, given: dict[str, Any]) -> Result:
@@ -87,12 +91,12 @@ def _job_file(workspace: Workspace, command: str, given: dict[str, Any]) -> dict
     return read_job(content, redacted(path), variables)
 
 
-def _described(record: Record, *lines: str) -> Result:
+def _described(record: FitResult, *lines: str) -> Result:
     return Result(json_values.encode(record.public_summary()), list(lines), record)
 
 
-def _saved(record: Record, output: Output) -> Result:
-    saving.save(record, output, report=True)
+def _saved(record: FitResult, output: Output) -> Result:
+    save_fit(record, output, report=True)
     return _described(
         record, "", f"Stored, with a report: {redacted(child(output.location, fit_files.REPORT))}"
     )
@@ -101,12 +105,12 @@ def _saved(record: Record, output: Output) -> Result:
 def _fit(job: _Job) -> Result:
     settings = parse_settings(job.values)
     output = job.output("fit")
-    return _saved(fitting.fit_table(job.workspace, job.inputs or None, settings), output)
+    return _saved(fit_table(job.workspace, job.inputs or None, settings), output)
 
 
 def _refit(job: _Job) -> Result:
     output = job.output("fit")
-    return _saved(fitting.refit(job.load(), job.values), output)
+    return _saved(refit_result(job.load(), job.values), output)
 
 
 def _update(job: _Job) -> Result:
@@ -119,7 +123,7 @@ def _update(job: _Job) -> Result:
         for name, value in job.values.items()
         if name in HOW_TO_READ or getattr(wanted, name) != getattr(record.settings, name)
     }
-    updated = updating.update(
+    updated = update_result(
         job.workspace, record, job.inputs or None, for_updating(record.settings, changes)
     )
     if updated is record and job.workspace.locate(job.model)[1] == output.location:
@@ -131,21 +135,19 @@ def _predict(job: _Job) -> Result:
     record = job.load()
     if job.path is None:
         raise DcbmsError("Name the folder or the CSV file to write with --output.")
-    output = prediction_outputs.destination(
-        job.workspace, job.path, job.overwrite, [*job.inputs, job.model]
-    )
+    output = open_output(job.workspace, job.path, job.overwrite, [*job.inputs, job.model])
     level, prefix = job.values.pop("level", 0.95), job.values.pop("prefix", "")
     settings = for_predicting(record.settings, job.values)
-    table, predictor = predicting.prepare(
+    table, predictor = open_for_prediction(
         job.workspace, record, job.inputs or None, settings, level, prefix
     )
-    result, review = prediction_outputs.write(job.workspace, table, predictor, output, review=True)
+    result, review = write_output(job.workspace, table, predictor, output, review=True)
     lines = [
         f"Wrote predictions for {counted(result['rows'], 'row')} to {redacted(output.location)}"
         + (", a Parquet folder" if isinstance(output, Output) else "")
     ]
     if review.head is not None:
-        target = predictor.inputs.get(record.scanned.plan.design.target.column)
+        target = predictor.inputs.get(record.statistics.plan.design.target.column)
         lines += ["", *preview(review.head, predictor.fields.names, target), ""]
     if review.accuracy:
         lines.append(accuracy_sentence(review.accuracy))

@@ -7,9 +7,10 @@ from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from dcbms.errors import DcbmsError, nearest
+from dcbms.errors import DcbmsError
 from dcbms.progress import log
 from dcbms.settings import HOW_TO_READ, Settings, require_known
+from dcbms.text import nearest
 
 JOB_KEYS = ("input", "output", "overwrite")
 _TABLE_KEYS = ("input", "table", "sql")

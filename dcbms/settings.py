@@ -15,11 +15,9 @@ from pydantic import (
     model_validator,
 )
 
-from dcbms.errors import DcbmsError, nearest
-
-MOST_COLUMNS = 4000
-MOST_SUBSETS = 1000
-MOST_MOMENT_BYTES = 4 * 2**30
+from dcbms.errors import DcbmsError
+from dcbms.limits import LIMITS
+from dcbms.text import nearest
 
 
 def _as_names(value: Any) -> Any:
@@ -157,10 +155,10 @@ class Settings(BaseModel):
         "`euclidean` or `rkhs`: the distance between coefficient posteriors, for `model` and"
         " `estimate`.",
     )
-    subsets: Literal["auto"] | Annotated[int, Field(ge=1, le=MOST_SUBSETS)] = _setting(
+    subsets: Literal["auto"] | Annotated[int, Field(ge=1, le=LIMITS.subsets)] = _setting(
         "auto",
         "Robustness",
-        f"R, from 1 to {MOST_SUBSETS}. `auto` is at most 50, with at least ten rows a column in"
+        f"R, from 1 to {LIMITS.subsets}. `auto` is at most 50, with at least ten rows a column in"
         " each, or follows `split_by`.",
     )
     split_by: str | None = _setting(

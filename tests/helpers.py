@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 from scipy.special import betaln, softmax
 
-from dcbms.workflow.simulating import Simulation
+from dcbms.datasets import Simulation
 
 ROOT = Path(__file__).parents[1]
 TRUE = ["x1", "x4", "x7"]

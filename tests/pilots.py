@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from dcbms.stats.rows import Block, Indicator
+from dcbms.stats.block import Block, Indicator
 from dcbms.stats.screen.pilot import make_screen
 from dcbms.stats.screen.robust_fit import Pilot
-from dcbms.stats.screen.rule import judge
 
 
 def pilot_of(table, target="y", unseen=1.0):
@@ -24,7 +23,7 @@ def pilot_of(table, target="y", unseen=1.0):
 def screened(table, target="y", unseen=1.0):
     """Which rows the table's own screen discards."""
     pilot = pilot_of(table, target, unseen)
-    return judge(make_screen(pilot), pilot.block).discarded
+    return make_screen(pilot).apply(pilot.block).discarded
 
 
 def with_gaps_flagged(table):

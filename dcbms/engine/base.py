@@ -10,10 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from dcbms.io.source import Batch, FileRecord, Piece, Source, TableVersion
+from dcbms.limits import LIMITS
+from dcbms.notices import Notice
 from dcbms.passes.base import Apply, Item, Pass, Result
 
 _GLIMPSED_PIECES = 48
-_TASK_CELLS = 250_000_000  # about two seconds of scanning
 
 
 class Engine(Protocol):
@@ -35,7 +36,7 @@ class Task:
 
     pieces: Sequence[Piece]
     schema: pa.Schema
-    glimpse: int | None = None
+    quick_sample: int | None = None
 
     @property
     def rows(self) -> int:
@@ -44,11 +45,11 @@ class Task:
 
     def __iter__(self) -> Iterator[Batch]:
         for piece in self.pieces:
-            yield from piece.read(self.schema, self.glimpse)
+            yield from piece.read(self.schema, self.quick_sample)
 
 
 @dataclass(frozen=True)
-class Glimpse:
+class QuickSample:
     """About this many rows from across a table, chosen to be cheap to read."""
 
     rows: int
@@ -62,7 +63,7 @@ class Table(ABC):
     reader: str
     schema: pa.Schema
     files: list[FileRecord]
-    notes: list[str]
+    notes: list[Notice]
     version: TableVersion | None = None  # of a Delta or Iceberg table
 
     @property
@@ -79,7 +80,9 @@ class Table(ABC):
         """The first values of a column."""
 
     @abstractmethod
-    def run(self, job: Pass[Batch, Any, Result], glimpse: Glimpse | None = None) -> list[Result]:
+    def run(
+        self, job: Pass[Batch, Any, Result], quick_sample: QuickSample | None = None
+    ) -> list[Result]:
         """Run a pass on every row, or only on a glimpse of them."""
 
     def fields(self, columns: Iterable[str]) -> pa.Schema:
@@ -109,15 +112,17 @@ class PieceTable(Table):
             (head for head in heads if len(head)), pa.nulls(0, self.schema.field(column).type)
         )
 
-    def run(self, job: Pass[Batch, Any, Result], glimpse: Glimpse | None = None) -> list[Result]:
-        if glimpse is None:  # even an empty table has a task, so that an output has a file
+    def run(
+        self, job: Pass[Batch, Any, Result], quick_sample: QuickSample | None = None
+    ) -> list[Result]:
+        if quick_sample is None:  # even an empty table has a task, so that an output has a file
             tasks = self.tasks(job.columns, job.task_rows) or [Task([], self.fields(job.columns))]
             return self.engine.run(job, tasks)
         # Pieces at even steps through the rows, so that a large one counts as much as it should.
         ends = np.cumsum([piece.size for piece in self.source.pieces])
         steps = (np.arange(_GLIMPSED_PIECES) + 0.5) / _GLIMPSED_PIECES * ends[-1]
         pieces = [self.source.pieces[i] for i in np.unique(np.searchsorted(ends, steps))]
-        each, count = -(-glimpse.rows // len(pieces)), min(self.engine.cores, len(pieces))
+        each, count = -(-quick_sample.rows // len(pieces)), min(self.engine.cores, len(pieces))
         tasks = [Task(pieces[i::count], self.fields(job.columns), each) for i in range(count)]
         return self.engine.run(job, tasks)
 
@@ -125,7 +130,7 @@ class PieceTable(Table):
         """Runs of consecutive pieces, of about equal size: a whole number of waves of the cores."""
         pieces, cores = self.source.pieces, self.engine.cores
         sizes = np.array([piece.size for piece in pieces], float)
-        count = cores * int(np.ceil(sizes.sum() * len(columns) / _TASK_CELLS / cores))
+        count = cores * int(np.ceil(sizes.sum() * len(columns) / LIMITS.task_cells / cores))
         if fewest_rows:
             most = max(int(sizes.sum() // fewest_rows), 1)
             count = min(count, most - most % cores or most)

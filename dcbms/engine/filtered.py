@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from dcbms.engine.base import Engine, Glimpse, PieceTable, apply_to_each
+from dcbms.engine.base import Engine, PieceTable, QuickSample, apply_to_each
 from dcbms.io.condition import Condition, Filtered
 from dcbms.io.source import Batch, Source
 from dcbms.passes.base import Pass, Result
@@ -33,7 +33,9 @@ class FilteredTable(PieceTable):
         self.count()
         return super().head(column)
 
-    def run(self, job: Pass[Batch, Any, Result], glimpse: Glimpse | None = None) -> list[Result]:
-        if glimpse:
+    def run(
+        self, job: Pass[Batch, Any, Result], quick_sample: QuickSample | None = None
+    ) -> list[Result]:
+        if quick_sample:
             self.count()
-        return super().run(job, glimpse)
+        return super().run(job, quick_sample)

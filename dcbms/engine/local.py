@@ -10,9 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from dcbms import progress
 from dcbms.io.source import Batch
+from dcbms.limits import LIMITS
 from dcbms.passes.base import Item, Merger, Part, Pass, Result
-
-_MOST_THREADS = 8  # past this the interpreter lock is the limit
 
 
 class LocalEngine:
@@ -28,7 +27,7 @@ class LocalEngine:
         usable = (
             len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         )
-        return min(usable or 1, _MOST_THREADS)
+        return min(usable or 1, LIMITS.local_threads)
 
     def run(self, job: Pass[Item, Part, Result], tasks: Sequence[Iterable[Item]]) -> list[Result]:
         merger, locks = Merger(job), [threading.Lock() for _ in range(job.keys)]

@@ -182,9 +182,9 @@ class Filtered:
     tested: pa.Schema  # the condition's columns
     size: int
 
-    def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
+    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
         wanted = pa.schema([*schema, *(f for f in self.tested if f.name not in schema.names)])
-        left = glimpse
+        left = quick_sample
         for batch in self._unfiltered(wanted):
             rows = pc.indices_nonzero(self.condition.holds(batch.data))[:left]
             data, positions = batch.data.select(schema.names), batch.positions

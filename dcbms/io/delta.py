@@ -10,7 +10,7 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
-from dcbms.errors import DcbmsError, listed
+from dcbms.errors import DcbmsError
 from dcbms.io.snapshot import (
     DeletedRows,
     Fields,
@@ -23,6 +23,7 @@ from dcbms.io.snapshot import (
     rows_changed,
 )
 from dcbms.io.storage import Entry, Storage, child, redacted, scheme
+from dcbms.text import listed
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
-from dcbms.errors import DcbmsError, counted, listed, nearest
+from dcbms.errors import DcbmsError
 from dcbms.io import globs, partitions
 from dcbms.io.globs import fixed_part as fixed_part
 from dcbms.io.source import FileRecord
 from dcbms.io.storage import Entry, Storage, child, common_folder, parent_and_name, redacted
+from dcbms.notices import Notice
+from dcbms.text import counted, listed, nearest
 
 _TABLE_LOGS = {"_delta_log": "delta", ".hoodie": "hudi", "_spark_metadata": "streaming"}
 ICEBERG_METADATA = ".metadata.json", ".metadata.json.gz"
@@ -30,7 +32,7 @@ class DataFile:
 class Listing:
     files: list[DataFile]
     partitions: pa.Schema
-    notes: list[str]
+    notes: list[Notice]
 
     def only(self, files: list[DataFile]) -> "Listing":
         return replace(self, files=files)
@@ -143,23 +145,38 @@ def list_table(
     cut = len(common_folder(top.rstrip("/") + "/" for top in tops))
     notes = []
     if empty := [place[cut:] for place, (entry, _) in found.items() if not entry.size]:
-        notes.append(f"Skipped {counted(len(empty), 'file')} of zero bytes: {listed(empty)}.")
+        notes.append(
+            Notice(
+                "empty-files",
+                f"Skipped {counted(len(empty), 'file')} of zero bytes: {listed(empty)}.",
+            )
+        )
     order = sorted(place for place, (entry, _) in found.items() if entry.size)
     if skipped:
         notes.append(
-            f"Skipped {counted(len(skipped), 'file')} outside the table's partitions, as Spark "
-            f"does: {listed(place[cut:] for place in skipped)}. A glob such as FOLDER/* reads them."
+            Notice(
+                "files-outside-partitions",
+                f"Skipped {counted(len(skipped), 'file')} outside the table's partitions, as Spark "
+                f"does: {listed(place[cut:] for place in skipped)}."
+                " A glob such as FOLDER/* reads them.",
+            )
         )
     if not order:
         places = listed(redacted(place) for place in locations)
         raise DcbmsError(
-            " ".join([f"The table at {places} is empty: it has no data files.", *notes])
+            " ".join(
+                [f"The table at {places} is empty: it has no data files.", *(n.text for n in notes)]
+            )
         )
     bases = {found[place][1].base for place in order} - set(locations)
     if hidden := [r.name for r in roots if r.location in bases and _hidden(r.name)]:
         notes.append(
-            f"The glob matches hidden folders, which were read, as Spark does: {listed(hidden)}."
-            " If they hold no rows of the table, narrow the glob."
+            Notice(
+                "hidden-folders",
+                f"The glob matches hidden folders, which were read, as Spark does:"
+                f" {listed(hidden)}."
+                " If they hold no rows of the table, narrow the glob.",
+            )
         )
 
     examples = {id(found[place][1]): place for place in order}  # a file of each folder

@@ -39,13 +39,13 @@ class LiveRows:
         runs = self.groups.narrowed(condition, pa.schema(same))
         return [replace(self, groups=run, size=run.size) for run in runs]
 
-    def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
+    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
         keys = (name.lower() for name in schema.names)
         wanted = pa.schema(self.stored[key] for key in keys if key in self.stored)
         live, given = np.ones(self.groups.size if self.deleted else 0, bool), 0
         if self.deleted:
             live[self.deleted.positions()] = False
-        for batch in self.groups.read(wanted, None if self.deleted else glimpse):
+        for batch in self.groups.read(wanted, None if self.deleted else quick_sample):
             data, positions = batch.data, batch.positions
             if not wanted.equals(schema):
                 columns = [self._column(batch, f.name.lower(), f.type) for f in schema]
@@ -56,7 +56,7 @@ class LiveRows:
             if len(positions):
                 yield Batch(data, batch.file, positions)
             given += len(positions)
-            if glimpse and given >= glimpse:
+            if quick_sample and given >= quick_sample:
                 return
 
     def _column(self, batch: Batch, key: str, kind: pa.DataType) -> pa.Array:

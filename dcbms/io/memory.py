@@ -12,11 +12,10 @@ import pyarrow as pa
 from dcbms.io import arrow_types
 from dcbms.io.source import CATEGORICAL, Batch, Piece, Source, batch_rows, with_problem
 from dcbms.io.storage import file_errors
+from dcbms.limits import LIMITS
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_PIECE_ROWS = 262_144
 
 
 @dataclass(frozen=True)
@@ -31,10 +30,10 @@ class RowRange:
         columns = {name: _compact(values) for name, values in self.columns.items()}
         return RowRange, (columns, self.start, self.size)
 
-    def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
-        if glimpse:
+    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
+        if quick_sample:
             picked = np.random.default_rng(self.start).choice(
-                self.size, min(glimpse, self.size), False
+                self.size, min(quick_sample, self.size), False
             )
             yield self._batch(schema, np.sort(picked), contiguous=False)
             return
@@ -77,7 +76,7 @@ class Fragment:
     start: int
     size: int
 
-    def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
+    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
         position = self.start
         with file_errors("read", self.fragment.path):
             for data in self.fragment.to_batches(
@@ -92,7 +91,7 @@ class Fragment:
                 if len(rows):
                     yield Batch(pa.RecordBatch.from_arrays(columns, schema.names), "", rows)
                 position += len(data)
-                if glimpse and position - self.start >= glimpse:
+                if quick_sample and position - self.start >= quick_sample:
                     return
 
 
@@ -162,11 +161,11 @@ def memory_source(table: Any) -> Source:
     rows = len(table)
     pieces: list[Piece] = [
         RowRange(
-            {name: values[start : start + _PIECE_ROWS] for name, values in named},
+            {name: values[start : start + LIMITS.memory_piece_rows] for name, values in named},
             start,
-            min(_PIECE_ROWS, rows - start),
+            min(LIMITS.memory_piece_rows, rows - start),
         )
-        for start in range(0, rows, _PIECE_ROWS)
+        for start in range(0, rows, LIMITS.memory_piece_rows)
     ]
     return Source("memory", pa.schema(fields.values()), pieces, rows)
 

@@ -7,6 +7,8 @@ from typing import Protocol
 import pyarrow as pa
 
 from dcbms.arrays import Ints
+from dcbms.limits import LIMITS
+from dcbms.notices import Notice
 
 PROBLEM = b"dcbms.problem"
 """Key of a field's metadata: why the column cannot be used. It matters only if it is used."""
@@ -32,7 +34,7 @@ class Piece(Protocol):
     def size(self) -> int:
         """Rows, or an estimate of them."""
 
-    def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
+    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
         """These columns of every row, or of about `glimpse` rows that are cheap to reach."""
 
 
@@ -68,12 +70,12 @@ class Source:
     pieces: list[Piece]
     rows: int | None  # None where only reading everything would tell
     files: list[FileRecord] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Notice] = field(default_factory=list)
 
 
 def batch_rows(columns: int) -> int:
     """Few enough that a column stays in the cache and a block in about 100 MB."""
-    return max(2048, min(32_768, 12_000_000 // max(columns, 1)))
+    return min(LIMITS.batch_rows, max(2048, LIMITS.batch_cells // max(columns, 1)))
 
 
 def bundles(batches: Iterable[Batch]) -> Iterator[list[Batch]]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcbms.arrays import Floats, Ints, add_at
-from dcbms.passes.dealing import mixed
-from dcbms.stats.rows import Block
+from dcbms.passes.partition import mixed
+from dcbms.stats.block import Block
 
 _CACHED_CELLS = 50_000  # sums that are fetched, added to and put back in one go
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from dcbms.arrays import Floats
-from dcbms.passes.dealing import Dealer
+from dcbms.passes.partition import Partitioner
+from dcbms.stats.block import Block
 from dcbms.stats.centring import Centring
-from dcbms.stats.rows import Block
 from dcbms.stats.screen.rule import Screen
 from dcbms.terms.design import Design
 
@@ -15,7 +15,7 @@ class ScanPlan:
     """All that a task needs to turn rows into numbers, screen them and deal them to subsets."""
 
     design: Design
-    dealer: Dealer
+    partitioner: Partitioner
     screen: Screen
     centring: Centring
     line: Floats | None = None  # (scanned columns + 1,): the point that a family is expanded at
@@ -28,5 +28,5 @@ class ScanPlan:
 
     @property
     def table_columns(self) -> list[str]:
-        split = [self.dealer.column] if self.dealer.column else []
+        split = [self.partitioner.column] if self.partitioner.column else []
         return list(dict.fromkeys(self.design.scan_columns + split))

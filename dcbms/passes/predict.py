@@ -13,11 +13,11 @@ from dcbms.io import arrow_types
 from dcbms.io.parquet.spark_types import schema_to_write, special_fields
 from dcbms.io.source import Batch
 from dcbms.io.storage import file_errors
+from dcbms.limits import LIMITS
 from dcbms.passes.base import Pass
 from dcbms.passes.predictor import Predictor
 
 PARTS = "parts"
-_ROW_GROUP_BYTES = 64 * 2**20
 
 
 def predicted(predictor: Predictor, data: pa.RecordBatch, problems: Counter[str]) -> pa.RecordBatch:
@@ -55,7 +55,7 @@ class PredictPass(Pass[Batch, Counter[str], Counter[str]]):
                 group: list[pa.RecordBatch] = []
                 for batch in items:
                     group.append(predicted(self.predictor, batch.data, counts))
-                    if len(group) * group[0].nbytes > _ROW_GROUP_BYTES:
+                    if len(group) * group[0].nbytes > LIMITS.output_row_group_bytes:
                         writer.write_table(pa.Table.from_batches(group, schema).cast(stored))
                         group.clear()
                 if group:

@@ -9,17 +9,17 @@ import numpy as np
 import pyarrow as pa
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.errors import DcbmsError, listed, nearest
+from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
 from dcbms.io.source import PROBLEM, speller
 from dcbms.passes.plan import ScanPlan
 from dcbms.progress import log
-from dcbms.stats.glm.families import Poisson
+from dcbms.stats.families.base import Poisson
 from dcbms.stats.posterior import Posterior
 from dcbms.stats.predictive import MeanLaw, PredictiveLaw
-from dcbms.stats.screen.rule import judge
 from dcbms.terms.encoding import Encoded
 from dcbms.terms.variable import Variable, kind_of
+from dcbms.text import listed, nearest
 
 ALL_ROWS, UNPREDICTED = "rows", "unpredicted"
 """Keys of the counts that predicting keeps. The other keys are causes of null predictions."""
@@ -57,9 +57,11 @@ class Predictor:
         mean = np.zeros(len(origin))
         mean[design.model_columns] = posterior.centre - origin[design.model_columns]
         needed = {design.terms[term].name for term in used}
+        linear, covariance = posterior.linear_predictor(design.model_columns, origin)
         predictor = cls(
             replace(plan, design=design),
-            *posterior.in_block(design.model_columns, origin),
+            linear.vector,
+            covariance,
             MeanLaw(design.family, posterior.coefficient_half_width(coverage))
             if design.family
             else PredictiveLaw.of(posterior, coverage, design.target.function),
@@ -156,7 +158,7 @@ class Predictor:
         design, block = self.plan.design, encoded.block
         outcome = {variable.name for variable in (design.target, design.size) if variable}
         with np.errstate(over="ignore", invalid="ignore"):
-            screened = judge(self.plan.screen, block).discarded if len(self.fields) > 4 else None
+            screened = self.plan.screen.apply(block).discarded if len(self.fields) > 4 else None
             causes = self.make_usable(encoded)
             mean = block.dot(self.line[:-1]) + self.line[-1]
             observed = block.target + self.plan.centring.origin[-1]

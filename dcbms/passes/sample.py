@@ -6,18 +6,19 @@ import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.io.source import Batch
-from dcbms.passes.dealing import random_keys
-from dcbms.passes.scanner import Prepared
-from dcbms.stats.rows import Block, joined
+from dcbms.limits import LIMITS
+from dcbms.passes.accumulators import Prepared
+from dcbms.passes.partition import random_keys
+from dcbms.stats.block import Block, joined
 from dcbms.terms.design import Design
-
-_FEWEST_ROWS, _MOST_ROWS, _CELLS = 10_000, 65_000, 1_500_000
 
 
 def sample_rows(design: Design) -> int:
     """As many rows as take about 12 MB."""
     numbers = sum(1 if term.categorical else term.width for term in design.scanned)
-    return int(np.clip(_CELLS // numbers, _FEWEST_ROWS, _MOST_ROWS))
+    return int(
+        np.clip(LIMITS.sample_cells // numbers, LIMITS.fewest_sample_rows, LIMITS.sample_rows)
+    )
 
 
 @dataclass(frozen=True)

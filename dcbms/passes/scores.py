@@ -11,19 +11,16 @@ import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.io.source import Batch, bundles
+from dcbms.limits import LIMITS
 from dcbms.passes.base import Pass
-from dcbms.passes.dealing import mixed
 from dcbms.passes.group_sums import GroupSums, RunningSums, summed
+from dcbms.passes.partition import mixed
 from dcbms.passes.plan import ScanPlan
-from dcbms.stats.noise.sandwich import SKETCH_SIZE, Meat
-from dcbms.stats.noise.unequal import row_products
-from dcbms.stats.rows import Block
-from dcbms.stats.screen.rule import judge
+from dcbms.stats.block import Block, LinearPredictor
+from dcbms.stats.covariance.heteroscedasticity import row_products
+from dcbms.stats.covariance.sandwich import SKETCH_SIZE, Meat
 from dcbms.terms.labels import group_ids
 from dcbms.terms.variable import Values
-
-_TASK_CELLS = 32_000_000  # a task sends on its groups' sums when they pass 256 MB
-_BUCKET_CELLS = 128_000_000  # the most that one key can be sent, if every row is a group
 
 
 @dataclass(frozen=True)
@@ -39,13 +36,17 @@ class Scores:
         plan = self.plan
         encoded = plan.design.encode([batch.data for batch in batches], plan.centring.origin)
         block = encoded.block
-        unused = encoded.incomplete() | judge(plan.screen, block).discarded
+        unused = encoded.incomplete() | plan.screen.apply(block).discarded
         if self.rejected.any():
-            unused |= self.rejected[np.concatenate([plan.dealer.deal(b)[0] for b in batches])]
+            unused |= self.rejected[
+                np.concatenate([plan.partitioner.assign(b)[0] for b in batches])
+            ]
         block.blank(np.flatnonzero(unused))
         block = plan.working(block)
         factors = block.ones if block.weights is None else block.weights
-        return block, plan.centring.residuals(block, self.line) * factors
+        return block, plan.centring.residuals(
+            block, LinearPredictor.from_vector(self.line)
+        ) * factors
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,8 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
     @property
     def _buckets(self) -> int:
         width = len(self.scores.line)
-        waves = max(int(np.ceil(self.rows * width / _BUCKET_CELLS / self.cores)), 1)
-        return max(min(waves * self.cores, _TASK_CELLS // width**2), 1)
+        waves = max(int(np.ceil(self.rows * width / LIMITS.bucket_score_cells / self.cores)), 1)
+        return max(min(waves * self.cores, LIMITS.task_score_cells // width**2), 1)
 
     @property
     def keys(self) -> int:
@@ -106,7 +107,7 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
 
     @property
     def bulky(self) -> bool:
-        return self.rows * len(self.scores.line) > _BUCKET_CELLS * self.cores * 2
+        return self.rows * len(self.scores.line) > LIMITS.bucket_score_cells * self.cores * 2
 
     @property
     def result_bytes(self) -> int:
@@ -114,7 +115,7 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, list[GroupSums]]]:
         width, running = len(self.scores.line), dict[int, RunningSums]()
-        most = min(_TASK_CELLS // width, int(self.rows))
+        most = min(LIMITS.task_score_cells // width, int(self.rows))
         for bundle in bundles(items):
             (block, factors), ids = self.scores.of(bundle), self._ids(bundle)
             if not (used := block.ones > 0).all():

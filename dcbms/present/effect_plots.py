@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from dcbms.analysis.effects import effect_table, effects_at, on_own_scale
 from dcbms.present import sentences
 from dcbms.present.canvas import (
     BLUE,
@@ -17,17 +18,16 @@ from dcbms.present.canvas import (
     label,
     labelled_rows,
 )
-from dcbms.result.effects import effect_table, effects_at, on_own_scale
-from dcbms.result.record import Record, Shape
+from dcbms.result.fit_result import BinnedResiduals, FitResult
 from dcbms.terms.design import Term
 
 _MOST_TERMS, _MOST_LINES = 12, 6
 
 
-def effect_plots(record: Record) -> dict[str, Figure]:
+def effect_plots(record: FitResult) -> dict[str, Figure]:
     """By term, the largest effects first. A curve is drawn with its line."""
     terms, ranked = (
-        {t.name: t for t in record.scanned.plan.design.terms},
+        {t.name: t for t in record.statistics.plan.design.terms},
         sentences.ranked_terms(record),
     )
     chosen = (terms[name] for name in ranked.index[ranked["selected"]])
@@ -35,10 +35,10 @@ def effect_plots(record: Record) -> dict[str, Figure]:
     return {name: _plot(record, term) for name, term in list(lines.items())[:_MOST_TERMS]}
 
 
-def _plot(record: Record, term: Term) -> Figure:
-    table, design = effect_table(record, term), record.scanned.plan.design
+def _plot(record: FitResult, term: Term) -> Figure:
+    table, design = effect_table(record, term), record.statistics.plan.design
     scale = f"effect on the log {design.family.ratio}" if design.family else "effect"
-    shape = record.scanned.shapes.get(term.name, Shape(()))
+    shape = record.statistics.shapes.get(term.name, BinnedResiduals(()))
     centres, dots = np.array(shape.centres), None
     if len(centres):
         at = np.rint(centres) if term.categorical else centres

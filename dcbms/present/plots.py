@@ -26,19 +26,19 @@ from dcbms.present.canvas import (
     plain,
 )
 from dcbms.present.effect_plots import effect_plots
-from dcbms.result.record import Record
+from dcbms.result.fit_result import FitResult
 from dcbms.stats.combine.outlying import FAR
 from dcbms.stats.posterior import Convergence
 from dcbms.stats.screen import tails
 
 
-def all_plots(record: Record) -> dict[str, Figure]:
+def all_plots(record: FitResult) -> dict[str, Figure]:
     """Those that have something to show. A term's own is named "effect of" the term."""
     own = {f"effect of {name}": figure for name, figure in effect_plots(record).items()}
     return fixed_plots(record) | own
 
 
-def fixed_plots(record: Record) -> dict[str, Figure]:
+def fixed_plots(record: FitResult) -> dict[str, Figure]:
     """The pictures of the whole fit."""
     plots = {
         "inclusion": inclusion,
@@ -55,7 +55,7 @@ def fixed_plots(record: Record) -> dict[str, Figure]:
     return {name: figure for name, plot in plots.items() if (figure := plot(record))}
 
 
-def inclusion(record: Record) -> Figure:
+def inclusion(record: FitResult) -> Figure:
     terms = sentences.ranked_terms(record).head(MOST_ROWS)
     what = (
         "inclusion probability" if record.posterior.bayesian else "weight of models with the term"
@@ -70,7 +70,7 @@ def inclusion(record: Record) -> Figure:
     return figure
 
 
-def standardised(record: Record) -> pd.DataFrame:
+def standardised(record: FitResult) -> pd.DataFrame:
     """The selected terms' largest coefficients, each times its column's standard deviation."""
     table = record.tables["coefficients"]
     table = table[table["term"].isin(record.summary["selected"]) & (table["column_sd"] > 0)]
@@ -84,7 +84,7 @@ def _effect_rows(table: pd.DataFrame, extra: float = 0) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def effects(record: Record) -> Figure | None:
+def effects(record: FitResult) -> Figure | None:
     if (table := standardised(record).head(MOST_ROWS)).empty:
         return None
     figure, axes = _effect_rows(table)
@@ -93,7 +93,7 @@ def effects(record: Record) -> Figure | None:
     return figure
 
 
-def robustness(record: Record) -> Figure | None:
+def robustness(record: FitResult) -> Figure | None:
     table = standardised(record).head(MOST_ROWS)
     if table.empty or record.summary["family"] != "gaussian":
         return None
@@ -108,7 +108,7 @@ def robustness(record: Record) -> Figure | None:
     return figure
 
 
-def models(record: Record) -> Figure | None:
+def models(record: FitResult) -> Figure | None:
     best = record.tables["models"].head(8)
     sets = [set(terms) for terms in best["terms"]]
     names = [
@@ -132,7 +132,7 @@ def models(record: Record) -> Figure | None:
     return figure
 
 
-def subsets(record: Record) -> Figure | None:
+def subsets(record: FitResult) -> Figure | None:
     table = record.tables["subsets"].dropna(subset="distance")
     if len(table) < 3:
         return None
@@ -152,9 +152,9 @@ def subsets(record: Record) -> Figure | None:
     return figure
 
 
-def intervals(record: Record) -> Figure | None:
+def intervals(record: FitResult) -> Figure | None:
     """Residuals against predictions, with the band of the 95% prediction interval."""
-    noise, bands = record.scanned.noise, record.posterior.bands
+    noise, bands = record.statistics.noise, record.posterior.residual_quantiles
     if not (noise and noise.residuals and record.summary["errors"]["coverage_by_fifth"]):
         return None
     picture = noise.residuals.picture
@@ -173,7 +173,7 @@ def intervals(record: Record) -> Figure | None:
     return figure
 
 
-def coverage(record: Record) -> Figure | None:
+def coverage(record: FitResult) -> Figure | None:
     if not (shares := record.summary["errors"]["coverage_by_fifth"]):
         return None
     figure, axes = canvas(2.2, "fifth of the predictions")
@@ -187,7 +187,7 @@ def coverage(record: Record) -> Figure | None:
     return figure
 
 
-def calibration(record: Record) -> Figure | None:
+def calibration(record: FitResult) -> Figure | None:
     if not (points := (record.summary["in_sample"] or {}).get("calibration")):
         return None
     what = "probability" if record.summary["family"] == "binomial" else "count"
@@ -199,10 +199,10 @@ def calibration(record: Record) -> Figure | None:
     return figure
 
 
-def residuals(record: Record) -> Figure | None:
+def residuals(record: FitResult) -> Figure | None:
     if record.summary["family"] == "binomial":
         return None
-    counts, cutoff = record.scanned.counts.histogram.copy(), record.scanned.plan.screen.cutoff
+    counts, cutoff = record.statistics.counts.histogram.copy(), record.statistics.plan.screen.cutoff
     first, last = np.searchsorted(tails.EDGES, [0.06, 1e7])
     counts[last] = counts[last:].sum()
     counts, edges = counts[first : last + 1], tails.EDGES[first : last + 2]
@@ -238,7 +238,7 @@ def _compact(value: float, _: object) -> str:
     return f"{value:g}"
 
 
-def convergence(record: Record) -> Figure | None:
+def convergence(record: FitResult) -> Figure | None:
     terms = record.tables["terms"]
     if "r_hat" not in terms:
         return None

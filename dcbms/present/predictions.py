@@ -6,8 +6,7 @@ from typing import Any
 import pyarrow as pa
 from rich.cells import cell_len
 
-from dcbms.errors import counted
-from dcbms.text import printable
+from dcbms.text import counted, printable
 
 _LINE_WIDTH, _CELL_WIDTH = 100, 20
 _GAP = "  "

@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 from markupsafe import Markup
 
-from dcbms.errors import counted
 from dcbms.present import sentences
 from dcbms.present.term_table import term_rows, value_heading
-from dcbms.result.record import Record
+from dcbms.result.fit_result import FitResult
 from dcbms.settings import Settings
 from dcbms.stats.combine.outlying import FAR
-from dcbms.text import printable
+from dcbms.text import counted, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +37,7 @@ def _templates() -> jinja2.Environment:
     )
 
 
-def _answer(record: Record) -> dict[str, Any]:
+def _answer(record: FitResult) -> dict[str, Any]:
     serious, notes = sentences.warnings_and_notes(record)
     return {
         "headline": sentences.headline(record),
@@ -53,12 +52,12 @@ def _answer(record: Record) -> dict[str, Any]:
     }
 
 
-def render_summary(record: Record) -> str:
+def render_summary(record: FitResult) -> str:
     """A fragment for notebooks."""
     return _templates().get_template("summary.html").render(_answer(record))
 
 
-def render_report(record: Record) -> str:
+def render_report(record: FitResult) -> str:
     from dcbms.present import plots
     from dcbms.present.canvas import MOST_ROWS
     from dcbms.present.effect_plots import effect_plots
@@ -99,7 +98,7 @@ def render_report(record: Record) -> str:
     )
 
 
-def _losses(record: Record, name: str) -> list[tuple[Any, ...]]:
+def _losses(record: FitResult, name: str) -> list[tuple[Any, ...]]:
     """The files or groups that lost the largest share of their rows."""
     table = record.tables[name][["read", "missing", "screened"]]
     share = (table["missing"] + table["screened"]) / table["read"]

@@ -4,9 +4,9 @@ import math
 
 import pandas as pd
 
-from dcbms.errors import counted
-from dcbms.result.outcome import OUT
-from dcbms.result.record import Record
+from dcbms.result.fit_result import FitResult
+from dcbms.result.inference import OUT
+from dcbms.text import counted
 
 _METHODS = {
     "bma": "Bayesian model averaging",
@@ -47,7 +47,7 @@ def joined(names: list[str], most: int = 12) -> str:
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
 
 
-def ranked_terms(record: Record) -> pd.DataFrame:
+def ranked_terms(record: FitResult) -> pd.DataFrame:
     """Selected terms by the size of their effect, then the others by probability."""
     terms = record.tables["terms"]
     chosen, others = terms[terms["selected"]], terms[~terms["selected"]]
@@ -59,7 +59,7 @@ def ranked_terms(record: Record) -> pd.DataFrame:
     )
 
 
-def headline(record: Record) -> str:
+def headline(record: FitResult) -> str:
     """Which terms were selected."""
     terms, target = ranked_terms(record), record.summary["target"]
     chosen = terms.index[terms["selected"]].tolist()
@@ -69,7 +69,7 @@ def headline(record: Record) -> str:
     return f"{len(chosen):,} of {counted(len(terms), 'term')} {verb} {target}: {joined(chosen)}."
 
 
-def certainty(record: Record) -> str:
+def certainty(record: FitResult) -> str:
     """Which terms are in doubt."""
     chances = record.tables["terms"]["inclusion_probability"]
     doubtful = chances[(chances > OUT) & (chances < 1 - OUT)].sort_values(ascending=False)
@@ -86,7 +86,7 @@ def certainty(record: Record) -> str:
     return " ".join([*(said or ["Every term is clearly in or clearly out."]), best])
 
 
-def accuracy(record: Record) -> str:
+def accuracy(record: FitResult) -> str:
     """How well the fit predicts."""
     summary = record.summary
     if summary["family"] != "gaussian":
@@ -104,7 +104,7 @@ def accuracy(record: Record) -> str:
     return text
 
 
-def _family_accuracy(record: Record) -> str:
+def _family_accuracy(record: FitResult) -> str:
     summary, figures = record.summary, record.summary["in_sample"]
     text = {"binomial": "A logistic fit", "poisson": "A Poisson fit"}[summary["family"]]
     text += f" of the chance of {summary['event']!r}." if summary["event"] else "."
@@ -119,7 +119,7 @@ def _family_accuracy(record: Record) -> str:
     return f"{text} On {figures['rows']:,} rows that were fitted, {joined(shown)}."
 
 
-def assumptions(record: Record) -> str:
+def assumptions(record: FitResult) -> str:
     """What the errors and the prediction intervals take the noise to be."""
     errors, normal = record.summary["errors"], record.summary["family"] == "gaussian"
     if errors["kind"] == "clustered":
@@ -138,7 +138,7 @@ def assumptions(record: Record) -> str:
     return f"{text} Prediction intervals follow the residuals." if banded else text
 
 
-def row_account(record: Record) -> str:
+def row_account(record: FitResult) -> str:
     rows = record.summary["rows"]
     if rows["used"] == rows["read"]:
         return f"All {rows['read']:,} rows were used."
@@ -155,7 +155,7 @@ def row_account(record: Record) -> str:
     return f"{rows['used']:,} of {rows['read']:,} rows were used: {joined(lost)}."
 
 
-def changes(record: Record) -> str:
+def changes(record: FitResult) -> str:
     """What the last update changed; empty if there was none."""
     if not (update := record.summary["update"]):
         return ""
@@ -171,7 +171,7 @@ def changes(record: Record) -> str:
     return " ".join([added, *(moves or ["No term entered or left."])])
 
 
-def answer(record: Record) -> list[str]:
+def answer(record: FitResult) -> list[str]:
     """What follows the headline."""
     return [
         line
@@ -186,7 +186,7 @@ def answer(record: Record) -> list[str]:
     ]
 
 
-def provenance(record: Record) -> str:
+def provenance(record: FitResult) -> str:
     """How the fit was made."""
     summary, settings = record.summary, record.settings
     count = summary["subsets"]["count"]
@@ -197,7 +197,7 @@ def provenance(record: Record) -> str:
             f" The rows were dealt {dealt} into {count} subsets, {_COMBINATIONS[settings.combine]}."
         )
     text += f" Run with engine {summary['engine']}, reader {summary['reader']}."
-    if version := record.scanned.provenance.version:
+    if version := record.statistics.provenance.version:
         text += f" Read from {version}."
     if state := summary["convergence"]:
         text += (
@@ -207,9 +207,9 @@ def provenance(record: Record) -> str:
     return text
 
 
-def legend(record: Record) -> str:
+def legend(record: FitResult) -> str:
     """What the columns of the table of terms mean."""
-    family = record.scanned.plan.design.family
+    family = record.statistics.plan.design.family
     scale = f"log {family.ratio}" if family else "prediction"
     text = (
         "Probability: that the term belongs in the model. Effect: how much it moves the"
@@ -221,7 +221,7 @@ def legend(record: Record) -> str:
     return f"{text} Coefficient: the change for {unit}."
 
 
-def warnings_and_notes(record: Record) -> tuple[list[str], list[str]]:
+def warnings_and_notes(record: FitResult) -> tuple[list[str], list[str]]:
     """The warnings that put the answer in doubt, and the others."""
     serious = record.summary["serious"]
     return serious, [text for text in record.summary["warnings"] if text not in serious]

@@ -7,12 +7,11 @@ from itertools import compress
 
 import pandas as pd
 
-from dcbms.errors import counted
 from dcbms.present.sentences import chance, number, ranked_terms
-from dcbms.result.outcome import OUT
-from dcbms.result.record import Record
+from dcbms.result.fit_result import FitResult
+from dcbms.result.inference import OUT
 from dcbms.terms.design import Term
-from dcbms.text import printable
+from dcbms.text import counted, printable
 
 _LEVELS = 4  # shown for each term, unless everything is asked for
 _UNSELECTED = 5
@@ -32,14 +31,14 @@ class Row:
     detail: bool = False  # it belongs to the term above it
 
 
-def value_heading(record: Record) -> str:
-    family = record.scanned.plan.design.family
+def value_heading(record: FitResult) -> str:
+    family = record.statistics.plan.design.family
     return f"{family.ratio} ratio" if family else "coefficient"
 
 
-def term_rows(record: Record, most: int | None) -> list[Row]:
+def term_rows(record: FitResult, most: int | None) -> list[Row]:
     """The leading terms, up to `most`, with their largest levels; or with None, everything."""
-    design, ranked = record.scanned.plan.design, ranked_terms(record)
+    design, ranked = record.statistics.plan.design, ranked_terms(record)
     coefficients, terms = record.tables["coefficients"], {t.name: t for t in design.terms}
     selected = len(record.summary["selected"])
     shown = (
@@ -75,16 +74,18 @@ def _kind(term: Term) -> str:
     return counted(term.width, "level" if len(term.variables) == 1 else "cell")
 
 
-def _value(record: Record, column: "pd.Series[float]") -> tuple[str, str]:
+def _value(record: FitResult, column: "pd.Series[float]") -> tuple[str, str]:
     values, error = [column[key] for key in ("mean", "lower", "upper")], column["sd"]
-    if record.scanned.plan.design.family:
+    if record.statistics.plan.design.family:
         values = [math.exp(min(value, 700)) for value in values]
         error *= values[0]
     mean, lower, upper = (number(value, error) for value in values)
     return mean, f"{lower} to {upper}"
 
 
-def _details(record: Record, term: Term, columns: pd.DataFrame, most: int | None) -> Iterator[Row]:
+def _details(
+    record: FitResult, term: Term, columns: pd.DataFrame, most: int | None
+) -> Iterator[Row]:
     """A categorical's baseline and levels, or a number's gap. A curve's columns say nothing."""
     if any(variable.curve for variable in term.variables):
         return

@@ -10,13 +10,13 @@ from rich.text import Text
 
 from dcbms.present import sentences
 from dcbms.present.term_table import term_rows, value_heading
-from dcbms.result.record import Record
+from dcbms.result.fit_result import FitResult
 from dcbms.text import printable
 
 _MOST_TERMS = 25
 
 
-def print_summary(record: Record, *, everything: bool = False) -> None:
+def print_summary(record: FitResult, *, everything: bool = False) -> None:
     """With `everything`, every term and level is listed."""
     if sys.stdout.isatty():
         _render(record, Console(), everything)
@@ -24,7 +24,7 @@ def print_summary(record: Record, *, everything: bool = False) -> None:
         print(summary_text(record, everything=everything))
 
 
-def _render(record: Record, console: Console, everything: bool) -> None:
+def _render(record: FitResult, console: Console, everything: bool) -> None:
     """Everything is printed as `Text`, so no name is ever read as markup."""
     serious, notes = sentences.warnings_and_notes(record)
     console.print(Text(printable(sentences.headline(record)), "bold"))
@@ -60,7 +60,7 @@ def _list(console: Console, title: Text, items: list[str]) -> None:
         console.print(lines)
 
 
-def summary_text(record: Record, *, everything: bool = False) -> str:
+def summary_text(record: FitResult, *, everything: bool = False) -> str:
     text = io.StringIO()
     _render(
         record, Console(file=text, width=100, color_system=None, force_jupyter=False), everything

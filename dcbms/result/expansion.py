@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
-class Expansion:
+class IrlsState:
     scans: int  # the Newton steps of the last fit or update
     converged: bool
     drift: float = 0.0  # how far updates have moved eta since the first rows were scanned

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 from dcbms.arrays import Floats
-from dcbms.stats.noise.bands import Bands
-from dcbms.stats.noise.diagnostics import ResidualPicture
-from dcbms.stats.noise.sandwich import Sandwich
+from dcbms.stats.covariance.residual_histogram import ResidualPicture
+from dcbms.stats.covariance.residual_quantiles import ResidualQuantiles
+from dcbms.stats.covariance.sandwich import Sandwich
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Residuals:
     """The residuals from one line. They serve any fit that predicts nearly as it does."""
 
     line: Floats  # (scanned columns + 1,)
-    bands: Bands | None  # None if there were too few rows
+    bands: ResidualQuantiles | None  # None if there were too few rows
     picture: ResidualPicture
 
 

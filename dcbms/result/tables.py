@@ -16,9 +16,9 @@ from dcbms import __version__
 from dcbms.arrays import Floats, Ints
 from dcbms.errors import Serious
 from dcbms.passes.counts import DiscardedRow
-from dcbms.passes.dealing import Dealer
-from dcbms.result.outcome import Outcome
-from dcbms.result.record import TABLES, Record
+from dcbms.passes.partition import Partitioner
+from dcbms.result.fit_result import TABLES, FitResult
+from dcbms.result.inference import Inference
 from dcbms.stats.combine.estimate import as_posterior
 from dcbms.stats.moments import merged
 from dcbms.stats.regression import Regression
@@ -28,10 +28,10 @@ from dcbms.stats.select.method import ClosedForm
 _LISTED_MODELS = 1024
 
 
-__all__ = ["Outcome", "describe", "subset_groups"]
+__all__ = ["Inference", "describe", "subset_groups"]
 
 
-def describe(outcome: Outcome, warnings: list[str]) -> Record:
+def describe(outcome: Inference, warnings: list[str]) -> FitResult:
     """The finished fit."""
     counts = outcome.scanned.counts
     worst = pd.DataFrame(
@@ -50,7 +50,7 @@ def describe(outcome: Outcome, warnings: list[str]) -> Record:
         ),
     }
     tables = {name: table.rename_axis(TABLES[name]) for name, table in tables.items()}
-    return Record(
+    return FitResult(
         outcome.settings,
         _summary(outcome, warnings),
         tables,
@@ -59,7 +59,7 @@ def describe(outcome: Outcome, warnings: list[str]) -> Record:
     )
 
 
-def _summary(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
+def _summary(outcome: Inference, warnings: list[str]) -> dict[str, Any]:
     answer, scanned, state = outcome.answer, outcome.scanned, outcome.answer.selection.convergence
     read, missing, screened = scanned.counts.totals.tolist()
     rejected = int(
@@ -73,7 +73,7 @@ def _summary(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
         "selected": outcome.term_names[answer.selected].tolist(),
         "family": family.name if family else "gaussian",
         "event": outcomes and outcomes[1],
-        "sigma": None if family else float(np.sqrt(answer.posterior.average.noise)),
+        "sigma": None if family else float(np.sqrt(answer.posterior.average.residual_variance)),
         "rows": {
             "read": read,
             "missing": missing,
@@ -84,7 +84,7 @@ def _summary(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
         "held_out": _held_out(outcome),
         "in_sample": outcome.family_figures
         if family
-        else _figures(outcome, outcome.squared_error(answer.data.moments)),
+        else _figures(outcome, outcome.squared_error(answer.regression.moments)),
         "errors": _errors(outcome),
         "prior_sensitive": list(outcome.prior_sensitive),
         "subsets": {"count": len(outcome.moments), "rejected": int(answer.rejected.sum())},
@@ -115,9 +115,9 @@ def _summary(outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
     }
 
 
-def _figures(outcome: Outcome, squares: float) -> dict[str, float]:
+def _figures(outcome: Inference, squares: float) -> dict[str, float]:
     """From the squared errors of the near subsets' rows; and with the discarded rows' too."""
-    near, screened = outcome.answer.data.moments, outcome.scanned.counts.screened_moments
+    near, screened = outcome.answer.regression.moments, outcome.scanned.counts.screened_moments
     others = [
         p for p, far in zip(outcome.moments, outcome.answer.comparison.far, strict=True) if far
     ]
@@ -134,16 +134,16 @@ def _figures(outcome: Outcome, squares: float) -> dict[str, float]:
     }
 
 
-def _held_out(outcome: Outcome) -> dict[str, Any] | None:
+def _held_out(outcome: Inference) -> dict[str, Any] | None:
     if (accuracy := outcome.accuracy) is None:
         return None
-    figures = _figures(outcome, accuracy.rmse**2 * outcome.answer.data.moments.weight)
+    figures = _figures(outcome, accuracy.rmse**2 * outcome.answer.regression.moments.weight)
     return figures | {"exact": accuracy.exact and not outcome.errors}
 
 
-def _errors(outcome: Outcome) -> dict[str, Any]:
+def _errors(outcome: Inference) -> dict[str, Any]:
     sandwich, residuals = outcome.errors and outcome.errors.sandwich, outcome.residuals
-    banded = outcome.answer.posterior.bands is not None
+    banded = outcome.answer.posterior.residual_quantiles is not None
     judged = residuals and banded == bool(residuals.bands and residuals.bands.needed)
     return {
         "kind": "classical" if not sandwich else "clustered" if sandwich.clustered else "robust",
@@ -164,7 +164,7 @@ def _versions(engine: str) -> dict[str, str]:
     return versions
 
 
-def _terms(outcome: Outcome) -> pd.DataFrame:
+def _terms(outcome: Inference) -> pd.DataFrame:
     answer, space = outcome.answer, outcome.method.space
     votes = [vote.selection.inclusion >= 0.5 for vote in outcome.votes if vote.selection]
     table = pd.DataFrame(
@@ -174,7 +174,7 @@ def _terms(outcome: Outcome) -> pd.DataFrame:
             "prior_probability": space.prior_inclusion() if answer.posterior.bayesian else np.nan,
             "effect": outcome.effects,
             "subset_support": (
-                np.mean(votes, axis=0) * (answer.data.widths > 0) if votes else np.nan
+                np.mean(votes, axis=0) * (answer.regression.widths > 0) if votes else np.nan
             ),
         },
         index=outcome.term_names,
@@ -185,11 +185,11 @@ def _terms(outcome: Outcome) -> pd.DataFrame:
     return table.assign(r_hat=state.r_hat, monte_carlo_error=state.error) if state else table
 
 
-def _coefficients(outcome: Outcome) -> pd.DataFrame:
+def _coefficients(outcome: Inference) -> pd.DataFrame:
     design, posterior, moments = (
         outcome.scanned.plan.design,
         outcome.answer.posterior,
-        outcome.answer.data.moments,
+        outcome.answer.regression.moments,
     )
     mean, sd = posterior.marginals(posterior.average)
     table = pd.DataFrame(
@@ -213,7 +213,7 @@ def _coefficients(outcome: Outcome) -> pd.DataFrame:
     return table if outcome.settings.intercept else table.iloc[1:]
 
 
-def _least_squares(outcome: Outcome) -> Floats:
+def _least_squares(outcome: Inference) -> Floats:
     """The selected terms fitted to all complete rows, screened and rejected ones too; else NaN."""
     space, screened = outcome.method.space, outcome.scanned.counts.screened_moments
     columns = outcome.scanned.plan.design.model_columns
@@ -226,7 +226,7 @@ def _least_squares(outcome: Outcome) -> Floats:
     return np.where(np.isin(np.arange(len(mean)), [0, *(fit.columns + 1)]), mean, np.nan)
 
 
-def _models(outcome: Outcome) -> pd.DataFrame:
+def _models(outcome: Inference) -> pd.DataFrame:
     selection, names = outcome.answer.selection, outcome.term_names
     models = selection.models[:_LISTED_MODELS]
     columns = {
@@ -237,18 +237,18 @@ def _models(outcome: Outcome) -> pd.DataFrame:
     return pd.DataFrame(columns, index=np.arange(1, len(models) + 1))
 
 
-def subset_groups(dealer: Dealer) -> list[list[str]]:
+def subset_groups(partitioner: Partitioner) -> list[list[str]]:
     """The names of the groups in each subset."""
-    groups: list[list[str]] = [[] for _ in range(dealer.subsets)]
-    for group, home in zip(dealer.groups, dealer.homes, strict=True):
+    groups: list[list[str]] = [[] for _ in range(partitioner.subsets)]
+    for group, home in zip(partitioner.groups, partitioner.subset_of_group, strict=True):
         groups[home].append(group)
     return groups
 
 
-def _subsets(outcome: Outcome) -> pd.DataFrame:
+def _subsets(outcome: Inference) -> pd.DataFrame:
     answer, names = outcome.answer, outcome.term_names
     selections = [vote.selection for vote in outcome.votes]
-    usable = answer.data.widths > 0
+    usable = answer.regression.widths > 0
     return pd.DataFrame(
         {
             "rows": [int(part.rows) for part in outcome.moments],
@@ -256,7 +256,7 @@ def _subsets(outcome: Outcome) -> pd.DataFrame:
             "weight": answer.shares,
             "rejected": answer.rejected,
             "sigma": answer.comparison.sigma,
-            "groups": subset_groups(outcome.scanned.plan.dealer),
+            "groups": subset_groups(outcome.scanned.plan.partitioner),
             "selected": [
                 names[outcome.method.chosen(s) & usable].tolist() if s else [] for s in selections
             ],
@@ -275,8 +275,8 @@ def _counts(names: Sequence[str], counts: Ints) -> pd.DataFrame:
     )
 
 
-def _groups(outcome: Outcome) -> pd.DataFrame:
-    dealer = outcome.scanned.plan.dealer
-    homes = np.array(dealer.homes, int)
-    table = _counts(dealer.groups, outcome.scanned.counts.groups[:, :-1])
+def _groups(outcome: Inference) -> pd.DataFrame:
+    partitioner = outcome.scanned.plan.partitioner
+    homes = np.array(partitioner.subset_of_group, int)
+    table = _counts(partitioner.groups, outcome.scanned.counts.groups[:, :-1])
     return table.assign(subset=homes, rejected=outcome.answer.rejected[homes])

@@ -28,7 +28,7 @@ def pivot_tolerance(inflation: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Family:
+class CollinearSet:
     """Terms that are tied together by linear dependencies, and the columns that take part."""
 
     terms: Ints
@@ -94,7 +94,7 @@ class Aliases:
     space: ModelSpace
     term_of: Ints  # (columns,)
     rank: int
-    families: list[Family]
+    collinear_sets: list[CollinearSet]
 
     @classmethod
     def of(cls, gram: Gram, space: ModelSpace, term_of: Ints, rows: float) -> "Aliases":
@@ -119,17 +119,17 @@ class Aliases:
             columns = np.flatnonzero(involved & (label[term_of] == name))
             terms, owner = np.unique(term_of[columns], return_inverse=True)
             cross = gram.features[np.ix_(columns, columns)]
-            families.append(Family(terms, columns, owner, whole[terms], cross))
+            families.append(CollinearSet(terms, columns, owner, whole[terms], cross))
         return cls(space, term_of, rank, families)
 
     def __bool__(self) -> bool:
-        return bool(self.families)
+        return bool(self.collinear_sets)
 
     @cached_property
-    def family_of(self) -> Ints:
+    def set_of(self) -> Ints:
         """(terms,): each term's family, or -1."""
         family_of = np.full(self.space.terms, -1)
-        for index, family in enumerate(self.families):
+        for index, family in enumerate(self.collinear_sets):
             family_of[family.terms] = index
         return family_of
 
@@ -137,7 +137,7 @@ class Aliases:
     def involved(self) -> Bools:
         """(columns,): those that take part in a dependency."""
         involved = np.zeros(len(self.term_of), bool)
-        for family in self.families:
+        for family in self.collinear_sets:
             involved[family.columns] = True
         return involved
 
@@ -145,13 +145,13 @@ class Aliases:
     def replaceable(self) -> Bools:
         """(terms,): the free terms that others can make redundant."""
         whole = np.bincount(self.term_of, ~self.involved, self.space.terms) == 0
-        return np.asarray(whole & (self.family_of >= 0) & self.space.free)
+        return np.asarray(whole & (self.set_of >= 0) & self.space.free)
 
     @cached_property
     def copies(self) -> list[Ints]:
         """Sets of free terms of which each spans just what each other one does."""
         found: list[Ints] = []
-        for family in self.families:
+        for family in self.collinear_sets:
             widths, places = np.bincount(family.owner), np.arange(len(family.terms))
             left, starts = self.replaceable[family.terms], np.cumsum(widths) - widths
             for term in np.flatnonzero(left):
@@ -173,7 +173,7 @@ class Aliases:
         A term that is forced, or that an interaction in the model needs, is never redundant.
         """
         basis, redundant = models[:, self.term_of], np.zeros(models.shape, bool)
-        for family in self.families if len(models) else ():
+        for family in self.collinear_sets if len(models) else ():
             found = family.examine(models[:, family.terms])
             basis[:, family.columns] &= ~found[:, : len(family.columns)]
             redundant[:, family.terms] = found[:, len(family.columns) :]
@@ -190,7 +190,7 @@ class Aliases:
     def spans(self, model: Bools) -> Bools:
         """The model's terms, and those that would add nothing to them."""
         spanned = model.copy()
-        for family in self.families:
+        for family in self.collinear_sets:
             spanned[family.terms] = family.spans(model[family.terms])
         return spanned
 
@@ -204,7 +204,7 @@ class Aliases:
     def null_space(self, model: Bools) -> Floats:
         """Orthonormal combinations of the model's columns that are zero: (all columns, count)."""
         parts = [np.zeros((len(self.term_of), 0))]
-        for family in self.families:
+        for family in self.collinear_sets:
             if family.examine(model[None, family.terms])[0, : len(family.columns)].any():
                 vectors = family.null_space(model[family.terms])
                 parts.append(np.zeros((len(self.term_of), vectors.shape[1])))

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from dcbms.arrays import MAD_TO_SD, Floats, Ints
+from dcbms.stats.block import Block, LinearPredictor, Sums
 from dcbms.stats.moments import Moments
-from dcbms.stats.rows import Block, Sums
 
 _CLOSE_FIT = 3e-3  # of the target's spread; below this, cross-products of y lose too many digits
 
@@ -51,9 +51,11 @@ class Centring:
         if self.close_fit:
             block.target[:] += block.dot(self.anchor) * block.ones
 
-    def residuals(self, block: Block, line: Floats) -> Floats:
-        """y less [X 1] @ line, for a block that is relative to the origin."""
-        return block.target - block.dot(line[:-1]) + float(self.origin[-1] - line[-1])
+    def residuals(self, block: Block, predictor: LinearPredictor) -> Floats:
+        """Return y - eta, for a block that is relative to the origin."""
+        return (
+            block.target - block.dot(predictor.coef) + float(self.origin[-1] - predictor.intercept)
+        )
 
     def moments(self, sums: Sums, subset: int = 0) -> Moments:
         """The moments of prepared blocks."""

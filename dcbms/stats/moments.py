@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from dcbms.arrays import Floats, Ints
+from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.gram import Gram
 
 
@@ -115,11 +115,6 @@ class Moments:
         products[:-1, :-1] += self.cross[:-1, :-1]
         return products
 
-    def root_mean_square(self, line: Floats) -> float:
-        """That of [X - origin, 1] @ line over the rows, by their weights."""
-        spread = max(float(line[:-1] @ self.cross[:-1, :-1] @ line[:-1]), 0) / self.weight
-        return float(np.sqrt(spread + (self.mean[:-1] @ line[:-1] + line[-1]) ** 2))
-
     def gram(self, intercept: bool) -> Gram:
         """The same cross-products, ready for solving."""
         return Gram(self.products(intercept), self.anchor)
@@ -140,6 +135,11 @@ class Moments:
 def merged(parts: Iterable[Moments]) -> Moments:
     """The moments of the rows of all these parts together."""
     return reduce(Moments.__add__, parts)
+
+
+def merged_except(parts: Sequence[Moments], left_out: Bools) -> Moments:
+    """Merge the parts that `left_out` (parts,) does not mark, such as the near subsets."""
+    return merged(part for part, out in zip(parts, left_out, strict=True) if not out)
 
 
 def leaving_each_out(parts: Sequence[Moments], rest: Moments | None = None) -> Iterator[Moments]:

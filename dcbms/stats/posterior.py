@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.noise.bands import Bands
+from dcbms.stats.block import LinearPredictor
+from dcbms.stats.covariance.residual_quantiles import ResidualQuantiles
 
 LISTED_MODELS = 4096
 """The most models that a search reports."""
@@ -28,21 +29,21 @@ class Coefficients:
     columns: Ints  # the slopes of all other columns are exactly zero
     mean: Floats
     covariance: Floats
-    offset: float
-    noise: float  # E[sigma^2]
-    offset_covariance: Floats | None = None
+    centred_intercept: float
+    residual_variance: float  # E[sigma^2]
+    intercept_covariance: Floats | None = None
 
     def joint(self, offset_weight: float) -> Floats:
         """The covariance of the slopes and then the offset."""
         joint = np.zeros((len(self.mean) + 1,) * 2)
-        joint[:-1, :-1], joint[-1, -1] = self.covariance, self.noise / offset_weight
-        if self.offset_covariance is not None:
-            joint[-1] = joint[:, -1] = self.offset_covariance
+        joint[:-1, :-1], joint[-1, -1] = self.covariance, self.residual_variance / offset_weight
+        if self.intercept_covariance is not None:
+            joint[-1] = joint[:, -1] = self.intercept_covariance
         return joint
 
     def with_joint(self, joint: Floats) -> "Coefficients":
         joint = (joint + joint.T) / 2
-        return replace(self, covariance=joint[:-1, :-1], offset_covariance=joint[-1])
+        return replace(self, covariance=joint[:-1, :-1], intercept_covariance=joint[-1])
 
     def over(self, columns: Ints) -> "Coefficients":
         """The same posterior, written out over these ascending columns."""
@@ -69,16 +70,18 @@ def averaged(parts: Sequence[Coefficients], weights: Floats) -> Coefficients:
         within[np.ix_(places, places)] += weight * part.covariance
     mean = weights @ means
     between = (means - mean).T @ ((means - mean) * weights[:, None])
-    offset, noise = weights @ np.array([(part.offset, part.noise) for part in parts])
+    offset, noise = weights @ np.array(
+        [(part.centred_intercept, part.residual_variance) for part in parts]
+    )
     average = Coefficients(columns, mean, within + between, float(offset), float(noise))
-    if parts[0].offset_covariance is None:
+    if parts[0].intercept_covariance is None:
         return average
-    apart = np.array([part.offset for part in parts]) - offset
+    apart = np.array([part.centred_intercept for part in parts]) - offset
     with_offset = np.append((weights * apart) @ (means - mean), weights @ apart**2)
     for part, weight in zip(parts, weights, strict=True):
         places = np.append(np.searchsorted(columns, part.columns), -1)
-        with_offset[places] += weight * np.asarray(part.offset_covariance)
-    return replace(average, offset_covariance=with_offset)
+        with_offset[places] += weight * np.asarray(part.intercept_covariance)
+    return replace(average, intercept_covariance=with_offset)
 
 
 @dataclass(frozen=True)
@@ -146,11 +149,15 @@ class Posterior:
     components: list[Coefficients]
     weights: Floats  # (components,)
     centre: Floats  # (all columns,)
-    offset_weight: float  # total weight of the rows; infinite where there is no intercept
+    intercept_weight: float  # total weight of the rows; infinite where there is no intercept
     degrees_of_freedom: float
     bayesian: bool  # if not, the moments are least squares' estimates and standard errors
-    groups: int | None = None  # of clustered errors: coefficients are then t with one fewer degrees
-    bands: Bands | None = None  # the noise of a new row, if it is not normal
+    clusters: int | None = (
+        None  # of clustered errors: coefficients are then t with one fewer degrees
+    )
+    residual_quantiles: ResidualQuantiles | None = (
+        None  # the noise of a new row, if it is not normal
+    )
     dispensable: tuple[int, ...] = ()  # the terms that a prediction can do without
     empty_columns: tuple[int, ...] = ()  # the scanned columns of levels and cells that had no row
 
@@ -170,15 +177,17 @@ class Posterior:
     @property
     def _coefficient_law(self) -> tuple[float, float]:
         """The degrees of freedom of a coefficient's t, and its scale in standard deviations."""
-        return (self.groups - 1, 1.0) if self.groups else (self.degrees_of_freedom, self._t_scale)
+        return (
+            (self.clusters - 1, 1.0) if self.clusters else (self.degrees_of_freedom, self._t_scale)
+        )
 
     def marginals(self, part: Coefficients) -> tuple[Floats, Floats]:
         """Means and standard deviations of the intercept, then of every column's slope."""
         centre = self.centre[part.columns]
         mean, variance = np.zeros((2, len(self.centre) + 1))
-        mean[0] = part.offset - centre @ part.mean
+        mean[0] = part.centred_intercept - centre @ part.mean
         to_zero = np.append(-centre, 1)
-        variance[0] = to_zero @ part.joint(self.offset_weight) @ to_zero
+        variance[0] = to_zero @ part.joint(self.intercept_weight) @ to_zero
         mean[1 + part.columns], variance[1 + part.columns] = part.mean, np.diag(part.covariance)
         return mean, np.sqrt(np.maximum(variance, 0))
 
@@ -208,8 +217,8 @@ class Posterior:
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return np.where(on_atom & (at_zero > 0), 0.0, high)
 
-    def in_block(self, columns: Ints, origin: Floats) -> tuple[Floats, Floats]:
-        """The mean and covariance of the line, which multiplies a block's row [X - origin, 1].
+    def linear_predictor(self, columns: Ints, origin: Floats) -> tuple[LinearPredictor, Floats]:
+        """The mean and covariance of the vector, which multiplies a block's row [X - origin, 1].
 
         `columns` are the places of the model's columns in the block.
         """
@@ -218,9 +227,11 @@ class Posterior:
         to_origin = np.eye(len(places))
         to_origin[-1, :-1] = origin[places[:-1]] - self.centre[fit.columns]
         mean, covariance = np.zeros(size), np.zeros((size, size))
-        mean[places] = to_origin @ np.append(fit.mean, fit.offset)
-        covariance[np.ix_(places, places)] = to_origin @ fit.joint(self.offset_weight) @ to_origin.T
-        return mean, covariance
+        mean[places] = to_origin @ np.append(fit.mean, fit.centred_intercept)
+        covariance[np.ix_(places, places)] = (
+            to_origin @ fit.joint(self.intercept_weight) @ to_origin.T
+        )
+        return LinearPredictor.from_vector(mean), covariance
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
         """Independent draws of the offset (count,), slopes (count, columns) and sigma (count,).
@@ -235,27 +246,27 @@ class Posterior:
         shape = self.degrees_of_freedom / 2
         for index in np.unique(chosen):
             part, rows = self.components[index], np.flatnonzero(chosen == index)
-            rate = part.noise * shape * self._t_scale**2
+            rate = part.residual_variance * shape * self._t_scale**2
             size = len(part.columns) + 1
-            variance = np.full(len(rows), part.noise)
+            variance = np.full(len(rows), part.residual_variance)
             normal = rng.standard_normal((len(rows), size))
             for _ in range(_GIBBS_SWEEPS):
                 distance = variance * (normal**2).sum(axis=1)
                 variance = (rate + distance / 2) / rng.gamma(shape + size / 2, size=len(rows))
                 normal = rng.standard_normal((len(rows), size))
-            step = normal * np.sqrt(variance / part.noise)[:, None]
-            if self.groups:
+            step = normal * np.sqrt(variance / part.residual_variance)[:, None]
+            if self.clusters:
                 step = normal / np.sqrt(
-                    rng.chisquare(self.groups - 1, (len(rows), 1)) / (self.groups - 1)
+                    rng.chisquare(self.clusters - 1, (len(rows), 1)) / (self.clusters - 1)
                 )
-            if part.offset_covariance is None:
-                offset_sd = np.sqrt(part.noise / self.offset_weight)
+            if part.intercept_covariance is None:
+                offset_sd = np.sqrt(part.residual_variance / self.intercept_weight)
                 step = np.column_stack(
                     [step[:, 1:] @ _root(part.covariance).T, step[:, 0] * offset_sd]
                 )
             else:
-                step = step @ _root(part.joint(self.offset_weight)).T
-            offset[rows] = part.offset + step[:, -1]
+                step = step @ _root(part.joint(self.intercept_weight)).T
+            offset[rows] = part.centred_intercept + step[:, -1]
             slopes[np.ix_(rows, part.columns)] = part.mean + step[:, :-1]
             sigma[rows] = np.sqrt(variance)
         return offset, slopes, sigma

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from dcbms.arrays import Floats
-from dcbms.stats.glm.families import Family
-from dcbms.stats.noise.bands import Bands
+from dcbms.stats.covariance.residual_quantiles import ResidualQuantiles
+from dcbms.stats.families.base import Family
 from dcbms.stats.posterior import Posterior
 
 
@@ -16,7 +16,7 @@ class PredictiveLaw:
     """Student's t, or the residuals' own quantiles. Arrays are (rows,) unless said otherwise."""
 
     noise: float  # sigma^2, for a row of weight 1
-    bands: Bands | None
+    bands: ResidualQuantiles | None
     coverage: float
     half_width: float  # of Student's interval, in standard deviations
     function: str | None  # "log" or "log1p", if the fit is of that of the target
@@ -24,7 +24,13 @@ class PredictiveLaw:
     @classmethod
     def of(cls, posterior: Posterior, coverage: float, function: str | None) -> "PredictiveLaw":
         half_width = posterior.half_width(coverage)
-        return cls(posterior.average.noise, posterior.bands, coverage, half_width, function)
+        return cls(
+            posterior.average.residual_variance,
+            posterior.residual_quantiles,
+            coverage,
+            half_width,
+            function,
+        )
 
     def on_own_scale(self, values: Floats) -> Floats:
         """Values on the scale of the fit, taken back to that of the target."""

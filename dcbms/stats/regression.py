@@ -21,7 +21,7 @@ class Regression:
 
     moments: Moments  # all columns, on their own scale
     space: ModelSpace
-    live: Ints  # the columns that can add something to a model
+    estimable: Ints  # the columns that can add something to a model
     constant: Bools  # (all columns,)
     scale: Floats  # (live,)
     gram: Gram  # of the live columns, which may be aliased with those of other terms
@@ -40,7 +40,7 @@ class Regression:
 
         data = over(np.flatnonzero(~constant))
         useless = _never_useful(data)
-        return over(data.live[~useless]) if useless.any() else data
+        return over(data.estimable[~useless]) if useless.any() else data
 
     @property
     def rows(self) -> float:
@@ -63,7 +63,7 @@ class Regression:
 
     @cached_property
     def term_of(self) -> Ints:
-        return self.space.term_of[self.live]
+        return self.space.term_of[self.estimable]
 
     @cached_property
     def widths(self) -> Ints:
@@ -75,7 +75,7 @@ class Regression:
         """The highest rank that the rows support. Near saturation any columns fit anything."""
         room = int(self.rows) - 3
         if self.rank <= room:
-            return len(self.live)
+            return len(self.estimable)
         return max(min(room, int(self.rows) // 2), int(self.widths[self.space.always].sum()))
 
     @cached_property
@@ -125,8 +125,8 @@ def _never_useful(data: Regression) -> Bools:
 
     Those are the earlier columns of their own term, its parents' columns, and the forced ones.
     """
-    space, useless = data.space, np.zeros(len(data.live), bool)
-    for family in data.aliases.families:
+    space, useless = data.space, np.zeros(len(data.estimable), bool)
+    for family in data.aliases.collinear_sets:
         term_of = data.term_of[family.columns]
         for term in family.terms:
             given = space.always & ~space.always[term]

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import betaln, gammaln, logsumexp
 
 from dcbms.arrays import Bools, Floats, Ints
+from dcbms.limits import LIMITS
 
-_MOST_PARENTS_COUNTED = 16
 _SAMPLED_PARENT_SETS = 20_000
 
 
@@ -92,7 +92,7 @@ class ModelSpace:
         of parents are listed: all of them, or past 16 parents a weighted sample.
         """
         parents = np.setdiff1d(self.heredity[:, 1], np.flatnonzero(self.always))
-        listed = len(parents) <= _MOST_PARENTS_COUNTED
+        listed = len(parents) <= LIMITS.enumerated_parents
         if listed:
             chosen = (np.arange(2 ** len(parents))[:, None] >> np.arange(len(parents))) & 1 == 1
         else:

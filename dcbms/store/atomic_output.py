@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-from dcbms.errors import DcbmsError, listed
+from dcbms.errors import DcbmsError
 from dcbms.io.listing import fixed_part
 from dcbms.io.storage import (
     ArrowStorage,
@@ -31,6 +31,7 @@ from dcbms.io.storage import (
 )
 from dcbms.passes.base import Result
 from dcbms.store import fit_files
+from dcbms.text import listed
 
 MARKER = "_dcbms.json"
 """In an output that is a table. Its name makes Spark and pyarrow pass over it."""

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from dcbms import __version__
 from dcbms.errors import DcbmsError
-from dcbms.result.record import FORMAT, FORMAT_VERSION, TABLES, Record
+from dcbms.result.fit_result import FORMAT, FORMAT_VERSION, TABLES, FitResult
 from dcbms.settings import Settings
 from dcbms.store import json_values
 from dcbms.store.matrices import (
@@ -35,9 +35,9 @@ _NAMES = pa.list_(pa.string())
 _LIST_COLUMNS = {"models": ("terms",), "subsets": ("groups", "selected")}
 
 
-def to_files(record: Record) -> dict[str, bytes]:
+def to_files(record: FitResult) -> dict[str, bytes]:
     """The summary comes last, and holds the others' checksums."""
-    scanned, posterior = record.scanned, record.posterior
+    scanned, posterior = record.statistics, record.posterior
     files = {
         f"{name}.parquet": _parquet(_as_arrow(name, table)) for name, table in record.tables.items()
     }
@@ -56,7 +56,7 @@ def to_files(record: Record) -> dict[str, bytes]:
     return files
 
 
-def from_files(read: Callable[[str], bytes], shown: str) -> Record:
+def from_files(read: Callable[[str], bytes], shown: str) -> FitResult:
     """A fit of any released format, from a function that reads its files by name."""
     try:
         summary = json.loads(read(SUMMARY))
@@ -104,14 +104,14 @@ def _checked_contents(
     return Contents(summary, json.loads(files[_SCAN]), tables)
 
 
-def _restored(contents: Contents) -> Record:
+def _restored(contents: Contents) -> FitResult:
     summary, tables = dict(contents.summary), contents.tables
     settings, stored = Settings(**summary.pop("settings")), StoredScan(**contents.scan)
     moments = moments_from(tables["moments"], stored.restore_plan().centring)
     scanned = stored.restore(moments, meats_from(tables["sandwich"], len(stored.origin)))
     residuals = scanned.noise and scanned.noise.residuals
     bands = residuals.bands if residuals else None
-    return Record(
+    return FitResult(
         settings,
         summary,
         {name: _as_pandas(name, tables[name]) for name in TABLES},

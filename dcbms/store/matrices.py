@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from dcbms.arrays import Floats
 from dcbms.stats.centring import Centring
+from dcbms.stats.covariance.residual_quantiles import ResidualQuantiles
+from dcbms.stats.covariance.sandwich import Meat
 from dcbms.stats.moments import Moments
-from dcbms.stats.noise.bands import Bands
-from dcbms.stats.noise.sandwich import Meat
 from dcbms.stats.posterior import Coefficients, Posterior
 from dcbms.store.schema.scan import StoredPosterior
 
@@ -78,19 +78,21 @@ def posterior_table(posterior: Posterior) -> pa.Table:
     return pa.table(
         {
             "weight": [None, *posterior.weights.tolist()],
-            "level": [part.offset for part in parts],
-            "noise": [part.noise for part in parts],
+            "level": [part.centred_intercept for part in parts],
+            "noise": [part.residual_variance for part in parts],
             "columns": pa.array([part.columns.tolist() for part in parts], pa.list_(pa.int64())),
             "mean": _lists([part.mean for part in parts]),
             "covariance": _lists([_upper(part.covariance) for part in parts]),
             "offset_covariance": pa.array(
-                [part.offset_covariance for part in parts], pa.list_(pa.float64())
+                [part.intercept_covariance for part in parts], pa.list_(pa.float64())
             ),
         }
     )
 
 
-def posterior_from(table: pa.Table, shared: StoredPosterior, bands: Bands | None) -> Posterior:
+def posterior_from(
+    table: pa.Table, shared: StoredPosterior, bands: ResidualQuantiles | None
+) -> Posterior:
     average, *components = (
         Coefficients(
             row["columns"],

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from dcbms.arrays import Floats, Ints
-from dcbms.stats.glm.families import Family
-from dcbms.stats.rows import Block
+from dcbms.stats.block import Block
+from dcbms.stats.families.base import Family
 from dcbms.terms.encoding import Encoded, Encoder
 from dcbms.terms.variable import Variable
 

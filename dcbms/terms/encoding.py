@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.errors import DcbmsError
-from dcbms.stats.glm.families import Family
-from dcbms.stats.rows import Block, Indicator
+from dcbms.stats.block import Block, Indicator
+from dcbms.stats.families.base import Family
 from dcbms.terms.variable import MISSING_CODE, UNSEEN_CODE, Values, Variable
 
 

@@ -97,7 +97,7 @@ def test_update_checks_its_flags_against_its_own_engine(cli, tmp_path, monkeypat
         used.append((settings.engine, settings.reader))
         return record
 
-    monkeypatch.setattr(commands.updating, "update", update)
+    monkeypatch.setattr(commands, "update_result", update)
     command = "update", "fit", "table", "--output", "fit", "--overwrite", "--reader", "spark"
     assert cli(*command)[0] == 0
     assert used == [("auto", "spark")]

@@ -8,7 +8,7 @@ import pytest
 from helpers import EFFECTS, ROOT, TRUE, flights, shops, simulated, warned
 
 import dcbms
-from dcbms.passes import moments
+from dcbms.limits import LIMITS
 
 COMBINATIONS = ["pooled", "model", "estimate"]
 
@@ -175,8 +175,8 @@ def test_more_columns_than_a_subset_has_rows(combine):
 def test_shuffling_rows_gives_the_moments_answer(monkeypatch):
     table = shops(70_000).assign(w=lambda t: t["price"].abs())
     usual = dcbms.fit(table, target="y", weights="w")
-    monkeypatch.setattr(moments, "TASK_BYTES", 0)
-    monkeypatch.setattr(moments, "FEWEST_SUBSETS", 0)
+    monkeypatch.setattr(LIMITS, "task_moment_bytes", 0)
+    monkeypatch.setattr(LIMITS, "task_moment_subsets", 0)
     shuffled = dcbms.fit(table, target="y", weights="w")
     np.testing.assert_allclose(shuffled.subsets["sigma"], usual.subsets["sigma"], rtol=1e-10)
     np.testing.assert_allclose(shuffled.coefficients["mean"], usual.coefficients["mean"], rtol=1e-8)

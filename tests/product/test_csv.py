@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_same_fit, shops, warned
 
 import dcbms
-from dcbms.io.csv import layout
+from dcbms.limits import LIMITS
 
 TABLE = shops(120).assign(price=lambda t: (t["price"] * 150).round(2)).round(4)
 TEXT = TABLE.to_csv(index=False)
@@ -115,7 +115,7 @@ def test_doubt_is_an_error_that_names_the_cause(content, message, settled_by, fi
 
 
 def test_a_stray_word_past_the_sample_is_found(fit, monkeypatch):
-    monkeypatch.setattr(layout, "_SAMPLE_LINES", 20)
+    monkeypatch.setattr(LIMITS, "csv_sample_lines", 20)
     with pytest.raises(dcbms.DcbmsError, match="'oops' in data row 121"):
         fit(f"{TEXT}oops,0,True,Bern,1\n")
 

@@ -14,12 +14,13 @@ import pyarrow as pa
 import pytest
 
 from dcbms import DcbmsError
-from dcbms.io.csv import content, dates, layout, reader, rows
+from dcbms.io.csv import dates
 from dcbms.io.csv.cells import UnreadableValueError
 from dcbms.io.source import CATEGORICAL, PROBLEM
+from dcbms.limits import LIMITS
 from dcbms.settings import parse_settings
-from dcbms.workflow.opening import Opener
-from dcbms.workflow.workspace import Workspace
+from dcbms.workflow.inputs.opener import Opener
+from dcbms.workflow.inputs.workspace import Workspace
 
 DAYS = pd.Series(pd.date_range("2024-01-01", periods=60, unit="us"))
 MOMENTS = DAYS + pd.to_timedelta(np.arange(60) * 23, "min").as_unit("us")
@@ -50,9 +51,9 @@ def read(tmp_path):
 @pytest.fixture
 def long_files(monkeypatch):
     """Makes a file of 60 rows longer than the sample, and than a block."""
-    monkeypatch.setattr(layout, "_SAMPLE_LINES", 10)
-    monkeypatch.setattr(content, "_HEAD_BYTES", 256)
-    monkeypatch.setattr(rows, "_BLOCK", 400)
+    monkeypatch.setattr(LIMITS, "csv_sample_lines", 10)
+    monkeypatch.setattr(LIMITS, "csv_head_bytes", 256)
+    monkeypatch.setattr(LIMITS, "csv_block_characters", 400)
 
 
 def column(values, name="x"):
@@ -216,7 +217,7 @@ def test_rows_that_only_look_like_totals_stay(read):
 
 @pytest.mark.usefixtures("long_files")
 def test_totals_beyond_reach_are_never_read_as_data(read, monkeypatch):
-    monkeypatch.setattr(reader, "_REACH", 0)
+    monkeypatch.setattr(LIMITS, "csv_lookahead_bytes", 0)
     text = f"{SALES}Total,,{PRICE},{SOLD}\n"
     assert len(read(text)[0]["shop"]) == 60
     with pytest.raises(DcbmsError, match="ends in a row of totals"):
@@ -248,7 +249,7 @@ def test_quotes(written, value, plain_rows, read):
 def test_huge_fields_are_read_up_to_a_stated_limit(read, monkeypatch):
     values = ["a" * 200_000, *["b"] * 6000, "c, " * 3_000_000 + "c", "d"]
     assert read(column(values))[0]["x"] == values
-    monkeypatch.setattr(content, "LONGEST_LINE", 1 << 20)
+    monkeypatch.setattr(LIMITS, "csv_line_bytes", 1 << 20)
     for text in "x" * (5 << 20), column(values):
         with pytest.raises(DcbmsError, match="longer than the limit of 1 MB"):
             read(text)

@@ -14,7 +14,6 @@ from helpers import shops
 import dcbms
 from dcbms.io.storage import Entry
 from dcbms.store.atomic_file import OutputFile
-from dcbms.workflow import prediction_outputs
 
 TABLE = shops(200)
 
@@ -76,7 +75,7 @@ def test_a_file_is_replaced_only_on_request_and_whole(fit, tmp_path, monkeypatch
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patched:
-        patched.setattr(prediction_outputs, "write_csv", fill_the_disk)
+        patched.setattr(output, "write_csv", fill_the_disk)
         with pytest.raises(dcbms.DcbmsError, match="No space left"):
             fit.predict(TABLE, output=output, overwrite=True)
     assert (output.read_text(), os.listdir(tmp_path)) == ("old", ["o.csv"])

@@ -9,8 +9,8 @@ import pytest
 from lake import CLASSICAL, assert_fit_of, assert_reads, sales
 
 import dcbms
-from dcbms.io.parquet import reader
-from dcbms.workflow import scanning
+from dcbms.limits import LIMITS
+from dcbms.workflow.fit import scans
 
 deltalake = pytest.importorskip("deltalake")
 MAPPED = {"configuration": {"delta.columnMapping.mode": "name"}}
@@ -34,7 +34,7 @@ def test_appends_deletes_a_compaction_and_a_checkpoint(tmp_path):
     table.create_checkpoint()
     append(folder, sales(seed=3).append_column("late", [np.arange(300) % 7]), schema_mode="merge")
     fit = assert_reads(folder, rows_of(folder))
-    assert fit._record.scanned.provenance.version.number == 5
+    assert fit._record.statistics.provenance.version.number == 5
 
 
 def test_odd_partition_values_come_from_the_log(tmp_path):
@@ -68,7 +68,7 @@ def test_widened_types(tmp_path):
 
 
 def test_deletion_vectors_across_row_groups(tmp_path, monkeypatch):
-    monkeypatch.setattr(reader, "_PIECE_ROWS", 100)
+    monkeypatch.setattr(LIMITS, "parquet_piece_rows", 100)
     rows = sales(600).append_column("key", [["a/b %41"] * 600])
     groups = deltalake.WriterProperties(max_row_group_size=100)
     append(tmp_path, rows, partition_by=["key"], writer_properties=groups)
@@ -96,8 +96,8 @@ def test_a_shallow_clone_has_absolute_paths(tmp_path):
 def test_a_write_during_a_fit_is_left_for_the_update(tmp_path, monkeypatch):
     append(tmp_path, sales())
     with monkeypatch.context() as patch:
-        scan = scanning.run_scan
-        patch.setattr(scanning, "run_scan", lambda *a: append(tmp_path, sales(seed=1)) or scan(*a))
+        scan = scans.run_scan
+        patch.setattr(scans, "run_scan", lambda *a: append(tmp_path, sales(seed=1)) or scan(*a))
         fit = dcbms.fit(tmp_path, **CLASSICAL, format="delta")
     assert_fit_of(fit, sales())
     assert_fit_of(fit.update(tmp_path), rows_of(tmp_path))

@@ -6,7 +6,7 @@ from helpers import EFFECTS, TRUE, least_squares_rmse, shops, simulated, warned,
 from pilots import screened
 
 import dcbms
-from dcbms.workflow import planning
+from dcbms.limits import LIMITS
 
 
 def mostly_slow(*quick):
@@ -34,8 +34,8 @@ def test_stays_with_the_oracle(name):
 @pytest.fixture
 def glimpses(monkeypatch):
     """Treat a small table as a large one: its pilot is a glimpse of 2,000 rows."""
-    monkeypatch.setattr(planning, "_SMALL_ROWS", 0)
-    monkeypatch.setattr(planning, "_PILOT_ROWS", 2000)
+    monkeypatch.setattr(LIMITS, "small_table_rows", 0)
+    monkeypatch.setattr(LIMITS, "pilot_rows", 2000)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ import statsmodels.formula.api as smf
 from helpers import assert_same_fit, public, shops, simulated, warned, write_parts
 
 import dcbms
-from dcbms.passes import sample, scores
+from dcbms.limits import LIMITS
+from dcbms.passes import scores
 
 
 def panel(seed=0, groups=60, each=40):
@@ -71,9 +72,9 @@ def test_petersens_table(columns):
 def test_groups_are_summed_across_batches_tasks_and_spellings(tmp_path, monkeypatch):
     table = panel()
     expected = dcbms.fit(table, target="y", cluster_by=["shop", "week"], **FULL)
-    monkeypatch.setattr(scores, "_TASK_CELLS", 400)
-    monkeypatch.setattr(scores, "_BUCKET_CELLS", 100)
-    monkeypatch.setattr("dcbms.io.source.batch_rows", lambda _: 100)
+    monkeypatch.setattr(LIMITS, "task_score_cells", 400)
+    monkeypatch.setattr(LIMITS, "bucket_score_cells", 100)
+    monkeypatch.setattr(LIMITS, "batch_rows", 100)
     table["shop"] = [f"s{shop}{' ' * (row % 2)}" for row, shop in enumerate(table["shop"])]
     fit = dcbms.fit(
         write_parts(table, tmp_path, 12), target="y", cluster_by=["shop", "week"], **FULL
@@ -169,7 +170,7 @@ def test_equal_independent_noise_stays_classical_and_unremarked(noise):
 
 
 def test_auto_finds_unequal_noise_in_a_sample_of_the_one_scan(monkeypatch):
-    monkeypatch.setattr(sample, "_MOST_ROWS", 10_000)
+    monkeypatch.setattr(LIMITS, "sample_rows", 10_000)
     table = shops(40_000).assign(offer=0.0)
     table["y"] += np.random.default_rng(1).normal(size=40_000) * table["noise"].abs() * 2
     settings = FULL | {"always": ["price", "noise", "city"]}

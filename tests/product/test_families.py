@@ -11,8 +11,7 @@ from scipy.special import expit, softmax
 from sklearn.metrics import log_loss, roc_auc_score
 
 import dcbms
-from dcbms.passes import sample
-from dcbms.workflow import newton, planning
+from dcbms.limits import LIMITS
 
 PEERS = {"binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()}
 FEATURES = ["a", "b", "c", "d"]
@@ -67,10 +66,10 @@ def test_probabilities_are_those_of_every_models_maximum(family):
 @pytest.mark.parametrize("family", PEERS)
 @pytest.mark.parametrize("kind", ["sorted", "rare"])
 def test_a_table_too_large_for_the_sample(family, kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(sample, "_FEWEST_ROWS", 4000)
-    monkeypatch.setattr(sample, "_MOST_ROWS", 4000)
-    monkeypatch.setattr(planning, "_SMALL_ROWS", 0)
-    monkeypatch.setattr(planning, "_PILOT_ROWS", 2000)
+    monkeypatch.setattr(LIMITS, "fewest_sample_rows", 4000)
+    monkeypatch.setattr(LIMITS, "sample_rows", 4000)
+    monkeypatch.setattr(LIMITS, "small_table_rows", 0)
+    monkeypatch.setattr(LIMITS, "pilot_rows", 2000)
     table = events(family, 30_000, 1, -6.5 if kind == "rare" else -1).sort_values("y")
     folder, terms = write_parts(table, tmp_path, 1), ["a", "b", "c"]
     full = dcbms.fit(folder, family=family, **FULL)
@@ -217,8 +216,8 @@ def test_refit_and_update_rest_on_the_expansion_and_warn_when_it_is_far(tmp_path
 
 
 def test_steps_that_do_not_settle_warn_and_fail_the_gate(monkeypatch, tmp_path):
-    monkeypatch.setattr(newton, "MOST_SCANS", 1)
-    monkeypatch.setattr(planning, "_PILOT_ROWS", 100)
+    monkeypatch.setattr(LIMITS, "irls_scans", 1)
+    monkeypatch.setattr(LIMITS, "pilot_rows", 100)
     assert warned(dcbms.fit(events("poisson"), family="poisson", **FULL), "did not settle")
     with pytest.raises(dcbms.DcbmsError, match="did not settle"):
         dcbms.fit(events("poisson"), family="poisson", require_converged=True, **FULL)

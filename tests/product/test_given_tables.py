@@ -9,6 +9,7 @@ from helpers import assert_same_fit, shops
 
 import dcbms
 from dcbms.io import memory
+from dcbms.limits import LIMITS
 
 TABLE = shops(400).sort_values("city", ignore_index=True)[["price", "noise", "open", "y", "city"]]
 
@@ -53,7 +54,7 @@ def test_a_dataset_is_read_file_by_file(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("convert", [pd.DataFrame, pa.table])
 def test_a_piece_is_pickled_with_its_own_rows_only(convert, monkeypatch):
-    monkeypatch.setattr(memory, "_PIECE_ROWS", 1000)
+    monkeypatch.setattr(LIMITS, "memory_piece_rows", 1000)
     rows = shops(10_000)
     source = memory.memory_source(convert(rows))
     sent = pickle.dumps(source.pieces[3])

@@ -14,7 +14,7 @@ import pytest
 from lake import CLASSICAL, assert_fit_of, assert_reads, iceberg_table, sales
 
 import dcbms
-from dcbms.workflow.pruning import conjuncts
+from dcbms.workflow.inputs.pruning import conjuncts
 
 types = pytest.importorskip("pyiceberg.types")
 
@@ -38,7 +38,7 @@ def test_appends_deletes_new_partitions_and_a_compaction(table):
     assert_reads_as_pyiceberg(table)
     lake.compact_iceberg(table)
     fit = assert_reads_as_pyiceberg(table)
-    assert fit._record.scanned.provenance.version.number == table.current_snapshot().snapshot_id
+    assert fit._record.statistics.provenance.version.number == table.current_snapshot().snapshot_id
 
 
 def test_odd_partition_values(tmp_path):

@@ -5,7 +5,7 @@ from helpers import ROOT, run
 
 import dcbms
 
-BASICS = {"arrays", "errors", "progress", "text", "__version__"}
+BASICS = {"arrays", "errors", "limits", "notices", "progress", "text", "__version__"}
 ON_EXECUTORS = {"stats": set(), "io": set(), "terms": {"stats", "io"}}
 ON_EXECUTORS["passes"] = {*ON_EXECUTORS}
 FOR_RESULTS = {*ON_EXECUTORS, "settings", "result"}
@@ -14,10 +14,12 @@ MAY_IMPORT = {
     **{name: set() for name in (*BASICS, "settings")},
     "engine": {"io", "passes.base"},
     "jobfile": {"settings"},
-    **dict.fromkeys(["result", "store", "present"], FOR_RESULTS),
-    "workflow": {*FOR_RESULTS, "engine", "store", "present"},
+    **dict.fromkeys(["result", "store", "analysis"], FOR_RESULTS),
+    "present": {*FOR_RESULTS, "analysis"},
+    "datasets": {"io", "stats", "store"},
+    "workflow": {*FOR_RESULTS, "analysis", "engine", "store", "present"},
     "api": {"settings", "result", "store", "present", "workflow"},
-    "commands": {"io", "jobfile", "settings", "result", "store", "present", "workflow"},
+    "commands": {"datasets", "io", "jobfile", "settings", "result", "store", "present", "workflow"},
     "ml": {"api", "settings"},
     "cli": {"commands", "settings"},
     "__init__": {"api"},

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from helpers import assert_same_fit, shops, warned, write_parts
 
 import dcbms
-from dcbms.workflow import planning
+from dcbms.limits import LIMITS
 
 
 def gappy(share, rows=3000, seed=0, columns=("price", "city")):
@@ -60,8 +60,8 @@ def test_columns_that_are_missing_together_are_both_selected():
 
 
 def test_gaps_that_a_glimpse_missed_are_flagged_after_all(tmp_path, monkeypatch):
-    monkeypatch.setattr(planning, "_SMALL_ROWS", 0)
-    monkeypatch.setattr(planning, "_PILOT_ROWS", 1000)
+    monkeypatch.setattr(LIMITS, "small_table_rows", 0)
+    monkeypatch.setattr(LIMITS, "pilot_rows", 1000)
     table = shops(6000).assign(price=lambda t: t["price"].mask(t.index >= 4000), void=np.nan)
     fit = dcbms.fit(write_parts(table, tmp_path, 1), target="y")
     assert fit.rows["used"] == 6000

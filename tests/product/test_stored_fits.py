@@ -13,7 +13,7 @@ from helpers import ROOT, assert_same_fit, shops, simulated, warned, write_parts
 import dcbms
 from dcbms.io.parquet import reader
 from dcbms.io.storage import redacted
-from dcbms.result.record import TABLES
+from dcbms.result.fit_result import TABLES
 from dcbms.store import atomic_output
 
 FIXTURE = ROOT / "tests/fixtures/format-1"
@@ -132,7 +132,7 @@ def test_a_stored_histogram_is_read_by_its_own_edges(tmp_path):
     fit = dcbms.load(rewritten(tmp_path / "fit", lambda _, scan: scan["counts"].update(coarse)))
     counts, edges, _ = fit.plots()["residuals"].axes[0].patches[0].get_data()
     assert counts[np.searchsorted(edges, 1.1) - 1] == 7
-    assert fit._record.scanned.counts.histogram.sum() == 12
+    assert fit._record.statistics.counts.histogram.sum() == 12
 
 
 def test_only_our_own_outputs_are_replaced(cli, tmp_path):

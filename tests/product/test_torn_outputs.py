@@ -10,7 +10,7 @@ from helpers import shops
 import dcbms
 from dcbms.io.storage import Entry
 from dcbms.store.atomic_output import Output
-from dcbms.workflow import saving
+from dcbms.workflow import stored_fits
 
 PLACE = "s3a://bucket/out"
 
@@ -84,16 +84,16 @@ def test_a_whole_fit_loads_and_the_next_run_mends_the_output(earlier, monkeypatc
     records = {
         age: dcbms.fit(shops(n), target="y")._record for age, n in (("old", 50), ("new", 70))
     }
-    files = {id(record): saving.fit_files.to_files(record) for record in records.values()}
-    monkeypatch.setattr(saving.fit_files, "to_files", lambda record: files[id(record)])
+    files = {id(record): stored_fits.fit_files.to_files(record) for record in records.values()}
+    monkeypatch.setattr(stored_fits.fit_files, "to_files", lambda record: files[id(record)])
 
     def write(store, age):
         output = Output(store, PLACE, "fit", overwrite=True)
         output.require_writable()
-        saving.save(records[age], output, report=False)
+        stored_fits.save_fit(records[age], output, report=False)
 
     def stored(store):
-        folder = saving.find_output(store, PLACE)
+        folder = stored_fits.find_output(store, PLACE)
         found = {entry.name: store.read(entry.location) for entry in store.children(folder)}
         return next(age for age, record in records.items() if files[id(record)] == found)
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_same_fit, shops, write_parts
 
 import dcbms
-from dcbms.workflow import planning
+from dcbms.limits import LIMITS
 
 WHERE = "price > 9 AND city IN ('Bern', 'Zug')"
 PLAIN = {"target": "y", "subsets": 1, "row_screen": "off", "engine": "local"}
@@ -31,7 +31,7 @@ def test_the_fit_is_that_of_the_chosen_rows(form, tmp_path, monkeypatch):
 
         write_deltalake(data := tmp_path, table, partition_by=["city"])
     if form == "large":
-        monkeypatch.setattr(planning, "_SMALL_ROWS", 0)
+        monkeypatch.setattr(LIMITS, "small_table_rows", 0)
     assert_same_fit(dcbms.fit(data, where=WHERE, **PLAIN), dcbms.fit(chosen(table), **PLAIN))
 
 

@@ -9,13 +9,13 @@ import pytest
 import dcbms
 from dcbms.engine.base import PieceTable
 from dcbms.io.source import Source
-from dcbms.passes.moments import MomentsPass
 from dcbms.passes.plan import ScanPlan
-from dcbms.passes.survey import Findings
+from dcbms.passes.profile import ColumnProfile
+from dcbms.passes.scan import ScanPass
 from dcbms.settings import Settings
 from dcbms.stats.centring import Centring
-from dcbms.workflow.candidates import choose_candidates
-from dcbms.workflow.subsets import make_dealer
+from dcbms.workflow.plan.features import choose_candidates
+from dcbms.workflow.plan.subsets import make_partitioner
 
 
 @pytest.mark.parametrize("rows", [200_000, 50_000_000])
@@ -26,12 +26,12 @@ def test_the_default_shuffle_is_a_small_part_of_the_table(features, rows):
     table = PieceTable(Source("pyarrow", schema, pieces, rows), SimpleNamespace(cores=400))
     settings = Settings(target="y")
     design = choose_candidates(table, settings).design
-    dealer = make_dealer(design, Findings(), rows, None, settings)
+    partitioner = make_partitioner(design, ColumnProfile(), rows, None, settings)
     centring = Centring(np.zeros(features + 1), np.zeros(features))
-    job = MomentsPass(ScanPlan(design, dealer, None, centring), None)
-    sent = len(table.tasks(job.columns, job.task_rows)) * dealer.subsets * features**2
+    job = ScanPass(ScanPlan(design, partitioner, None, centring), None)
+    sent = len(table.tasks(job.columns, job.task_rows)) * partitioner.subsets * features**2
     assert not job.bulky
-    assert dealer.subsets >= 5
+    assert partitioner.subsets >= 5
     assert sent <= (0.05 if rows > 10**6 else 0.1) * rows * features
 
 
@@ -41,7 +41,7 @@ def test_a_table_of_many_levels_is_scanned_in_whole_waves_of_the_cores(rows, cor
     small = {name: rng.normal(size=6000) for name in ["y", *(f"x{i}" for i in range(10))]}
     small |= {name: rng.integers(100, size=6000).astype(str) for name in "abc"}
     small = pa.table(small)
-    job = MomentsPass(dcbms.fit(small, target="y", subsets=50)._record.scanned.plan, None)
+    job = ScanPass(dcbms.fit(small, target="y", subsets=50)._record.statistics.plan, None)
     pieces = [SimpleNamespace(size=4000)] * (rows // 4000)
     table = PieceTable(Source("pyarrow", small.schema, pieces, rows), SimpleNamespace(cores=cores))
     assert len(table.tasks(job.columns, job.task_rows)) == tasks

@@ -15,9 +15,9 @@ import dcbms
 from dcbms.engine.filtered import FilteredTable
 from dcbms.engine.spark.classic import ClassicEngine
 from dcbms.settings import Settings
-from dcbms.workflow.conditions import NeedsSparkError, parsed
-from dcbms.workflow.opening import Opener
-from dcbms.workflow.workspace import Workspace
+from dcbms.workflow.inputs.conditions import NeedsSparkError, parsed
+from dcbms.workflow.inputs.opener import Opener
+from dcbms.workflow.inputs.workspace import Workspace
 
 NAN, INF = float("nan"), float("inf")
 TIMES = [datetime(2026, 3, 8, hour, 30) for hour in (0, 2, 6, 7, 12)] + [datetime(2026, 3, 8)]

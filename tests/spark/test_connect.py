@@ -12,7 +12,7 @@ import dcbms
 from dcbms.engine.spark import chunks
 from dcbms.engine.spark import session as sessions
 from dcbms.passes.base import Pass
-from dcbms.workflow.workspace import Workspace
+from dcbms.workflow.inputs.workspace import Workspace
 
 
 @pytest.fixture

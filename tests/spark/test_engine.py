@@ -12,8 +12,7 @@ from dcbms.engine.base import apply_to_each
 from dcbms.engine.spark import classic
 from dcbms.engine.spark.classic import ClassicEngine
 from dcbms.engine.spark.session import is_connect
-from dcbms.passes import moments
-from dcbms.workflow import planning
+from dcbms.limits import LIMITS
 
 
 @pytest.fixture(scope="module")
@@ -76,8 +75,8 @@ def test_dirty_tables_through_sparks_reader(spark, tmp_path, name):
 
 @pytest.mark.slow
 def test_a_large_dataframe_gets_a_glimpse_and_all_its_levels(session, folder, local, monkeypatch):
-    monkeypatch.setattr(planning, "_SMALL_ROWS", 0)
-    monkeypatch.setattr(planning, "_PILOT_ROWS", 1000)
+    monkeypatch.setattr(LIMITS, "small_table_rows", 0)
+    monkeypatch.setattr(LIMITS, "pilot_rows", 1000)
     for data in session.read.parquet(folder), session.read.parquet(folder).repartition(3):
         assert_same_fit(dcbms.fit(data, target="y", reader="spark"), local)
 
@@ -120,7 +119,7 @@ def test_wide_tables_shuffle_rows_and_stay_under_the_result_limit(spark, tmp_pat
 def test_fewer_tasks_for_a_wide_dataframe_deal_the_same_subsets(spark, folder, monkeypatch):
     frame = spark.read.parquet(folder).repartition(4)
     usual = dcbms.fit(frame, target="y")
-    monkeypatch.setattr(moments, "_SMALL_PARTS", 0)
+    monkeypatch.setattr(LIMITS, "free_shuffle_bytes", 0)
     merged = dcbms.fit(frame, target="y")
     np.testing.assert_allclose(merged.subsets["sigma"], usual.subsets["sigma"], rtol=1e-10)
 

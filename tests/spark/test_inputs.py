@@ -11,8 +11,8 @@ from helpers import assert_same_fit, shops, write_parts
 
 import dcbms
 from dcbms.settings import Settings
-from dcbms.workflow.opening import Opener
-from dcbms.workflow.workspace import Workspace
+from dcbms.workflow.inputs.opener import Opener
+from dcbms.workflow.inputs.workspace import Workspace
 
 PARTITIONS = [
     ["a%2Fb", "c+d", "e f", "__HIVE_DEFAULT_PARTITION__"],
@@ -76,7 +76,7 @@ def test_both_readers_give_the_same_rows_and_moments(spark, tmp_path, seed):
     pd.testing.assert_frame_equal(direct.files, through_spark.files)
     assert direct.coefficients.index.tolist() == through_spark.coefficients.index.tolist()
     for ours, theirs in zip(
-        *(fit._record.scanned.moments for fit in (direct, through_spark)), strict=True
+        *(fit._record.statistics.moments for fit in (direct, through_spark)), strict=True
     ):
         scale = np.sqrt(np.diag(ours.cross)) + 1e-9
         np.testing.assert_allclose(ours.centre, theirs.centre, rtol=1e-10, atol=1e-12)

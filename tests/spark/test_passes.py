@@ -9,8 +9,8 @@ from pyspark import cloudpickle
 
 from dcbms.passes.base import Pass
 from dcbms.settings import Settings
-from dcbms.workflow.opening import Opener
-from dcbms.workflow.workspace import Workspace
+from dcbms.workflow.inputs.opener import Opener
+from dcbms.workflow.inputs.workspace import Workspace
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])  # executors cannot import tests
 

@@ -11,8 +11,8 @@ from helpers import assert_same_fit, shops, write_parts
 
 import dcbms
 from dcbms.settings import Settings
-from dcbms.workflow.opening import Opener
-from dcbms.workflow.workspace import Workspace
+from dcbms.workflow.inputs.opener import Opener
+from dcbms.workflow.inputs.workspace import Workspace
 
 
 @pytest.fixture
@@ -203,7 +203,7 @@ def test_a_stream_is_transformed_and_its_json_sink_is_read(spark, tmp_path, line
     ("reader", "change"), [("auto", "deleted"), ("auto", "rewritten"), ("spark", "deleted")]
 )
 def test_a_table_that_changes_under_a_fit_is_named(spark, tmp_path, reader, change):
-    from dcbms.passes.survey import Survey
+    from dcbms.passes.profile import ProfilePass
 
     pq.write_table(pa.table({"y": [1, 2]}), path := tmp_path / "t.parquet", compression="none")
     table = opened(tmp_path, reader=reader)
@@ -211,5 +211,5 @@ def test_a_table_that_changes_under_a_fit_is_named(spark, tmp_path, reader, chan
     if change == "rewritten":  # to the same size
         pq.write_table(pa.table({"y": [1, 3]}), path, compression="none")
     with pytest.raises(dcbms.DcbmsError, match=r"^[^\n]*t\.parquet[^\n]*$") as caught:
-        table.run(Survey((), (), 0, 0, also=("y",)))
+        table.run(ProfilePass((), (), 0, 0, also=("y",)))
     assert "while it was being read" in str(caught.value)

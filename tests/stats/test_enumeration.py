@@ -6,15 +6,16 @@ import pytest
 from helpers import direct_bma
 from scipy.special import softmax
 
+from dcbms.limits import LIMITS
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import averaged
 from dcbms.stats.regression import Regression
-from dcbms.stats.select.chains import Effort
+from dcbms.stats.select.chain_states import ChainStates
+from dcbms.stats.select.chains import SamplerOptions
 from dcbms.stats.select.enumeration import enumerate_models
 from dcbms.stats.select.evidence import Conjugate, ConjugatePrior, Criterion, GMixture, GPrior
 from dcbms.stats.select.models import log_scores, posteriors
 from dcbms.stats.select.sampler import sample_models
-from dcbms.stats.select.walkers import Walkers
 from dcbms.stats.space import ModelSpace
 
 EVIDENCE = {
@@ -22,7 +23,10 @@ EVIDENCE = {
     "jzs": lambda data: GMixture(data, "jzs"),
     "aic": lambda data: Criterion(data, "aic"),
     "conjugate": lambda data: Conjugate(
-        data, ConjugatePrior(np.linspace(-1, 1, len(data.live)), np.full(len(data.live), 0.7), 2, 3)
+        data,
+        ConjugatePrior(
+            np.linspace(-1, 1, len(data.estimable)), np.full(len(data.estimable), 0.7), 2, 3
+        ),
     ),
 }
 
@@ -43,7 +47,7 @@ def problem(seed, anchored=False):
 def assert_walkers_keep_their_scores(evidence):
     """Random moves of one and two terms gain what direct solves say, or are refused as they are."""
     rng, space, chains = np.random.default_rng(0), evidence.regression.space, np.arange(3)
-    walkers = Walkers(evidence, np.tile(space.always, (3, 1)))
+    walkers = ChainStates(evidence, np.tile(space.always, (3, 1)))
     for _ in range(40):
         moves = np.array([rng.choice(space.terms, 2, replace=False) for _ in chains])
         moves[rng.random(3) < 0.5, 1] = walkers.none
@@ -129,7 +133,7 @@ def test_all_searches_agree_on_aliased_terms(name):
 @pytest.mark.slow
 def test_the_sampler_agrees_with_enumeration_on_aliased_terms():
     evidence = GPrior(Regression.of(*tangled()[2:]))
-    found = sample_models(evidence, Effort(warmup=20, draws=2000), np.random.default_rng(0))
+    found = sample_models(evidence, SamplerOptions(warmup=20, draws=2000), np.random.default_rng(0))
     np.testing.assert_allclose(found.inclusion, enumerate_models(evidence).inclusion, atol=0.03)
 
 
@@ -181,7 +185,7 @@ def test_prior_inclusion_equals_counting_the_models(prior, monkeypatch):
         2.5: 0.25**free * 0.75 ** (6 - free),
     }[prior]
     np.testing.assert_allclose(space.prior_inclusion(), weight @ models / weight.sum())
-    monkeypatch.setattr("dcbms.stats.space._MOST_PARENTS_COUNTED", 0)
+    monkeypatch.setattr(LIMITS, "enumerated_parents", 0)
     np.testing.assert_allclose(space.prior_inclusion(), weight @ models / weight.sum(), atol=0.02)
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from dcbms.passes.group_sums import RunningSums, summed
-from dcbms.stats.rows import Block, Indicator
+from dcbms.stats.block import Block, Indicator
 
 
 @pytest.mark.parametrize("groups", [1, 7, 1023, 20_000])

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from dcbms.stats.block import Block, Indicator, Sums
 from dcbms.stats.centring import Centring
 from dcbms.stats.moments import Moments, leaving_each_out, merged
-from dcbms.stats.rows import Block, Indicator, Sums
 
 
 def random_block(rng, rows=200):

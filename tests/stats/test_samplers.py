@@ -8,12 +8,12 @@ from scipy.special import logsumexp, softmax
 from dcbms import progress
 from dcbms.stats.moments import Moments
 from dcbms.stats.regression import Regression
-from dcbms.stats.select.chains import Effort, diagnose
-from dcbms.stats.select.climb import climb
+from dcbms.stats.select.chains import SamplerOptions, diagnose
 from dcbms.stats.select.enumeration import enumerate_models
 from dcbms.stats.select.evidence import Criterion, GMixture, GPrior
 from dcbms.stats.select.sampler import sample_models
 from dcbms.stats.select.spike_slab import SlabPrior, sample_spike_slab, slab_posteriors
+from dcbms.stats.select.stepwise import stepwise_search
 from dcbms.stats.space import ModelSpace
 
 
@@ -40,7 +40,7 @@ def test_the_model_sampler_agrees_with_enumeration_on_18_correlated_terms(
     evidence = evidence(correlated(0, rows, correlation))
     exact, found = (
         enumerate_models(evidence),
-        sample_models(evidence, Effort(), np.random.default_rng(0)),
+        sample_models(evidence, SamplerOptions(), np.random.default_rng(0)),
     )
     assert np.abs(found.inclusion - exact.inclusion).max() < 0.02
     assert (found.models[0] == exact.models[0]).all()
@@ -55,7 +55,7 @@ def test_the_model_sampler_crosses_between_twins():
     data = Regression.of(
         Moments.of(features, features[:, 1] + rng.normal(size=100_000)), ModelSpace.of_columns(12)
     )
-    found = sample_models(GPrior(data), Effort(draws=1000), rng)
+    found = sample_models(GPrior(data), SamplerOptions(draws=1000), rng)
     np.testing.assert_allclose(found.inclusion, enumerate_models(GPrior(data)).inclusion, atol=0.02)
     assert 0.3 < found.inclusion[7] < 0.7
 
@@ -66,7 +66,7 @@ def test_no_chain_ever_holds_two_copies():
     target = features @ [3, -2, 0] + rng.normal(size=600)
     moments = Moments.of(np.tile(features[:, :2], 3) * [1, 1, 2, -1, 4, 0.5], target)
     evidence = GPrior(Regression.of(moments, ModelSpace.of_columns(6)))
-    found = sample_models(evidence, Effort(16, 10, 150), rng)
+    found = sample_models(evidence, SamplerOptions(16, 10, 150), rng)
     np.testing.assert_allclose(found.inclusion, 1 / 3, atol=1e-9)
 
 
@@ -78,7 +78,7 @@ def test_the_model_sampler_crosses_between_the_baselines_of_a_full_set_of_dummie
     target = level // 4 * 0.45 + rng.normal(size=1200)
     moments = Moments.of(np.column_stack([np.eye(12)[level], rng.normal(size=(1200, 5))]), target)
     evidence = GPrior(Regression.of(moments, ModelSpace.of_columns(17)))
-    found = sample_models(evidence, Effort(), rng)
+    found = sample_models(evidence, SamplerOptions(), rng)
     np.testing.assert_allclose(found.inclusion, enumerate_models(evidence).inclusion, atol=0.02)
 
 
@@ -86,9 +86,9 @@ def test_a_sampler_shows_its_progress_and_names_the_setting_that_shortens_it(cap
     shares, evidence = [], GPrior(correlated(0, 300, 0.5))
     token = progress.listener.set(shares.append)
     with caplog.at_level("INFO", "dcbms"):
-        sample_models(evidence, Effort(2, 0, 20, quiet=True), np.random.default_rng(0))
+        sample_models(evidence, SamplerOptions(2, 0, 20, quiet=True), np.random.default_rng(0))
         assert not shares + caplog.messages
-        found = sample_models(evidence, Effort(2, 0, 20), np.random.default_rng(0))
+        found = sample_models(evidence, SamplerOptions(2, 0, 20), np.random.default_rng(0))
     progress.listener.reset(token)
     assert shares == [done / 20 for done in range(20)]
     assert "`draws`" in caplog.messages[-1]
@@ -150,11 +150,11 @@ def test_spike_and_slab_equals_exact_integration(term_of, power):
         np.array(term_of), np.zeros(terms, bool), np.empty((0, 2), int), intercept=False
     )
     data = Regression.of(Moments.of(features, target).scaled(power), space)
-    found = sample_spike_slab(data, prior, Effort(8, 100, 1500), rng)
+    found = sample_spike_slab(data, prior, SamplerOptions(8, 100, 1500), rng)
     np.testing.assert_allclose(found.inclusion, softmax(evidence) @ models, atol=0.012)
     parts = slab_posteriors(data, prior, models, rng, 3000)
     np.testing.assert_allclose([part.mean for part in parts], means, atol=0.012)
-    np.testing.assert_allclose([part.noise for part in parts], noises, rtol=0.02)
+    np.testing.assert_allclose([part.residual_variance for part in parts], noises, rtol=0.02)
 
 
 @pytest.mark.parametrize("shared", [0.0, 0.9])
@@ -165,4 +165,4 @@ def test_a_climb_among_many_true_terms_ends_at_the_planted_model(shared):
     planted = np.arange(100) % 4 == 0
     target = features @ planted + rng.normal(size=20_000)
     data = Regression.of(Moments.of(features, target), ModelSpace.of_columns(100))
-    assert (climb(GPrior(data)).models[0] == planted).all()
+    assert (stepwise_search(GPrior(data)).models[0] == planted).all()

@@ -8,7 +8,6 @@ from pilots import pilot_of, screened, with_gaps_flagged
 
 from dcbms.stats.screen.bounds import Bounds
 from dcbms.stats.screen.pilot import make_screen
-from dcbms.stats.screen.rule import judge
 from dcbms.stats.screen.updates import spread_over, with_new_groups
 
 ROWS = 2000
@@ -162,7 +161,9 @@ def test_bounds_need_no_target(rng):
     table = normal(rng).assign(spend=rng.lognormal(size=ROWS), sale=1.0 * first(0.01), y=0.0)
     table.loc[100:199, "sale"], table.loc[200:209, "spend"] = -999, 1e6
     pilot = pilot_of(table)
-    assert np.flatnonzero(Bounds.of(pilot).wild(pilot.block)).tolist() == list(range(100, 210))
+    assert np.flatnonzero(Bounds.of(pilot).out_of_bounds(pilot.block)).tolist() == list(
+        range(100, 210)
+    )
 
 
 def test_an_update_can_bring_a_numeric_column(rng):
@@ -173,7 +174,7 @@ def test_an_update_can_bring_a_numeric_column(rng):
     block.numeric[1, -1] = 999
     screen = with_new_groups(spread_over(screen, np.arange(1, 5), block), block, np.arange(5) == 0)
     assert screen.slopes[0] == pytest.approx(30, abs=0.3)
-    assert np.flatnonzero(judge(screen, block).discarded).tolist() == [ROWS - 1]
+    assert np.flatnonzero(screen.apply(block).discarded).tolist() == [ROWS - 1]
 
 
 @pytest.mark.parametrize(

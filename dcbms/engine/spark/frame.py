@@ -19,11 +19,12 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as sql_types
 from pyspark.sql.pandas.types import to_arrow_type
 
-from dcbms.engine.base import Glimpse, Table
+from dcbms.engine.base import QuickSample, Table
 from dcbms.engine.spark.base import SparkEngine
 from dcbms.engine.spark.errors import spark_errors, unlogged_queries
 from dcbms.io.source import ELEMENT_NAMES, Batch, FileRecord, with_problem
 from dcbms.io.storage import common_folder
+from dcbms.notices import Notice
 from dcbms.passes.base import Pass, Result
 
 FILE, ROW = "__dcbms_file", "__dcbms_row"
@@ -169,7 +170,7 @@ class FrameTable(Table):
         root: str | None = None,
         schema: pa.Schema | None = None,
         files: Sequence[FileRecord] = (),
-        notes: Sequence[str] = (),
+        notes: Sequence[Notice] = (),
     ) -> None:
         self.engine, self.files, self.notes = engine, list(files), list(notes)
         with spark_errors():
@@ -214,10 +215,12 @@ class FrameTable(Table):
             found = [row[0] for row in self.engine.rows(values)]
         return pa.array([v.asDict() if isinstance(v, Row) else v for v in found], kind)
 
-    def run(self, job: Pass[Batch, Any, Result], glimpse: Glimpse | None = None) -> list[Result]:
+    def run(
+        self, job: Pass[Batch, Any, Result], quick_sample: QuickSample | None = None
+    ) -> list[Result]:
         with spark_errors():
             frame = self.having(job.columns)
-            frame = frame if glimpse is None else self._sampled(frame, glimpse)
+            frame = frame if quick_sample is None else self._sampled(frame, quick_sample)
             # mapInArrow looks its columns up by unquoted name, so they get plain ones.
             chosen = [transferable(frame, n).alias(f"c{i}") for i, n in enumerate(job.columns)]
             place: list[Any] = [FILE, ROW] if self.knows_files else []
@@ -230,14 +233,14 @@ class FrameTable(Table):
         unpack = _Unpacker(list(job.columns), self._root)
         return self.engine.run_frame(job, selected, unpack, self._width(job.columns))
 
-    def _sampled(self, frame: DataFrame, glimpse: Glimpse) -> DataFrame:
-        share = min(glimpse.rows / self.count(), 1.0)
-        if share < 1 and (heads := self.engine.heads(frame, glimpse.rows)) is not None:
+    def _sampled(self, frame: DataFrame, quick_sample: QuickSample) -> DataFrame:
+        share = min(quick_sample.rows / self.count(), 1.0)
+        if share < 1 and (heads := self.engine.heads(frame, quick_sample.rows)) is not None:
             return heads
         if not self.knows_files:
-            return frame.sample(share, glimpse.seed)
+            return frame.sample(share, quick_sample.seed)
         # Unlike `sample`, this gives the same rows however the files are split.
-        return frame.where(sql.abs(sql.hash(ROW, sql.lit(glimpse.seed)) / 2**31) < share)
+        return frame.where(sql.abs(sql.hash(ROW, sql.lit(quick_sample.seed)) / 2**31) < share)
 
     def _width(self, columns: Sequence[str]) -> int:
         """The numbers in a row of these columns, which counts each element of a vector."""

@@ -16,9 +16,9 @@ import pyarrow as pa
 
 from dcbms.errors import DcbmsError
 from dcbms.io.storage import ArrowStorage, file_errors, redacted
+from dcbms.limits import LIMITS
 
-LONGEST_LINE = 64 << 20
-_HEAD_BYTES, _TAIL_BYTES = 1 << 20, 1 << 18
+_TAIL_BYTES = 1 << 18
 _FEWEST_LINES = 10
 _OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
     b"ARROW1\0\0": "a Feather file",
@@ -43,7 +43,8 @@ class Excerpts:
 
 def long_line_error(location: str) -> DcbmsError:
     return DcbmsError(
-        f"{redacted(location)!r} has a line longer than the limit of {LONGEST_LINE >> 20} MB. Check"
+        f"{redacted(location)!r} has a line longer than the limit of"
+        f" {LIMITS.csv_line_bytes >> 20} MB. Check"
         " that it is a CSV file with a line for each row, or save the table as Parquet."
     )
 
@@ -99,13 +100,13 @@ def _only_member(stream: IO[bytes], shown: str) -> IO[bytes]:
 def excerpts(storage: ArrowStorage, location: str, reach: int) -> Excerpts:
     """Reads about `reach` bytes at most, and then skips to the end of an uncompressed file."""
     with open_bytes(storage, location) as stream:
-        head = more = stream.read(_HEAD_BYTES)
-        while more and len(head) <= LONGEST_LINE and _line_ends(head) < _FEWEST_LINES:
+        head = more = stream.read(LIMITS.csv_head_bytes)
+        while more and len(head) <= LIMITS.csv_line_bytes and _line_ends(head) < _FEWEST_LINES:
             head += (more := stream.read(len(head)))
         size, tail, foreign = len(head), head[-_TAIL_BYTES:], b""
         decoder = codecs.getincrementaldecoder("utf-8")()
         checking = _decodes(decoder, head)
-        while block := stream.read(_HEAD_BYTES):
+        while block := stream.read(LIMITS.csv_head_bytes):
             if checking and not _decodes(decoder, block):
                 checking, foreign = False, tail[-100:] + block
             size, tail = size + len(block), (tail + block)[-_TAIL_BYTES:]

@@ -14,9 +14,9 @@ from dcbms.io.csv.margins import Body, Footer, Row, find_footer
 from dcbms.io.csv.options import CsvOptions
 from dcbms.io.csv.quoting import Quoting, split_lines
 from dcbms.io.storage import ArrowStorage, redacted
+from dcbms.limits import LIMITS
 
 _DELIMITERS = "\t;|,"
-_SAMPLE_LINES = 5000
 _TAIL_LINES = 200
 _LOOKS_NUMERIC = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
 _CONTROL = re.compile("[\0-\x08\x0e-\x19]")
@@ -108,12 +108,12 @@ def _first_lines(
             f"{redacted(location)!r} is not Parquet, and holds NUL or control bytes, which CSV text"
             " does not. Set `format` or `encoding`."
         )
-    lines = list(islice(io.StringIO(text, newline=""), _SAMPLE_LINES + 1))
-    if max(map(len, lines), default=0) > content.LONGEST_LINE or (
+    lines = list(islice(io.StringIO(text, newline=""), LIMITS.csv_sample_lines + 1))
+    if max(map(len, lines), default=0) > LIMITS.csv_line_bytes or (
         len(lines) == 1 and not seen.whole
     ):
         raise content.long_line_error(location)
-    whole = seen.whole and len(lines) <= _SAMPLE_LINES
+    whole = seen.whole and len(lines) <= LIMITS.csv_sample_lines
     return (lines if whole else lines[:-1]), whole  # the last may be cut short
 
 

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from dcbms.io.csv.content import LONGEST_LINE
+from dcbms.limits import LIMITS
 
 _DOUBLED, _BACKSLASHED = r'(?:[^"]++|"")*+', r'(?:[^"\\]++|\\.)*+'
 
@@ -71,7 +71,7 @@ class Quoting:
         """The trimmed fields of each row that has any text, with the number of its last line."""
         text = self.standard("".join(lines))
         reader = csv.reader(split_lines(text), delimiter=self.delimiter)
-        limit = csv.field_size_limit(4 * LONGEST_LINE)
+        limit = csv.field_size_limit(4 * LIMITS.csv_line_bytes)
         try:
             rows = [
                 (reader.line_num, [cell.strip().strip("\ufeff\u200b\x1a") for cell in row])

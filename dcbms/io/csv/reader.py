@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcbms.errors import DcbmsError, counted, listed
+from dcbms.errors import DcbmsError
 from dcbms.io.csv import cells, dates
 from dcbms.io.csv.layout import detect_layout
 from dcbms.io.csv.notes import layout_notes
@@ -21,12 +21,13 @@ from dcbms.io.listing import DataFile, Listing
 from dcbms.io.parquet.reader import MISSING_FROM, completed
 from dcbms.io.source import CATEGORICAL, PROBLEM, Batch, Piece, Source
 from dcbms.io.storage import ArrowStorage
+from dcbms.limits import LIMITS
+from dcbms.notices import Notice
+from dcbms.text import counted, listed
 
 READ_AS_MISSING = b"dcbms.read_as_missing"
 """Key of a text field's metadata: words in it that were taken for missing values."""
 
-_SAMPLE_CELLS = 400_000
-_REACH = 128 << 20  # bytes of a table that the driver reads on for what the sample leaves open
 _LATER_VALUES = 5000
 
 
@@ -41,7 +42,7 @@ class CsvFile:
     def size(self) -> int:
         return self.file.entry.size // self.text.layout.longest_line + 1
 
-    def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
+    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
         places = _places(self.text)
         stored = {
             name: places[_key(name)]
@@ -54,7 +55,7 @@ class CsvFile:
             positions = np.arange(position, position + len(data))
             yield Batch(completed(self.file, schema, parsed, len(data)), self.file.name, positions)
             position += len(data)
-            if glimpse and position >= glimpse:
+            if quick_sample and position >= quick_sample:
                 return
 
     def _parse(self, values: pa.Array, name: str, position: int) -> pa.Array:
@@ -98,13 +99,15 @@ class _Samples:
         self.names: dict[str, str] = {}
         self.values: dict[str, list[str]] = {}
         self.problems: dict[str, str] = {}
-        self.notes: list[str] = []
+        self.notes: list[Notice] = []
         self.whole = True
         count = len(listing.files)
         for file in listing.files:
-            layout, sample = detect_layout(storage, file.entry.location, options, _REACH // count)
+            layout, sample = detect_layout(
+                storage, file.entry.location, options, LIMITS.csv_lookahead_bytes // count
+            )
             self.texts.append(TextRows(storage, file.entry.location, layout))
-            rows = sample.rows[: max(_SAMPLE_CELLS // len(layout.names) // count, 5)]
+            rows = sample.rows[: max(LIMITS.csv_sample_cells // len(layout.names) // count, 5)]
             self.whole &= sample.whole and len(rows) == len(sample.rows)
             self._add(file.name, layout.names, rows)
 
@@ -117,7 +120,12 @@ class _Samples:
                 if times[key] > 1:
                     self.problems[key] = f"{file!r} has {times[key]} columns of this name"
             elif any(row[index] for row in rows) and len(self.notes) < 20:
-                self.notes.append(f"Left out column {index + 1} of {file!r}, which has no name.")
+                self.notes.append(
+                    Notice(
+                        "csv-unnamed-column",
+                        f"Left out column {index + 1} of {file!r}, which has no name.",
+                    )
+                )
 
 
 def csv_source(storage: ArrowStorage, listing: Listing, options: CsvOptions) -> Source:
@@ -140,7 +148,7 @@ def csv_source(storage: ArrowStorage, listing: Listing, options: CsvOptions) -> 
         if words and found.kind == "text" and key in spellings:
             metadata[READ_AS_MISSING] = listed(words)
         if found.assumed and key not in excluded:
-            notes.append(f"Column {name!r} {found.assumed}.")
+            notes.append(Notice("csv-column-format", f"Column {name!r} {found.assumed}."))
         fields[key] = pa.field(name, found.type, metadata=metadata or None)
     fields.update({_key(field.name): field for field in listing.partitions})
     pieces: list[Piece] = [CsvFile(f, text, spellings, options.missing) for f, text in files]
@@ -197,14 +205,14 @@ def _with_later_values(
 
 
 def _later_batches(texts: list[TextRows], waiting: set[str]) -> Iterator[dict[str, pa.Array]]:
-    """The table's text up to `_REACH`, in the columns that the caller has left in `waiting`."""
+    """The table's text up to a limit, in the columns that the caller has left in `waiting`."""
     read = 0
     for text in texts:
         places = {key: at for key, at in _places(text).items() if key in waiting}
         for data in text.read(list(places.values())) if places else ():
             yield {key: data[str(at)] for key, at in places.items() if key in waiting}
             read += len(data) * text.layout.longest_line
-            if read > _REACH or not waiting:
+            if read > LIMITS.csv_lookahead_bytes or not waiting:
                 return
 
 

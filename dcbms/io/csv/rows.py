@@ -10,15 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from dcbms.errors import DcbmsError, counted
+from dcbms.errors import DcbmsError
 from dcbms.io.csv import content
 from dcbms.io.csv.encodings import encoding_error
 from dcbms.io.csv.layout import Layout
 from dcbms.io.csv.margins import Body, find_footer
 from dcbms.io.csv.quoting import Quoting, split_lines
 from dcbms.io.storage import ArrowStorage, redacted
+from dcbms.limits import LIMITS
+from dcbms.text import counted
 
-_BLOCK = 1 << 22  # characters
 _END = 1 << 16  # characters in which to look for totals
 _WIDE = 1000  # columns
 
@@ -47,17 +48,22 @@ class TextRows:
         quoting = Quoting(self.layout.delimiter)
 
         def whole_lines(size: int) -> str:
-            start, end = text.read(size), text.readline(content.LONGEST_LINE)
-            if len(end) == content.LONGEST_LINE:
+            start, end = text.read(size), text.readline(LIMITS.csv_line_bytes)
+            if len(end) == LIMITS.csv_line_bytes:
                 raise content.long_line_error(self.location)
             return start + end
 
         for _ in range(self.layout.header_lines):
             text.readline()
-        while block := whole_lines(max(_BLOCK, min(8 * self.layout.longest_line, 8 * _BLOCK))):
+        while block := whole_lines(
+            max(
+                LIMITS.csv_block_characters,
+                min(8 * self.layout.longest_line, 8 * LIMITS.csv_block_characters),
+            )
+        ):
             extra = 0
             while value := quoting.unclosed(block):
-                if extra > content.LONGEST_LINE or not (more := whole_lines(3 * extra)):
+                if extra > LIMITS.csv_line_bytes or not (more := whole_lines(3 * extra)):
                     raise DcbmsError(
                         f"{redacted(self.location)!r} has a quote that is never closed, at"
                         f" {value!r}. Close it, or check that the file is complete."
@@ -68,7 +74,9 @@ class TextRows:
     def _without_footer(self, blocks: Iterator[str]) -> Iterator[str]:
         footer, held = self.layout.footer, ""
         for block in blocks:
-            if len(block) < max(_BLOCK, footer.characters if footer else 0):  # so, the last
+            if len(block) < max(
+                LIMITS.csv_block_characters, footer.characters if footer else 0
+            ):  # so, the last
                 held += block
             else:
                 yield held

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dcbms.errors import DcbmsError, counted, listed
+from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
 from dcbms.io.condition import Condition, Extent
 from dcbms.io.listing import DataFile, Listing
@@ -18,12 +18,13 @@ from dcbms.io.parquet.spark_types import shared_special_fields, stored_schema, w
 from dcbms.io.parquet.statistics import extents_of
 from dcbms.io.source import Batch, Piece, Source, batch_rows, with_problem
 from dcbms.io.storage import ArrowStorage, file_errors, redacted
+from dcbms.limits import LIMITS
+from dcbms.text import counted, listed
 
 MAGIC = b"PAR1"
 MISSING_FROM = b"dcbms.missing_from"
 """Key of a field's metadata: a note on the files that lack the column."""
 
-_PIECE_ROWS = 250_000  # smaller row groups of one file are read together
 
 # A buffered stream reads page by page, so memory does not grow with the row group. Before Arrow 23
 # it could fail or overrun its buffer (GH-43949, GH-48311), so there whole column chunks are read.
@@ -161,7 +162,7 @@ class RowGroups:
             row += group.num_rows
         return runs
 
-    def read(self, schema: pa.Schema, glimpse: int | None = None) -> Iterator[Batch]:
+    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
         position = self.first_row
         with _as_listed(self.storage, self.file) as file:
             handle = pa.BufferReader(file.read_buffer()) if file.size() <= _SMALL_FILE else file
@@ -177,7 +178,7 @@ class RowGroups:
                 ]
                 coded = _dictionary_coded(parquet.metadata.row_group(self.groups[0]), text)
                 parquet = _open(handle, metadata=parquet.metadata, read_dictionary=coded)
-            rows = min(glimpse or self.size, batch_rows(len(schema)))
+            rows = min(quick_sample or self.size, batch_rows(len(schema)))
             for data in parquet.iter_batches(
                 rows, self.groups, list(stored.values()), use_threads=False
             ):
@@ -190,7 +191,7 @@ class RowGroups:
                     data = completed(self.file, schema, own_columns, len(data))
                 yield Batch(data, self.file.name, np.arange(position, position + len(data)))
                 position += len(data)
-                if glimpse and position - self.first_row >= glimpse:
+                if quick_sample and position - self.first_row >= quick_sample:
                     return
 
 
@@ -228,7 +229,7 @@ def parquet_source(storage: ArrowStorage, listing: Listing, footers: Sequence[Fo
         start = first_row = rows = 0
         for index, count in enumerate(footer.row_groups, 1):
             rows += count
-            if rows >= _PIECE_ROWS or (rows and index == len(footer.row_groups)):
+            if rows >= LIMITS.parquet_piece_rows or (rows and index == len(footer.row_groups)):
                 own, groups = names[footer.schema], range(start, index)
                 pieces.append(RowGroups(storage, file, own, groups, first_row, rows, footer.digest))
                 start, first_row, rows = index, first_row + rows, 0

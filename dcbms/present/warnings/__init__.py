@@ -11,7 +11,7 @@ from dcbms.present.warnings.rows import about_rows
 from dcbms.present.warnings.search import about_search
 from dcbms.present.warnings.settings import about_settings
 from dcbms.present.warnings.subsets import about_subsets
-from dcbms.result.tables import Outcome
+from dcbms.result.inference import Inference
 
 _TOPICS = (
     about_missing,
@@ -26,5 +26,5 @@ _TOPICS = (
 )
 
 
-def all_warnings(outcome: Outcome) -> list[str]:
+def all_warnings(outcome: Inference) -> list[str]:
     return [warning for topic in _TOPICS for warning in topic(outcome)]

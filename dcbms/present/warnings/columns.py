@@ -4,37 +4,39 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcbms.errors import Serious, counted, listed
-from dcbms.result.tables import Outcome
+from dcbms.errors import Serious
+from dcbms.result.inference import Inference
 from dcbms.stats.select.evidence import Criterion
 from dcbms.stats.select.models import solve
+from dcbms.text import counted, listed
 
 _NAMED_SETS = 4
 _CANCELLING = 10.0  # a term's effect, in standard deviations of the target
 
 
-def about_columns(outcome: Outcome) -> Iterator[str]:
-    data, design = outcome.answer.data, outcome.scanned.plan.design
+def about_columns(outcome: Inference) -> Iterator[str]:
+    data, design = outcome.answer.regression, outcome.scanned.plan.design
     names = np.array(design.model_names)
     single = [t.name for i, t in enumerate(design.terms) if i not in design.term_of]
     if constant := single + names[data.constant].tolist():
         yield f"Left out {listed(constant)}: constant in the rows used."
-    useless = np.setdiff1d(np.flatnonzero(~data.constant), data.live)
+    useless = np.setdiff1d(np.flatnonzero(~data.constant), data.estimable)
     if len(useless):
         yield (
             f"Left out {listed(names[useless].tolist())}: an exact combination of columns that"
             " come with it in every model (its own term's, its parents' or those of `always`)."
         )
     yield from _about_aliases(outcome)
-    if data.most_columns < len(data.live):
+    if data.most_columns < len(data.estimable):
         yield (
-            f"{counted(data.moments.rows, 'row')} cannot support all {len(data.live):,} columns, so"
+            f"{counted(data.moments.rows, 'row')} cannot support all {len(data.estimable):,}"
+            " columns, so"
             f" only models of up to {data.most_columns:,} were considered."
         )
 
 
-def _about_aliases(outcome: Outcome) -> Iterator[str]:
-    data, selected, names = outcome.answer.data, outcome.answer.selected, outcome.term_names
+def _about_aliases(outcome: Inference) -> Iterator[str]:
+    data, selected, names = outcome.answer.regression, outcome.answer.selected, outcome.term_names
     aliases = data.aliases
     if copies := sorted(aliases.copies, key=lambda terms: not selected[terms].any()):
         yield (
@@ -53,7 +55,7 @@ def _about_aliases(outcome: Outcome) -> Iterator[str]:
         )
     shared = (aliases.null_space(selected) ** 2).sum(axis=1) > 1e-8
     if shared.any():
-        columns = np.array(outcome.scanned.plan.design.model_names)[data.live[shared]]
+        columns = np.array(outcome.scanned.plan.design.model_names)[data.estimable[shared]]
         yield (
             f"The rows cannot tell apart the effects of {listed(columns.tolist())}, which are exact"
             " combinations of each other. Their joint effect is spread over them, so do not read"
@@ -66,8 +68,8 @@ def _sets(sets: list[list[str]]) -> str:
     return "; ".join(map(listed, sets[:_NAMED_SETS])) + more
 
 
-def about_the_fit(outcome: Outcome) -> Iterator[str]:
-    data, residual, s = outcome.answer.data, outcome.residual, outcome.settings
+def about_the_fit(outcome: Inference) -> Iterator[str]:
+    data, residual, s = outcome.answer.regression, outcome.residual, outcome.settings
     exact = residual <= max(10 * data.floor, 1e-24 * data.total)
     if exact:
         yield Serious(
@@ -90,9 +92,9 @@ def about_the_fit(outcome: Outcome) -> Iterator[str]:
         )
 
 
-def _cancelling(outcome: Outcome) -> list[str]:
+def _cancelling(outcome: Inference) -> list[str]:
     """Selected terms that each move the prediction far more than the target ever moves."""
-    data = outcome.answer.data
+    data = outcome.answer.regression
     fit = next(solve(Criterion(data, "bic"), outcome.answer.selected[None]))
     columns, estimate = fit.columns[0], fit.estimate[0]
     terms = data.term_of[columns]

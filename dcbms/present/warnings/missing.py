@@ -5,14 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcbms.errors import Serious, by_column, counted, listed, percent
-from dcbms.result.tables import Outcome
+from dcbms.errors import Serious
+from dcbms.result.inference import Inference
 from dcbms.terms.variable import GAP
+from dcbms.text import by_column, counted, listed, percent
 
 _LARGE_SHARE = 0.1
 
 
-def about_missing(outcome: Outcome) -> Iterator[str]:
+def about_missing(outcome: Inference) -> Iterator[str]:
     counts, plan = outcome.scanned.counts, outcome.scanned.plan
     read, missing, _ = counts.totals
     yield from _filled(outcome)
@@ -30,7 +31,7 @@ def about_missing(outcome: Outcome) -> Iterator[str]:
             yield "Rows that the scan dropped for the sake of terms now excluded stay dropped."
 
 
-def _filled(outcome: Outcome) -> Iterator[str]:
+def _filled(outcome: Inference) -> Iterator[str]:
     counts, plan = outcome.scanned.counts, outcome.scanned.plan
     design, (read, missing, screened) = plan.design, counts.totals
     flagged = [t for t in design.terms if len(t.variables) == 1 and t.variables[0].flagged]

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 
-from dcbms.errors import Serious, listed
-from dcbms.result.outcome import Outcome
+from dcbms.errors import Serious
+from dcbms.result.inference import Inference
+from dcbms.text import listed
 
 _FEW_GROUPS = 30
 _ADDED_NOISE = 1.1  # times the variance that the sandwich was measured with
 
 
-def about_noise(outcome: Outcome) -> Iterator[str]:
+def about_noise(outcome: Inference) -> Iterator[str]:
     yield from _shared(outcome)
     yield from _assumed(outcome)
     if terms := outcome.prior_sensitive:
@@ -22,21 +23,21 @@ def about_noise(outcome: Outcome) -> Iterator[str]:
         )
 
 
-def _lighter(outcome: Outcome) -> str | None:
+def _lighter(outcome: Inference) -> str | None:
     """A setting that charges less for each column.
 
     Hyper-g puts g near the model's F statistic, so it charges less only if that is below the rows.
     """
     answer, settings = outcome.answer, outcome.settings
-    columns = max(answer.data.rank_of(answer.selected), 1)
-    loose = answer.data.total - outcome.residual < columns * outcome.residual
+    columns = max(answer.regression.rank_of(answer.selected), 1)
+    loose = answer.regression.total - outcome.residual < columns * outcome.residual
     takes_a_prior = settings.method in ("bma", "mpm", "hpm") and not outcome.scanned.expansion
     if takes_a_prior and settings.prior != "hyper-g" and loose:
         return "prior='hyper-g'"
     return None if settings.method == "aic" else "method='aic'"
 
 
-def _shared(outcome: Outcome) -> Iterator[str]:
+def _shared(outcome: Inference) -> Iterator[str]:
     by_group: dict[str, list[str]] = {}
     for term, shared in outcome.overturned.items():
         by_group.setdefault(shared.column or shared.variable, []).append(term)
@@ -51,7 +52,7 @@ def _shared(outcome: Outcome) -> Iterator[str]:
         )
 
 
-def _assumed(outcome: Outcome) -> Iterator[str]:
+def _assumed(outcome: Inference) -> Iterator[str]:
     errors, noise, settings = outcome.errors, outcome.scanned.noise, outcome.settings
     if noise is None and settings.errors == "auto" and not settings.classical:
         yield "This fit did not measure its noise, so errors are classical. Fit the table again."
@@ -69,7 +70,10 @@ def _assumed(outcome: Outcome) -> Iterator[str]:
                 f"{column!r} has only {groups} groups, and clustered errors are rough with fewer"
                 f" than {_FEW_GROUPS}. Use finer groups if those are independent too."
             )
-    if settings.cluster_by and errors.fit.noise > _ADDED_NOISE * errors.sandwich.noise:
+    if (
+        settings.cluster_by
+        and errors.fit.residual_variance > _ADDED_NOISE * errors.sandwich.residual_variance
+    ):
         yield Serious(
             "What the excluded terms explained now counts as independent noise. If they vary by"
             " group, the errors are too small: fit the table again without them."

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcbms.errors import Serious, by_column, counted, listed, percent
-from dcbms.result.tables import Outcome
+from dcbms.errors import Serious
+from dcbms.result.inference import Inference
+from dcbms.text import by_column, counted, listed, percent
 
 LARGE_SHARE = 0.05
 
 
-def about_rows(outcome: Outcome) -> Iterator[str]:
+def about_rows(outcome: Inference) -> Iterator[str]:
     counts, plan = outcome.scanned.counts, outcome.scanned.plan
     read, missing, screened = counts.totals
     if screened:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcbms.errors import Serious
-from dcbms.result.tables import Outcome
+from dcbms.result.inference import Inference
 
 
-def about_search(outcome: Outcome) -> Iterator[str]:
+def about_search(outcome: Inference) -> Iterator[str]:
     selection = outcome.answer.selection
     if selection.search == "sampler":
         yield (

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
-from dcbms.errors import Serious, listed
-from dcbms.result.tables import Outcome
+from dcbms.errors import Serious
+from dcbms.result.inference import Inference
+from dcbms.text import listed
 
 
-def about_settings(outcome: Outcome) -> Iterator[str]:
+def about_settings(outcome: Inference) -> Iterator[str]:
     s = outcome.settings
     if s.combine == "pooled":
         if s.power_selection:

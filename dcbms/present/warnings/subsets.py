@@ -4,20 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcbms.errors import Serious, counted, listed
+from dcbms.errors import Serious
 from dcbms.present.warnings.rows import LARGE_SHARE
-from dcbms.result.tables import Outcome, subset_groups
+from dcbms.result.tables import Inference, subset_groups
+from dcbms.text import counted, listed
 
 _BLAMED, _NAMED_ROWS = 1 / 3, 5  # a row's least share of its subset's squared residuals
 
 
-def about_subsets(outcome: Outcome) -> Iterator[str]:
-    answer, dealer = outcome.answer, outcome.scanned.plan.dealer
+def about_subsets(outcome: Inference) -> Iterator[str]:
+    answer, partitioner = outcome.answer, outcome.scanned.plan.partitioner
     far, rows = answer.comparison.far, np.array([part.rows for part in outcome.moments])
     if far.any():
         groups = [
             name
-            for names, bad in zip(subset_groups(dealer), far, strict=True)
+            for names, bad in zip(subset_groups(partitioner), far, strict=True)
             if bad
             for name in names
         ]
@@ -29,21 +30,28 @@ def about_subsets(outcome: Outcome) -> Iterator[str]:
         large = rows[far].sum() > LARGE_SHARE * rows.sum()
         yield Serious(f"{text} Check their rows; `subsets` has the distances.") if large else text
         yield from _about_single_rows(outcome)
-        if dealer.column and dealer.column not in outcome.scanned.plan.design.table_columns:
+        if (
+            partitioner.column
+            and partitioner.column not in outcome.scanned.plan.design.table_columns
+        ):
             yield Serious(
-                f"{dealer.column!r} splits the rows, so it is not a candidate term. If its groups"
+                f"{partitioner.column!r} splits the rows,"
+                " so it is not a candidate term. If its groups"
                 " really differ in level, name it in `features` beside '*'."
             )
     remedy = (
         "Check whether the groups really differ, and add the columns that explain it"
-        if dealer.grouped
+        if partitioner.grouped
         else (
             "Keep row_screen='auto', raise `subsets`, or use `split_by` if the damage comes in"
             " batches"
         )
     )
     screen = outcome.scanned.plan.screen
-    inflated = np.sqrt(answer.posterior.average.noise) > 20 * screen.scale * screen.widest_group
+    inflated = (
+        np.sqrt(answer.posterior.average.residual_variance)
+        > 20 * screen.scale * screen.widest_group
+    )
     if rows[far].sum() > rows.sum() / 3 or far.mean() > 1 / 3 or answer.comparison.disagree:
         yield Serious(
             "The robustness has probably failed: the subsets disagree far more than chance allows."
@@ -58,7 +66,7 @@ def about_subsets(outcome: Outcome) -> Iterator[str]:
             "The robustness has probably failed: the noise is over 20 times that of a robust pilot "
             f"fit, so most subsets hold bad rows. {remedy}."
         )
-    if dealer.grouped and np.count_nonzero(rows) < 3:
+    if partitioner.grouped and np.count_nonzero(rows) < 3:
         yield "`split_by` gives fewer than three groups, so none can be outvoted."
     silent = sum(
         vote.selection is None and part.rows > 0
@@ -76,7 +84,7 @@ def about_subsets(outcome: Outcome) -> Iterator[str]:
         )
 
 
-def _about_single_rows(outcome: Outcome) -> Iterator[str]:
+def _about_single_rows(outcome: Inference) -> Iterator[str]:
     """Name the rows that the screen kept, and that alone make a random subset far."""
     comparison, plan = outcome.answer.comparison, outcome.scanned.plan
     blamed = [

@@ -5,31 +5,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from dcbms.stats.combine import median_combination
-from dcbms.stats.combine.estimate import Answer, estimate
-from dcbms.stats.combine.outlying import Comparison, compare
-from dcbms.stats.moments import Moments, merged
+from dcbms.stats.combine.estimate import CombinedEstimate, estimate
+from dcbms.stats.combine.outlying import SubsetComparison, compare
+from dcbms.stats.moments import Moments, merged, merged_except
 from dcbms.stats.posterior import Selection
 from dcbms.stats.regression import Regression
-from dcbms.stats.select.climb import climb
 from dcbms.stats.select.evidence import GPrior
 from dcbms.stats.select.method import Method
+from dcbms.stats.select.stepwise import stepwise_search
 
 _COMPONENTS = 256
 
 
-def pooled_near(method: Method, subsets: Sequence[Moments], comparison: Comparison) -> Regression:
+def pooled_near(
+    method: Method, subsets: Sequence[Moments], comparison: SubsetComparison
+) -> Regression:
     """The rows of the subsets that are not far from the median."""
-    near = [part for part, far in zip(subsets, comparison.far, strict=True) if not far]
-    return Regression.of(merged(near), method.space)
+    return Regression.of(merged_except(subsets, comparison.far), method.space)
 
 
 def combine(
     method: Method,
     subsets: Sequence[Moments],
     selections: Sequence[Selection | None],
-    comparison: Comparison,
+    comparison: SubsetComparison,
     scoring: Moments | None = None,
-) -> Answer:
+) -> CombinedEstimate:
     """One answer, by pooling the near subsets or by the paper's medians.
 
     When pooling, `scoring` stands for the near subsets' moments in the models' scores.
@@ -46,7 +47,7 @@ def combine(
         )
     found = estimate(method, data, selection, _COMPONENTS)
     shares = np.array([part.rows for part in subsets]) * ~comparison.far / data.moments.rows
-    return Answer(
+    return CombinedEstimate(
         selection,
         found.selected,
         found.posterior,
@@ -60,7 +61,7 @@ def combine(
 
 def compare_subsets(
     method: Method, subsets: Sequence[Moments], selections: Sequence[Selection | None]
-) -> Comparison:
+) -> SubsetComparison:
     """Compare the subsets on the union of the terms that they select.
 
     The terms that all rows together select join in: one that is constant within each subset, like
@@ -69,7 +70,7 @@ def compare_subsets(
     space = method.space
     votes = sum((each.inclusion >= 0.5 for each in selections if each), np.zeros(space.terms))
     everything = Regression.of(merged(subsets), space)
-    votes = votes + len(subsets) / 2 * climb(GPrior(everything)).models[0]
+    votes = votes + len(subsets) / 2 * stepwise_search(GPrior(everything)).models[0]
     ranked = np.argsort(-votes, kind="stable")[: np.count_nonzero(votes)]
     # Leave the typical subset half of its rows to measure its noise with.
     room = np.median([part.rows for part in subsets if part.rows]) / 2

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcbms.arrays import Bools, Floats
-from dcbms.stats.combine.outlying import Comparison
+from dcbms.stats.combine.outlying import SubsetComparison
 from dcbms.stats.posterior import Coefficients, Posterior, Selection, averaged
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.method import Method
@@ -23,7 +23,7 @@ class Estimate:
 def estimate(method: Method, data: Regression, selection: Selection, most: int) -> Estimate:
     """Apply the method's rule to a selection, with at most `most` models standing for all."""
     models, weights = method.mixture(selection, most, data)
-    sweeps = int(np.clip(_SWEEP_CELLS / (len(models) * len(data.live) ** 3 + 1), 10, 200))
+    sweeps = int(np.clip(_SWEEP_CELLS / (len(models) * len(data.estimable) ** 3 + 1), 10, 200))
     components = method.posteriors(data, models, method.rng(2), sweeps)
     posterior = as_posterior(method, data, components, weights)
     if selection.average is not None:
@@ -62,11 +62,11 @@ def as_posterior(
 
 
 @dataclass(frozen=True)
-class Answer(Estimate):
+class CombinedEstimate(Estimate):
     """The estimate from all subsets, and what each had to do with it."""
 
-    data: Regression  # of the subsets that are not far
-    comparison: Comparison
+    regression: Regression  # of the subsets that are not far
+    comparison: SubsetComparison
     shares: Floats  # (subsets,): each one's share in the answer
     rejected: Bools  # (subsets,)
     medians_converged: bool

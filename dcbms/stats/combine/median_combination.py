@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.combine.estimate import Answer, as_posterior
+from dcbms.stats.combine.estimate import CombinedEstimate, as_posterior
 from dcbms.stats.combine.median import (
     Median,
     geometric_median,
@@ -15,7 +15,7 @@ from dcbms.stats.combine.median import (
     median_of_measures,
     trimmed,
 )
-from dcbms.stats.combine.outlying import Comparison, row_gram
+from dcbms.stats.combine.outlying import SubsetComparison, row_gram
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Coefficients, Convergence, Selection, averaged, best_first
 from dcbms.stats.regression import Regression
@@ -36,7 +36,7 @@ class Votes:
     powered: list[Regression]  # each subset's likelihood raised to the power N / n, which is R
     scoring: list[Regression]  # powered only under power_selection
     pooled: Regression
-    comparison: Comparison
+    comparison: SubsetComparison
     voters: Bools  # (all subsets,)
     _medians: list[Median] = field(default_factory=list)
 
@@ -47,7 +47,7 @@ class Votes:
         subsets: Sequence[Moments],
         selections: Sequence[Selection | None],
         pooled: Regression,
-        comparison: Comparison,
+        comparison: SubsetComparison,
     ) -> "Votes":
         voters = [part for part, each in zip(subsets, selections, strict=True) if each]
         rows, power = (
@@ -65,7 +65,7 @@ class Votes:
         """A larger subset counts for more, as its precision does."""
         return np.sqrt([data.moments.rows for data in self.scoring])
 
-    def by_model(self) -> Answer:
+    def by_model(self) -> CombinedEstimate:
         """Algorithm 1: the median of model probabilities, then of each model's posteriors."""
         models, scores = self._union()
         if not self.method.closed_form.evidence(self.pooled).bayesian:
@@ -87,7 +87,7 @@ class Votes:
         selected = self.method.chosen(selection, self.pooled)
         return self._result(selection, selected, components, weights, median)
 
-    def by_estimate(self) -> Answer:
+    def by_estimate(self) -> CombinedEstimate:
         """Each subset selects or averages by itself; then the median of those estimates."""
         method = self.method
         inclusion = self._filled(np.array([each.inclusion for each in self.selections]))
@@ -168,13 +168,13 @@ class Votes:
         components: list[Coefficients],
         weights: Floats,
         median: Median,
-    ) -> Answer:
+    ) -> CombinedEstimate:
         converged = all(each.converged for each in self._medians) and self.comparison.converged
         posterior = as_posterior(self.method, self.pooled, components, weights)
         shares = np.zeros(len(self.voters))
         shares[self.voters] = median.weights
         rejected = np.zeros(len(shares), bool)
-        return Answer(
+        return CombinedEstimate(
             selection,
             selected,
             posterior,
@@ -193,7 +193,7 @@ class Votes:
         columns = np.unique(np.concatenate([part.columns for part in parts]))
         if terms is not None:
             columns = np.flatnonzero(terms[space.term_of])
-        columns = np.intersect1d(columns, pooled.live)
+        columns = np.intersect1d(columns, pooled.estimable)
         fits, grams = map(
             np.array,
             zip(*map(self._as_fit, parts, self.powered, [columns] * len(parts)), strict=True),
@@ -209,7 +209,7 @@ class Votes:
         covariances = (
             np.array([part.covariance for part in parts]) * sees[:, None] * sees[:, :, None]
         )
-        noise = np.array([part.noise for part in parts])
+        noise = np.array([part.residual_variance for part in parts])
         # An outlier can leave a subset's slopes near the median, but not its noise.
         weights = trimmed(median.weights * np.minimum(np.median(noise) / noise, 1) ** 2)
         between = np.zeros_like(covariances[0])
@@ -236,7 +236,7 @@ class Votes:
         intercept = self.method.space.intercept
         moments = data.moments.take(columns)
         slopes = part.slopes(len(data.constant))[columns]
-        offset = part.offset - moments.mean[:-1] @ slopes * intercept
+        offset = part.centred_intercept - moments.mean[:-1] @ slopes * intercept
         return np.append(offset, slopes), row_gram(moments, intercept)
 
     def _rkhs_weights(
@@ -269,6 +269,6 @@ def _identified(data: Regression) -> Bools:
 
     A subset that lacks a term's baseline level measures its other levels from somewhere else.
     """
-    live = np.isin(np.arange(len(data.constant)), data.live)
+    live = np.isin(np.arange(len(data.constant)), data.estimable)
     aliased = data.space.term_of[~live & ~data.constant]
     return live & ~np.isin(data.space.term_of, aliased)

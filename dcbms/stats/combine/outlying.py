@@ -16,7 +16,7 @@ FAR = 8.0
 
 
 @dataclass(frozen=True)
-class Comparison:
+class SubsetComparison:
     """How far each subset is from the median of them all."""
 
     distance: Floats  # (subsets,), in spreads; NaN for an empty subset
@@ -38,7 +38,7 @@ def row_gram(moments: Moments, intercept: bool) -> Floats:
     return gram
 
 
-def compare(subsets: Sequence[Moments], columns: Ints, intercept: bool) -> Comparison:
+def compare(subsets: Sequence[Moments], columns: Ints, intercept: bool) -> SubsetComparison:
     """Compare the subsets' flat-prior posteriors over the same `columns`.
 
     Coefficients are compared by their effect on predictions, and noise by its logarithm. Each is
@@ -58,7 +58,7 @@ def compare(subsets: Sequence[Moments], columns: Ints, intercept: bool) -> Compa
     sigma[filled[speaks]] = np.sqrt(variance[speaks])
     distance[filled] = 0
     if len(parts) < 2 or speaks.sum() < max(1, (spare >= 3).sum() / 2):
-        return Comparison(distance, sigma, False, True)  # most subsets have a constant target
+        return SubsetComparison(distance, sigma, False, True)  # most subsets have a constant target
 
     log_sigma = np.log(variance[speaks]) / 2
     log_ratio = log_sigma - np.median(log_sigma)
@@ -84,15 +84,15 @@ def compare(subsets: Sequence[Moments], columns: Ints, intercept: bool) -> Compa
     beyond_chance = np.median(excess / chance) > 9
     matters = np.median(median.distance**2 / rows / chance) > 0.25
     disagree = (beyond_chance and matters) or noise_spread > np.log(3)
-    return Comparison(distance, sigma, bool(disagree), median.converged)
+    return SubsetComparison(distance, sigma, bool(disagree), median.converged)
 
 
 def _fit(moments: Moments, intercept: bool) -> tuple[Floats, int, float, bool]:
     """Least squares: [offset, slopes], their rank, the noise, and whether y is constant."""
     data = Regression.of(moments, ModelSpace.of_columns(moments.columns, intercept=intercept))
     # All subsets share their centring, so fits of the target as stored differ as those of y do.
-    step, rank, residual = data.gram.solve_stored(underdetermined=data.rows <= len(data.live))
-    slopes = moments.stored_slopes(data.live, step / data.scale)
+    step, rank, residual = data.gram.solve_stored(underdetermined=data.rows <= len(data.estimable))
+    slopes = moments.stored_slopes(data.estimable, step / data.scale)
     offset = (moments.mean[-1] - moments.mean[:-1] @ slopes) * intercept
     residual = max(residual, data.floor)
     flat = data.total <= max(data.floor, 1e-12 * moments.weight * moments.mean[-1] ** 2)

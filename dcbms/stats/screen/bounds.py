@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcbms.arrays import MAD_TO_SD, Bools, Floats
-from dcbms.stats.rows import HUGE, Block
+from dcbms.stats.block import HUGE, Block
 from dcbms.stats.screen import tails
 from dcbms.stats.screen.robust_fit import Pilot
 
@@ -29,16 +29,16 @@ class Bounds:
         """Where each feature's own tail ends. The target is not looked at."""
         limits, scales = np.empty((2, len(pilot.block.numeric)))
         for column, values in enumerate(pilot.block.numeric):
-            flag = column in pilot.flags
+            flag = column in pilot.sparse_columns
             own = values[values != 0] if flag else values[pilot.uniform]
-            limits[column], scales[column] = tail_limit(own, pilot.unseen, flag=flag)
+            limits[column], scales[column] = tail_limit(own, pilot.sampling_weight, flag=flag)
         return cls(-limits, limits, scales)
 
-    def wild(self, block: Block) -> Bools:
+    def out_of_bounds(self, block: Block) -> Bools:
         """The rows with a value out of bounds."""
         return np.asarray(block.outside(self.low, self.high).any(axis=0))
 
-    def trust(self, block: Block) -> Floats:
+    def leverage_weights(self, block: Block) -> Floats:
         """Weights (rows,) that keep far values from steering a first fit.
 
         A far target counts too, or sentinels would decide the effect of any small level in which

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcbms.arrays import Bools, Floats
-from dcbms.stats.rows import HUGE, Block
+from dcbms.stats.block import HUGE, Block
 from dcbms.stats.screen.robust_fit import Pilot, RobustFit, fit_robustly, robust_spread
 
 _COMMON, _FEWEST_REPEATS = 0.1, 3  # the share and the count that make a value common
@@ -50,7 +50,7 @@ def is_real(pilot: Pilot, common: float, tame: Bools, trust: Floats) -> bool:
     if _share(pilot, common) >= _SURELY_REAL:
         return True
     holders = pilot.block.target == common
-    sizes = fit_robustly(pilot, tame & ~holders, trust).sizes(pilot.block)
+    sizes = fit_robustly(pilot, tame & ~holders, trust).scaled_residuals(pilot.block)
     return bool(np.median(sizes[holders]) <= _NEAR)
 
 

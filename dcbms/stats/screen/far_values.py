@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcbms.arrays import Bools, Floats
-from dcbms.stats.rows import HUGE, Block
+from dcbms.stats.block import HUGE, Block
 from dcbms.stats.screen.bounds import Bounds
 from dcbms.stats.screen.populations import is_population, share_a_value, stand_apart
 from dcbms.stats.screen.robust_fit import Pilot, RobustFit
@@ -85,7 +85,7 @@ def damaged_within_bounds(screen: Screen, block: Block, judged: Bools) -> bool:
     A wrong unit leaves a feature's smaller values within its bounds, where they show no valley. But
     nearly all rows in the tail then fit far better without the effect of that one feature.
     """
-    tail = block.take(judged & (screen.sizes(block) > screen.lowest_cutoff))
+    tail = block.take(judged & (screen.scaled_residuals(block) > screen.lowest_cutoff))
     damaged = block.outside(screen.low, screen.high).sum(axis=1) > len(tail)
     if len(tail) < _TAIL_ROWS or not damaged.any():
         return False

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints
-from dcbms.stats.rows import Block
+from dcbms.stats.block import Block
 from dcbms.stats.screen.populations import FEWEST_MEMBERS, is_population
 from dcbms.stats.screen.robust_fit import RobustFit
 from dcbms.stats.screen.rule import Screen, ValueGroup, group_counts
@@ -37,12 +37,14 @@ class _Misfit:
 
     @classmethod
     def of(cls, fit: RobustFit, block: Block, judged: Bools) -> "_Misfit":
-        sizes = RobustFit.sizes(fit, block)
+        sizes = RobustFit.scaled_residuals(fit, block)
         far = judged & (sizes > _FAR)
         values, counts = np.unique(block.target[far], return_counts=True)
         repeated = values[counts >= max(_SENTINEL * far.sum(), _SENTINEL_ROWS)]
         sentinel = far & np.isin(block.target, repeated)
-        return cls(judged, sizes, far, sentinel, RobustFit.sizes(fit, block, block.target))
+        return cls(
+            judged, sizes, far, sentinel, RobustFit.scaled_residuals(fit, block, block.target)
+        )
 
     def scale(self, members: Ints) -> float:
         """A group's own scale if its residuals are clearly wider than the rest's; else 1."""
@@ -75,14 +77,16 @@ def with_group_scales(screen: Screen, block: Block, judged: Bools) -> Screen:
     """Give its own scale to each level, and each side of a flag, whose residuals are wider."""
     misfit = _Misfit.of(screen, block, judged)
     wide = judged & (MAD_TO_SD * misfit.sizes > _WIDER)
-    counts, wide_counts = (group_counts(block, screen.flags, rows) for rows in (judged, wide))
+    counts, wide_counts = (
+        group_counts(block, screen.sparse_columns, rows) for rows in (judged, wide)
+    )
     group_scale = np.ones(len(counts))
     for column in np.flatnonzero((2 * wide_counts >= counts) & (counts > 0)).tolist():
         group_scale[column] = misfit.scale(np.flatnonzero(judged & members_of(block, column)))
     lowered = 2 * (wide.sum() - wide_counts) > judged.sum() - counts
     groups = [
         ValueGroup(column, 0.0, misfit.scale(np.flatnonzero(judged & ~members_of(block, column))))
-        for column in screen.flags[lowered[screen.flags]].tolist()
+        for column in screen.sparse_columns[lowered[screen.sparse_columns]].tolist()
     ]
     return replace(screen, group_scale=group_scale, value_groups=_wider(groups))
 

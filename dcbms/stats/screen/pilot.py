@@ -43,20 +43,24 @@ def _screen(pilot: Pilot) -> Screen:
     if fit := two_valued_fit(pilot, common):
         common, fitted = np.nan, pilot.uniform
     else:
-        real = not rows.all() and is_real(pilot, common, ~bounds.wild(block), bounds.trust(block))
+        real = not rows.all() and is_real(
+            pilot, common, ~bounds.out_of_bounds(block), bounds.leverage_weights(block)
+        )
         fit, fitted, bounds = _fit_and_bounds(pilot, bounds, rows)
         if not real:
-            common = censoring_limit(block, fit, ~bounds.wild(block))
+            common = censoring_limit(block, fit, ~bounds.out_of_bounds(block))
 
-    judged = ~bounds.wild(block) & (block.target != common)
+    judged = ~bounds.out_of_bounds(block) & (block.target != common)
     least = lowest_cutoff(
         int((fitted & pilot.uniform).sum()), pilot.rank if fit.slopes.any() else 1
     )
     screen = _with_groups(pilot, fit, bounds, judged, least)
     if damaged_within_bounds(screen, block, judged):
         return replace(screen, cutoff=least, common=common, settled=True)
-    cutoff = tails.cutoff_of(screen.sizes(block)[judged & pilot.uniform], least, pilot.unseen)
-    return replace(screen, cutoff=cutoff, common=common, settled=pilot.unseen <= 1)
+    cutoff = tails.cutoff_of(
+        screen.scaled_residuals(block)[judged & pilot.uniform], least, pilot.sampling_weight
+    )
+    return replace(screen, cutoff=cutoff, common=common, settled=pilot.sampling_weight <= 1)
 
 
 def lowest_cutoff(rows: int, rank: int) -> float:
@@ -67,12 +71,12 @@ def lowest_cutoff(rows: int, rank: int) -> float:
 
 def _fit_and_bounds(pilot: Pilot, bounds: Bounds, rows: Bools) -> tuple[RobustFit, Bools, Bounds]:
     """A fit that damage has not bent, the rows that it is of, and the widened bounds."""
-    wild = far = bounds.wild(pilot.block)
+    wild = far = bounds.out_of_bounds(pilot.block)
     fit = _unbent_fit(pilot, bounds, rows & ~far)
     fit, fitted = _refit(pilot, fit, bounds, rows & ~far, far)
     for _ in range(_WIDENINGS):
         bounds = widened(bounds, pilot, fit, fitted)
-        wild, before = bounds.wild(pilot.block), wild
+        wild, before = bounds.out_of_bounds(pilot.block), wild
         if (wild == before).all():
             break
         fit, fitted = _refit(pilot, fit, bounds, rows & ~wild, far)
@@ -82,7 +86,7 @@ def _fit_and_bounds(pilot: Pilot, bounds: Bounds, rows: Bools) -> tuple[RobustFi
 def _unbent_fit(pilot: Pilot, bounds: Bounds, rows: Bools) -> RobustFit:
     """The nearly L1 fit, unless a trimmed one is clearly better and shows damage that it hid."""
     block = pilot.block
-    fit = fit_robustly(pilot, rows, bounds.trust(block))
+    fit = fit_robustly(pilot, rows, bounds.leverage_weights(block))
     if (trimmed := trimmed_fit(pilot, rows, fit)) is None:
         return fit
     lost, residuals = _behind_a_valley(pilot, trimmed, bounds, rows), trimmed.residuals(block)
@@ -107,17 +111,18 @@ def _refit(
 
 
 def _behind_a_valley(pilot: Pilot, fit: RobustFit, bounds: Bounds, rows: Bools) -> Bools:
-    sizes = _with_groups(pilot, fit, bounds, rows, _LOWEST_VALLEY).sizes(pilot.block)
+    sizes = _with_groups(pilot, fit, bounds, rows, _LOWEST_VALLEY).scaled_residuals(pilot.block)
     return rows & (sizes >= tails.damage_edge(sizes[rows & pilot.uniform], _LOWEST_VALLEY))
 
 
 def _with_groups(pilot: Pilot, fit: RobustFit, bounds: Bounds, rows: Bools, least: float) -> Screen:
     """A screen about this fit that has the scales of the groups among `rows`, and no cutoff yet."""
     screen = Screen(
-        fit.offset, fit.slopes, fit.scale, np.inf, least, bounds.low, bounds.high, pilot.flags,
+        fit.intercept, fit.slopes, fit.scale, np.inf, least, bounds.low, bounds.high,
+        pilot.sparse_columns,
         np.ones(pilot.columns), np.nan,
     )  # fmt: skip
     screen = with_group_scales(screen, pilot.block, rows)
-    sizes = screen.sizes(pilot.block)
+    sizes = screen.scaled_residuals(pilot.block)
     lost = rows & (sizes >= tails.damage_edge(sizes[rows & pilot.uniform], least))
     return with_shared_values(screen, pilot.block, rows, lost, bounds.scale)

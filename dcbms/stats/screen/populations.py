@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcbms.arrays import Bools, Floats
-from dcbms.stats.rows import Block
+from dcbms.stats.block import Block
 from dcbms.stats.screen.bounds import SUSPECT
 from dcbms.stats.screen.robust_fit import RobustFit, robust_spread
 

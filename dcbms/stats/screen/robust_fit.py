@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints
-from dcbms.stats.rows import Block, Sums
+from dcbms.stats.block import Block, Sums
 
 _MOST_STEPS = 60
 _HUBER = 0.7  # robust standard deviations; so small a threshold makes the fit nearly L1
@@ -27,7 +27,7 @@ class Pilot:
 
     block: Block  # complete rows, less the medians
     uniform: Bools  # the rows drawn at random; the others were added to show rare groups
-    unseen: float  # rows in the table for each row drawn at random
+    sampling_weight: float  # rows in the table for each row drawn at random
     baselines: Ints  # indicator columns whose slope is zero by definition
 
     def take(self, rows: Bools) -> "Pilot":
@@ -39,7 +39,7 @@ class Pilot:
         return self.block.starts[-1]
 
     @cached_property
-    def flags(self) -> Ints:
+    def sparse_columns(self) -> Ints:
         """The numeric columns that are mostly one value."""
         return np.flatnonzero([(x[self.uniform] == 0).mean() >= 0.5 for x in self.block.numeric])
 
@@ -67,14 +67,14 @@ class Pilot:
 class RobustFit:
     """The rough fit `offset + X @ slopes` of a block's target."""
 
-    offset: float
+    intercept: float
     slopes: Floats
     scale: float  # the robust standard deviation of the residuals
 
     def residuals(self, block: Block) -> Floats:
-        return block.target - self.offset - block.dot(self.slopes)
+        return block.target - self.intercept - block.dot(self.slopes)
 
-    def sizes(self, block: Block, residuals: Floats | None = None) -> Floats:
+    def scaled_residuals(self, block: Block, residuals: Floats | None = None) -> Floats:
         """How far each row is from the line, in robust standard deviations."""
         sizes = np.abs(self.residuals(block) if residuals is None else residuals) / self.scale
         if block.weights is not None:
@@ -109,7 +109,7 @@ def fit_robustly(
     block, root, target = pilot.block, pilot.block.root_weight, pilot.block.target.copy()
     weights = root**2 if trust is None else root**2 * trust[rows]
     start = start or RobustFit(float(np.median(target)), np.zeros(pilot.columns), np.inf)
-    offset, slopes, moved = start.offset, start.slopes, np.inf
+    offset, slopes, moved = start.intercept, start.slopes, np.inf
     floor = _rounding(target * root)
     for _ in range(_MOST_STEPS):
         block.target[:] = residuals = target - offset - block.dot(slopes)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.rows import HUGE, Block
+from dcbms.stats.block import HUGE, Block
 from dcbms.stats.screen.robust_fit import RobustFit
 
 
@@ -16,6 +16,16 @@ class ValueGroup:
     column: int
     value: float
     scale: float  # how many times wider than the rest their residuals are
+
+
+@dataclass(frozen=True)
+class ScreenResult:
+    """What the screen makes of each row of a block. All arrays are (rows,)."""
+
+    residuals: Floats
+    scaled_residuals: Floats
+    out_of_bounds: Bools  # a feature is out of bounds
+    discarded: Bools
 
 
 @dataclass(frozen=True)
@@ -31,7 +41,7 @@ class Screen(RobustFit):
     lowest_cutoff: float  # the lowest cutoff that the pilot's size would justify
     low: Floats  # (numeric,): feature values outside these bounds are damage
     high: Floats
-    flags: Ints  # the numeric columns that are flags
+    sparse_columns: Ints  # the numeric columns that are flags
     group_scale: Floats  # (columns,): how many times wider than the rest a group's residuals are
     common: float  # a real value that holds much of the target, and is never judged; or NaN
     value_groups: tuple[ValueGroup, ...] = ()
@@ -42,9 +52,9 @@ class Screen(RobustFit):
         """The largest scale of a group, as a multiple of `scale`."""
         return max([self.group_scale.max(initial=1), *(group.scale for group in self.value_groups)])
 
-    def sizes(self, block: Block, residuals: Floats | None = None) -> Floats:
+    def scaled_residuals(self, block: Block, residuals: Floats | None = None) -> Floats:
         """How far each row is from the fit, in robust standard deviations of its group."""
-        sizes = super().sizes(block, residuals)
+        sizes = super().scaled_residuals(block, residuals)
         if self.widest_group > 1:
             sizes /= self._row_scales(block)
         if not np.isnan(self.common):
@@ -54,7 +64,7 @@ class Screen(RobustFit):
     def _row_scales(self, block: Block) -> Floats:
         """The scale of the widest group that each row is in."""
         scales = np.ones(len(block))
-        for column in self.flags[self.group_scale[self.flags] > 1]:
+        for column in self.sparse_columns[self.group_scale[self.sparse_columns] > 1]:
             np.maximum(scales, (block.numeric[column] != 0) * self.group_scale[column], out=scales)
         for start, part in zip(block.starts, block.indicators, strict=False):
             if (own := self.group_scale[start : start + part.width]).max(initial=1) > 1:
@@ -64,7 +74,7 @@ class Screen(RobustFit):
             np.maximum(scales, members * group.scale, out=scales)
         return scales
 
-    def wild(self, block: Block) -> Bools:
+    def out_of_bounds(self, block: Block) -> Bools:
         """Rows with a feature out of bounds, or not a number."""
         numeric, wild = block.numeric, np.zeros(len(block), bool)
         if len(block):
@@ -73,6 +83,15 @@ class Screen(RobustFit):
                 values = numeric[column]
                 wild |= ~((values >= self.low[column]) & (values <= self.high[column]))
         return wild
+
+    def apply(self, block: Block) -> ScreenResult:
+        """Judge each row of a block. Runs on executors, for every block."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            residuals = self.residuals(block)
+            scaled = self.scaled_residuals(block, residuals)
+        out_of_bounds = self.out_of_bounds(block)
+        discarded = out_of_bounds | ~(scaled < self.cutoff) | (np.abs(block.target) >= HUGE)
+        return ScreenResult(residuals, scaled, out_of_bounds, discarded)
 
 
 def group_counts(block: Block, flags: Ints, rows: Bools) -> Ints:
@@ -84,24 +103,3 @@ def group_counts(block: Block, flags: Ints, rows: Bools) -> Ints:
         if part.values is None:
             counts[start : start + part.width] = np.bincount(part.codes[rows], minlength=part.width)
     return counts
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """What the screen makes of each row of a block. All arrays are (rows,)."""
-
-    residuals: Floats
-    sizes: Floats
-    wild: Bools  # a feature is out of bounds
-    discarded: Bools
-
-
-def judge(screen: Screen, block: Block) -> Verdict:
-    """Apply the screen. Runs on executors, for every block."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        residuals = screen.residuals(block)
-        sizes = screen.sizes(block, residuals)
-    wild = screen.wild(block)
-    return Verdict(
-        residuals, sizes, wild, wild | ~(sizes < screen.cutoff) | (np.abs(block.target) >= HUGE)
-    )

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.rows import Block
+from dcbms.stats.block import Block
 from dcbms.stats.screen.robust_fit import Pilot, RobustFit, residual_scale, supports_slopes
 
 _COVERAGE = 0.6  # of the rows. With a half, a tight cluster and a slice of the rest could win.
@@ -36,15 +36,15 @@ def trimmed_fit(pilot: Pilot, rows: Bools, fit: RobustFit) -> RobustFit | None:
     step = _search(features * root, residuals * root, _starts(sample, residuals))
     slopes = fit.slopes.copy()
     slopes[columns] += step[:-1]
-    found = RobustFit(fit.offset + float(step[-1]), slopes, 1.0)
+    found = RobustFit(fit.intercept + float(step[-1]), slopes, 1.0)
 
-    sizes, kept = found.sizes(pilot.block)[places], _covered(len(places), rank)
-    before = fit.sizes(pilot.block)[places] * fit.scale
+    sizes, kept = found.scaled_residuals(pilot.block)[places], _covered(len(places), rank)
+    before = fit.scaled_residuals(pilot.block)[places] * fit.scale
     limit = _CLEARLY_LOWER * np.exp(-_OVERFIT * rank / (len(places) - rank))
     if not _trimmed_sum(sizes, kept) < limit**2 * _trimmed_sum(before, kept):
         return None
     target = (pilot.block.target * pilot.block.root_weight)[places]
-    return RobustFit(found.offset, slopes, residual_scale(sizes, target, rank))
+    return RobustFit(found.intercept, slopes, residual_scale(sizes, target, rank))
 
 
 def _features(sample: Block) -> tuple[Ints, Floats]:

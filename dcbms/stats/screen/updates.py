@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcbms.arrays import MAD_TO_SD, Bools, Ints
-from dcbms.stats.rows import HUGE, Block
+from dcbms.stats.block import HUGE, Block
 from dcbms.stats.screen.bounds import tail_limit
 from dcbms.stats.screen.groups import members_of
 from dcbms.stats.screen.rule import Screen, group_counts
@@ -30,7 +30,7 @@ def spread_over(screen: Screen, places: Ints, like: Block) -> Screen:
         group_scale=group_scale,
         low=low,
         high=high,
-        flags=np.setdiff1d(np.arange(count), np.delete(numeric, screen.flags)),
+        sparse_columns=np.setdiff1d(np.arange(count), np.delete(numeric, screen.sparse_columns)),
         value_groups=tuple(replace(g, column=int(places[g.column])) for g in screen.value_groups),
     )
 
@@ -55,12 +55,14 @@ def with_new_groups(screen: Screen, block: Block, new_levels: Bools) -> Screen:
     raised values that lie within their own tail, and the residuals then show up any others.
     """
     new = new_levels.copy()
-    new[screen.flags] = (screen.slopes[screen.flags] == 0) & (screen.high[screen.flags] >= HUGE)
+    new[screen.sparse_columns] = (screen.slopes[screen.sparse_columns] == 0) & (
+        screen.high[screen.sparse_columns] >= HUGE
+    )
     slopes, group_scale = screen.slopes.copy(), screen.group_scale.copy()
-    sound = ~(screen.wild(block) | block.too_large()) & (block.target != screen.common)
+    sound = ~(screen.out_of_bounds(block) | block.too_large()) & (block.target != screen.common)
     block = block.take(sound)
     root, residuals = block.root_weight, screen.residuals(block)
-    present = group_counts(block, screen.flags, np.ones(len(block), bool)) > 0
+    present = group_counts(block, screen.sparse_columns, np.ones(len(block), bool)) > 0
     for column in np.flatnonzero(new & present).tolist():
         members = np.flatnonzero(members_of(block, column))
         values = np.ones(len(members))

@@ -15,7 +15,7 @@ _AIM_R_HAT, AIM_ERROR = 1.01, 0.005
 
 
 @dataclass(frozen=True)
-class Effort:
+class SamplerOptions:
     chains: int = 4
     warmup: int = 100
     draws: int | None = None  # None: lengthen the run until the chains agree closely
@@ -30,7 +30,7 @@ class Trace:
 
 def run_chains(
     advance: Callable[[int, Callable[[int], None]], Trace],
-    effort: Effort,
+    effort: SamplerOptions,
     spent: Callable[[], float],
 ) -> tuple[Trace, Convergence]:
     """Warm up and draw. A run of open length also ends once it has `spent` all of its work.

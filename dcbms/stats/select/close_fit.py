@@ -11,9 +11,9 @@ import numpy as np
 
 from dcbms.arrays import Bools
 from dcbms.stats.regression import Regression
-from dcbms.stats.select.climb import climb
 from dcbms.stats.select.evidence import Evidence, GPrior
 from dcbms.stats.select.models import least_squares
+from dcbms.stats.select.stepwise import stepwise_search
 
 TOLERATED_INFLATION = 0.05
 """The share by which g = rows may inflate sigma^2 before g is raised."""
@@ -28,13 +28,13 @@ class CloseFitPrior(GPrior):
     def g(self) -> float:
         data, rows = self.regression, self.regression.moments.rows
         g = rows
-        if data.most_columns == len(data.live):
+        if data.most_columns == len(data.estimable):
             g = _g_for(data, np.ones(data.space.terms, bool))
             if g == rows or data.rank <= TOLERATED_INFLATION * rows:
                 return g
         # With few rows for each column, a model of the main terms is the better guide.
         for _ in range(_MOST_CLIMBS):
-            before, g = g, max(g, _g_for(data, climb(GPrior(data, g)).models[0]))
+            before, g = g, max(g, _g_for(data, stepwise_search(GPrior(data, g)).models[0]))
             if g < 2 * before:
                 break
         return g

@@ -51,7 +51,7 @@ def cost(data: Regression) -> float:
     """Roughly how many array cells an enumeration would write; 1e8 take about a second."""
     by_size = np.zeros(data.space.largest + 1)
     by_size[0] = 1
-    undecided, cells = len(data.live) + 1, 0.0
+    undecided, cells = len(data.estimable) + 1, 0.0
     for term in _order(data):
         width = int(data.widths[term])
         undecided -= width
@@ -102,7 +102,7 @@ def enumerate_models(evidence: Evidence, *, average: bool = False) -> Selection:
         shrunk = evidence.shrinkage(evidence.floored(leaves.residual[kept]), leaves.rank[kept])
         mean, covariance = _back_substitute(levels, masses, kept, shrunk)
         back = np.argsort(columns)
-        noise = float(probability[kept] @ shrunk.noise)
+        noise = float(probability[kept] @ shrunk.residual_variance)
         coefficients = on_own_scale(
             data, columns[back], mean[back], covariance[np.ix_(back, back)], noise
         )
@@ -131,7 +131,7 @@ def _grow(
         width = int(data.widths[term])
         own, columns = columns[:width], columns[width:]
         decided = slice(decided.stop, decided.stop + width)
-        aliased = data.aliases.family_of[term] >= 0 and not shape
+        aliased = data.aliases.set_of[term] >= 0 and not shape
         tolerance = pivot_tolerance(inflation) if aliased else np.full(1, SINGULAR / 1e3)
         values = _eigenvalues(schur[:width, :width])
         real = values > tolerance

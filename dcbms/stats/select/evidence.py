@@ -29,7 +29,7 @@ class Shrinkage:
     factor: Floats
     factor_variance: Floats
     spread: Floats
-    noise: Floats  # E[sigma^2]
+    residual_variance: Floats  # E[sigma^2]
 
 
 class Evidence(ABC):
@@ -42,9 +42,9 @@ class Evidence(ABC):
     def __init__(self, regression: Regression) -> None:
         self.regression = regression
         self.gram = regression.gram
-        self.prior_penalty: Floats = np.zeros(len(regression.live))
+        self.prior_penalty: Floats = np.zeros(len(regression.estimable))
         """What the prior adds to the residual for each column, and a model without it sheds."""
-        self.log_precision: Floats = np.zeros(len(regression.live))
+        self.log_precision: Floats = np.zeros(len(regression.estimable))
         """Log prior precision of each column, which the determinant is taken relative to."""
 
     @abstractmethod
@@ -174,9 +174,9 @@ class Conjugate(Evidence):
     def __init__(self, regression: Regression, prior: ConjugatePrior) -> None:
         super().__init__(regression)
         self.prior = prior
-        variance = prior.sigma0[regression.live] * regression.scale**2
+        variance = prior.sigma0[regression.estimable] * regression.scale**2
         precision = 1 / np.where(np.isnan(variance), regression.moments.rows, variance)
-        mean = prior.beta0[regression.live] * regression.scale
+        mean = prior.beta0[regression.estimable] * regression.scale
         self.gram = regression.gram.with_ridge(precision, mean)
         self.prior_penalty = precision * mean**2
         self.log_precision = np.log(precision)

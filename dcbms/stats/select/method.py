@@ -8,25 +8,20 @@ from typing import Literal
 import numpy as np
 
 from dcbms.arrays import Bools, Floats
+from dcbms.limits import LIMITS
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import LISTED_MODELS, Coefficients, Selection, representatives
 from dcbms.stats.regression import FEWEST_ROWS, Regression
 from dcbms.stats.select import enumeration, sampler, spike_slab, stand_ins
-from dcbms.stats.select.chains import Effort
-from dcbms.stats.select.climb import climb
+from dcbms.stats.select.chains import SamplerOptions
 from dcbms.stats.select.evidence import (
     Evidence,
     GPrior,
 )
 from dcbms.stats.select.models import log_scores, posteriors
 from dcbms.stats.select.spike_slab import SlabPrior
+from dcbms.stats.select.stepwise import stepwise_search
 from dcbms.stats.space import ModelSpace
-
-ENUMERATION_LIMIT = 2e8
-"""In `enumeration.cost`: 23 plain terms, a few seconds."""
-
-QUICK_LIMIT = 3e5
-"""The same for a selection that only has to name a subset's main terms: 14 plain terms."""
 
 _COMPONENT_CELLS = 400  # models with a larger covariance matrix are represented by fewer
 _QUICK_GIBBS_COLUMNS = 50
@@ -50,7 +45,7 @@ class Method(ABC):
     space: ModelSpace
     rule: Literal["average", "median", "best"] = "average"
     combination: Combination = field(default_factory=Combination)
-    effort: Effort = field(default_factory=Effort)
+    sampler_options: SamplerOptions = field(default_factory=SamplerOptions)
     seed: int = 0
 
     @property
@@ -102,7 +97,7 @@ class Method(ABC):
             return None
         if pooled:
             return self.select_quickly(data, self.rng(1, subset))
-        quiet = replace(self, effort=replace(self.effort, quiet=True))
+        quiet = replace(self, sampler_options=replace(self.sampler_options, quiet=True))
         found, listed = quiet.select(data, self.rng(1, subset), average=False), slice(LISTED_MODELS)
         return replace(found, models=found.models[listed], probability=found.probability[listed])
 
@@ -160,15 +155,15 @@ class ClosedForm(Method):
         return self
 
     def select(self, data: Regression, rng: np.random.Generator, *, average: bool) -> Selection:
-        if not self.always_sample and enumeration.cost(data) <= ENUMERATION_LIMIT:
+        if not self.always_sample and enumeration.cost(data) <= LIMITS.enumeration_cost:
             return enumeration.enumerate_models(self.evidence(data), average=average)
-        return sampler.sample_models(self.evidence(data), self.effort, rng)
+        return sampler.sample_models(self.evidence(data), self.sampler_options, rng)
 
     def select_quickly(self, data: Regression, rng: np.random.Generator) -> Selection:
         evidence = self.evidence(data).for_main_terms()
-        if enumeration.cost(data) <= QUICK_LIMIT:
+        if enumeration.cost(data) <= LIMITS.quick_enumeration_cost:
             return enumeration.enumerate_models(evidence)
-        return climb(evidence)
+        return stepwise_search(evidence)
 
     def log_scores(self, data: Regression, selection: Selection, models: Bools) -> Floats:
         return log_scores(self.evidence(data), models)
@@ -195,12 +190,12 @@ class SpikeAndSlab(Method):
         return ClosedForm(space=self.space, combination=self.combination, seed=self.seed)
 
     def select(self, data: Regression, rng: np.random.Generator, *, average: bool) -> Selection:
-        return spike_slab.sample_spike_slab(data, self.prior, self.effort, rng)
+        return spike_slab.sample_spike_slab(data, self.prior, self.sampler_options, rng)
 
     def select_quickly(self, data: Regression, rng: np.random.Generator) -> Selection:
-        if len(data.live) > _QUICK_GIBBS_COLUMNS:
+        if len(data.estimable) > _QUICK_GIBBS_COLUMNS:
             return self.closed_form.select_quickly(data, rng)
-        brief = Effort(chains=2, warmup=5, draws=20, quiet=True)
+        brief = SamplerOptions(chains=2, warmup=5, draws=20, quiet=True)
         return spike_slab.sample_spike_slab(data, self.prior, brief, rng)
 
     def log_scores(self, data: Regression, selection: Selection, models: Bools) -> Floats:

@@ -104,7 +104,7 @@ def posteriors(evidence: Evidence, models: Bools) -> list[Coefficients]:
                 part.columns[index],
                 shrunk.factor[index] * estimate,
                 covariance,
-                shrunk.noise[index],
+                shrunk.residual_variance[index],
             )
     return [found[model] for model in range(len(models))]
 
@@ -116,4 +116,4 @@ def on_own_scale(
     scale = data.scale[columns]
     offset = data.moments.target_mean if data.space.intercept else 0.0
     covariance = covariance / scale / scale[:, None]
-    return Coefficients(data.live[columns], mean / scale, covariance, offset, float(noise))
+    return Coefficients(data.estimable[columns], mean / scale, covariance, offset, float(noise))

@@ -19,11 +19,17 @@ from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.posterior import Selection
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.blocks import Block, learn_blocks
-from dcbms.stats.select.chains import Effort, Trace, distinct, run_chains, share_among_copies
-from dcbms.stats.select.climb import chances, summit
+from dcbms.stats.select.chain_states import ChainStates
+from dcbms.stats.select.chains import (
+    SamplerOptions,
+    Trace,
+    distinct,
+    run_chains,
+    share_among_copies,
+)
 from dcbms.stats.select.evidence import Evidence
 from dcbms.stats.select.models import log_scores
-from dcbms.stats.select.walkers import Walkers
+from dcbms.stats.select.stepwise import chances, local_mode
 
 _PARTNERS = 8  # the most correlated terms that each term is paired with
 _WIDEST_PARTNER = 16  # a wider categorical has no near twin, and each offer costs a large solve
@@ -35,11 +41,13 @@ _MOST_WALKERS, _MOST_CELLS = 64, 1.5e6
 _NARROW_AT_ONCE, _WIDE_AT_ONCE = 1024, 128  # offers that are scored together, over all chains
 
 
-def sample_models(evidence: Evidence, effort: Effort, rng: np.random.Generator) -> Selection:
+def sample_models(
+    evidence: Evidence, effort: SamplerOptions, rng: np.random.Generator
+) -> Selection:
     """The posterior over models, from one chain that starts at a mode and others at random."""
     chains = _Chains(evidence, effort, rng)
     trace, convergence = run_chains(chains.advance, effort, lambda: chains.walkers.work / _WORK)
-    best = summit(evidence, chains.best, chains.partners.all_close())[0]
+    best = local_mode(evidence, chains.best, chains.partners.all_close())[0]
     models, probability = _weigh(evidence, trace, best)
     return Selection("sampler", trace.chances.mean(axis=(0, 1)), models, probability, convergence)
 
@@ -62,7 +70,7 @@ class _Partners:
     """Draws a partner for each free term: one of the most correlated, or sometimes any."""
 
     def __init__(self, data: Regression) -> None:
-        family = data.aliases.family_of if not data.saturated else np.full(data.space.terms, -1)
+        family = data.aliases.set_of if not data.saturated else np.full(data.space.terms, -1)
         suited = (data.widths <= _WIDEST_PARTNER) | (family >= 0)
         self.terms = np.flatnonzero(data.space.free & (data.widths > 0) & suited)
         columns = np.flatnonzero(np.isin(data.term_of, self.terms))
@@ -96,11 +104,13 @@ class _Partners:
 class _Chains:
     """The chains of one search, with the best model that any has been at."""
 
-    def __init__(self, evidence: Evidence, effort: Effort, rng: np.random.Generator) -> None:
+    def __init__(
+        self, evidence: Evidence, effort: SamplerOptions, rng: np.random.Generator
+    ) -> None:
         data = self.data = evidence.regression
         self.effort, self.rng, self.partners = effort, rng, _Partners(data)
-        self.walkers = Walkers(evidence, np.tile(data.space.always, (effort.chains, 1)))
-        self.best, rivals = summit(evidence, data.space.always, self.partners.all_close())
+        self.walkers = ChainStates(evidence, np.tile(data.space.always, (effort.chains, 1)))
+        self.best, rivals = local_mode(evidence, data.space.always, self.partners.all_close())
         self._jumps = rivals ^ self.best
         self._blocks: list[Block] = []
         self._scatter()
@@ -153,7 +163,7 @@ class _Chains:
         """A chain that lies far below the best after its warm-up climbs out of its local mode."""
         walkers = self.walkers
         for chain in np.flatnonzero(walkers.scores < self._best_score - 10 - walkers.none / 2):
-            top = summit(walkers.evidence, walkers.models[chain], self.partners.all_close())[0]
+            top = local_mode(walkers.evidence, walkers.models[chain], self.partners.all_close())[0]
             walkers.go_to(np.array([chain]), top[None])
 
     def _sweep(self) -> Floats:

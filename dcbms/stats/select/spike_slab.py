@@ -23,10 +23,16 @@ from scipy.special import expit
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.posterior import Coefficients, Selection
 from dcbms.stats.regression import Regression
-from dcbms.stats.select.chains import Effort, Trace, distinct, run_chains, share_among_copies
-from dcbms.stats.select.climb import climb, summit
+from dcbms.stats.select.chains import (
+    SamplerOptions,
+    Trace,
+    distinct,
+    run_chains,
+    share_among_copies,
+)
 from dcbms.stats.select.evidence import GPrior
 from dcbms.stats.select.models import least_squares, on_own_scale
+from dcbms.stats.select.stepwise import local_mode, stepwise_search
 
 _SPIKE_VARIANCE = 0.05  # in squared standard errors: the paper's nu0 * b_tau / a_tau
 _WORK = 3e10  # about 20 seconds, in matrix operations; an open-ended run stops growing here
@@ -44,11 +50,11 @@ class SlabPrior:
 
 
 def sample_spike_slab(
-    data: Regression, prior: SlabPrior, effort: Effort, rng: np.random.Generator
+    data: Regression, prior: SlabPrior, effort: SamplerOptions, rng: np.random.Generator
 ) -> Selection:
     """The posterior over models, by Gibbs sampling."""
     starts = np.tile(data.space.always, (effort.chains, 1))
-    starts[0], rivals = summit(GPrior(data), data.space.always, np.empty((0, 2), int))
+    starts[0], rivals = local_mode(GPrior(data), data.space.always, np.empty((0, 2), int))
     jumps = rivals ^ starts[0]
     for start in starts[1:]:
         for term in rng.permutation(len(start))[: min(len(start) // 2, data.most_columns // 2)]:
@@ -73,7 +79,7 @@ def sample_spike_slab(
         share_among_copies(chances, data)
         return Trace(models, chances)
 
-    each = effort.chains * len(data.live) ** 3 / 5 + _SWEEP_OVERHEAD
+    each = effort.chains * len(data.estimable) ** 3 / 5 + _SWEEP_OVERHEAD
     trace, convergence = run_chains(advance, effort, lambda: 2 * sweeps * each / _WORK)
     models, visits = distinct(trace.models.reshape(-1, data.space.terms))
     inclusion = trace.chances.mean(axis=(0, 1))
@@ -96,7 +102,7 @@ def slab_posteriors(
     mean = np.mean(means, axis=0)
     steps = (np.array(means) - mean).swapaxes(0, 1)
     covariance = within + steps.swapaxes(1, 2) @ steps / sweeps
-    unit, columns = gibbs.unit_variance, np.arange(len(data.live))
+    unit, columns = gibbs.unit_variance, np.arange(len(data.estimable))
     return [
         on_own_scale(data, columns, mean[i] * np.sqrt(unit), covariance[i] * unit, noise[i] * unit)
         for i in range(len(models))
@@ -115,7 +121,7 @@ class Gibbs:
         self.nu0 = prior.nu0 or min(_SPIKE_VARIANCE * prior.a_tau / self.b_tau, 0.5)
         # Where columns are aliased, a wide slab alone would leave the precision singular.
         ridge = 1e-8 if data.aliases else 0.0
-        self._gram = data.gram.features + ridge * np.eye(len(data.live))  # X'X / N
+        self._gram = data.gram.features + ridge * np.eye(len(data.estimable))  # X'X / N
         self._z = data.gram.with_target / np.sqrt(self.unit_variance)  # X'Y'/N
         starts = np.cumsum(data.widths) - data.widths
         self._columns = [start + np.arange(w) for start, w in zip(starts, data.widths, strict=True)]
@@ -123,7 +129,7 @@ class Gibbs:
         self._narrow_columns = starts[self._narrow]
         self._barred: dict[bytes, Bools] = {}
         self.noise = self.expected_noise = np.ones(len(models))  # sigma^2
-        self.tau2 = np.full((len(models), len(data.live)), self.b_tau / prior.a_tau)
+        self.tau2 = np.full((len(models), len(data.estimable)), self.b_tau / prior.a_tau)
         self._condition()
 
     def _j(self) -> Floats:
@@ -175,7 +181,7 @@ class Gibbs:
         aliases, barred = self.data.aliases, np.zeros(self.models.shape, bool)
         if not aliases:
             return barred
-        related = aliases.family_of >= 0
+        related = aliases.set_of >= 0
         related[self.data.space.heredity[:, 0]] = True
         for own, model in zip(barred, self.models, strict=True):
             if (key := model[related].tobytes()) not in self._barred:
@@ -192,7 +198,7 @@ class Gibbs:
     def exchange_aliased(self, jumps: Bools) -> None:
         """Offer to swap aliased terms, and to flip each of these sets (sets, terms) at once."""
         data, rng = self.data, self.rng
-        family = np.where(data.space.free, data.aliases.family_of, -1)
+        family = np.where(data.space.free, data.aliases.set_of, -1)
         for chain, model in enumerate(self.models if data.aliases else ()):
             for jump in jumps:
                 self._offer(chain, np.flatnonzero(jump))
@@ -270,7 +276,9 @@ class Gibbs:
 
 def _full_model_noise(data: Regression) -> float:
     """s^2. Where the rows cannot support the full model, a greedily chosen one stands in."""
-    supported = len(data.live) <= data.most_columns
-    model = np.ones(data.space.terms, bool) if supported else climb(GPrior(data)).models[0]
+    supported = len(data.estimable) <= data.most_columns
+    model = (
+        np.ones(data.space.terms, bool) if supported else stepwise_search(GPrior(data)).models[0]
+    )
     residual, rank = least_squares(data, model)
     return residual / (data.rows - rank)

@@ -19,7 +19,7 @@ def support(data: Regression, selection: Selection) -> Floats:
     if not data.saturated:
         picked, weights = representatives(selection.probability, _MODELS)
         models = selection.models[picked]
-        for family in data.aliases.families:
+        for family in data.aliases.collinear_sets:
             patterns, which = np.unique(models[:, family.terms], axis=0, return_inverse=True)
             absent = np.array([family.spans(pattern) & ~pattern for pattern in patterns])
             spanned[family.terms] = np.bincount(which.ravel(), weights) @ absent
@@ -41,7 +41,7 @@ def preferred(data: Regression, model: Bools, selection: Selection) -> Bools:
         for new in outside[np.argsort(places[outside])]:
             lead = inclusion[new] - inclusion
             worse = (lead > tie) | ((lead >= -tie) & (places > places[new]))
-            worse &= model & aliases.replaceable & (aliases.family_of == aliases.family_of[new])
+            worse &= model & aliases.replaceable & (aliases.set_of == aliases.set_of[new])
             for old in sorted(np.flatnonzero(worse), key=lambda term: -places[term]):
                 other = model.copy()
                 other[[old, new]] = False, True

@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import field_validator
 from pydantic_core import PydanticKnownError
 
-from dcbms.stats.glm.families import FAMILIES
+from dcbms.stats.families.base import FAMILIES
 from dcbms.store.schema.base import Stored
 from dcbms.terms.curves import Curve
 from dcbms.terms.design import Design, Term

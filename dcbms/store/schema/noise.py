@@ -6,9 +6,9 @@ import numpy as np
 from pydantic import model_validator
 
 from dcbms.result.noise import MeasuredNoise, Residuals, SharedNoise
-from dcbms.stats.noise.bands import Bands
-from dcbms.stats.noise.diagnostics import ResidualPicture
-from dcbms.stats.noise.sandwich import Meat, Sandwich
+from dcbms.stats.covariance.residual_histogram import ResidualPicture
+from dcbms.stats.covariance.residual_quantiles import ResidualQuantiles
+from dcbms.stats.covariance.sandwich import Meat, Sandwich
 from dcbms.store.schema.base import Stored, require_lengths
 
 
@@ -23,11 +23,11 @@ class StoredSandwich(Stored):
     @classmethod
     def of(cls, sandwich: Sandwich) -> Self:
         return cls(
-            noise=sandwich.noise,
+            noise=sandwich.residual_variance,
             rank=sandwich.rank,
             rows=sandwich.rows,
             sampled=sandwich.sampled,
-            unequal=sandwich.unequal,
+            unequal=sandwich.heteroscedastic,
             clustered=sandwich.clustered,
         )
 
@@ -56,7 +56,7 @@ class StoredBands(Stored):
         return self
 
     @classmethod
-    def of(cls, bands: Bands) -> Self:
+    def of(cls, bands: ResidualQuantiles) -> Self:
         return cls(
             centres=bands.centres.tolist(),
             normal_scores=bands.scores.tolist(),
@@ -68,8 +68,8 @@ class StoredBands(Stored):
             needed=bands.needed,
         )
 
-    def restore(self) -> Bands:
-        return Bands(
+    def restore(self) -> ResidualQuantiles:
+        return ResidualQuantiles(
             np.array(self.centres),
             np.array(self.normal_scores),
             np.array(self.quantiles),

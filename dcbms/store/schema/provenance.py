@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import Literal, Self
 
 from dcbms.io.source import FileRecord, TableVersion
-from dcbms.result.provenance import Provenance
+from dcbms.result.statistics import Provenance
 from dcbms.store.schema.base import Stored
 
 

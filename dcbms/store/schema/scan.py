@@ -7,13 +7,13 @@ from pydantic import Field, PositiveInt, model_validator
 
 from dcbms.arrays import Floats
 from dcbms.errors import Serious
-from dcbms.passes.dealing import Dealer
+from dcbms.passes.partition import Partitioner
 from dcbms.passes.plan import ScanPlan
-from dcbms.result.expansion import Expansion
-from dcbms.result.record import Record, Scanned, Shape
+from dcbms.result.expansion import IrlsState
+from dcbms.result.fit_result import BinnedResiduals, FitResult, Statistics
 from dcbms.stats.centring import Centring
+from dcbms.stats.covariance.sandwich import Meat
 from dcbms.stats.moments import Moments
-from dcbms.stats.noise.sandwich import Meat
 from dcbms.store.schema.base import Stored, require_lengths
 from dcbms.store.schema.counts import StoredCounts
 from dcbms.store.schema.design import StoredDesign
@@ -31,18 +31,18 @@ class StoredSubsets(Stored):
     subset_of_group: tuple[int, ...]
 
     @classmethod
-    def of(cls, dealer: Dealer) -> Self:
+    def of(cls, partitioner: Partitioner) -> Self:
         return cls(
-            count=dealer.subsets,
-            seed=dealer.seed,
-            column=dealer.column,
-            by_file=dealer.by_file,
-            groups=dealer.groups,
-            subset_of_group=dealer.homes,
+            count=partitioner.subsets,
+            seed=partitioner.seed,
+            column=partitioner.column,
+            by_file=partitioner.by_file,
+            groups=partitioner.groups,
+            subset_of_group=partitioner.subset_of_group,
         )
 
-    def restore(self) -> Dealer:
-        return Dealer(
+    def restore(self) -> Partitioner:
+        return Partitioner(
             self.count, self.seed, self.column, self.by_file, self.groups, self.subset_of_group
         )
 
@@ -68,7 +68,7 @@ class StoredExpansion(Stored):
     wald_corrections: dict[str, float]
 
     @classmethod
-    def of(cls, expansion: Expansion, line: Floats) -> Self:
+    def of(cls, expansion: IrlsState, line: Floats) -> Self:
         return cls(
             line=line.tolist(),
             scans=expansion.scans,
@@ -77,8 +77,8 @@ class StoredExpansion(Stored):
             wald_corrections=expansion.wald_corrections,
         )
 
-    def restore(self) -> Expansion:
-        return Expansion(self.scans, self.converged, self.drift, self.wald_corrections)
+    def restore(self) -> IrlsState:
+        return IrlsState(self.scans, self.converged, self.drift, self.wald_corrections)
 
 
 class StoredShape(Stored):
@@ -87,11 +87,11 @@ class StoredShape(Stored):
     bin_residuals: tuple[float, ...]
 
     @classmethod
-    def of(cls, shape: Shape) -> Self:
+    def of(cls, shape: BinnedResiduals) -> Self:
         return cls(grid=shape.grid, bin_centres=shape.centres, bin_residuals=shape.residuals)
 
-    def restore(self) -> Shape:
-        return Shape(self.grid, self.bin_centres, self.bin_residuals)
+    def restore(self) -> BinnedResiduals:
+        return BinnedResiduals(self.grid, self.bin_centres, self.bin_residuals)
 
 
 class StoredScan(Stored):
@@ -123,15 +123,15 @@ class StoredScan(Stored):
         return self
 
     @classmethod
-    def of(cls, record: Record) -> Self:
-        scanned, plan, posterior = record.scanned, record.scanned.plan, record.posterior
+    def of(cls, record: FitResult) -> Self:
+        scanned, plan, posterior = record.statistics, record.statistics.plan, record.posterior
         return cls(
             design=StoredDesign.of(plan.design),
             scanned_columns=plan.design.scanned_names,
             origin=plan.centring.origin.tolist(),
             anchor=plan.centring.anchor.tolist(),
             screen=StoredScreen.of(plan.screen),
-            subsets=StoredSubsets.of(plan.dealer),
+            subsets=StoredSubsets.of(plan.partitioner),
             counts=StoredCounts.of(scanned.counts),
             provenance=StoredProvenance.of(scanned.provenance),
             notes=scanned.notes,
@@ -139,11 +139,11 @@ class StoredScan(Stored):
             shapes={name: StoredShape.of(shape) for name, shape in scanned.shapes.items()},
             posterior=StoredPosterior(
                 centre=posterior.centre.tolist(),
-                offset_weight=posterior.offset_weight,
+                offset_weight=posterior.intercept_weight,
                 degrees_of_freedom=posterior.degrees_of_freedom,
                 bayesian=posterior.bayesian,
-                groups=posterior.groups,
-                banded=posterior.bands is not None,
+                groups=posterior.clusters,
+                banded=posterior.residual_quantiles is not None,
                 dispensable_terms=posterior.dispensable,
                 empty_columns=posterior.empty_columns,
             ),
@@ -153,10 +153,10 @@ class StoredScan(Stored):
             else None,
         )
 
-    def restore(self, moments: list[Moments], meats: tuple[Meat, ...]) -> Scanned:
+    def restore(self, moments: list[Moments], meats: tuple[Meat, ...]) -> Statistics:
         """From the rows of `moments.parquet`: each subset's, and then any of the screened rows."""
         subsets = self.subsets.count
-        return Scanned(
+        return Statistics(
             self.restore_plan(),
             moments[:subsets],
             self.counts.restore(moments[subsets] if len(moments) > subsets else None),

@@ -39,14 +39,14 @@ class StoredScreen(Stored):
     @classmethod
     def of(cls, screen: Screen) -> Self:
         return cls(
-            offset=screen.offset,
+            offset=screen.intercept,
             slopes=screen.slopes.tolist(),
             scale=screen.scale,
             cutoff=screen.cutoff,
             lowest_cutoff=screen.lowest_cutoff,
             low=screen.low.tolist(),
             high=screen.high.tolist(),
-            flags=screen.flags.tolist(),
+            flags=screen.sparse_columns.tolist(),
             group_scale=screen.group_scale.tolist(),
             common_target=screen.common,
             value_groups=tuple(
@@ -57,14 +57,14 @@ class StoredScreen(Stored):
 
     def restore(self) -> Screen:
         return Screen(
-            offset=self.offset,
+            intercept=self.offset,
             slopes=np.array(self.slopes),
             scale=self.scale,
             cutoff=self.cutoff,
             lowest_cutoff=self.lowest_cutoff,
             low=np.array(self.low),
             high=np.array(self.high),
-            flags=np.array(self.flags, int),
+            sparse_columns=np.array(self.flags, int),
             group_scale=np.array(self.group_scale),
             common=self.common_target,
             value_groups=tuple(

@@ -1,0 +1,70 @@
+"""Every limit on how much dcbms reads, holds or computes at once.
+
+Thresholds with a statistical meaning are not here: each stands beside its formula.
+"""
+
+from dataclasses import dataclass
+
+_MB = 2**20
+
+
+@dataclass(slots=True)
+class Limits:
+    """Sizes that bound memory and time. A cell is one number, which takes 8 bytes.
+
+    Code reads a limit at the moment that it needs it, so a test can lower one and reach the path
+    of a large table with a small one.
+    """
+
+    # What a user may ask for.
+    columns: int = 4000  # of all candidate terms together
+    subsets: int = 1000
+    driver_moment_bytes: int = 4096 * _MB  # of all subsets together
+    counted_levels: int = 100_000  # the distinct values of a column are counted up to here
+    draw_cells: int = 200_000_000  # of one table of posterior draws
+    irls_scans: int = 20
+
+    # The pilot sample, from which the scan is planned.
+    small_table_rows: int = 1_000_000  # a small table is profiled whole, and not from a sample
+    small_table_cells: int = 25_000_000
+    fewest_pilot_rows: int = 5000
+    pilot_rows: int = 30_000
+    pilot_cells: int = 20_000_000
+
+    # The sample that the scan keeps, for diagnostics and for the likelihood.
+    fewest_sample_rows: int = 10_000
+    sample_rows: int = 65_000
+    sample_cells: int = 1_500_000
+
+    # Tasks.
+    task_cells: int = 250_000_000  # about two seconds of scanning
+    task_moment_bytes: int = 256 * _MB  # with larger moments, tasks shuffle their rows instead
+    task_moment_subsets: int = 5  # held whatever their size, so that two can be outvoted
+    free_shuffle_bytes: int = 16 * _MB  # what a task may shuffle, however few rows it reads
+    task_score_cells: int = 32_000_000  # past this, a task sends on its sums by cluster
+    bucket_score_cells: int = 128_000_000  # sent to one key, if every row is a cluster
+    local_threads: int = 8  # past this, the interpreter lock is the limit
+
+    # Searches over models.
+    enumeration_cost: float = 2e8  # in `enumeration.cost`: 23 plain terms, or a few seconds
+    quick_enumeration_cost: float = 3e5  # where only the main terms are wanted: 14 plain terms
+    enumerated_parents: int = 16  # past this, the prior under heredity is found by sampling
+
+    # Reading and writing.
+    batch_rows: int = 32_768  # so that a column stays in the processor's cache
+    batch_cells: int = 12_000_000
+    parquet_piece_rows: int = 250_000  # smaller row groups of one file are read together
+    memory_piece_rows: int = 262_144
+    output_row_group_bytes: int = 64 * _MB
+    reviewed_rows: int = 20_000_000  # written predictions whose residuals are read back
+
+    # CSV files.
+    csv_line_bytes: int = 64 * _MB
+    csv_head_bytes: int = _MB  # read at a time from the start of a file, to find its layout
+    csv_sample_lines: int = 5000  # of each file
+    csv_sample_cells: int = 400_000  # of all files together
+    csv_lookahead_bytes: int = 128 * _MB  # read on the driver for what the sample leaves open
+    csv_block_characters: int = 4 * _MB  # parsed at a time
+
+
+LIMITS = Limits()

@@ -1,0 +1,1 @@
+"""From what the user gave to a table that an engine can read."""

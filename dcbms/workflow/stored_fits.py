@@ -1,0 +1,35 @@
+"""Stored fits, on any file system."""
+
+from dcbms.errors import DcbmsError
+from dcbms.io.storage import Storage, child, redacted
+from dcbms.progress import log
+from dcbms.result.fit_result import FitResult
+from dcbms.store import fit_files
+from dcbms.store.atomic_output import Output, find_output, retry_while_replaced
+from dcbms.workflow.inputs.workspace import Workspace
+
+
+def save_fit(record: FitResult, output: Output, *, report: bool) -> None:
+    log.info("Writing the fit")
+    files = fit_files.to_files(record)
+    if report:
+        from dcbms.present.report import render_report
+
+        files[fit_files.REPORT] = render_report(record).encode()
+    with output.staged() as staging:
+        for name, content in files.items():
+            output.storage.write(child(staging, name), content)
+
+
+def load_fit(workspace: Workspace, path: str) -> FitResult:
+    storage, location = workspace.locate(path)
+    return retry_while_replaced(lambda: _load(storage, location))
+
+
+def _load(storage: Storage, location: str) -> FitResult:
+    folder = find_output(storage, location)
+    entry = storage.entry(folder)
+    if entry is None or not entry.folder or not storage.entry(child(folder, fit_files.SUMMARY)):
+        cause = "it is not a folder with a summary.json" if entry else "nothing is there"
+        raise DcbmsError(f"There is no stored fit at {redacted(location)!r}: {cause}.")
+    return fit_files.from_files(lambda name: storage.read(child(folder, name)), redacted(location))
