@@ -10,8 +10,7 @@ from dcbms.datasets import Simulation
 from dcbms.errors import DcbmsError
 from dcbms.io.storage import ArrowStorage, child, redacted
 from dcbms.jobfile import keys_for_predict, read_job
-from dcbms.present.predictions import accuracy_sentence, preview
-from dcbms.present.terminal import print_summary
+from dcbms.present.terminal import describe_prediction_accuracy, preview_predictions, print_summary
 from dcbms.result.fit_result import FitResult
 from dcbms.settings import HOW_TO_READ, for_predicting, for_updating, parse_settings
 from dcbms.store import fit_files, json_values
@@ -148,9 +147,9 @@ def _predict(job: _Job) -> Result:
     ]
     if review.head is not None:
         target = predictor.inputs.get(record.statistics.plan.design.target.column)
-        lines += ["", *preview(review.head, predictor.fields.names, target), ""]
+        lines += ["", *preview_predictions(review.head, predictor.fields.names, target), ""]
     if review.accuracy:
-        lines.append(accuracy_sentence(review.accuracy))
+        lines.append(describe_prediction_accuracy(review.accuracy))
         result = result | {"accuracy": review.accuracy}
     return Result(result, [*lines, *(f"Warning: {warning}" for warning in result["warnings"])])
 

@@ -1,9 +1,18 @@
-"""The pictures of a fit, as matplotlib figures. They are narrow, so that they read on a phone."""
+"""The plots of a fit, as matplotlib figures. They are narrow, so that they read on a phone.
+
+There are two kinds: those of the whole fit, each of which is None where the fit has nothing to
+show, and one for the effect of each selected term. Names come from the user's table, so they are
+never parsed as mathtext.
+"""
+
+import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import (
     FuncFormatter,
@@ -13,238 +22,431 @@ from matplotlib.ticker import (
     PercentFormatter,
 )
 
-from dcbms.present import sentences
-from dcbms.present.canvas import (
-    BLUE,
-    FONT,
-    GREY,
-    MOST_ROWS,
-    RED,
-    add_legend,
-    canvas,
-    labelled_rows,
-    plain,
-)
-from dcbms.present.effect_plots import effect_plots
+from dcbms.analysis.effects import effect_table, effects_at, on_own_scale
+from dcbms.present.sentences import format_number, format_probability, ranked_terms
 from dcbms.result.fit_result import FitResult
 from dcbms.stats.combine.outlying import FAR
 from dcbms.stats.posterior import Convergence
 from dcbms.stats.screen import tails
+from dcbms.terms.design import Term
+from dcbms.text import printable
+
+MAX_ROWS = 25  # terms, columns or levels in one plot, which then still fits on a screen
+_MAX_MODELS = 8  # columns of the grid of the best models
+_MAX_EFFECT_PLOTS = 12  # terms that get a plot of their own
+_MAX_CURVES = 6  # in the plot of an interaction; more could not be told apart
+_FIGURE_WIDTH = 4.5  # inches
+_FONT_SIZE = 9.5  # points
+_LABEL_WIDTH = 22  # characters, which leaves most of the figure to the data
+_BLUE = "#2463a8"  # the fit
+_GREY = "#a3abb5"  # the data behind it, and what is not selected
+_RED = "#c2410c"  # limits, and what lies beyond them
 
 
-def all_plots(record: FitResult) -> dict[str, Figure]:
-    """Those that have something to show. A term's own is named "effect of" the term."""
-    own = {f"effect of {name}": figure for name, figure in effect_plots(record).items()}
-    return fixed_plots(record) | own
+def all_plots(result: FitResult) -> dict[str, Figure]:
+    """Draw every plot that has something to show. A term's own is named "effect of <term>"."""
+    by_term = {f"effect of {name}": figure for name, figure in effect_plots(result).items()}
+    return whole_fit_plots(result) | by_term
 
 
-def fixed_plots(record: FitResult) -> dict[str, Figure]:
-    """The pictures of the whole fit."""
-    plots = {
-        "inclusion": inclusion,
-        "effects": effects,
-        "models": models,
-        "subsets": subsets,
-        "intervals": intervals,
-        "coverage": coverage,
-        "calibration": calibration,
-        "residuals": residuals,
-        "robustness": robustness,
-        "convergence": convergence,
+def whole_fit_plots(result: FitResult) -> dict[str, Figure]:
+    """Draw the plots that describe the whole fit, by name, without those that would be empty."""
+    figures = {
+        "inclusion": _plot_inclusion(result),
+        "effects": _plot_coefficients(result),
+        "models": _plot_models(result),
+        "subsets": _plot_subsets(result),
+        "intervals": _plot_intervals(result),
+        "coverage": _plot_coverage(result),
+        "calibration": _plot_calibration(result),
+        "residuals": _plot_residuals(result),
+        "robustness": _plot_robustness(result),
+        "convergence": _plot_convergence(result),
     }
-    return {name: figure for name, plot in plots.items() if (figure := plot(record))}
+    return {name: figure for name, figure in figures.items() if figure is not None}
 
 
-def inclusion(record: FitResult) -> Figure:
-    terms = sentences.ranked_terms(record).head(MOST_ROWS)
-    what = (
-        "inclusion probability" if record.posterior.bayesian else "weight of models with the term"
-    )
-    figure, axes = labelled_rows(terms.index, what)
-    colours = np.where(terms["selected"], BLUE, GREY).tolist()
-    axes.barh(range(len(terms)), terms["inclusion_probability"], 0.7, color=colours)
-    axes.scatter(
-        terms["prior_probability"], range(len(terms)), marker="|", color="black", linewidths=1
-    )
-    axes.set(xlim=(0, 1), xticks=[0, 0.5, 1])
-    return figure
+def effect_plots(result: FitResult) -> dict[str, Figure]:
+    """Draw each selected term's effect, by the term's name and with the largest effects first.
+
+    A spline shares one plot with the linear term of the same variable.
+    """
+    terms = {term.name: term for term in result.statistics.plan.design.terms}
+    ranked = ranked_terms(result)
+    linear_terms: dict[str, Term] = {}
+    for name in ranked.index[ranked["selected"]]:
+        linear = Term(tuple(variable.line for variable in terms[name].variables))
+        linear_terms[linear.name] = linear
+    shown = list(linear_terms.values())[:_MAX_EFFECT_PLOTS]
+    return {term.name: _plot_effect(result, term) for term in shown}
 
 
-def standardised(record: FitResult) -> pd.DataFrame:
-    """The selected terms' largest coefficients, each times its column's standard deviation."""
-    table = record.tables["coefficients"]
-    table = table[table["term"].isin(record.summary["selected"]) & (table["column_sd"] > 0)]
+def standardised_coefficients(result: FitResult) -> pd.DataFrame:
+    """Scale the selected terms' coefficients by their columns' standard deviations.
+
+    The columns are mean, lower, upper and least_squares, and the largest |mean| comes first.
+    """
+    table = result.tables["coefficients"]
+    table = table[table["term"].isin(result.summary["selected"]) & (table["column_sd"] > 0)]
     scaled = table[["mean", "lower", "upper", "least_squares"]].mul(table["column_sd"], axis=0)
     return scaled.iloc[np.argsort(-scaled["mean"].abs().to_numpy(), kind="stable")]
 
 
-def _effect_rows(table: pd.DataFrame, extra: float = 0) -> tuple[Figure, Axes]:
-    figure, axes = labelled_rows(table.index, "change for one SD", extra)
-    axes.axvline(0, color=GREY, linewidth=0.8)
-    return figure, axes
+# The plots of the whole fit
 
 
-def effects(record: FitResult) -> Figure | None:
-    if (table := standardised(record).head(MOST_ROWS)).empty:
-        return None
-    figure, axes = _effect_rows(table)
-    axes.hlines(range(len(table)), table["lower"], table["upper"], BLUE, linewidth=2)
-    axes.plot(table["mean"], range(len(table)), "o", color=BLUE, markersize=4)
-    return figure
-
-
-def robustness(record: FitResult) -> Figure | None:
-    table = standardised(record).head(MOST_ROWS)
-    if table.empty or record.summary["family"] != "gaussian":
-        return None
-    figure, axes = _effect_rows(table, 0.3)
-    rows = range(len(table))
-    axes.hlines(rows, table["mean"], table["least_squares"], GREY, linewidth=1)
-    axes.plot(table["mean"], rows, "o", color=BLUE, markersize=5, label="this fit")
-    axes.plot(
-        table["least_squares"], rows, "x", color=RED, markersize=6, label="least squares, all rows"
+def _plot_inclusion(result: FitResult) -> Figure:
+    """Draw each term's inclusion probability as a bar, with a tick at its prior probability."""
+    terms = ranked_terms(result).head(MAX_ROWS)
+    x_label = (
+        "inclusion probability" if result.posterior.bayesian else "weight of models with the term"
     )
-    add_legend(figure)
+    figure, axes = _new_figure_with_rows(terms.index, x_label)
+    rows = range(len(terms))
+    colours = np.where(terms["selected"], _BLUE, _GREY).tolist()
+    axes.barh(rows, terms["inclusion_probability"], 0.7, color=colours)
+    axes.scatter(terms["prior_probability"], rows, marker="|", color="black", linewidths=1)
+    axes.set(xlim=(0, 1), xticks=[0, 0.5, 1])
     return figure
 
 
-def models(record: FitResult) -> Figure | None:
-    best = record.tables["models"].head(8)
-    sets = [set(terms) for terms in best["terms"]]
-    names = [
-        name for name in sentences.ranked_terms(record).index if any(name in each for each in sets)
-    ]
+def _plot_coefficients(result: FitResult) -> Figure | None:
+    """Draw the standardised coefficients with their 95% intervals."""
+    table = standardised_coefficients(result).head(MAX_ROWS)
+    if table.empty:
+        return None
+    figure, axes = _new_figure_with_rows(table.index, "change for one SD")
+    _mark_zero(axes)
+    _draw_estimates(axes, table, "mean")
+    return figure
+
+
+def _plot_robustness(result: FitResult) -> Figure | None:
+    """Draw the standardised coefficients beside those of least squares on all rows."""
+    table = standardised_coefficients(result).head(MAX_ROWS)
+    if table.empty or result.summary["family"] != "gaussian":
+        return None
+    figure, axes = _new_figure_with_rows(table.index, "change for one SD", extra_height=0.3)
+    _mark_zero(axes)
+    rows = range(len(table))
+    axes.hlines(rows, table["mean"], table["least_squares"], _GREY, linewidth=1)
+    axes.plot(table["mean"], rows, "o", color=_BLUE, markersize=5, label="this fit")
+    axes.plot(
+        table["least_squares"], rows, "x", color=_RED, markersize=6, label="least squares, all rows"
+    )
+    _add_legend(figure)
+    return figure
+
+
+def _plot_models(result: FitResult) -> Figure | None:
+    """Draw a grid of terms by the most probable models, filled where a model has the term."""
+    best = result.tables["models"].head(_MAX_MODELS)
+    models = [set(terms) for terms in best["terms"]]
+    names = [name for name in ranked_terms(result).index if any(name in model for model in models)]
     if not names:
         return None
-    if len(names) > MOST_ROWS:  # the terms that tell the models apart come first
-        shown = set(sorted(names, key=lambda name: all(name in each for each in sets))[:MOST_ROWS])
+    if len(names) > MAX_ROWS:  # the terms that tell the models apart come first
+        by_interest = sorted(names, key=lambda name: all(name in model for model in models))
+        shown = set(by_interest[:MAX_ROWS])
         names = [name for name in names if name in shown]
-    figure, axes = labelled_rows(names, "each model's probability, best first", 0.3)
-    grid = np.array([[name in each for each in sets] for name in names])
-    edges = np.arange(len(sets) + 1) - 0.5, np.arange(len(names) + 1) - 0.5
-    colours = ListedColormap(["#eef1f4", BLUE])
-    axes.pcolormesh(*edges, grid, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=1.5)
-    axes.set_xticks(
-        range(len(sets)), [sentences.chance(p) for p in best["probability"]], rotation=90
+    figure, axes = _new_figure_with_rows(
+        names, "each model's probability, best first", extra_height=0.3
     )
+    axes.pcolormesh(
+        np.arange(len(models) + 1) - 0.5,
+        np.arange(len(names) + 1) - 0.5,
+        np.array([[name in model for model in models] for name in names]),
+        cmap=ListedColormap(["#eef1f4", _BLUE]),
+        vmin=0,
+        vmax=1,
+        edgecolors="white",
+        linewidth=1.5,
+    )
+    probabilities = [format_probability(p) for p in best["probability"]]
+    axes.set_xticks(range(len(models)), probabilities, rotation=90)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
     return figure
 
 
-def subsets(record: FitResult) -> Figure | None:
-    table = record.tables["subsets"].dropna(subset="distance")
+def _plot_subsets(result: FitResult) -> Figure | None:
+    """Draw each subset's distance from the subsets' median, and the limit for an outlying one."""
+    table = result.tables["subsets"].dropna(subset="distance")
     if len(table) < 3:
         return None
-    figure, axes = canvas(2.7, "subset")
+    figure, axes = _new_figure(2.7, "subset")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    distance, far = table["distance"].clip(upper=1e9), table["distance"] > FAR
-    axes.scatter(table.index[~far], distance[~far], 14, BLUE, label="near", clip_on=False)
+    distance = table["distance"].clip(upper=1e9)
+    far = table["distance"] > FAR
+    axes.scatter(table.index[~far], distance[~far], 14, _BLUE, label="near", clip_on=False)
     if far.any():
         label = "rejected" if table["rejected"].any() else "far"
-        axes.scatter(table.index[far], distance[far], 26, RED, marker="x", label=label)
-    axes.axhline(FAR, color=RED, linewidth=0.8, linestyle="--")
+        axes.scatter(table.index[far], distance[far], 26, _RED, marker="x", label=label)
+    axes.axhline(FAR, color=_RED, linewidth=0.8, linestyle="--")
     axes.set_yscale("symlog", linthresh=1, linscale=0.5)
     axes.set_ylim(0, 3 * max(distance.max(), FAR))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: plain(value)))
-    axes.set_ylabel("distance from the median", fontsize=FONT)
-    add_legend(figure)
+    axes.yaxis.set_major_formatter(FuncFormatter(_format_tick))
+    axes.set_ylabel("distance from the median", fontsize=_FONT_SIZE)
+    _add_legend(figure)
     return figure
 
 
-def intervals(record: FitResult) -> Figure | None:
-    """Residuals against predictions, with the band of the 95% prediction interval."""
-    noise, bands = record.statistics.noise, record.posterior.residual_quantiles
-    if not (noise and noise.residuals and record.summary["errors"]["coverage_by_fifth"]):
+def _plot_intervals(result: FitResult) -> Figure | None:
+    """Draw a histogram of residuals against predictions, under the 95% prediction interval."""
+    noise = result.statistics.noise
+    if not (noise and noise.residuals and result.summary["errors"]["coverage_by_fifth"]):
         return None
-    picture = noise.residuals.picture
-    figure, axes = canvas(3.0, "prediction")
-    across, counts = picture.prediction_edges, np.ma.masked_equal(picture.counts.T, 0)
-    shades = LinearSegmentedColormap.from_list("rows", ["#dbe6f3", BLUE])
-    axes.pcolormesh(across, picture.residual_edges, counts, cmap=shades, norm="log")
-    grid = np.linspace(across[0], across[-1], 200)
-    for score, label in (-1.96, "95% prediction interval"), (1.96, None):
-        normal = np.full(len(grid), score * record.summary["sigma"])
-        edge = bands.quantile(grid, np.array(score)) if bands else normal
-        axes.plot(grid, edge, color=RED, linewidth=1.2, label=label)
+    histogram = noise.residuals.picture
+    figure, axes = _new_figure(3.0, "prediction")
+    axes.pcolormesh(
+        histogram.prediction_edges,
+        histogram.residual_edges,
+        np.ma.masked_equal(histogram.counts.T, 0),
+        cmap=LinearSegmentedColormap.from_list("rows", ["#dbe6f3", _BLUE]),
+        norm="log",
+    )
+    predictions = np.linspace(histogram.prediction_edges[0], histogram.prediction_edges[-1], 200)
+    quantiles = result.posterior.residual_quantiles
+    for z_score, label in (-1.96, "95% prediction interval"), (1.96, None):
+        if quantiles:
+            bound = quantiles.quantile(predictions, np.array(z_score))
+        else:
+            bound = np.full(len(predictions), z_score * result.summary["sigma"])
+        axes.plot(predictions, bound, color=_RED, linewidth=1.2, label=label)
     axes.axhline(0, color="black", linewidth=0.5)
-    axes.set_ylabel("residual", fontsize=FONT)
-    add_legend(figure)
+    axes.set_ylabel("residual", fontsize=_FONT_SIZE)
+    _add_legend(figure)
     return figure
 
 
-def coverage(record: FitResult) -> Figure | None:
-    if not (shares := record.summary["errors"]["coverage_by_fifth"]):
+def _plot_coverage(result: FitResult) -> Figure | None:
+    """Draw the share of rows inside their 95% prediction interval, by fifth of the predictions."""
+    shares = result.summary["errors"]["coverage_by_fifth"]
+    if not shares:
         return None
-    figure, axes = canvas(2.2, "fifth of the predictions")
-    axes.plot(range(5), shares, "o", color=BLUE, clip_on=False)
-    axes.axhline(0.95, color=RED, linewidth=0.8, linestyle="--")
+    figure, axes = _new_figure(2.2, "fifth of the predictions")
+    axes.plot(range(5), shares, "o", color=_BLUE, clip_on=False)
+    axes.axhline(0.95, color=_RED, linewidth=0.8, linestyle="--")
     axes.set_xticks(range(5), ["lowest", "2", "3", "4", "highest"])
     axes.set(xlim=(-0.5, 4.5), ylim=(min(0.85, min(shares) - 0.02), 1))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.yaxis.set_major_locator(MultipleLocator(0.05 if min(shares) > 0.7 else 0.2))
-    axes.set_ylabel("rows covered", fontsize=FONT)
+    axes.set_ylabel("rows covered", fontsize=_FONT_SIZE)
     return figure
 
 
-def calibration(record: FitResult) -> Figure | None:
-    if not (points := (record.summary["in_sample"] or {}).get("calibration")):
+def _plot_calibration(result: FitResult) -> Figure | None:
+    """Draw the mean observed target against the mean prediction, by tenth of the predictions."""
+    points = (result.summary["in_sample"] or {}).get("calibration")
+    if not points:
         return None
-    what = "probability" if record.summary["family"] == "binomial" else "count"
-    figure, axes = canvas(3.0, f"mean predicted {what}")
+    quantity = "probability" if result.summary["family"] == "binomial" else "count"
+    figure, axes = _new_figure(3.0, f"mean predicted {quantity}")
     top = 1.05 * max(*points["predicted"], *points["observed"])
-    axes.plot([0, top], [0, top], color=RED, linewidth=0.8, linestyle="--")
-    axes.plot(points["predicted"], points["observed"], "o", color=BLUE, clip_on=False)
-    axes.set_ylabel("mean observed", fontsize=FONT)
+    axes.plot([0, top], [0, top], color=_RED, linewidth=0.8, linestyle="--")
+    axes.plot(points["predicted"], points["observed"], "o", color=_BLUE, clip_on=False)
+    axes.set_ylabel("mean observed", fontsize=_FONT_SIZE)
     return figure
 
 
-def residuals(record: FitResult) -> Figure | None:
-    if record.summary["family"] == "binomial":
+def _plot_residuals(result: FitResult) -> Figure | None:
+    """Draw the screen's histogram of absolute scaled residuals, with its cutoff."""
+    if result.summary["family"] == "binomial":
         return None
-    counts, cutoff = record.statistics.counts.histogram.copy(), record.statistics.plan.screen.cutoff
-    first, last = np.searchsorted(tails.EDGES, [0.06, 1e7])
+    smallest, largest = 0.06, 1e7  # the range that is drawn; the last bin takes all that is larger
+    first, last = np.searchsorted(tails.EDGES, [smallest, largest])
+    counts = result.statistics.counts.histogram.copy()
     counts[last] = counts[last:].sum()
-    counts, edges = counts[first : last + 1], tails.EDGES[first : last + 2]
+    counts = counts[first : last + 1]
     if not counts.any():
         return None
-    figure, axes = canvas(2.7, "|residual|, in robust standard deviations")
-    cut = edges[1:] > cutoff * (1 + 1e-9)
-    for part, colour, label in (~cut, BLUE, "kept"), (cut, RED, "screened out"):
-        if counts[part].any():
-            axes.stairs(np.where(part, counts, 0), edges, fill=True, color=colour, label=label)
-    top = edges[np.flatnonzero(counts)[-1] + 1]
-    if cutoff < 1e7:
-        axes.axvline(cutoff, color=RED, linewidth=0.8, linestyle="--")
-        top = max(top, cutoff)
+    edges = tails.EDGES[first : last + 2]
+    cutoff = result.statistics.plan.screen.cutoff
+    figure, axes = _new_figure(2.7, "|residual|, in robust standard deviations")
+    screened = edges[1:] > cutoff * (1 + 1e-9)
+    for bins, colour, label in (~screened, _BLUE, "kept"), (screened, _RED, "screened out"):
+        if counts[bins].any():
+            axes.stairs(np.where(bins, counts, 0), edges, fill=True, color=colour, label=label)
+    right = edges[np.flatnonzero(counts)[-1] + 1]
+    if cutoff < largest:
+        axes.axvline(cutoff, color=_RED, linewidth=0.8, linestyle="--")
+        right = max(right, cutoff)
     axes.set(
         xscale="log",
         yscale="log",
-        xlim=(edges[0], max(2 * top, 10)),
+        xlim=(edges[0], max(2 * right, 10)),
         ylim=(0.5, max(2 * counts.max(), 10)),
     )
     for axis in axes.xaxis, axes.yaxis:
-        axis.set_major_formatter(FuncFormatter(_compact))
+        axis.set_major_formatter(FuncFormatter(_format_log_tick))
         axis.set_minor_formatter(NullFormatter())
-    axes.set_ylabel("rows", fontsize=FONT)
-    add_legend(figure)
+    axes.set_ylabel("rows", fontsize=_FONT_SIZE)
+    _add_legend(figure)
     return figure
 
 
-def _compact(value: float, _: object) -> str:
+def _plot_convergence(result: FitResult) -> Figure | None:
+    """Draw each term's split R-hat against its Monte Carlo error, with the limits of both."""
+    terms = result.tables["terms"]
+    if "r_hat" not in terms:
+        return None
+    figure, axes = _new_figure(2.7, "Monte Carlo error of the inclusion probability")
+    axes.scatter(terms["monte_carlo_error"], terms["r_hat"], 14, _BLUE, alpha=0.7)
+    axes.axhline(Convergence.R_HAT_LIMIT, color=_RED, linewidth=0.8, linestyle="--")
+    axes.axvline(Convergence.ERROR_LIMIT, color=_RED, linewidth=0.8, linestyle="--")
+    axes.set_ylabel("split R-hat", fontsize=_FONT_SIZE)
+    return figure
+
+
+# The plot of one term's effect
+
+
+def _plot_effect(result: FitResult, term: Term) -> Figure:
+    """Draw a term's effect and its 95% interval over the binned partial residuals.
+
+    The term's first numeric variable runs along the x axis. A term without one gets a row for each
+    level.
+    """
+    table = effect_table(result, term)
+    family = result.statistics.plan.design.family
+    effect_label = f"effect on the log {family.ratio}" if family else "effect"
+    partial_residuals = _partial_residuals(result, term)
+    variables = dict.fromkeys(term.variables)
+    numeric = [place for place, variable in enumerate(variables) if not variable.categorical]
+    if not numeric:
+        return _plot_effect_by_level(table, partial_residuals, effect_label)
+    x_place = numeric[0]
+    figure, axes = _new_figure(2.6, _short_label(table.index.names[x_place]))
+    axes.set_ylabel(effect_label, fontsize=_FONT_SIZE)
+    if table.index.nlevels == 1:
+        _draw_curve(axes, table, _BLUE)
+    else:
+        _draw_interaction(axes, table, x_place)
+        _add_legend(figure)
+    if partial_residuals is not None:
+        axes.plot(
+            partial_residuals.index, partial_residuals, "o", color=_GREY, markersize=4, zorder=1
+        )
+    return figure
+
+
+def _partial_residuals(result: FitResult, term: Term) -> "pd.Series[float] | None":
+    """Add each bin's mean residual to the term's effect at the bin's centre.
+
+    The index holds the centres, on the variable's own scale. A term without bins gives None.
+    """
+    binned = result.statistics.shapes.get(term.name)
+    if binned is None or len(binned.centres) == 0:
+        return None
+    centres = np.array(binned.centres)
+    if term.categorical:
+        centres = np.rint(centres)
+    effect, _ = effects_at(result, term, {term.name: centres})
+    return pd.Series(effect + binned.residuals, on_own_scale(term.variables[0], centres))
+
+
+def _plot_effect_by_level(
+    table: pd.DataFrame, partial_residuals: "pd.Series[float] | None", x_label: str
+) -> Figure:
+    if len(table) > MAX_ROWS:  # the two extremes, and evenly between them
+        shown = np.linspace(0, len(table) - 1, MAX_ROWS, dtype=int)
+        table = table.sort_values("effect").iloc[shown]
+        x_label += f", in {MAX_ROWS} of the levels"
+    names = [", ".join(key) if isinstance(key, tuple) else key for key in table.index]
+    figure, axes = _new_figure_with_rows(names, x_label)
+    _mark_zero(axes)
+    if partial_residuals is not None:
+        by_row = partial_residuals.reindex(table.index)
+        axes.plot(by_row, range(len(table)), "o", color=_GREY, markersize=6)
+    _draw_estimates(axes, table, "effect")
+    return figure
+
+
+def _draw_interaction(axes: Axes, table: pd.DataFrame, x_place: int) -> None:
+    """Draw a curve along the index's level `x_place` for each value of its other levels."""
+    others = [place for place in range(table.index.nlevels) if place != x_place]
+    curves = list(table.groupby(level=others, sort=False))[:_MAX_CURVES]
+    for index, (values, rows) in enumerate(curves):
+        name = ", ".join(format_number(v) if isinstance(v, float) else str(v) for v in values)
+        # A legend reads $ as mathtext, and leaves out a label that starts with an underscore.
+        label = _short_label(name).replace("$", r"\$").lstrip("_")
+        _draw_curve(axes, rows.set_axis(rows.index.get_level_values(x_place)), f"C{index}", label)
+
+
+def _draw_curve(axes: Axes, table: pd.DataFrame, colour: str, label: str | None = None) -> None:
+    """Draw an effect and its interval along the index, without the effect of a missing value."""
+    table = table[table.index.notna()]
+    axes.fill_between(
+        table.index, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0
+    )
+    axes.plot(table.index, table["effect"], color=colour, label=label)
+    if isinstance(table.index, pd.DatetimeIndex):
+        locator = AutoDateLocator(minticks=2, maxticks=5)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+
+
+# What all plots share
+
+
+def _new_figure(height: float, x_label: str) -> tuple[Figure, Axes]:
+    figure = Figure((_FIGURE_WIDTH, height), layout="constrained")
+    axes = figure.add_subplot()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=_FONT_SIZE)
+    axes.set_xlabel(x_label, fontsize=_FONT_SIZE, parse_math=False)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_formatter(FuncFormatter(_format_tick))
+    axes.yaxis.set_major_formatter(FuncFormatter(_format_tick))
+    return figure, axes
+
+
+def _new_figure_with_rows(
+    names: Iterable[object], x_label: str, extra_height: float = 0
+) -> tuple[Figure, Axes]:
+    """Make a figure with one labelled row for each name, the first on top."""
+    labels = [_short_label(name) for name in names]
+    figure, axes = _new_figure(0.75 + extra_height + 0.21 * max(len(labels), 3), x_label)
+    axes.set_yticks(range(len(labels)), labels, parse_math=False)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)
+    return figure, axes
+
+
+def _draw_estimates(axes: Axes, table: pd.DataFrame, column: str) -> None:
+    """Draw a dot at each row's value in `column`, on a bar from its `lower` to its `upper`."""
+    rows = range(len(table))
+    axes.hlines(rows, table["lower"], table["upper"], _BLUE, linewidth=2)
+    axes.plot(table[column], rows, "o", color=_BLUE, markersize=4)
+
+
+def _mark_zero(axes: Axes) -> None:
+    axes.axvline(0, color=_GREY, linewidth=0.8)
+
+
+def _add_legend(figure: Figure) -> None:
+    figure.legend(loc="outside upper right", ncols=2, fontsize=_FONT_SIZE, frameon=False)
+
+
+def _short_label(name: object) -> str:
+    """Shorten a name for a margin. Wide scripts get room that matplotlib would not give them."""
+    wide_characters = sum(unicodedata.east_asian_width(char) in "WF" for char in str(name))
+    text = printable(name, _LABEL_WIDTH if wide_characters < 3 else _LABEL_WIDTH // 2)
+    padding = "\u00a0" * (2 * min(wide_characters, len(text)))
+    return padding + text
+
+
+def _format_tick(value: float, _position: object) -> str:
+    """Write a tick's number as people do: 2,000 and 1.5M, not 2e+03."""
+    for size, suffix in (1e12, "T"), (1e9, "G"), (1e6, "M"):
+        if abs(value) >= size:
+            return f"{value / size:,.6g}{suffix}"
+    return f"{value:,.6g}"
+
+
+def _format_log_tick(value: float, _position: object) -> str:
+    """Write a power of ten briefly, as 10k, since a logarithmic axis has many of them."""
     for size, suffix in (1e9, "G"), (1e6, "M"), (1e3, "k"):
         if value >= size:
             return f"{value / size:g}{suffix}"
     return f"{value:g}"
-
-
-def convergence(record: FitResult) -> Figure | None:
-    terms = record.tables["terms"]
-    if "r_hat" not in terms:
-        return None
-    figure, axes = canvas(2.7, "Monte Carlo error of the inclusion probability")
-    axes.scatter(terms["monte_carlo_error"], terms["r_hat"], 14, BLUE, alpha=0.7)
-    axes.axhline(Convergence.R_HAT_LIMIT, color=RED, linewidth=0.8, linestyle="--")
-    axes.axvline(Convergence.ERROR_LIMIT, color=RED, linewidth=0.8, linestyle="--")
-    axes.set_ylabel("split R-hat", fontsize=FONT)
-    return figure

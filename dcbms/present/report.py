@@ -1,4 +1,8 @@
-"""The HTML report: one file, with its styles and pictures inside it."""
+"""The HTML report, and the summary that a notebook shows.
+
+The report is one file with its styles and plots inside it, so it needs no network. The templates
+are report.html and summary.html, beside this module. Only the report imports matplotlib.
+"""
 
 import io
 import re
@@ -20,12 +24,45 @@ from dcbms.text import counted, printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TABLE_ROWS, _MOST_TERMS = 10, 40
+_MAX_TERMS = 40  # in the table of terms
+_MAX_TABLE_ROWS = 10  # in the tables of the worst rows, files and groups
+
+
+def render_summary(result: FitResult) -> str:
+    """Write the summary as a fragment of HTML, for notebooks."""
+    return _templates().get_template("summary.html").render(_summary_context(result))
+
+
+def render_report(result: FitResult) -> str:
+    """Write the report as a whole page of HTML."""
+    from dcbms.present import plots
+
+    summary = result.public_summary()
+    defaults = Settings(target="").model_dump(mode="json")
+    template = _templates().get_template("report.html")
+    return template.render(
+        _summary_context(result),
+        summary=summary,
+        plots={name: _to_svg(plot, name) for name, plot in plots.whole_fit_plots(result).items()},
+        effect_plots={
+            name: _to_svg(plot, f"shape-{index}")
+            for index, (name, plot) in enumerate(plots.effect_plots(result).items())
+        },
+        max_rows=plots.MAX_ROWS,
+        column_count=len(plots.standardised_coefficients(result)),
+        far_subsets=_describe_far_subsets(result),
+        worst_rows=result.tables["discarded"].head(_MAX_TABLE_ROWS).to_dict("records"),
+        losses={name: _largest_losses(result, name) for name in ("files", "groups")},
+        changed_settings={
+            name: value for name, value in summary["settings"].items() if value != defaults[name]
+        },
+        format_number=sentences.format_number,
+    )
 
 
 @cache
 def _templates() -> jinja2.Environment:
-    """Every value is made printable and then escaped, unless it is markup of our own."""
+    """Load templates that make every value printable and escape it, unless it is our own markup."""
     return jinja2.Environment(
         loader=jinja2.FunctionLoader(
             lambda name: files("dcbms.present").joinpath(name).read_text("utf-8")
@@ -37,90 +74,64 @@ def _templates() -> jinja2.Environment:
     )
 
 
-def _answer(record: FitResult) -> dict[str, Any]:
-    serious, notes = sentences.warnings_and_notes(record)
+def _summary_context(result: FitResult) -> dict[str, Any]:
+    """Gather the values that summary.html shows, which is also the top of the report."""
+    serious, notes = sentences.warnings_and_notes(result)
     return {
-        "headline": sentences.headline(record),
-        "answer": sentences.answer(record),
+        "headline": sentences.headline(result),
+        "overview": sentences.overview(result),
         "warnings": serious,
         "notes": notes,
-        "terms": term_rows(record, _MOST_TERMS),
-        "value_heading": value_heading(record),
-        "legend": sentences.legend(record),
-        "term_count": len(record.tables["terms"]),
-        "provenance": sentences.provenance(record),
+        "terms": term_rows(result, _MAX_TERMS),
+        "value_heading": value_heading(result),
+        "legend": sentences.legend(result),
+        "term_count": len(result.tables["terms"]),
+        "provenance": sentences.provenance(result),
     }
 
 
-def render_summary(record: FitResult) -> str:
-    """A fragment for notebooks."""
-    return _templates().get_template("summary.html").render(_answer(record))
-
-
-def render_report(record: FitResult) -> str:
-    from dcbms.present import plots
-    from dcbms.present.canvas import MOST_ROWS
-    from dcbms.present.effect_plots import effect_plots
-
-    summary, tables = record.public_summary(), record.tables
-    subsets = tables["subsets"]
+def _describe_far_subsets(result: FitResult) -> list[str]:
+    """Name each outlying subset by its groups, or else by its number. The farthest comes first."""
+    subsets = result.tables["subsets"]
     far = subsets[subsets["distance"] > FAR].sort_values("distance", ascending=False)
-    defaults = Settings(target="").model_dump(mode="json")
-    return (
-        _templates()
-        .get_template("report.html")
-        .render(
-            _answer(record),
-            summary=summary,
-            pictures={
-                name: _svg(figure, name) for name, figure in plots.fixed_plots(record).items()
-            },
-            shapes={
-                name: _svg(figure, f"shape-{index}")
-                for index, (name, figure) in enumerate(effect_plots(record).items())
-            },
-            most_rows=MOST_ROWS,
-            column_count=len(plots.standardised(record)),
-            far=[
-                f"{sentences.joined(groups, 4) if groups else f'subset {index}'}"
-                f" ({counted(rows, 'row')})"
-                for index, groups, rows in zip(far.index, far["groups"], far["rows"], strict=True)
-            ],
-            worst=tables["discarded"].head(_TABLE_ROWS).to_dict("records"),
-            losses={name: _losses(record, name) for name in ("files", "groups")},
-            changed={
-                name: value
-                for name, value in summary["settings"].items()
-                if value != defaults[name]
-            },
-            number=sentences.number,
-        )
-    )
+    descriptions = []
+    for index, groups, rows in zip(far.index, far["groups"], far["rows"], strict=True):
+        name = sentences.join_with_and(groups, 4) if groups else f"subset {index}"
+        descriptions.append(f"{name} ({counted(rows, 'row')})")
+    return descriptions
 
 
-def _losses(record: FitResult, name: str) -> list[tuple[Any, ...]]:
-    """The files or groups that lost the largest share of their rows."""
-    table = record.tables[name][["read", "missing", "screened"]]
+def _largest_losses(result: FitResult, table_name: str) -> list[tuple[Any, ...]]:
+    """List (name, read, missing, screened) for the files or groups that lost the largest share."""
+    table = result.tables[table_name][["read", "missing", "screened"]]
+    if len(table) <= 1:
+        return []
     share = (table["missing"] + table["screened"]) / table["read"]
-    worst = share[share > 0].sort_values(ascending=False, kind="stable").index[:_TABLE_ROWS]
-    return list(table.loc[worst].itertuples(name=None)) if len(table) > 1 else []
+    worst = share[share > 0].sort_values(ascending=False, kind="stable").index[:_MAX_TABLE_ROWS]
+    return list(table.loc[worst].itertuples(name=None))
 
 
-def _svg(figure: "Figure", name: str) -> Markup:
-    """Text stays text, which matplotlib escapes and the browser draws in any script."""
+def _to_svg(figure: "Figure", heading_id: str) -> Markup:
+    """Write a figure as an SVG element that the heading with this id labels.
+
+    Text stays text, which matplotlib escapes and the browser draws in any script. The element has
+    no size of its own, so it scales with the page, and its groups lose the ids that every figure
+    would repeat.
+    """
     import matplotlib
 
-    content = io.StringIO()
+    buffer = io.StringIO()
     with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": name}),
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": heading_id}),
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(
-            content, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
-        )
-    opening = re.search(r'<svg [^>]*(viewBox="[^"]*")[^>]*>', content.getvalue())
-    if opening is None:
+        no_metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+        figure.savefig(buffer, format="svg", metadata=no_metadata)
+    svg = buffer.getvalue()
+    opening_tag = re.search(r'<svg [^>]*(?P<view_box>viewBox="[^"]*")[^>]*>', svg)
+    if opening_tag is None:
         raise ValueError("matplotlib wrote no SVG element")
-    body = re.sub(r'<g id="[^"]*">', "<g>", content.getvalue()[opening.end() :])
-    return Markup(f'<svg role="img" aria-labelledby="{name}" {opening[1]}>{body}')
+    body = re.sub(r'<g id="[^"]*">', "<g>", svg[opening_tag.end() :])
+    view_box = opening_tag["view_box"]
+    return Markup(f'<svg role="img" aria-labelledby="{heading_id}" {view_box}>{body}')

@@ -1,4 +1,8 @@
-"""The answer in plain words, for the terminal and the report."""
+"""A fit's result in plain words, which the terminal, a notebook and the report all show.
+
+A summary is the `headline`, the paragraphs of the `overview`, the warnings, the table of terms with
+its `legend`, and the `provenance`.
+"""
 
 import math
 
@@ -28,188 +32,216 @@ _SEARCHES = {
 }
 
 
-def number(value: float, error: float = 0.0) -> str:
-    """Four digits, or as many more as it takes to show an `error` in it."""
+def format_number(value: float, error: float = 0.0) -> str:
+    """Write four significant digits, or as many more, up to ten, as it takes to show `error`."""
     if math.isnan(value):
         return ""
     digits = 4
     if value and error > 0:
         digits = min(max(math.ceil(math.log10(abs(value) / error)) + 1, 4), 10)
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
+    if 10 ** (digits - 1) <= abs(value) < 1e12:
+        return f"{value:,.0f}"
+    return f"{value:.{digits}g}"
 
 
-def chance(value: float) -> str:
-    return ">0.999" if value > 0.999 else "<0.001" if value < 0.001 else f"{value:.3f}"
+def format_probability(value: float) -> str:
+    """Write a probability to three decimals, without ever claiming certainty."""
+    if value > 0.999:
+        return ">0.999"
+    if value < 0.001:
+        return "<0.001"
+    return f"{value:.3f}"
 
 
-def joined(names: list[str], most: int = 12) -> str:
-    names = names if len(names) <= most else [*names[:most], f"{len(names) - most:,} more"]
-    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+def join_with_and(names: list[str], limit: int = 12) -> str:
+    """Join names as in "a, b and c". Those after the first `limit` are only counted."""
+    if len(names) > limit:
+        names = [*names[:limit], f"{len(names) - limit:,} more"]
+    if len(names) == 1:
+        return names[0]
+    return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
-def ranked_terms(record: FitResult) -> pd.DataFrame:
-    """Selected terms by the size of their effect, then the others by probability."""
-    terms = record.tables["terms"]
-    chosen, others = terms[terms["selected"]], terms[~terms["selected"]]
+def ranked_terms(result: FitResult) -> pd.DataFrame:
+    """Sort the table of terms: selected ones by their effect, then the others by probability."""
+    terms = result.tables["terms"]
+    selected = terms[terms["selected"]]
+    others = terms[~terms["selected"]]
     return pd.concat(
         [
-            chosen.sort_values("effect", ascending=False, kind="stable"),
+            selected.sort_values("effect", ascending=False, kind="stable"),
             others.sort_values("inclusion_probability", ascending=False, kind="stable"),
         ]
     )
 
 
-def headline(record: FitResult) -> str:
-    """Which terms were selected."""
-    terms, target = ranked_terms(record), record.summary["target"]
-    chosen = terms.index[terms["selected"]].tolist()
-    if not chosen:
+def headline(result: FitResult) -> str:
+    """Say which terms were selected."""
+    terms = ranked_terms(result)
+    target = result.summary["target"]
+    selected = terms.index[terms["selected"]].tolist()
+    if not selected:
         return f"No term explains {target}, of {counted(len(terms), 'candidate')}."
-    verb = "explains" if len(chosen) == 1 else "explain"
-    return f"{len(chosen):,} of {counted(len(terms), 'term')} {verb} {target}: {joined(chosen)}."
+    verb = "explains" if len(selected) == 1 else "explain"
+    names = join_with_and(selected)
+    return f"{len(selected):,} of {counted(len(terms), 'term')} {verb} {target}: {names}."
 
 
-def certainty(record: FitResult) -> str:
-    """Which terms are in doubt."""
-    chances = record.tables["terms"]["inclusion_probability"]
-    doubtful = chances[(chances > OUT) & (chances < 1 - OUT)].sort_values(ascending=False)
-    what = "probability" if record.posterior.bayesian else "weight"
-    best = f"The best model has {what} {chance(record.tables['models']['probability'].iloc[0])}."
-    said = []
+def overview(result: FitResult) -> list[str]:
+    """Write the short paragraphs that follow the headline."""
+    paragraphs = [
+        _describe_certainty(result),
+        _describe_accuracy(result),
+        _describe_assumptions(result),
+        _describe_rows(result),
+    ]
+    if result.summary["update"]:
+        paragraphs.append(_describe_update(result))
+    return paragraphs
+
+
+def _describe_certainty(result: FitResult) -> str:
+    """Say which terms are in doubt, and how probable the best model is."""
+    bayesian = result.posterior.bayesian
+    inclusion = result.tables["terms"]["inclusion_probability"]
+    doubtful = inclusion[(inclusion > OUT) & (inclusion < 1 - OUT)].sort_values(ascending=False)
+    prior_sensitive = result.summary["prior_sensitive"]
+    sentences = []
     if not doubtful.empty:
-        said.append(
-            f"In doubt: {joined([f'{name} ({p:.2f})' for name, p in doubtful.items()], 6)}."
-        )
-    if sensitive := record.summary["prior_sensitive"]:
-        why = "prior" if record.posterior.bayesian else "penalty"
-        said.append(f"Out only because of the {why}: {joined(sensitive, 6)}.")
-    return " ".join([*(said or ["Every term is clearly in or clearly out."]), best])
+        names = [f"{name} ({p:.2f})" for name, p in doubtful.items()]
+        sentences.append(f"In doubt: {join_with_and(names, 6)}.")
+    if prior_sensitive:
+        cause = "prior" if bayesian else "penalty"
+        sentences.append(f"Out only because of the {cause}: {join_with_and(prior_sensitive, 6)}.")
+    if not sentences:
+        sentences.append("Every term is clearly in or clearly out.")
+    measure = "probability" if bayesian else "weight"
+    best = format_probability(result.tables["models"]["probability"].iloc[0])
+    sentences.append(f"The best model has {measure} {best}.")
+    return " ".join(sentences)
 
 
-def accuracy(record: FitResult) -> str:
-    """How well the fit predicts."""
-    summary = record.summary
+def _describe_accuracy(result: FitResult) -> str:
+    """Say how well the fit predicts: on held-out rows if there are any, and else on its own."""
+    summary = result.summary
     if summary["family"] != "gaussian":
-        return _family_accuracy(record)
-    noise, figures = f"Noise (sigma) is {number(summary['sigma'])}.", summary["held_out"]
-    where = "On held-out rows" + (" (approximate)" if figures and not figures["exact"] else "")
-    if not figures:
-        where, figures = "On the rows that were fitted", summary["in_sample"]
-    if not figures:
-        return noise
-    shown = "above 0.9999" if figures["r_squared"] > 0.9999 else f"{figures['r_squared']:.4f}"
-    text = f"{noise} {where}, RMSE is {number(figures['rmse'])} and R-squared {shown}."
-    if figures.get("rmse_all_rows", 0) > 1.001 * figures["rmse"]:
-        text += f" With the discarded rows, RMSE is {number(figures['rmse_all_rows'])}."
+        return _describe_glm_accuracy(result)
+    text = f"Noise (sigma) is {format_number(summary['sigma'])}."
+    if summary["held_out"]:
+        metrics = summary["held_out"]
+        where = "On held-out rows" if metrics["exact"] else "On held-out rows (approximate)"
+    elif summary["in_sample"]:
+        metrics = summary["in_sample"]
+        where = "On the rows that were fitted"
+    else:
+        return text
+    r_squared = "above 0.9999" if metrics["r_squared"] > 0.9999 else f"{metrics['r_squared']:.4f}"
+    text += f" {where}, RMSE is {format_number(metrics['rmse'])} and R-squared {r_squared}."
+    if metrics.get("rmse_all_rows", 0) > 1.001 * metrics["rmse"]:
+        text += f" With the discarded rows, RMSE is {format_number(metrics['rmse_all_rows'])}."
     return text
 
 
-def _family_accuracy(record: FitResult) -> str:
-    summary, figures = record.summary, record.summary["in_sample"]
+def _describe_glm_accuracy(result: FitResult) -> str:
+    """Name the generalised linear model, and say how well it fits its own rows."""
+    summary = result.summary
+    metrics = summary["in_sample"]
     text = {"binomial": "A logistic fit", "poisson": "A Poisson fit"}[summary["family"]]
     text += f" of the chance of {summary['event']!r}." if summary["event"] else "."
-    if figures is None or summary["update"]:
+    if metrics is None or summary["update"]:
         text += " It rests on the likelihood's expansion at the mode of an earlier scan."
-    if figures is None:
+    if metrics is None:
         return text
-    names = {"log_loss": "log loss", "auc": "AUC", "deviance": "mean deviance"}
-    shown = [f"{said} is {number(figures[key])}" for key, said in names.items() if figures.get(key)]
-    if "deviance_explained" in figures:
-        shown.append(f"{figures['deviance_explained']:.1%} of the deviance is explained")
-    return f"{text} On {figures['rows']:,} rows that were fitted, {joined(shown)}."
+    labels = {"log_loss": "log loss", "auc": "AUC", "deviance": "mean deviance"}
+    clauses = [
+        f"{label} is {format_number(metrics[key])}"
+        for key, label in labels.items()
+        if metrics.get(key)
+    ]
+    if "deviance_explained" in metrics:
+        clauses.append(f"{metrics['deviance_explained']:.1%} of the deviance is explained")
+    return f"{text} On {metrics['rows']:,} rows that were fitted, {join_with_and(clauses)}."
 
 
-def assumptions(record: FitResult) -> str:
-    """What the errors and the prediction intervals take the noise to be."""
-    errors, normal = record.summary["errors"], record.summary["family"] == "gaussian"
+def _describe_assumptions(result: FitResult) -> str:
+    """Say what the standard errors and the prediction intervals assume of the residuals."""
+    errors = result.summary["errors"]
+    gaussian = result.summary["family"] == "gaussian"
     if errors["kind"] == "clustered":
         groups = [f"{name} ({counted(count, 'group')})" for name, count in errors["groups"].items()]
-        text = f"Errors are clustered by {joined(groups)}."
-        text += " An update's groups count as new ones." * bool(record.summary["update"])
+        text = f"Errors are clustered by {join_with_and(groups)}."
+        if result.summary["update"]:
+            text += " An update's groups count as new ones."
     elif errors["kind"] == "robust":
-        sampled = errors["rows"] < record.summary["rows"]["used"]
-        noise = "unequal noise" if normal else "noise of their own size"
-        source = f", as a sample of {errors['rows']:,} shows it" * sampled
-        text = f"Errors are robust: rows are independent, with {noise}{source}."
+        variance = "unequal noise" if gaussian else "noise of their own size"
+        if errors["rows"] < result.summary["rows"]["used"]:
+            variance += f", as a sample of {errors['rows']:,} shows it"
+        text = f"Errors are robust: rows are independent, with {variance}."
     else:
-        noise = "equal noise" if normal else "the family's own noise"
-        text = f"Errors are classical: rows are independent, with {noise}."
-    banded = errors["intervals"] == "bands"
-    return f"{text} Prediction intervals follow the residuals." if banded else text
+        variance = "equal noise" if gaussian else "the family's own noise"
+        text = f"Errors are classical: rows are independent, with {variance}."
+    if errors["intervals"] == "bands":
+        text += " Prediction intervals follow the residuals."
+    return text
 
 
-def row_account(record: FitResult) -> str:
-    rows = record.summary["rows"]
+def _describe_rows(result: FitResult) -> str:
+    """Say how many rows were used, and what became of the others."""
+    rows = result.summary["rows"]
     if rows["used"] == rows["read"]:
         return f"All {rows['read']:,} rows were used."
-    fates = {
-        "missing": "had missing values",
-        "screened": "screened out",
-        "rejected": "in rejected subsets",
-    }
-    lost = [
-        f"{rows[key]:,} {'' if key == 'missing' else 'was ' if rows[key] == 1 else 'were '}{fate}"
-        for key, fate in fates.items()
-        if rows[key]
-    ]
-    return f"{rows['used']:,} of {rows['read']:,} rows were used: {joined(lost)}."
+    losses = []
+    if rows["missing"]:
+        losses.append(f"{rows['missing']:,} had missing values")
+    for key, fate in ("screened", "screened out"), ("rejected", "in rejected subsets"):
+        if rows[key]:
+            verb = "was" if rows[key] == 1 else "were"
+            losses.append(f"{rows[key]:,} {verb} {fate}")
+    return f"{rows['used']:,} of {rows['read']:,} rows were used: {join_with_and(losses)}."
 
 
-def changes(record: FitResult) -> str:
-    """What the last update changed; empty if there was none."""
-    if not (update := record.summary["update"]):
-        return ""
-    moves = [
-        f"{verb.capitalize()}: {joined(update[verb])}."
-        for verb in ("entered", "left")
-        if update[verb]
-    ]
+def _describe_update(result: FitResult) -> str:
+    """Say what the last update added, and which terms entered or left the model."""
+    update = result.summary["update"]
     added = (
         f"The last update added {counted(update['rows'], 'row')} from"
         f" {counted(update['files'], 'file')}."
     )
-    return " ".join([added, *(moves or ["No term entered or left."])])
-
-
-def answer(record: FitResult) -> list[str]:
-    """What follows the headline."""
-    return [
-        line
-        for line in (
-            certainty(record),
-            accuracy(record),
-            assumptions(record),
-            row_account(record),
-            changes(record),
-        )
-        if line
+    moves = [
+        f"{verb.capitalize()}: {join_with_and(update[verb])}."
+        for verb in ("entered", "left")
+        if update[verb]
     ]
+    if not moves:
+        return f"{added} No term entered or left."
+    return " ".join([added, *moves])
 
 
-def provenance(record: FitResult) -> str:
-    """How the fit was made."""
-    summary, settings = record.summary, record.settings
-    count = summary["subsets"]["count"]
+def provenance(result: FitResult) -> str:
+    """Say how the fit was made: its method, subsets, engine, table version and sampler."""
+    summary, settings = result.summary, result.settings
     text = f"Method: {_METHODS[settings.method]}, {_SEARCHES[summary['search']]}."
-    if count > 1:
-        dealt = f"by {settings.split_by}" if settings.split_by else "at random"
-        text += (
-            f" The rows were dealt {dealt} into {count} subsets, {_COMBINATIONS[settings.combine]}."
-        )
+    subsets = summary["subsets"]["count"]
+    if subsets > 1:
+        split = f"by {settings.split_by}" if settings.split_by else "at random"
+        combination = _COMBINATIONS[settings.combine]
+        text += f" The rows were dealt {split} into {subsets} subsets, {combination}."
     text += f" Run with engine {summary['engine']}, reader {summary['reader']}."
-    if version := record.statistics.provenance.version:
-        text += f" Read from {version}."
-    if state := summary["convergence"]:
+    table_version = result.statistics.provenance.version
+    if table_version:
+        text += f" Read from {table_version}."
+    sampler = summary["convergence"]
+    if sampler:
         text += (
-            f" {state['chains']} chains of {state['draws']:,} sweeps: split R-hat at most "
-            f"{state['r_hat']:.3f}, Monte Carlo error at most {state['monte_carlo_error']:.3f}."
+            f" {sampler['chains']} chains of {sampler['draws']:,} sweeps: split R-hat at most "
+            f"{sampler['r_hat']:.3f}, Monte Carlo error at most {sampler['monte_carlo_error']:.3f}."
         )
     return text
 
 
-def legend(record: FitResult) -> str:
-    """What the columns of the table of terms mean."""
-    family = record.statistics.plan.design.family
+def legend(result: FitResult) -> str:
+    """Say what the columns of the table of terms mean."""
+    family = result.statistics.plan.design.family
     scale = f"log {family.ratio}" if family else "prediction"
     text = (
         "Probability: that the term belongs in the model. Effect: how much it moves the"
@@ -221,7 +253,7 @@ def legend(record: FitResult) -> str:
     return f"{text} Coefficient: the change for {unit}."
 
 
-def warnings_and_notes(record: FitResult) -> tuple[list[str], list[str]]:
-    """The warnings that put the answer in doubt, and the others."""
-    serious = record.summary["serious"]
-    return serious, [text for text in record.summary["warnings"] if text not in serious]
+def warnings_and_notes(result: FitResult) -> tuple[list[str], list[str]]:
+    """Split the warnings into those that put the result in doubt, and the others."""
+    serious = result.summary["serious"]
+    return serious, [text for text in result.summary["warnings"] if text not in serious]
