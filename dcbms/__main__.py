@@ -1,3 +1,5 @@
+"""The command line, as `python -m dcbms`."""
+
 import sys
 
 from dcbms.cli import main

@@ -1,14 +1,30 @@
-"""The Python interface."""
+"""The Python interface: `fit`, `load`, and the `Fit` that both return.
+
+`fit` and `Fit.refit` take their settings as `**settings`, so that each is declared only in
+settings.py. `help()` learns of them from `_show_settings`, and an editor or a type checker from
+the TypedDicts at the end of this file.
+"""
 
 import copy
+import inspect
 import os
-from typing import TYPE_CHECKING, Any
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from itertools import groupby
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, TypeVar, Unpack
 
 import pandas as pd
 
 from dcbms.errors import DcbmsError
 from dcbms.result.fit_result import FitResult
-from dcbms.settings import Settings, for_predicting, for_updating, parse_settings
+from dcbms.settings import (
+    REFITTABLE,
+    Settings,
+    for_predicting,
+    for_updating,
+    group_of,
+    parse_settings,
+)
 from dcbms.workflow.fit.first_fit import fit_table, named_effect, refit_result
 from dcbms.workflow.fit.update import update_result
 from dcbms.workflow.inputs.given_tables import as_table, inputs_of
@@ -23,31 +39,82 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Path = str | os.PathLike[str]
+Names: TypeAlias = str | int | Iterable[str | float]
+"""One name or several. A number stands for its text."""
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def fit(data: Any = None, target: str | None = None, **settings: Any) -> "Fit":
+class _Unchanged:
+    """The default that `help()` shows for a setting of `refit`, which keeps the fit's own value."""
+
+    def __repr__(self) -> str:
+        return "<unchanged>"
+
+
+def _show_settings(defaults: Mapping[str, object]) -> Callable[[_Function], _Function]:
+    """Make a decorator that lists these settings in a function's signature and docstring.
+
+    They take the place of `**settings` in what `help()` shows. The function itself is not wrapped,
+    so it still receives only what its caller gave, and words its own error for an unknown name.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        signature = inspect.signature(function)
+        parameters = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        for name, default in defaults.items():
+            keyword = inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+            parameters.append(keyword)
+        function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+
+        lines = [inspect.getdoc(function) or ""]
+        for group, names in groupby(defaults, group_of):
+            lines += ["", group, "-" * len(group)]
+            for name in names:
+                description = str(Settings.model_fields[name].description)
+                lines.append(f"{name} = {defaults[name]!r}")
+                lines.append(textwrap.indent(textwrap.fill(description, 72), "    "))
+        function.__doc__ = "\n".join(lines)
+        return function
+
+    return decorate
+
+
+_FIT_DEFAULTS = {
+    name: field.default for name, field in Settings.model_fields.items() if name != "target"
+}
+
+
+@_show_settings(_FIT_DEFAULTS)
+def fit(data: Any = None, target: str | None = None, **settings: "Unpack[FitSettings]") -> "Fit":
     """Select the terms that explain `target`, robustly.
 
-    `data` is a path, glob or list of them (Parquet, CSV), a Spark or pandas DataFrame, an Arrow
-    table or Dataset, or a dict of columns; leave it out to give `table` or `sql`. The settings are
-    listed in docs/settings.md.
+    `data` is a path, glob or list of them (Parquet, CSV), a Spark or pandas
+    DataFrame, an Arrow table or Dataset, or a dict of columns. Leave it out to
+    give `table` or `sql`. `target` is the column to explain, or its logarithm
+    as `log(y)` or `log1p(y)`.
+
+    Every other argument is a setting, which `help(dcbms.fit)` and
+    docs/settings.md explain. An error that you can mend raises a `DcbmsError`.
     """
-    chosen = parse_settings({"target": target, **settings})
-    with Workspace(chosen.engine, chosen.master) as workspace:
-        return Fit(fit_table(workspace, as_table(data), chosen))
+    checked = parse_settings({"target": target, **settings})
+    with Workspace(checked.engine, checked.master) as workspace:
+        return Fit(fit_table(workspace, as_table(data), checked))
 
 
 def load(path: Path) -> "Fit":
-    """Open a stored fit."""
+    """Open the folder that `Fit.save` or the command `dcbms fit` wrote."""
     with Workspace() as workspace:
         return Fit(load_fit(workspace, os.fspath(path)))
 
 
-def _table(name: str, doc: str) -> Any:
+def _table_property(name: str, doc: str) -> Any:
+    """Make a property of `Fit` that returns a copy of one of its tables."""
     return property(lambda self: self._record.tables[name].copy(), doc=doc)
 
 
-def _fact(name: str, doc: str) -> Any:
+def _summary_property(name: str, doc: str) -> Any:
+    """Make a property of `Fit` that returns a copy of one entry of its summary."""
     return property(lambda self: copy.copy(self._record.summary[name]), doc=doc)
 
 
@@ -57,21 +124,37 @@ class Fit:
     def __init__(self, record: FitResult) -> None:
         self._record = record
 
-    selected: list[str] = _fact("selected", "The names of the selected terms.")
-    sigma: float = _fact("sigma", "The standard deviation of the noise; None in a family.")
-    warnings: list[str] = _fact(
+    selected: list[str] = _summary_property("selected", "The names of the selected terms.")
+    sigma: float = _summary_property(
+        "sigma", "The residual standard deviation. It is None for a binomial or Poisson fit."
+    )
+    warnings: list[str] = _summary_property(
         "warnings", "Everything that was dropped, and every reason for doubt."
     )
-    engine: str = _fact("engine", "Where the scan ran: 'spark' or 'local'.")
-    reader: str = _fact("reader", "What read the rows: 'pyarrow', 'mapInArrow', 'csv' or 'memory'.")
-    terms: pd.DataFrame = _table("terms", "By term: inclusion_probability, selected, effect, ...")
-    coefficients: pd.DataFrame = _table("coefficients", "By column: mean, sd, lower, upper, ...")
-    models: pd.DataFrame = _table("models", "The best models first: terms, probability, size.")
-    subsets: pd.DataFrame = _table("subsets", "By subset: rows, distance, weight, rejected, ...")
-    files: pd.DataFrame = _table("files", "By file: rows read, missing and screened.")
-    groups: pd.DataFrame = _table("groups", "By group of `split_by`: its rows, subset and fate.")
-    discarded: pd.DataFrame = _table(
-        "discarded", "The worst screened rows: place, cause, residual."
+    engine: str = _summary_property("engine", "Where the scan ran: 'spark' or 'local'.")
+    reader: str = _summary_property(
+        "reader", "What read the rows: 'pyarrow', 'mapInArrow', 'csv' or 'memory'."
+    )
+    terms: pd.DataFrame = _table_property(
+        "terms", "A row for each term, with its inclusion_probability, selected, effect and more."
+    )
+    coefficients: pd.DataFrame = _table_property(
+        "coefficients", "A row for each column of X, with its mean, sd, lower, upper and more."
+    )
+    models: pd.DataFrame = _table_property(
+        "models", "A row for each model, the best first, with its terms, probability and size."
+    )
+    subsets: pd.DataFrame = _table_property(
+        "subsets", "A row for each subset, with its rows, distance, weight, rejected and more."
+    )
+    files: pd.DataFrame = _table_property(
+        "files", "A row for each file, with the counts of its rows read, missing and screened."
+    )
+    groups: pd.DataFrame = _table_property(
+        "groups", "A row for each group of `split_by`, with its subset and what became of its rows."
+    )
+    discarded: pd.DataFrame = _table_property(
+        "discarded", "The worst of the screened rows, each with its place, cause and residual."
     )
 
     @property
@@ -99,12 +182,16 @@ class Fit:
         prefix: str = "",
         **reading: Any,
     ) -> Any:
-        """The same kind of table, plus prediction, prediction_sd, lower and upper.
+        """Return the same kind of table, plus prediction, prediction_sd, lower and upper.
 
-        Where the table has the target, `residual` and `screened` are added too. A path gives a
-        Spark DataFrame on Spark, and otherwise a pandas one; a dict gives a pandas one, and a
-        Dataset an Arrow table. With `output`, the rows are written there, as one CSV file if the
-        name ends in .csv and else as a Parquet folder, and only their counts are returned.
+        `level` is the coverage of the interval from lower to upper. Where the table has the target,
+        `residual` and `screened` are added too. `prefix` goes before the name of each new column.
+
+        A path gives a Spark DataFrame on Spark, and otherwise a pandas one; a dict gives a pandas
+        one, and a Dataset an Arrow table. With `output`, the rows are written there, as one CSV
+        file if the name ends in .csv and else as a Parquet folder, and only their counts are
+        returned.
+
         `reading` takes the input settings. With `where`, the result is a Spark DataFrame unless
         `engine` is "local".
         """
@@ -113,20 +200,21 @@ class Fit:
             settings = settings.changed({"engine": "spark"})
         data = in_memory(as_table(data, whole=output is None))
         with Workspace(settings.engine, settings.master) as workspace:
-            place = None
+            destination = None
             if output is not None:
-                place = open_output(workspace, os.fspath(output), overwrite, inputs_of(data))
+                destination = open_output(workspace, os.fspath(output), overwrite, inputs_of(data))
             table, predictor = open_for_prediction(
                 workspace, self._record, data, settings, level, prefix
             )
-            if place is None:
+            if destination is None:
                 return predict_table(workspace, data, table, predictor)
-            return write_output(workspace, table, predictor, place)[0]
+            counts, _ = write_output(workspace, table, predictor, destination)
+            return counts
 
     def draws(
         self, draws: int = 1000, *, chains: int = 4, data: Any = None, seed: int = 0
     ) -> pd.DataFrame:
-        """Independent posterior draws, indexed by chain and draw, as `to_xarray()` and ArviZ want.
+        """Draw independently from the posterior, indexed by chain and draw as ArviZ wants.
 
         The columns are the coefficients and `sigma`. With `data`, a pandas or Arrow table, each of
         its rows adds a column `prediction[i]` of new values of the target, noise included.
@@ -135,15 +223,21 @@ class Fit:
         return posterior_draws(self._record, draws, chains, data, seed)
 
     def effect(self, term: str) -> pd.DataFrame:
-        """A term's effect over its range or its levels: effect, sd, lower and upper (95%).
+        """Tabulate a term's effect over its range or its levels: effect, sd, lower and upper (95%).
 
         It is relative to the baseline level, or to the average row. A number's effect includes its
-        curve, and an interaction's includes its parts. In a family it is on the scale of the link.
+        curve, and an interaction's includes its parts. In a binomial or Poisson fit it is on the
+        scale of the link.
         """
         return named_effect(self._record, term)
 
-    def refit(self, **settings: Any) -> "Fit":
-        """Another method, prior or choice of terms, from the stored moments: no data, no Spark."""
+    @_show_settings(dict.fromkeys(REFITTABLE, _Unchanged()))
+    def refit(self, **settings: "Unpack[RefitSettings]") -> "Fit":
+        """Select again with another method, prior or choice of terms.
+
+        It works from the stored moments, so it needs neither the data nor
+        Spark. A setting that is not given keeps its value in this fit.
+        """
         return Fit(refit_result(self._record, settings))
 
     def update(self, data: Any, **reading: Any) -> "Fit":
@@ -155,11 +249,8 @@ class Fit:
     def save(self, path: Path, *, overwrite: bool = False) -> None:
         """Store the fit as a folder, which appears whole or not at all."""
         with Workspace() as workspace:
-            save_fit(
-                self._record,
-                workspace.output(os.fspath(path), "fit", overwrite),
-                report=False,
-            )
+            output = workspace.output(os.fspath(path), "fit", overwrite)
+            save_fit(self._record, output, report=False)
 
     def report(self, path: Path) -> None:
         """Write the report: one HTML file that needs no network."""
@@ -174,7 +265,7 @@ class Fit:
             storage.write(location, render_report(self._record).encode())
 
     def plots(self) -> "dict[str, Figure]":
-        """The report's pictures as matplotlib figures, by name."""
+        """Draw the report's pictures as matplotlib figures, by name."""
         from dcbms.present.plots import all_plots
 
         return all_plots(self._record)
@@ -188,3 +279,70 @@ class Fit:
         from dcbms.present.report import render_summary
 
         return render_summary(self._record)
+
+
+# The rest of this file is written by tests/settings_page.py.
+
+
+class RefitSettings(TypedDict, total=False):
+    """The keywords of `Fit.refit`."""
+
+    features: Names | None
+    exclude: Names
+    always: Names
+    baseline: Mapping[str, object]
+    intercept: bool
+    method: Literal["bma", "mpm", "hpm", "aic", "bic", "spike-slab"]
+    prior: Literal["auto", "g", "conjugate", "hyper-g", "jzs"]
+    model_prior: Literal["beta-binomial", "uniform"] | float
+    max_terms: int | None
+    errors: Literal["auto", "classical", "robust"]
+    combine: Literal["pooled", "model", "estimate"]
+    metric: Literal["euclidean", "rkhs"]
+    power_selection: bool
+    beta0: float | Mapping[str, float]
+    sigma0: float | Mapping[str, float] | None
+    a: float
+    b: float
+    a_tau: float
+    b_tau: float | None
+    nu0: float | None
+    search: Literal["auto", "sample"]
+    chains: int
+    draws: int | None
+    warmup: int
+    max_discarded: float | None
+    min_rows: int | None
+    require_converged: bool
+
+
+class FitSettings(RefitSettings, total=False):
+    """The keywords of `fit`: those of `Fit.refit`, and those that shape the scan."""
+
+    categorical: Names
+    curves: bool
+    max_levels: int
+    weights: str | None
+    missing: Literal["auto", "drop", "flag"]
+    family: Literal["auto", "gaussian", "binomial", "poisson"]
+    positive: object | None
+    trials: str | None
+    exposure: str | None
+    cluster_by: Names | None
+    subsets: Literal["auto"] | int
+    split_by: str | None
+    row_screen: Literal["auto", "off"] | float
+    where: str | None
+    table: str | None
+    sql: str | None
+    format: str | None
+    delimiter: str | None
+    decimal: Literal[".", ","] | None
+    encoding: str | None
+    date_format: str | None
+    header_line: int | None
+    na_values: Names | None
+    seed: int
+    engine: Literal["auto", "local", "spark"]
+    master: str | None
+    reader: Literal["auto", "spark"]

@@ -1,4 +1,8 @@
-"""The command line. Heavy libraries load only once a command runs."""
+"""The command line: its arguments, its display of progress, and its exit status.
+
+What the commands do is in commands.py. That is imported only once a command runs, so that --help
+and a mistyped flag need none of the heavy libraries.
+"""
 
 import argparse
 import json
@@ -8,17 +12,45 @@ import re
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NoReturn
+from contextlib import ExitStack, contextmanager
+from itertools import groupby
+from typing import Any, NamedTuple, NoReturn
 
 from dcbms import __version__, progress
 from dcbms.errors import DcbmsError, QualityGateError
-from dcbms.settings import HOW_TO_READ, REFITTABLE, Settings, group_of
+from dcbms.settings import HOW_TO_READ, REFITTABLE, Settings, group_of, has_default
 from dcbms.text import nearest, printable
 
-_LISTS = ("features", "exclude", "categorical", "always", "cluster_by", "na_values")
-_PAIRS = ("baseline", "beta0", "sigma0")
-_SIMULATION = {
+
+class _Command(NamedTuple):
+    """What --help says of a command, and the settings that it takes as flags."""
+
+    usage: str
+    purpose: str
+    settings: Iterable[str] = ()
+
+
+_COMMANDS = {
+    "fit": _Command(
+        "INPUT... --target COLUMN --output DIR",
+        "Select the terms that explain a column.",
+        Settings.model_fields,
+    ),
+    "predict": _Command(
+        "MODEL INPUT... --output DIR", "Add predictions and intervals to a table.", HOW_TO_READ
+    ),
+    "show": _Command("MODEL", "Print the summary of a stored fit."),
+    "update": _Command(
+        "MODEL INPUT... --output DIR", "Add the files that a fit has not seen.", HOW_TO_READ
+    ),
+    "refit": _Command(
+        "MODEL --output DIR", "Select again from a fit's moments, without the data.", REFITTABLE
+    ),
+    "simulate": _Command("--output DIR", "Write a table with a known truth."),
+}
+_LIST_SETTINGS = ("features", "exclude", "categorical", "always", "cluster_by", "na_values")
+_MAPPING_SETTINGS = ("baseline", "beta0", "sigma0")
+_SIMULATION_FLAGS = {
     "rows": (int, "Rows in all (5000)."),
     "features": (int, "Standard normal columns x1, x2, ... (10)."),
     "true_terms": (int, "How many of them, evenly spaced, explain y (3)."),
@@ -31,215 +63,10 @@ _SIMULATION = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise DcbmsError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def _items(text: str) -> list[str]:
-    """Split on commas outside parentheses. An item may also go in double quotes, as in CSV."""
-    rest, items = re.sub("[\r\n]", " ", text), []
-    while rest := rest.lstrip(" "):
-        if quoted := re.match(r'"((?:[^"]|"")*)"?([^,]*)', rest):
-            item, end = quoted[1].replace('""', '"') + quoted[2], quoted.end()
-        else:
-            item = rest[: (end := _item_end(rest))]
-        items.append(item)
-        rest = rest[end + 1 :]
-    return list(filter(None, items))
-
-
-def _item_end(text: str) -> int:
-    """The first comma outside parentheses, or the very first if one of them is never closed."""
-    depth = 0
-    for mark in re.finditer("[(),]", text + ","):
-        if mark[0] == "," and not depth:
-            return mark.start()
-        depth = max(depth + (mark[0] == "(") - (mark[0] == ")"), 0)
-    return (text + ",").index(",")
-
-
-def _pairs(text: str) -> dict[str, str] | str:
-    return dict(item.partition("=")[::2] for item in _items(text)) if "=" in text else text
-
-
-def _add_settings(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
-    groups: dict[str, Any] = {}
-    for name in names:
-        field, title = Settings.model_fields[name], group_of(name)
-        group = groups[title] = groups.get(title) or parser.add_argument_group(title)
-        plain = field.is_required() or field.default in (None, (), {})
-        text = f"{field.description}{'' if plain else f' Default: {field.default}.'}"
-        text = text.replace("%", "%%")  # argparse formats it
-        if field.annotation is bool:
-            group.add_argument(_flag(name), action=argparse.BooleanOptionalAction, help=text)
-        elif name in _LISTS:
-            group.add_argument(_flag(name), type=_items, action="extend", metavar="A,B", help=text)
-        else:
-            group.add_argument(
-                _flag(name), type=_pairs if name in _PAIRS else str, metavar="VALUE", help=text
-            )
-
-
-def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
-    top = _Parser(
-        prog="dcbms",
-        description="Robust Bayesian model selection for very large linear regressions.",
-        epilog="Exit status: 0 done; 2 you can mend it; 3 a quality gate failed; 1 a bug.",
-    )
-    top.add_argument("--version", action="version", version=f"dcbms {__version__}")
-    subparsers = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    commands = {}
-    for name, usage, purpose in (
-        ("fit", "INPUT... --target COLUMN --output DIR", "Select the terms that explain a column."),
-        ("predict", "MODEL INPUT... --output DIR", "Add predictions and intervals to a table."),
-        ("show", "MODEL", "Print the summary of a stored fit."),
-        ("update", "MODEL INPUT... --output DIR", "Add the files that a fit has not seen."),
-        ("refit", "MODEL --output DIR", "Select again from a fit's moments, without the data."),
-        ("simulate", "--output DIR", "Write a table with a known truth."),
-    ):
-        parser = commands[name] = subparsers.add_parser(
-            name, help=purpose, description=purpose, usage=f"dcbms {name} {usage} [options]",
-            argument_default=argparse.SUPPRESS, allow_abbrev=False,
-        )  # fmt: skip
-        if "MODEL" in usage:
-            parser.add_argument("model", metavar="MODEL", help="The folder of a stored fit.")
-        if "INPUT" in usage:
-            parser.add_argument(
-                "input", metavar="INPUT", nargs="*", help="Parquet or CSV files, folders or globs."
-            )
-        if name != "show":
-            also = ", or a file whose name ends in .csv" * (name == "predict")
-            parser.add_argument("--output", metavar="DIR", help=f"The folder to write{also}.")
-            parser.add_argument(
-                "--overwrite", action="store_true", help="Replace an earlier output of dcbms's."
-            )
-        if name not in ("show", "simulate"):
-            parser.add_argument(
-                "--config", metavar="FILE", help="A job file (TOML). The command line overrides it."
-            )
-            parser.add_argument(
-                "--var",
-                metavar="NAME=VALUE",
-                action="append",
-                help="Fills ${NAME} in the job file.",
-            )
-        parser.add_argument("--json", action="store_true", help="Print the result as JSON.")
-        parser.add_argument("--quiet", action="store_true", help="Print no progress.")
-    commands["predict"].add_argument(
-        "--level", type=float, help="The intervals' coverage. Default: 0.95."
-    )
-    commands["show"].add_argument("--all", action="store_true", help="List every term and level.")
-    commands["predict"].add_argument("--prefix", help="Goes before the names of the new columns.")
-    for name, (kind, text) in _SIMULATION.items():
-        commands["simulate"].add_argument(
-            _flag(name), type=kind, metavar="NAME" if kind is str else "N", help=text
-        )
-    for name, names in (
-        ("fit", Settings.model_fields),
-        ("refit", REFITTABLE),
-        ("predict", HOW_TO_READ),
-        ("update", HOW_TO_READ),
-    ):
-        _add_settings(commands[name], names)
-    return top, commands
-
-
-def _parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any]]:
-    top, commands = _parsers()
-    command = arguments[0] if arguments else ""
-    if command not in commands:
-        if command and not command.startswith("-"):
-            raise DcbmsError(
-                f"{command!r} is not a command.{nearest(command, commands)} See `dcbms --help`."
-            )
-        top.parse_args(arguments or ["--help"])
-    given, unknown = commands[command].parse_known_intermixed_args(arguments[1:])
-    if unknown:
-        word = next((word for word in unknown if word.startswith("-")), unknown[0]).partition("=")[
-            0
-        ]
-        hint = nearest(word, commands[command]._option_string_actions)
-        raise DcbmsError(f"`dcbms {command}` does not take {word!r}.{hint}")
-    return command, vars(given)
-
-
-class _Lines(logging.Handler):
-    """Stages go to a progress bar on a terminal, and become plain lines elsewhere."""
-
-    def __init__(self, bar: Any) -> None:
-        super().__init__()
-        self.bar = bar
-        self.task = bar and bar.add_task("", total=None)
-
-    def emit(self, record: logging.LogRecord) -> None:
-        text, stage = printable(record.getMessage()), record.levelno < logging.WARNING
-        if self.bar and stage:
-            self.bar.remove_task(self.task)
-            self.task = self.bar.add_task(text, total=None)
-        elif self.bar:
-            self.bar.console.print(f"Warning: {text}", markup=False, highlight=False, emoji=False)
-        else:
-            stamp = time.strftime("%Y-%m-%d %H:%M:%S")
-            print(stamp, text if stage else f"Warning: {text}", file=sys.stderr, flush=True)
-
-    def report(self, share: float) -> None:
-        self.bar.update(self.task, total=1, completed=min(share, 0.999))
-
-
-@contextmanager
-def _progress(quiet: bool) -> Iterator[None]:
-    bar = None
-    if sys.stderr.isatty() and not quiet:
-        from rich import progress as bars
-        from rich.console import Console
-
-        columns = (
-            bars.TextColumn("{task.description}", markup=False),
-            bars.BarColumn(),
-            bars.TimeElapsedColumn(),
-        )
-        # A descriptor of its own, since standard error is diverted while Java starts.
-        console = Console(file=os.fdopen(os.dup(2), "w"))
-        bar = bars.Progress(
-            *columns, console=console, transient=True, redirect_stdout=False, redirect_stderr=False
-        )
-        bar.start()
-    handler = _Lines(bar)
-    progress.log.addHandler(handler)
-    progress.log.setLevel(logging.WARNING if quiet else logging.INFO)
-    token = progress.listener.set(handler.report if bar else None)
-    try:
-        yield
-    finally:
-        progress.listener.reset(token)
-        progress.log.removeHandler(handler)
-        progress.log.setLevel(logging.NOTSET)
-        if bar:
-            bar.stop()
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command that `arguments` or else `sys.argv` name, and return its exit status."""
     try:
-        command, given = _parse(sys.argv[1:] if arguments is None else arguments)
-        as_json = given.pop("json", False)
-        # spark-submit joins standard error to standard output, where it would spoil the JSON.
-        quiet = given.pop("quiet", False) or (as_json and "PYSPARK_GATEWAY_PORT" in os.environ)
-        from dcbms import commands
-
-        with _progress(quiet):
-            result = commands.run(command, given)
-        if hasattr(sys.stdout, "reconfigure"):
-            sys.stdout.reconfigure(errors="backslashreplace")
-        if as_json:
-            print(json.dumps(result.summary))
-        else:
-            result.show()
-        sys.stdout.flush()
+        _run_and_print(sys.argv[1:] if arguments is None else arguments)
     except DcbmsError as error:
         print(f"dcbms: {printable(str(error))}", file=sys.stderr)
         return 3 if isinstance(error, QualityGateError) else 2
@@ -254,3 +81,255 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _run_and_print(words: Sequence[str]) -> None:
+    command, arguments = _parse_arguments(words)
+    as_json = arguments.pop("json", False)
+    quiet = arguments.pop("quiet", False)
+    if as_json and "PYSPARK_GATEWAY_PORT" in os.environ:
+        # spark-submit joins standard error to standard output, where it would spoil the JSON.
+        quiet = True
+
+    from dcbms import commands
+
+    with _show_progress(quiet):
+        result = commands.run(command, arguments)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if as_json:
+        print(json.dumps(result.summary))
+    else:
+        result.show()
+    sys.stdout.flush()
+
+
+# Arguments
+
+
+class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are one line, like every other error that the user can mend."""
+
+    def error(self, message: str) -> NoReturn:
+        raise DcbmsError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def _parse_arguments(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
+    """Return the command and, by name, only those arguments that were given."""
+    top_parser, parsers = _build_parsers()
+    command = words[0] if words else ""
+    if command not in parsers:
+        if command and not command.startswith("-"):
+            raise DcbmsError(
+                f"{command!r} is not a command.{nearest(command, parsers)} See `dcbms --help`."
+            )
+        top_parser.parse_args(words or ["--help"])  # prints the help or the version, or raises
+
+    parser = parsers[command]
+    arguments, unknown = parser.parse_known_intermixed_args(words[1:])
+    if unknown:
+        flags = [word for word in unknown if word.startswith("-")]
+        word = flags[0] if flags else unknown[0]
+        name, _, _ = word.partition("=")
+        hint = nearest(name, parser._option_string_actions)
+        raise DcbmsError(f"`dcbms {command}` does not take {name!r}.{hint}")
+    return command, vars(arguments)
+
+
+def _build_parsers() -> tuple[_Parser, dict[str, _Parser]]:
+    """Build the parser of `dcbms` itself, and that of each command."""
+    top_parser = _Parser(
+        prog="dcbms",
+        description="Robust Bayesian model selection for very large linear regressions.",
+        epilog="Exit status: 0 done; 2 you can mend it; 3 a quality gate failed; 1 a bug.",
+    )
+    top_parser.add_argument("--version", action="version", version=f"dcbms {__version__}")
+    subparsers = top_parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parsers = {}
+    for name, command in _COMMANDS.items():
+        parser = subparsers.add_parser(
+            name,
+            help=command.purpose,
+            description=command.purpose,
+            usage=f"dcbms {name} {command.usage} [options]",
+            argument_default=argparse.SUPPRESS,  # so that no default overrides a job file
+            allow_abbrev=False,
+        )
+        _add_common_arguments(parser, name)
+        _add_settings(parser, command.settings)
+        parsers[name] = parser
+
+    predict = parsers["predict"]
+    predict.add_argument("--level", type=float, help="The intervals' coverage. Default: 0.95.")
+    predict.add_argument("--prefix", help="Goes before the names of the new columns.")
+    parsers["show"].add_argument("--all", action="store_true", help="List every term and level.")
+    for name, (kind, text) in _SIMULATION_FLAGS.items():
+        metavar = "NAME" if kind is str else "N"
+        parsers["simulate"].add_argument(_flag_for(name), type=kind, metavar=metavar, help=text)
+    return top_parser, parsers
+
+
+def _add_common_arguments(parser: _Parser, name: str) -> None:
+    """Add the arguments that several commands take, as far as the command `name` does."""
+    command = _COMMANDS[name]
+    if "MODEL" in command.usage:
+        parser.add_argument("model", metavar="MODEL", help="The folder of a stored fit.")
+    if "INPUT" in command.usage:
+        parser.add_argument(
+            "input", metavar="INPUT", nargs="*", help="Parquet or CSV files, folders or globs."
+        )
+    if "--output" in command.usage:
+        text = "The folder to write."
+        if name == "predict":
+            text = "The folder to write, or a file whose name ends in .csv."
+        parser.add_argument("--output", metavar="DIR", help=text)
+        parser.add_argument(
+            "--overwrite", action="store_true", help="Replace an earlier output of dcbms's."
+        )
+    if command.settings:
+        parser.add_argument(
+            "--config", metavar="FILE", help="A job file (TOML). The command line overrides it."
+        )
+        parser.add_argument(
+            "--var", metavar="NAME=VALUE", action="append", help="Fills ${NAME} in the job file."
+        )
+    parser.add_argument("--json", action="store_true", help="Print the result as JSON.")
+    parser.add_argument("--quiet", action="store_true", help="Print no progress.")
+
+
+def _add_settings(parser: _Parser, names: Iterable[str]) -> None:
+    """Add a flag for each setting. Values stay text, for `Settings` to convert and check."""
+    for heading, names_in_group in groupby(names, group_of):
+        group = parser.add_argument_group(heading)
+        for name in names_in_group:
+            field = Settings.model_fields[name]
+            text = str(field.description)
+            if has_default(name):
+                text += f" Default: {field.default}."
+            text = text.replace("%", "%%")  # argparse formats it
+
+            flag = _flag_for(name)
+            if field.annotation is bool:
+                group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+            elif name in _LIST_SETTINGS:
+                group.add_argument(
+                    flag, type=_split_list, action="extend", metavar="A,B", help=text
+                )
+            elif name in _MAPPING_SETTINGS:
+                group.add_argument(flag, type=_split_mapping, metavar="VALUE", help=text)
+            else:
+                group.add_argument(flag, metavar="VALUE", help=text)
+
+
+def _flag_for(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _split_list(text: str) -> list[str]:
+    """Split on commas outside parentheses. An item may also go in double quotes, as in CSV."""
+    items = []
+    rest = re.sub("[\r\n]", " ", text)
+    while rest := rest.lstrip(" "):
+        quoted = re.match(r'"(?P<inside>(?:[^"]|"")*)"?(?P<after>[^,]*)', rest)
+        if quoted:
+            end = quoted.end()
+            item = quoted["inside"].replace('""', '"') + quoted["after"]
+        else:
+            end = _find_item_end(rest)
+            item = rest[:end]
+        if item:
+            items.append(item)
+        rest = rest[end + 1 :]
+    return items
+
+
+def _find_item_end(text: str) -> int:
+    """Find the first comma outside parentheses, or the very first if one is never closed."""
+    text += ","
+    depth = 0
+    for position, char in enumerate(text):
+        if char == "(":
+            depth += 1
+        elif char == ")" and depth > 0:
+            depth -= 1
+        elif char == "," and depth == 0:
+            return position
+    return text.index(",")
+
+
+def _split_mapping(text: str) -> dict[str, str] | str:
+    """Read `a=1,b=2` as a dict. Text without `=` is one value for every column, and stays text."""
+    if "=" not in text:
+        return text
+    mapping = {}
+    for item in _split_list(text):
+        column, _, value = item.partition("=")
+        mapping[column] = value
+    return mapping
+
+
+# Progress
+
+
+class _LineHandler(logging.Handler):
+    """Prints each stage and each warning as a plain line with the time, as suits a log file."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = printable(record.getMessage())
+        if record.levelno >= logging.WARNING:
+            text = f"Warning: {text}"
+        print(time.strftime("%Y-%m-%d %H:%M:%S"), text, file=sys.stderr, flush=True)
+
+
+class _BarHandler(logging.Handler):
+    """Shows the current stage as a progress bar on a terminal, and prints warnings above it."""
+
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+        super().__init__()
+        self.bar = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TimeElapsedColumn(),
+            # A descriptor of its own, since standard error is diverted while Java starts.
+            console=Console(file=os.fdopen(os.dup(2), "w")),
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        self.stage = self.bar.add_task("", total=None)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = printable(record.getMessage())
+        if record.levelno >= logging.WARNING:
+            self.bar.console.print(f"Warning: {text}", markup=False, highlight=False, emoji=False)
+        else:
+            self.bar.remove_task(self.stage)
+            self.stage = self.bar.add_task(text, total=None)
+
+    def show_share(self, share: float) -> None:
+        """Fill the bar to this share, but never quite, since a full bar stops its clock."""
+        self.bar.update(self.stage, total=1, completed=min(share, 0.999))
+
+
+@contextmanager
+def _show_progress(quiet: bool) -> Iterator[None]:
+    """Show stages and warnings on standard error while a command runs; if `quiet`, no stages."""
+    with ExitStack() as cleanup:
+        handler: logging.Handler = _LineHandler()
+        listener = None
+        if sys.stderr.isatty() and not quiet:
+            handler = _BarHandler()
+            listener = handler.show_share
+            cleanup.enter_context(handler.bar)
+        progress.log.addHandler(handler)
+        progress.log.setLevel(logging.WARNING if quiet else logging.INFO)
+        token = progress.listener.set(listener)
+        try:
+            yield
+        finally:
+            progress.listener.reset(token)
+            progress.log.removeHandler(handler)
+            progress.log.setLevel(logging.NOTSET)

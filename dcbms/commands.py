@@ -1,15 +1,17 @@
-"""What each command of the command line does."""
+"""What each command of the command line does, once cli.py has parsed its arguments.
+
+A command names its output before it reads any rows, so that a wrong path fails at once.
+"""
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 from dcbms.datasets import Simulation
 from dcbms.errors import DcbmsError
-from dcbms.io.storage import ArrowStorage, child, redacted
-from dcbms.jobfile import keys_for_predict, read_job
+from dcbms.io.storage import ArrowStorage, Storage, child, redacted
+from dcbms.jobfile import fill_in_job, keys_for_predict, parse_job
 from dcbms.present.terminal import describe_prediction_accuracy, preview_predictions, print_summary
 from dcbms.result.fit_result import FitResult
 from dcbms.settings import HOW_TO_READ, for_predicting, for_updating, parse_settings
@@ -26,149 +28,195 @@ from dcbms.workflow.stored_fits import load_fit, save_fit
 
 
 @dataclass(frozen=True)
-class Result:
+class CommandResult:
+    """What a finished command prints: `summary` under --json, and otherwise a fit and `lines`."""
+
     summary: dict[str, Any]
     lines: list[str]
-    record: FitResult | None = None
-    everything: bool = False  # whether the summary lists every term and level
+    fit: FitResult | None = None
+    everything: bool = False  # whether every term and level of the fit is listed
 
     def show(self) -> None:
-        if self.record:
-            print_summary(self.record, everything=self.everything)
+        """Print the result for a person to read."""
+        if self.fit:
+            print_summary(self.fit, everything=self.everything)
         for line in self.lines:
             print(printable(line))
 
 
 @dataclass(frozen=True)
 class _Job:
+    """What a command was asked to do, by its arguments and its job file together."""
+
     workspace: Workspace
-    model: str
+    model_path: str
     inputs: list[str]
-    values: dict[str, Any]  # the command line's, over the job file's
-    path: str | None
+    output_path: str | None
     overwrite: bool
+    options: dict[str, Any]  # the settings, and the command's other flags
 
-    def output(self, kind: str) -> Output:
-        if self.path is None:
+    def open_output(self, kind: str) -> Output:
+        """Check that the output, a "fit" or a "simulation", may be written."""
+        if self.output_path is None:
             raise DcbmsError("Name the folder to write with --output.")
-        return self.workspace.output(self.path, kind, self.overwrite, self.inputs)
+        return self.workspace.output(self.output_path, kind, self.overwrite, self.inputs)
 
-    def load(self) -> FitResult:
-        return load_fit(self.workspace, self.model)
-
-
-def run(command: str, given: dict[str, Any]) -> Result:
-    with Workspace(given.get("engine", "auto"), given.get("master")) as workspace:
-        job = _job_file(workspace, command, given)
-        values = job | {
-            name: value for name, value in given.items() if value != [] or name != "input"
-        }
-        workspace.engine, workspace.master = values.get("engine", "auto"), values.get("master")
-        model, inputs = values.pop("model", ""), values.pop("input", [])
-        path, overwrite = values.pop("output", None), values.pop("overwrite", False)
-        return _COMMANDS[command](_Job(workspace, model, inputs, values, path, overwrite))
+    def load_model(self) -> FitResult:
+        """Load the stored fit that the argument MODEL names."""
+        return load_fit(self.workspace, self.model_path)
 
 
-def _job_file(workspace: Workspace, command: str, given: dict[str, Any]) -> dict[str, Any]:
-    """The keys of the job file that --config names. Takes that flag and --var out of `given`."""
-    path, assignments = given.pop("config", None), given.pop("var", [])
-    if path is None:
-        if assignments:
+def run(command: str, arguments: dict[str, Any]) -> CommandResult:
+    """Run a command. Its `arguments`, by name, override the keys of its job file."""
+    arguments = dict(arguments)
+    job_file = arguments.pop("config", None)
+    assignments = arguments.pop("var", [])
+    if arguments.get("input") == []:  # none was named, so the job file's holds
+        del arguments["input"]
+
+    with Workspace(arguments.get("engine", "auto"), arguments.get("master")) as workspace:
+        options = arguments
+        if job_file is not None:
+            options = _read_job_file(workspace, job_file, assignments, command, arguments)
+            options |= arguments
+        elif assignments:
             raise DcbmsError("--var fills in a job file, so it needs --config.")
-        return {}
-    if malformed := [text for text in assignments if "=" not in text]:
-        raise DcbmsError(f"--var takes NAME=VALUE, not {malformed[0]!r}.")
+        # The workspace was needed to read the job file, which may itself say where to run.
+        workspace.engine = options.get("engine", "auto")
+        workspace.master = options.get("master")
+        job = _Job(
+            workspace=workspace,
+            model_path=options.pop("model", ""),
+            inputs=options.pop("input", []),
+            output_path=options.pop("output", None),
+            overwrite=options.pop("overwrite", False),
+            options=options,
+        )
+        return _COMMANDS[command](job)
+
+
+def _read_job_file(
+    workspace: Workspace, path: str, assignments: list[str], command: str, arguments: dict[str, Any]
+) -> dict[str, Any]:
+    """Read the keys that this command takes from a job file, with the `assignments` of --var."""
+    variables = {}
+    for assignment in assignments:
+        if "=" not in assignment:
+            raise DcbmsError(f"--var takes NAME=VALUE, not {assignment!r}.")
+        name, value = assignment.split("=", 1)
+        variables[name] = value
+
     # A file beside the driver comes first: that is where spark-submit's --files puts it.
-    storage, location = (
-        (ArrowStorage(), os.path.abspath(path)) if os.path.isfile(path) else workspace.locate(path)
-    )
+    storage: Storage
+    if os.path.isfile(path):
+        storage, location = ArrowStorage(), os.path.abspath(path)
+    else:
+        storage, location = workspace.locate(path)
     if storage.entry(location) is None:
         raise DcbmsError(f"There is no job file at {redacted(location)!r}.")
-    content, variables = storage.read(location), dict(text.split("=", 1) for text in assignments)
+
+    keys = parse_job(storage.read(location), redacted(path))
     if command == "predict":
-        return read_job(content, redacted(path), variables, partial(keys_for_predict, given=given))
-    return read_job(content, redacted(path), variables)
+        keys = keys_for_predict(keys, arguments)
+    return fill_in_job(keys, redacted(path), variables)
 
 
-def _described(record: FitResult, *lines: str) -> Result:
-    return Result(json_values.encode(record.public_summary()), list(lines), record)
+def _describe_fit(fit: FitResult, *lines: str, everything: bool = False) -> CommandResult:
+    return CommandResult(json_values.encode(fit.public_summary()), list(lines), fit, everything)
 
 
-def _saved(record: FitResult, output: Output) -> Result:
-    save_fit(record, output, report=True)
-    return _described(
-        record, "", f"Stored, with a report: {redacted(child(output.location, fit_files.REPORT))}"
-    )
+def _save_and_describe(fit: FitResult, output: Output) -> CommandResult:
+    save_fit(fit, output, report=True)
+    report = redacted(child(output.location, fit_files.REPORT))
+    return _describe_fit(fit, "", f"Stored, with a report: {report}")
 
 
-def _fit(job: _Job) -> Result:
-    settings = parse_settings(job.values)
-    output = job.output("fit")
-    return _saved(fit_table(job.workspace, job.inputs or None, settings), output)
+def _run_fit(job: _Job) -> CommandResult:
+    settings = parse_settings(job.options)
+    output = job.open_output("fit")
+    fit = fit_table(job.workspace, job.inputs or None, settings)
+    return _save_and_describe(fit, output)
 
 
-def _refit(job: _Job) -> Result:
-    output = job.output("fit")
-    return _saved(refit_result(job.load(), job.values), output)
+def _run_refit(job: _Job) -> CommandResult:
+    output = job.open_output("fit")
+    fit = refit_result(job.load_model(), job.options)
+    return _save_and_describe(fit, output)
 
 
-def _update(job: _Job) -> Result:
-    record, output = job.load(), job.output("fit")
-    # The fit's own job file serves for its updates, as long as it still says what the fit did.
-    # How to read is checked below, against the engine of this job and not the stored one.
-    wanted = changed_settings(record, {n: v for n, v in job.values.items() if n not in HOW_TO_READ})
-    changes = {
-        name: value
-        for name, value in job.values.items()
-        if name in HOW_TO_READ or getattr(wanted, name) != getattr(record.settings, name)
-    }
-    updated = update_result(
-        job.workspace, record, job.inputs or None, for_updating(record.settings, changes)
-    )
-    if updated is record and job.workspace.locate(job.model)[1] == output.location:
-        return _described(record, "", "No new files: the fit is unchanged.")
-    return _saved(updated, output)
+def _run_update(job: _Job) -> CommandResult:
+    fit = job.load_model()
+    output = job.open_output("fit")
+    settings = for_updating(fit.settings, _drop_repeated_settings(fit, job.options))
+    updated = update_result(job.workspace, fit, job.inputs or None, settings)
+    if updated is fit:
+        _, model_location = job.workspace.locate(job.model_path)
+        if model_location == output.location:
+            return _describe_fit(fit, "", "No new files: the fit is unchanged.")
+    return _save_and_describe(updated, output)
 
 
-def _predict(job: _Job) -> Result:
-    record = job.load()
-    if job.path is None:
+def _drop_repeated_settings(fit: FitResult, options: dict[str, Any]) -> dict[str, Any]:
+    """Drop the settings that only repeat the fit's, so that its job file serves for its updates.
+
+    Those that say how to read are all kept, since they are to be checked against the engine of
+    this job and not the stored one.
+    """
+    others = {name: value for name, value in options.items() if name not in HOW_TO_READ}
+    wanted = changed_settings(fit, others)
+    repeated = {name for name in others if getattr(wanted, name) == getattr(fit.settings, name)}
+    return {name: value for name, value in options.items() if name not in repeated}
+
+
+def _run_predict(job: _Job) -> CommandResult:
+    fit = job.load_model()
+    if job.output_path is None:
         raise DcbmsError("Name the folder or the CSV file to write with --output.")
-    output = open_output(job.workspace, job.path, job.overwrite, [*job.inputs, job.model])
-    level, prefix = job.values.pop("level", 0.95), job.values.pop("prefix", "")
-    settings = for_predicting(record.settings, job.values)
+    protected = [*job.inputs, job.model_path]
+    output = open_output(job.workspace, job.output_path, job.overwrite, protected)
+    level = job.options.pop("level", 0.95)
+    prefix = job.options.pop("prefix", "")
+    settings = for_predicting(fit.settings, job.options)
     table, predictor = open_for_prediction(
-        job.workspace, record, job.inputs or None, settings, level, prefix
+        job.workspace, fit, job.inputs or None, settings, level, prefix
     )
-    result, review = write_output(job.workspace, table, predictor, output, review=True)
-    lines = [
-        f"Wrote predictions for {counted(result['rows'], 'row')} to {redacted(output.location)}"
-        + (", a Parquet folder" if isinstance(output, Output) else "")
-    ]
+    summary, review = write_output(job.workspace, table, predictor, output, review=True)
+
+    rows = counted(summary["rows"], "row")
+    heading = f"Wrote predictions for {rows} to {redacted(output.location)}"
+    if isinstance(output, Output):
+        heading += ", a Parquet folder"
+    lines = [heading]
     if review.head is not None:
-        target = predictor.inputs.get(record.statistics.plan.design.target.column)
+        target = predictor.inputs.get(fit.statistics.plan.design.target.column)
         lines += ["", *preview_predictions(review.head, predictor.fields.names, target), ""]
     if review.accuracy:
         lines.append(describe_prediction_accuracy(review.accuracy))
-        result = result | {"accuracy": review.accuracy}
-    return Result(result, [*lines, *(f"Warning: {warning}" for warning in result["warnings"])])
+        summary = summary | {"accuracy": review.accuracy}
+    lines += [f"Warning: {warning}" for warning in summary["warnings"]]
+    return CommandResult(summary, lines)
 
 
-def _simulate(job: _Job) -> Result:
-    simulation, output = Simulation(**job.values), job.output("simulation")
+def _run_show(job: _Job) -> CommandResult:
+    return _describe_fit(job.load_model(), everything="all" in job.options)
+
+
+def _run_simulate(job: _Job) -> CommandResult:
+    simulation = Simulation(**job.options)
+    output = job.open_output("simulation")
     simulation.write(output)
     lines = [
         f"Wrote {counted(simulation.rows, 'row')} to {redacted(output.location)}",
         simulation.equation,
     ]
-    return Result({"rows": simulation.rows, "truth": simulation.truth}, lines)
+    return CommandResult({"rows": simulation.rows, "truth": simulation.truth}, lines)
 
 
-_COMMANDS: dict[str, Callable[[_Job], Result]] = {
-    "fit": _fit,
-    "refit": _refit,
-    "update": _update,
-    "predict": _predict,
-    "simulate": _simulate,
-    "show": lambda job: replace(_described(job.load()), everything="all" in job.values),
+_COMMANDS: dict[str, Callable[[_Job], CommandResult]] = {
+    "fit": _run_fit,
+    "refit": _run_refit,
+    "update": _run_update,
+    "predict": _run_predict,
+    "show": _run_show,
+    "simulate": _run_simulate,
 }

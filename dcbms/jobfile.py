@@ -1,9 +1,14 @@
-"""Job files: settings in TOML, with variables."""
+"""Job files, which hold a command's settings, input and output in TOML.
+
+A file is read in two steps, `parse_job` and `fill_in_job`, so that a command can drop the keys that
+it does not use before their variables need values. A string may hold `${name}`, which is `today`,
+`yesterday` (both in UTC) or a name from --var.
+"""
 
 import codecs
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -13,21 +18,43 @@ from dcbms.settings import HOW_TO_READ, Settings, require_known
 from dcbms.text import nearest
 
 JOB_KEYS = ("input", "output", "overwrite")
+"""What a job file may hold besides settings."""
+
 _TABLE_KEYS = ("input", "table", "sql")
-_SAFE_IN_SQL = re.compile(r"[\w.:+/-]*( \d\d:[\d:.]*)?")
+_VARIABLE = re.compile(r"\$\{(\w+)\}")
+_SAFE_IN_SQL = re.compile(r"[\w.:+/-]*( \d\d:[\d:.]*)?")  # a word, a number, a date or a time
 
 
-def keys_for_predict(job: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """Of a fit's job file, what says how to read a table. Its `output` is the fit, and never used.
+def parse_job(content: bytes, file_name: str) -> dict[str, Any]:
+    """Parse a job file, in UTF-8 or UTF-16 and with any line endings, and refuse unknown keys."""
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError:
+        raise DcbmsError(
+            f"The job file {file_name!r} is not UTF-8 text. Save it as UTF-8."
+        ) from None
+    try:
+        job = tomllib.loads(re.sub("\r\n?", "\n", text))
+    except tomllib.TOMLDecodeError as error:
+        raise DcbmsError(f"The job file {file_name!r} is not valid TOML: {error}.") from None
+    known = [*Settings.model_fields, *JOB_KEYS]
+    require_known(job, known, f"a key that the job file {file_name!r} may have")
+    return job
 
-    Its choice of rows holds too, unless the command line has `given` another table.
+
+def keys_for_predict(job: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep those keys of a fit's job file that say how to read a table.
+
+    Its `output` is the fit, and is never used. Its choice of rows holds, unless the `arguments` of
+    the command line name another table.
     """
     if job.keys() <= {*HOW_TO_READ, *JOB_KEYS}:  # a job file of predict's own
         return job
     kept = {*HOW_TO_READ, "input"}
-    if any(map(given.get, _TABLE_KEYS)):
+    if any(arguments.get(key) for key in _TABLE_KEYS):
         kept -= {*_TABLE_KEYS, "where"}
-        if "where" in job and "where" not in given:
+        if "where" in job and "where" not in arguments:
             log.warning(
                 "The job file's `where` chose the rows of the fit, and is not applied to this"
                 " table. Pass --where to predict only some rows."
@@ -35,55 +62,48 @@ def keys_for_predict(job: dict[str, Any], given: Mapping[str, Any]) -> dict[str,
     return {key: value for key, value in job.items() if key in kept}
 
 
-def read_job(
-    content: bytes,
-    name: str,
-    variables: Mapping[str, str],
-    choose: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+def fill_in_job(
+    job: Mapping[str, Any], file_name: str, variables: Mapping[str, str]
 ) -> dict[str, Any]:
-    """The keys that `choose` keeps, with each `${variable}` in their strings filled in."""
-    utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        job = tomllib.loads(
-            re.sub("\r\n?", "\n", content.decode("utf-16" if utf16 else "utf-8-sig"))
-        )
-    except UnicodeDecodeError:
-        raise DcbmsError(f"The job file {name!r} is not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise DcbmsError(f"The job file {name!r} is not valid TOML: {error}.") from None
-    require_known(
-        job, [*Settings.model_fields, *JOB_KEYS], f"a key that the job file {name!r} may have"
-    )
+    """Replace each `${variable}` by its value, make `input` a list, and check the `JOB_KEYS`."""
     today = datetime.now(UTC).date()
-    known = {"today": str(today), "yesterday": str(today - timedelta(days=1)), **variables}
-    job = {key: _filled(key, value, known) for key, value in choose(job).items()}
-    inputs = job.get("input", [])
-    job["input"] = inputs if isinstance(inputs, list) else [inputs]
-    if not all(isinstance(path, str) for path in [*job["input"], job.get("output", "")]):
-        raise DcbmsError(f"`input` and `output` in the job file {name!r} must be paths in quotes.")
-    if not isinstance(job.get("overwrite", False), bool):
-        raise DcbmsError(f"`overwrite` in the job file {name!r} must be true or false.")
-    return job
+    variables = {"today": str(today), "yesterday": str(today - timedelta(days=1)), **variables}
+    filled = {key: _fill_in_value(key, value, variables) for key, value in job.items()}
+
+    inputs = filled.get("input", [])
+    filled["input"] = inputs if isinstance(inputs, list) else [inputs]
+    paths = [*filled["input"], filled.get("output", "")]
+    if not all(isinstance(path, str) for path in paths):
+        raise DcbmsError(
+            f"`input` and `output` in the job file {file_name!r} must be paths in quotes."
+        )
+    if not isinstance(filled.get("overwrite", False), bool):
+        raise DcbmsError(f"`overwrite` in the job file {file_name!r} must be true or false.")
+    return filled
 
 
-def _filled(key: str, value: Any, variables: Mapping[str, str]) -> Any:
-    def lookup(found: re.Match[str]) -> str:
-        name = found[1]
-        if name not in variables:
-            raise DcbmsError(
-                f"The job file uses ${{{name}}}, which has no value. Pass --var {name}=VALUE."
-                + nearest(name, variables)
-            )
-        text = variables[name]
-        if key in ("where", "sql") and (not _SAFE_IN_SQL.fullmatch(text) or "--" in text):
-            raise DcbmsError(
-                f"The variable {name} is {text!r}, which could change the meaning of `{key}`. In"
-                " SQL a variable must be one word, number, date or time."
-            )
-        return text
-
+def _fill_in_value(key: str, value: Any, variables: Mapping[str, str]) -> Any:
+    """Replace the variables in every string of the value of `key`, however deep it lies."""
     if isinstance(value, list):
-        return [_filled(key, item, variables) for item in value]
+        return [_fill_in_value(key, item, variables) for item in value]
     if isinstance(value, dict):
-        return {name: _filled(key, item, variables) for name, item in value.items()}
-    return re.sub(r"\$\{(\w+)\}", lookup, value) if isinstance(value, str) else value
+        return {name: _fill_in_value(key, item, variables) for name, item in value.items()}
+    if isinstance(value, str):
+        return _VARIABLE.sub(lambda match: _look_up_variable(match[1], key, variables), value)
+    return value
+
+
+def _look_up_variable(name: str, key: str, variables: Mapping[str, str]) -> str:
+    """Find a variable's value. Where `key` holds SQL, refuse one that could change its meaning."""
+    if name not in variables:
+        raise DcbmsError(
+            f"The job file uses ${{{name}}}, which has no value. Pass --var {name}=VALUE."
+            + nearest(name, variables)
+        )
+    text = variables[name]
+    if key in ("where", "sql") and (not _SAFE_IN_SQL.fullmatch(text) or "--" in text):
+        raise DcbmsError(
+            f"The variable {name} is {text!r}, which could change the meaning of `{key}`. In"
+            " SQL a variable must be one word, number, date or time."
+        )
+    return text

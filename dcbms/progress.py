@@ -1,4 +1,8 @@
-"""Stages of a job: logged, and shown as a bar where the command line has a terminal."""
+"""How a running job reports its progress.
+
+Each stage is announced on `log` at the level INFO. Within a stage, the work reports to `listener`,
+which the command line sets where it has a terminal to draw a bar on.
+"""
 
 import logging
 from collections.abc import Callable

@@ -1,8 +1,13 @@
-"""Every setting, with its one name and one default, for Python, job files and the command line."""
+"""Every setting, with its one name and one default, for Python, job files and the command line.
+
+A setting is declared once, as a field of `Settings`. The flags of the command line, the Params of
+`dcbms.ml` and the text of `help(dcbms.fit)` are read from those fields. After a change, run
+tests/settings_page.py, which rewrites docs/settings.md and the keywords' types in api.py.
+"""
 
 import codecs
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -21,30 +26,39 @@ from dcbms.text import nearest
 
 
 def _as_names(value: Any) -> Any:
-    if isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping):
+    """Turn one name, or any collection of names, into a tuple. Leave the rest to be refused."""
+    if isinstance(value, str | int):
+        return (value,)
+    if isinstance(value, Iterable) and not isinstance(value, bytes | Mapping):
         return tuple(value)
-    return (value,) if isinstance(value, str | int) else value
+    return value
 
 
-def _as_label(value: Any) -> Any:
-    value = value.item() if hasattr(value, "item") else value  # one of NumPy's scalars
-    return (
-        str(value).lower()
-        if isinstance(value, bool)
-        else str(value).removesuffix(".0" * isinstance(value, float))
-    )
+def _as_label(value: Any) -> str:
+    """Write a value as the label of a level: True as "true", and 2.0 as "2"."""
+    if hasattr(value, "item"):  # one of NumPy's scalars
+        value = value.item()
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
+    return str(value)
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
+Label = Annotated[str, BeforeValidator(_as_label)]
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
 
 
-def _setting(default: Any, group: str, description: str, **limits: Any) -> Any:
-    return Field(default, description=description, json_schema_extra={"group": group}, **limits)
+def _setting(default: Any, group: str, description: str, **bounds: Any) -> Any:
+    """Declare a setting, which the help and the manual list under the heading `group`."""
+    return Field(default, description=description, json_schema_extra={"group": group}, **bounds)
 
 
 class Settings(BaseModel):
+    """The settings of one fit, each checked by itself and against the others. They never change."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
     )
@@ -68,7 +82,7 @@ class Settings(BaseModel):
         "Terms",
         "Give each numeric feature with enough different values a `spline` term too.",
     )
-    baseline: dict[str, Annotated[str, BeforeValidator(_as_label)]] = _setting(
+    baseline: dict[str, Label] = _setting(
         {},
         "Terms",
         "A categorical's baseline level, as `column=level`; the first in sorted order if unset.",
@@ -95,7 +109,7 @@ class Settings(BaseModel):
         "`gaussian` for amounts, `binomial` for yes or no, `poisson` for counts. `auto` is"
         " `gaussian`, or `binomial` for text with two values.",
     )
-    positive: Annotated[str, BeforeValidator(_as_label)] | None = _setting(
+    positive: Label | None = _setting(
         None,
         "Target",
         "`binomial`: the value that is the event; the last in sorted order if unset.",
@@ -285,99 +299,177 @@ class Settings(BaseModel):
 
     @field_validator("delimiter", mode="before")
     @classmethod
-    def _tab(cls, value: Any) -> Any:
+    def _read_tab(cls, value: Any) -> Any:
         return "\t" if value in ("tab", "\\t") else value
 
     @field_validator("cluster_by", mode="before")
     @classmethod
-    def _none_is_no_columns(cls, value: Any) -> Any:
+    def _read_none_as_no_columns(cls, value: Any) -> Any:
         return () if value is None else value
 
     @field_validator("row_screen", "subsets", "model_prior", mode="before")
     @classmethod
-    def _no_booleans(cls, value: Any) -> Any:
+    def _refuse_booleans(cls, value: Any) -> Any:
         if isinstance(value, bool):  # it would pass for the number 0 or 1
             raise ValueError("it is not a yes-or-no setting")
         return value
 
     @field_validator("encoding")
     @classmethod
-    def _known_encoding(cls, value: str | None) -> str | None:
+    def _normalise_encoding(cls, value: str | None) -> str | None:
+        if not value:
+            return value
         try:
-            "".encode(value or "utf-8")
+            "".encode(value)  # unlike a look-up, this refuses codecs that are not for text
         except LookupError:
             raise ValueError("Python knows no such encoding") from None
-        return value and codecs.lookup(value).name
+        return codecs.lookup(value).name
 
     @model_validator(mode="after")
-    def _consistent(self) -> "Settings":
+    def _refuse_conflicts(self) -> "Settings":
         if self.engine == "local" and self.needs_spark:
             raise ValueError(f"`{self.needs_spark}` needs Spark, but `engine` is 'local'")
-        for conflicts, reason in _CONFLICTS:
-            if conflicts(self):
-                raise ValueError(reason)
+        for pair in REFUSED_PAIRS:
+            if pair.first.holds(self) and pair.second.holds(self):
+                raise ValueError(pair.reason)
+        if len(set(self.cluster_by)) < len(self.cluster_by):
+            raise ValueError("`cluster_by` names one column twice")
         return self
 
     @property
     def classical(self) -> bool:
-        """Whether `auto` in `errors`, `missing` and `prior` is `classical`, `drop` and `g`."""
+        """Whether the textbook method or the paper's was asked for.
+
+        If so, `auto` means `classical` in `errors`, `drop` in `missing` and `g` in `prior`.
+        """
         return self.combine != "pooled" or (self.subsets == 1 and self.row_screen == "off")
 
     @property
     def needs_spark(self) -> str | None:
-        """The first setting that only Spark can serve."""
-        asked = {name: getattr(self, name) for name in ("master", "table", "sql")}
-        asked |= {
-            "reader": self.reader == "spark",
-            "format": self.format not in (None, "parquet", "csv", "tsv", "delta", "iceberg"),
-        }
-        return next((name for name, value in asked.items() if value), None)
+        """The name of the first setting that only Spark can serve, if there is one."""
+        for name in "master", "table", "sql":
+            if getattr(self, name):
+                return name
+        if self.reader == "spark":
+            return "reader"
+        if self.format not in (None, "parquet", "csv", "tsv", "delta", "iceberg"):
+            return "format"
+        return None
 
     def changed(self, changes: Mapping[str, Any]) -> "Settings":
+        """Make a copy with these changes, and check it as new settings are checked."""
         return parse_settings({**self.model_dump(), **changes})
 
 
-def _in_a_family(name: str, allowed: tuple[str, ...], settings: Settings) -> bool:
-    return settings.family in ("binomial", "poisson") and getattr(settings, name) not in allowed
+# The pairs of settings that are refused
 
 
-_CONFLICTS: list[tuple[Callable[[Settings], object], str]] = [
-    (lambda s: s.table and s.sql, "give `table` or `sql`, not both"),
-    (lambda s: s.cluster_by and s.combine != "pooled", "`cluster_by` needs combine='pooled'"),
-    (
-        lambda s: s.errors == "robust" and s.combine != "pooled",
+@dataclass(frozen=True)
+class Choice:
+    """A statement about the value of one setting, such as that `combine` is not "pooled"."""
+
+    setting: str
+    test: Callable[[Any], bool]
+
+    def holds(self, settings: Settings) -> bool:
+        """Tell whether the statement is true of these settings."""
+        return self.test(getattr(settings, self.setting))
+
+
+@dataclass(frozen=True)
+class RefusedPair:
+    """Two choices that cannot be made together, and the reason that the user is given."""
+
+    first: Choice
+    second: Choice
+    reason: str
+
+
+def _given(setting: str) -> Choice:
+    """State that a setting is neither None nor empty."""
+    return Choice(setting, bool)
+
+
+def _one_of(setting: str, *values: object) -> Choice:
+    return Choice(setting, lambda value: value in values)
+
+
+def _other_than(setting: str, *values: object) -> Choice:
+    return Choice(setting, lambda value: value not in values)
+
+
+REFUSED_PAIRS = (
+    RefusedPair(_given("table"), _given("sql"), "give `table` or `sql`, not both"),
+    RefusedPair(
+        _given("cluster_by"),
+        _other_than("combine", "pooled"),
+        "`cluster_by` needs combine='pooled'",
+    ),
+    RefusedPair(
+        _one_of("errors", "robust"),
+        _other_than("combine", "pooled"),
         "errors='robust' needs combine='pooled'",
     ),
-    (
-        lambda s: s.cluster_by and s.errors == "classical",
+    RefusedPair(
+        _given("cluster_by"),
+        _one_of("errors", "classical"),
         "errors='classical' takes rows to be independent, and `cluster_by` does not",
     ),
-    (lambda s: s.exposure and s.family != "poisson", "`exposure` needs family='poisson'"),
-    (lambda s: s.trials and s.family != "binomial", "`trials` needs family='binomial'"),
-    (lambda s: s.trials and s.positive is not None, "with `trials` there is no `positive` value"),
-    (
-        lambda s: s.positive is not None and s.family in ("gaussian", "poisson"),
+    RefusedPair(
+        _given("exposure"),
+        _other_than("family", "poisson"),
+        "`exposure` needs family='poisson'",
+    ),
+    RefusedPair(
+        _given("trials"),
+        _other_than("family", "binomial"),
+        "`trials` needs family='binomial'",
+    ),
+    RefusedPair(
+        _given("trials"),
+        _other_than("positive", None),  # an empty text is a level like any other
+        "with `trials` there is no `positive` value",
+    ),
+    RefusedPair(
+        _other_than("positive", None),
+        _one_of("family", "gaussian", "poisson"),
         "`positive` needs family='binomial'",
     ),
-    *(
-        (
-            partial(_in_a_family, name, allowed),
-            f"a binomial or poisson fit takes only {name}={' or '.join(map(repr, allowed))}",
-        )
-        for name, allowed in (
-            ("method", ("bma", "mpm", "hpm", "aic", "bic")),
-            ("combine", ("pooled",)),
-            ("prior", ("auto",)),
-        )
+    RefusedPair(
+        _one_of("family", "binomial", "poisson"),
+        _other_than("method", "bma", "mpm", "hpm", "aic", "bic"),
+        "a binomial or poisson fit takes only method='bma' or 'mpm' or 'hpm' or 'aic' or 'bic'",
     ),
-    (lambda s: len(set(s.cluster_by)) < len(s.cluster_by), "`cluster_by` names one column twice"),
-]
-"""The pairs of settings that make no sense together, and why."""
+    RefusedPair(
+        _one_of("family", "binomial", "poisson"),
+        _other_than("combine", "pooled"),
+        "a binomial or poisson fit takes only combine='pooled'",
+    ),
+    RefusedPair(
+        _one_of("family", "binomial", "poisson"),
+        _other_than("prior", "auto"),
+        "a binomial or poisson fit takes only prior='auto'",
+    ),
+)
+"""The user is told of the first pair that applies.
+
+Outside `stats/families`, only this table may test the name of a family.
+"""
+
+
+# Which settings each command takes
 
 
 def group_of(name: str) -> str:
+    """Find the heading under which a setting is listed."""
     extra = Settings.model_fields[name].json_schema_extra
     return str(extra["group"]) if isinstance(extra, dict) else ""
+
+
+def has_default(name: str) -> bool:
+    """Tell whether a setting has a default to show: it is not required, nor unset at first."""
+    field = Settings.model_fields[name]
+    return not field.is_required() and field.default not in (None, (), {})
 
 
 HOW_TO_READ = tuple(
@@ -386,6 +478,8 @@ HOW_TO_READ = tuple(
     if group_of(name) in ("Input", "Running") and name != "seed"
 )
 """The settings that say how to read a table, which `predict` and `update` take too."""
+
+_QUALITY_GATES = tuple(name for name in Settings.model_fields if group_of(name) == "Quality gates")
 
 _FIXED_BY_THE_SCAN = (
     "target",
@@ -404,53 +498,77 @@ _FIXED_BY_THE_SCAN = (
     "row_screen",
     "seed",
 )
+
 REFITTABLE = tuple(
     name for name in Settings.model_fields if name not in (*HOW_TO_READ, *_FIXED_BY_THE_SCAN)
 )
+"""The settings that `refit` can change, since the stored moments do not depend on them."""
 
 
-def require_known(names: Iterable[str], known: Iterable[str], what: str = "a setting") -> None:
+# From a user's values to checked settings
+
+
+def require_known(names: Iterable[str], known: Collection[str], what: str = "a setting") -> None:
+    """Refuse the first of `names` that is not `known`, and suggest the nearest that is."""
     for name in names:
         if name not in known:
             raise DcbmsError(f"{name!r} is not {what}.{nearest(name, known)}")
 
 
 def parse_settings(values: Mapping[str, Any]) -> Settings:
+    """Check a user's values, and raise a DcbmsError of one line if any is wrong."""
     require_known(values, Settings.model_fields)
     if values.get("target") is None:
         raise DcbmsError("Name the column to explain with `target`, or a job file with --config.")
     try:
         return Settings(**values)
     except ValidationError as error:
-        problem = error.errors()[-1]
-        reason = problem["msg"].removeprefix("Value error, ")
-        if not problem["loc"]:
-            raise DcbmsError(f"The settings conflict: {reason}.") from None
-        name = str(problem["loc"][0])
-        reason = "" if len(error.errors()) > 1 else f" ({reason[0].lower()}{reason[1:]})"
-        shown = repr(values[name])
-        shown = f"a {type(values[name]).__name__}" if "\n" in shown else shown
-        meaning = Settings.model_fields[name].description
-        raise DcbmsError(f"`{name}` cannot be {shown}{reason}. {meaning}") from None
+        raise DcbmsError(_describe_error(error, values)) from None
+
+
+def _describe_error(error: ValidationError, values: Mapping[str, Any]) -> str:
+    """Say which value is wrong, and what its setting takes."""
+    problems = error.errors()
+    location = problems[-1]["loc"]
+    reason = problems[-1]["msg"].removeprefix("Value error, ")
+    if not location:
+        return f"The settings conflict: {reason}."
+
+    name = str(location[0])
+    value = repr(values[name])
+    if "\n" in value:  # such as a DataFrame's
+        value = f"a {type(values[name]).__name__}"
+    message = f"`{name}` cannot be {value}"
+    # A setting of several types has a problem for each, and no one of them is the reason.
+    if len(problems) == 1:
+        message += f" ({reason[0].lower()}{reason[1:]})"
+    return f"{message}. {Settings.model_fields[name].description}"
 
 
 def for_predicting(fitted: Settings, reading: Mapping[str, Any]) -> Settings:
-    """Another table is read afresh: nothing of how the fitted one was read carries over."""
-    if fitting := [n for n in reading if n in Settings.model_fields and n not in HOW_TO_READ]:
-        raise DcbmsError(
-            f"`{fitting[0]}` is a setting of fit, not of predict, which takes only those that say"
-            " how to read the table."
-        )
+    """Make the settings that read a table to predict.
+
+    It is another table, so nothing of how the fitted one was read carries over.
+    """
+    for name in reading:
+        if name in Settings.model_fields and name not in HOW_TO_READ:
+            raise DcbmsError(
+                f"`{name}` is a setting of fit, not of predict, which takes only those that say"
+                " how to read the table."
+            )
     require_known(reading, HOW_TO_READ, "a setting of predict")
     return parse_settings({"target": fitted.target, **reading})
 
 
 def for_updating(fitted: Settings, reading: Mapping[str, Any]) -> Settings:
-    """The same table is read the same way, but where the job runs is decided anew."""
-    gates = [name for name in Settings.model_fields if group_of(name) == "Quality gates"]
+    """Make the settings of an update.
+
+    It is the same table, so it is read the same way, but where the job runs is decided anew.
+    """
     require_known(reading, Settings.model_fields)
-    if fixed := [name for name in reading if name not in (*HOW_TO_READ, *gates)]:
-        raise DcbmsError(
-            f"An update cannot change `{fixed[0]}`. Use refit, or fit the table again."
-        )
+    for name in reading:
+        if name not in (*HOW_TO_READ, *_QUALITY_GATES):
+            raise DcbmsError(
+                f"An update cannot change `{name}`. Use refit, or fit the table again."
+            )
     return fitted.changed({"engine": "auto", "master": None, "reader": "auto", **reading})

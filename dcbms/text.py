@@ -5,53 +5,61 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
-_REORDERING = {
-    *map(chr, range(0x202A, 0x202F)),
+# Control characters, lone surrogates, and the separators of lines and paragraphs.
+_UNPRINTABLE_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")
+_UNPRINTABLE_CHARACTERS = {
+    *map(chr, range(0x202A, 0x202F)),  # these two ranges reorder the text around them
     *map(chr, range(0x2066, 0x206A)),
-    "\ufffe",
+    "\ufffe",  # and these two are not characters at all
     "\uffff",
 }
 
 
 def printable(text: object, most: int | None = None) -> str:
-    """With control characters written as escapes, and the middle cut out past `most` characters."""
-    shown = "".join(
-        (
-            char.encode("unicode_escape").decode()
-            if unicodedata.category(char) in ("Cc", "Cs", "Zl", "Zp") or char in _REORDERING
-            else char
-        )
-        for char in str(text)
-    )
-    if most and len(shown) > most:
-        return shown[: most // 2] + "\u2026" + shown[len(shown) - (most - 1) // 2 :]
-    return shown
+    """Write control characters as escapes, and cut out the middle past `most` characters."""
+    shown = "".join(map(_escape_if_unprintable, str(text)))
+    if not most or len(shown) <= most:
+        return shown
+    head_length, tail_length = most // 2, (most - 1) // 2
+    return shown[:head_length] + "\u2026" + shown[len(shown) - tail_length :]
+
+
+def _escape_if_unprintable(char: str) -> str:
+    if unicodedata.category(char) in _UNPRINTABLE_CATEGORIES or char in _UNPRINTABLE_CHARACTERS:
+        return char.encode("unicode_escape").decode()
+    return char
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
-    """A sentence that suggests the known name most like `name`; empty if none is close."""
+    """Suggest the known name most like `name`, in a sentence that is empty if none is close."""
     folded = {candidate.casefold(): candidate for candidate in known}
     close = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:
-    """Quoted names for a message, cut short after `most`."""
-    every = list(names)
-    shown = ", ".join(repr(name) for name in every[:most])
-    return shown + (f" and {len(every) - most:,} more" if len(every) > most else "")
+    """List the first `most` names in quotes, and count the rest: 'a', 'b' and 3 more."""
+    names = list(names)
+    shown = ", ".join(repr(name) for name in names[:most])
+    if len(names) > most:
+        shown += f" and {len(names) - most:,} more"
+    return shown
 
 
 def by_column(counts: Counter[str], most: int = 6) -> str:
-    """The largest counts, each after its column's quoted name."""
+    """List the `most` largest counts, each after its column's name: 'a' 1,200, 'b' 7 and 3 more."""
     shown = ", ".join(f"{name!r} {count:,}" for name, count in counts.most_common(most))
-    return shown + (f" and {len(counts) - most:,} more" if len(counts) > most else "")
+    if len(counts) > most:
+        shown += f" and {len(counts) - most:,} more"
+    return shown
 
 
 def counted(number: float, noun: str) -> str:
-    """A number and its noun, in the plural where that is due."""
-    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+    """Write a number and its noun, in the plural where that is due: 1 row, 1,200 rows."""
+    ending = "" if number == 1 else "s"
+    return f"{number:,.0f} {noun}{ending}"
 
 
 def percent(share: float) -> str:
+    """Write a share as a percentage, which never reads as zero unless it is."""
     return "under 0.01%" if 0 < share < 1e-4 else f"{share:.2%}"

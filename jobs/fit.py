@@ -1,4 +1,4 @@
-"""spark-submit jobs/fit.py <the arguments of dcbms fit>"""
+"""Run `dcbms fit` as a Spark job: spark-submit jobs/fit.py <the same arguments>"""
 
 import sys
 

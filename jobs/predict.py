@@ -1,4 +1,4 @@
-"""spark-submit jobs/predict.py <the arguments of dcbms predict>"""
+"""Run `dcbms predict` as a Spark job: spark-submit jobs/predict.py <the same arguments>"""
 
 import sys
 

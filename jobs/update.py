@@ -1,4 +1,4 @@
-"""spark-submit jobs/update.py <the arguments of dcbms update>"""
+"""Run `dcbms update` as a Spark job: spark-submit jobs/update.py <the same arguments>"""
 
 import sys
 

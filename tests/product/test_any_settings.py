@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import dcbms
 
@@ -22,6 +23,13 @@ CHOICES = {
     "row_screen": ["auto", "off", 3],
     "search": ["auto", "auto", "sample"],
     "power_selection": [False, True],
+}
+FURTHER_CHOICES = {
+    "family": ["auto", "gaussian", "binomial", "binomial", "poisson", "poisson"],
+    "errors": ["auto", "classical", "robust"],
+    "cluster_by": [[], [], ["day"], ["day", "group"]],
+    "missing": ["auto", "drop", "flag"],
+    "curves": [False, True],
 }
 REFUSED = {6: "14 complete rows cannot fill 7 subsets", 27: "6 complete rows cannot fill 3 subsets"}
 
@@ -44,14 +52,38 @@ def awkward(rng):
     return table
 
 
-@pytest.mark.parametrize("seed", [*range(30), 58, 127, 138, 170, 239])
-@pytest.mark.slow
-def test_a_sound_fit_or_a_clear_error(seed, tmp_path):
-    rng = np.random.default_rng(seed)
+def draw(choices, rng):
+    return {name: options[rng.integers(len(options))] for name, options in choices.items()}
+
+
+def draw_with_further_choices(seed):
+    """Draw a table and all the settings, and give way where two of them would be refused."""
+    rng = np.random.default_rng([seed, 1])
     table = awkward(rng)
-    settings = {name: options[rng.integers(len(options))] for name, options in CHOICES.items()}
-    if seed in REFUSED:
-        with pytest.raises(dcbms.DcbmsError, match=REFUSED[seed]):
+    settings = draw(CHOICES | FURTHER_CHOICES, rng)
+    if settings["cluster_by"]:
+        table["day"] = rng.integers(40, size=len(table))
+        if settings["errors"] == "classical":
+            settings["errors"] = "auto"
+    if settings["cluster_by"] or settings["errors"] == "robust":
+        settings["combine"] = "pooled"
+    if settings["family"] in ("binomial", "poisson"):
+        settings |= {"combine": "pooled", "prior": "auto"}
+        if settings["method"] == "spike-slab":
+            settings["method"] = "bma"
+        predictor = table["y"].clip(-3, 3)
+        if settings["family"] == "binomial":
+            target = rng.binomial(1, expit(predictor))
+        else:
+            target = rng.poisson(np.exp(predictor))
+        table["y"] = np.where(table["y"] == 1e12, 1e12, target)  # the damage stays
+    return table, settings
+
+
+def assert_sound_or_refused(table, settings, refusal, folder):
+    """Expect the error that `refusal` matches, or without one a fit that holds together."""
+    if refusal:
+        with pytest.raises(dcbms.DcbmsError, match=refusal):
             dcbms.fit(table, target="y", draws=20, warmup=5, **settings)
         return
     fit = dcbms.fit(table, target="y", draws=20, warmup=5, **settings)
@@ -64,5 +96,13 @@ def test_a_sound_fit_or_a_clear_error(seed, tmp_path):
     predicted = fit.predict(table).dropna(subset="prediction")
     assert len(predicted) >= fit.rows["used"]
     assert (predicted["lower"] <= predicted["upper"]).all()
-    fit.save(tmp_path / "fit")
-    assert repr(dcbms.load(tmp_path / "fit")) == repr(fit)
+    fit.save(folder / "fit")
+    assert repr(dcbms.load(folder / "fit")) == repr(fit)
+
+
+@pytest.mark.parametrize("seed", [*range(30), 58, 127, 138, 170, 239])
+@pytest.mark.slow
+def test_a_sound_fit_or_a_clear_error(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    table = awkward(rng)
+    assert_sound_or_refused(table, draw(CHOICES, rng), REFUSED.get(seed), tmp_path)

@@ -27,12 +27,8 @@ def test_simulate_fit_show_predict_refit(cli, tmp_path):
     assert json.loads(cli("show", "fit", "--json")[1])["rows"]["screened"] == 5
     assert (tmp_path / "fit/report.html").exists()
 
-    assert (
-        json.loads(cli("predict", "fit", "table", "--output", "new", "--level", 0.5, "--json")[1])[
-            "rows"
-        ]
-        == 5000
-    )
+    _, printed, _ = cli("predict", "fit", "table", "--output", "new", "--level", 0.5, "--json")
+    assert json.loads(printed)["rows"] == 5000
     expected = dcbms.load("fit").predict(pd.read_parquet("table"), 0.5)
     pd.testing.assert_frame_equal(pd.read_parquet("new"), expected, check_dtype=False)
     refitted = json.loads(cli("refit", "fit", "--output", "bic", "--method", "bic", "--json")[1])
@@ -115,7 +111,8 @@ def test_update_checks_its_flags_against_its_own_engine(cli, tmp_path, monkeypat
     ],
 )
 def test_lists_are_split_outside_parentheses(text, items):
-    assert command_line._parse(["fit", "--features", text])[1]["features"] == items
+    _, arguments = command_line._parse_arguments(["fit", "--features", text])
+    assert arguments["features"] == items
 
 
 @pytest.mark.parametrize(

@@ -26,10 +26,13 @@ def diabetes():
 def test_diabetes_as_in_bas_and_bms(diabetes, known, combine):
     fit = diabetes.refit(prior=known["prior"], model_prior=known["model_prior"], combine=combine)
     found = {**fit.terms.to_dict(), **fit.coefficients.drop("Intercept").to_dict()}
-    for name in known.keys() & found.keys():
-        assert found[name] == pytest.approx(
-            known[name], abs=1e-8, rel=1e-8 * (known["prior"] == "jzs")
-        )
+    compared = ["inclusion_probability", "mean"]
+    if known["prior"] == "g":  # the only prior for which the fixture has standard deviations
+        compared.append("sd")
+    assert known.keys() == {"prior", "model_prior", "top_model", "top_probability", *compared}
+    relative = 1e-8 if known["prior"] == "jzs" else 0
+    for name in compared:
+        assert found[name] == pytest.approx(known[name], abs=1e-8, rel=relative), name
     assert fit.models["terms"].iloc[0] == fit.refit(method="hpm").selected == known["top_model"]
     assert fit.models["probability"].iloc[0] == pytest.approx(known["top_probability"], abs=1e-8)
 

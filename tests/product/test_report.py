@@ -1,4 +1,5 @@
 import io
+import re
 import shutil
 
 import numpy as np
@@ -56,12 +57,27 @@ def test_opens_without_errors_requests_or_overflow(hostile, tmp_path, width):
         page.on("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "report.html").as_uri())
         assert (errors, requests) == ([], [(tmp_path / "report.html").as_uri()])
-        assert page.locator("svg").count() == 13
+        assert page.locator("svg").count() == len(hostile.plots())
         assert page.locator("img, script, b, i").count() == 0
         assert page.evaluate(OVERFLOWS) == []
         assert all(name in page.inner_text("body") for name in list(NAMES.values())[:3])
         assert NAMES["open"] in page.locator("svg").first.text_content()
         assert "Past the dashed line: <i>0 (" in page.inner_text("body")
+
+
+def test_the_report_has_every_plot_once_under_its_own_heading(hostile, tmp_path):
+    hostile.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    pictures = re.findall(r'<svg [^>]*aria-labelledby="([^"]*)"', page)
+    assert pictures == re.findall(r'<h2 id="([^"]*)"', page)
+
+    plots = set(hostile.plots())
+    of_terms = {f"effect of {term}" for term in hostile.selected}
+    assert len(pictures) == len(plots)
+    assert set() < of_terms < plots
+    assert plots - of_terms <= set(pictures)
+    # This fit screens rows, rejects a subset and samples, and each of those has a plot.
+    assert {"residuals", "robustness", "subsets", "convergence"} <= plots
 
 
 @pytest.mark.filterwarnings("ignore:Glyph")
