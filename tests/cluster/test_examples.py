@@ -7,10 +7,14 @@ import re
 import shutil
 import sys
 
+import pandas as pd
 import pytest
 from helpers import ROOT, run
 
+import dcbms
+
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+WALKTHROUGH = ROOT / "docs/walkthrough.md"
 PAGES = [
     p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(p.read_text())
 ]
@@ -23,17 +27,73 @@ def folder(tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run(page, folder):
+def run_blocks(page, folder):
+    """Run a page's blocks, and yield what each prints. Those in Python run last, as one script."""
     python = ""
     for language, code in BLOCK.findall(page.read_text()):
         if language == "toml":  # its first line is a comment with its name
             (folder / code.split()[1]).write_text(code)
         elif language == "sh":
-            assert run("bash", "-euc", code, cwd=folder).stdout
+            yield run("bash", "-euc", code, cwd=folder).stdout
         else:
             python += code
-    assert run(sys.executable, "-c", python, cwd=folder).stdout or not python
+    if python:
+        yield run(sys.executable, "-c", python, cwd=folder).stdout
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if p != WALKTHROUGH], ids=lambda page: page.name)
+def test_the_examples_run(page, folder):
+    for printed in run_blocks(page, folder):
+        assert printed
+
+
+def test_the_walkthrough_reports_what_its_commands_find(folder):
+    """Each figure is taken from the results, put into its sentence, and looked for in the page."""
+    text = " ".join(WALKTHROUGH.read_text().split())
+    blocks = run_blocks(WALKTHROUGH, folder)
+
+    printed = next(blocks)
+    first = dcbms.load(folder / "first")
+    assert len(first.selected) == len(first.terms) == 7
+    assert first.terms["inclusion_probability"].min() > 0.999
+    assert "All seven terms are selected, each with a probability above 0.999" in text
+    assert "'date', 'month' may be selected by chance" in printed
+
+    printed = next(blocks)
+    fit = dcbms.load(folder / "fit")
+    probability, effect = fit.terms["inclusion_probability"], fit.terms["effect"]
+    assert set(fit.selected) == {"dep_delay", "carrier", "distance"}
+    assert f"with a probability of {probability['distance']:.2f}, `distance`" in text
+    days = re.search(r"clustered by date \((\d+) groups", printed)[1]
+    assert f"{round(fit.rows['used'], -5):,} flights are only {days} pieces of evidence" in text
+    assert f"The RMSE is {first.summary['held_out']['rmse']:.1f} minutes as before" in text
+    rmse = float(re.search(r"RMSE is ([\d.]+)", printed)[1])
+    assert f"The RMSE is {rmse:.1f} minutes as before" in text
+    assert (
+        f"moves predictions by {effect['dep_delay']:.0f} minutes, the carrier by"
+        f" {effect['carrier']:.0f} and the distance by {effect['distance']:.0f}."
+    ) in text
+    assert f"{fit.rows['missing'] / fit.rows['read']:.1%} of the rows were dropped" in text
+    assert "Out only because of the prior: origin" in printed
+
+    next(blocks)
+    assert "origin" in dcbms.load(folder / "with-origin").selected
+
+    next(blocks)
+    december = pd.read_csv(folder / "december.csv")
+    rmse = (december["residual"] ** 2).mean() ** 0.5
+    assert f"The RMSE on December is {rmse:.1f} minutes" in text
+    above = december["upper"] - december["prediction"]
+    below = december["prediction"] - december["lower"]
+    assert above.mean() > below.mean()
+    assert december["prediction"].isna().equals(december["dep_delay"].isna())
+
+    printed = next(blocks)
+    updated = dcbms.load(folder / "fit")
+    assert f"It adds {updated.rows['read'] - fit.rows['read']:,} rows" in text
+    assert "Entered: origin" in printed
+    assert f"still in doubt at {updated.terms['inclusion_probability']['origin']:.2f}." in text
+    assert list(blocks) == []
 
 
 @pytest.mark.parametrize("java", [True, False])
