@@ -1,8 +1,15 @@
-"""Putting an output folder in place whole or not at all, and finding one after a crash.
+"""Putting an output, a folder or one file, in place whole or not at all.
 
-A job writes into a hidden sibling folder. On Linux that is then exchanged with the old output in
-one step. Elsewhere the old output is first renamed to another hidden sibling, where `find_output`
-looks if the job died before its second rename.
+A job writes into a hidden sibling of the output, named `.NAME.dcbms-ROLE-TIME-RANDOM`, and then
+moves what it wrote into place. The roles are:
+
+- "new": a folder that is being written;
+- "old": a folder that has been set aside for a new one;
+- "gone": an old folder that is being deleted;
+- "scratch": the working folder of a file, which holds both the new file and the old one.
+
+A local file is replaced in one step, and on Linux so is a local folder. Elsewhere the old output is
+first set aside. If the job dies before its second rename, `find_output` finds an old fit there.
 
 An object store renames a folder by copying its files, so a job that dies can leave a torn output,
 which has only some of them. Readers pass over a torn output, and the next job discards it.
@@ -15,16 +22,19 @@ import re
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 
+import pyarrow as pa
+
 from dcbms.errors import DcbmsError
-from dcbms.io.listing import fixed_part
+from dcbms.io.globs import fixed_part
 from dcbms.io.storage import (
     ArrowStorage,
     Entry,
     Storage,
     child,
+    file_errors,
     is_remote,
     parent_and_name,
     redacted,
@@ -34,134 +44,85 @@ from dcbms.store import fit_files
 from dcbms.text import listed
 
 MARKER = "_dcbms.json"
-"""In an output that is a table. Its name makes Spark and pyarrow pass over it."""
+"""The file that marks a table as dcbms's output. Its name makes Spark and pyarrow pass over it."""
 
-_DONE = "_SUCCESS"
-_ABANDONED_AFTER = 24 * 3600 * 1000  # milliseconds since a staging folder was last written to
-_PART = re.compile(r"part-.*\.parquet|_SUCCESS|_dcbms\.json|_(committed|started)_.*")
+_SUCCESS = "_SUCCESS"
+_TABLE_FILE = re.compile(r"part-.*\.parquet|_SUCCESS|_dcbms\.json|_(committed|started)_.*")
+_ATTEMPTS = 20
 
-
-def retry_while_replaced(look: Callable[[], Result]) -> Result:
-    """Another job may be replacing the output just now, so a failed look is repeated briefly."""
-    deadline = time.monotonic() + 1
-    for attempt in range(20):
-        with suppress(DcbmsError):
-            return look()
-        if attempt and time.monotonic() > deadline:  # a look at a large fit reads all of it
-            break
-        time.sleep(0.01)
-    return look()
+# What a killed job left is deleted once it is this old, in seconds.
+_STAGING_LIFETIME = 24 * 3600  # since it was last written to
+_SCRATCH_LIFETIME = 7 * 24 * 3600  # since it was made
 
 
 @dataclass(frozen=True)
-class Output:
-    """A folder that a job is to write."""
+class _Destination:
+    """The place of an output, and the hidden siblings through which it is replaced."""
 
     storage: Storage
     location: str
+
+    def name_sibling(self, role: str, now: int | None = None) -> str:
+        """Return a new sibling's location. Its time is in nanoseconds, unless `now` is given."""
+        folder, name = parent_and_name(self.location)
+        made = time.time_ns() if now is None else now
+        return child(folder, f".{name}.dcbms-{role}-{made}-{uuid.uuid4().hex[:8]}")
+
+    def list_siblings(self, role: str) -> list[Entry]:
+        """List the siblings of one role, whichever job made them."""
+        folder, name = parent_and_name(self.location)
+        pattern = re.compile(re.escape(f".{name}.dcbms-{role}-") + r"\d+-\w+")
+        return [entry for entry in self.storage.children(folder) if pattern.fullmatch(entry.name)]
+
+    def _exists_error(self) -> DcbmsError:
+        shown = redacted(self.location)
+        return DcbmsError(f"{shown!r} exists. Set `overwrite` (--overwrite) to replace it.")
+
+    def _move_error(self) -> DcbmsError:
+        return DcbmsError(f"Could not move the new output to {redacted(self.location)!r}.")
+
+
+@dataclass(frozen=True)
+class OutputFolder(_Destination):
+    """A folder that a job is to write. It replaces only dcbms's own output of the same kind."""
+
     kind: str  # "fit", "predictions" or "simulation"
     overwrite: bool
 
     def require_writable(self, sources: Sequence[str] = ()) -> None:
-        """Fails at once if the output could not be written in the end, or holds any `sources`."""
-        location = self.location
+        """Raise at once if the output could not be written in the end, or holds any `sources`."""
+        location, shown = self.location, redacted(self.location)
         for source in sources:
-            for place in {resolved(source), resolved(fixed_part(source))}:
-                if (place + "/").startswith(location.rstrip("/") + "/"):
+            for place in resolve_links(source), resolve_links(fixed_part(source)):
+                if is_within(place, location):
                     raise DcbmsError(
-                        f"The output {redacted(location)!r} holds the input. Choose another folder."
+                        f"The output {shown!r} holds the input. Choose another folder."
                     )
-        if not parent_and_name(location)[0]:
-            raise DcbmsError(
-                f"The output must be a folder below the root, not {redacted(location)!r}."
-            )
+        parent, _ = parent_and_name(location)
+        if not parent:
+            raise DcbmsError(f"The output must be a folder below the root, not {shown!r}.")
         retry_while_replaced(self._require_replaceable)
         if isinstance(self.storage, ArrowStorage) and not is_remote(location):
-            above = parent_and_name(location)[0]
-            while not os.path.exists(above):
-                above = os.path.dirname(above)
-            if not os.path.isdir(above) or not os.access(above, os.W_OK):
-                raise DcbmsError(
-                    f"Cannot write {location!r}: {above!r} is not a folder that may be written to."
-                )
-            if os.path.ismount(location):
-                raise DcbmsError(
-                    f"{location!r} is a mount point, which cannot be replaced whole. Name a folder"
-                    " in it."
-                )
-
-    def _require_replaceable(self) -> None:
-        entry, shown = self.storage.entry(self.location), redacted(self.location)
-        if entry is not None and not entry.folder:
-            raise DcbmsError(f"The output must be a folder, and {shown!r} is a file.")
-        names = _names(self.storage, self.location) if entry else []
-        if not names:
-            return
-        if self._is_torn(names):
-            if not _siblings(self.storage, self.location, "old"):
-                return  # there has never been a whole output
-        elif not self._is_ours(names):
-            raise DcbmsError(
-                f"{shown!r} exists and is not a dcbms {self.kind} output, so it is never replaced."
-                " Choose another folder."
-            )
-        if not self.overwrite:
-            raise DcbmsError(f"{shown!r} exists. Set `overwrite` (--overwrite) to replace it.")
-        if foreign := self._foreign(names):
-            raise DcbmsError(
-                f"{shown!r} also holds {listed(foreign)}, which replacing it would delete. Move"
-                " that away first."
-            )
-
-    def _foreign(self, names: list[str]) -> list[str]:
-        is_own = fit_files.FILES.__contains__ if self.kind == "fit" else _PART.fullmatch
-        return [name for name in names if not is_own(name)]
-
-    def _is_torn(self, names: list[str]) -> bool:
-        """Whether these files are only a part of an output, which a killed job left."""
-        storage, location = self.storage, self.location
-        if not names or self._foreign(names):
-            return False
-        if _is_whole_fit(storage, location) if self.kind == "fit" else _DONE in names:
-            return False
-        if _siblings(storage, location, "old"):
-            return True
-        staged = _siblings(storage, location, "new")
-        if self._is_ours(names):
-            return bool(staged)
-        return any(set(names) <= set(_names(storage, other.location)) for other in staged)
-
-    def _is_ours(self, names: list[str]) -> bool:
-        marker = fit_files.SUMMARY if self.kind == "fit" else MARKER
-        try:
-            content = (
-                json.loads(self.storage.read(child(self.location, marker)))
-                if marker in names
-                else {}
-            )
-        except ValueError:
-            return False
-        return isinstance(content, dict) and content.get("format") == f"dcbms-{self.kind}"
-
-    def _sibling(self, role: str) -> str:
-        folder, name = parent_and_name(self.location)
-        return child(folder, f".{name}.dcbms-{role}-{time.time_ns()}-{uuid.uuid4().hex[:8]}")
+            _require_local_access(location)
 
     @contextmanager
-    def staged(self) -> Iterator[str]:
-        """A folder to write into, which becomes the output if the block succeeds."""
-        staging = self._sibling("new")
+    def stage(self) -> Iterator[str]:
+        """Yield a folder to write into, which becomes the output if the block succeeds."""
+        staging = self.name_sibling("new")
         try:
             yield staging
             self._commit(staging)
         except BaseException:
             with suppress(DcbmsError):  # the first error says more
                 # Beside a torn output, this folder is what shows that its files are dcbms's own.
-                if not self._is_torn(_names(self.storage, self.location)):
+                if not self._is_torn(_list_names(self.storage, self.location)):
                     self.storage.delete(staging)
             raise
-        self.storage.delete(staging)
-        self._tidy()
+        self.storage.delete(staging)  # after an exchange, it holds the old output
+        self._delete_leftovers()
+
+    def staged(self) -> AbstractContextManager[str]:  # SHIM
+        return self.stage()  # SHIM
 
     def mark(self, staging: str, details: dict[str, object]) -> None:
         """Mark a staged table as dcbms's own, and as complete."""
@@ -172,42 +133,128 @@ class Output:
             )
         content = json.dumps({"format": f"dcbms-{self.kind}", **details}, indent=1)
         self.storage.write(child(staging, MARKER), content.encode())
-        self.storage.write(child(staging, _DONE), b"")
+        self.storage.write(child(staging, _SUCCESS), b"")
+
+    def _require_replaceable(self) -> None:
+        """Raise unless the place is free, or holds only an output that may be replaced."""
+        entry, shown = self.storage.entry(self.location), redacted(self.location)
+        if entry is None:
+            return
+        if not entry.folder:
+            raise DcbmsError(f"The output must be a folder, and {shown!r} is a file.")
+        names = _list_names(self.storage, self.location)
+        if not names:
+            return
+        if self._is_torn(names):
+            if not self.list_siblings("old"):
+                return  # there has never been a whole output
+        elif not self._is_ours(names):
+            raise DcbmsError(
+                f"{shown!r} exists and is not a dcbms {self.kind} output, so it is never replaced."
+                " Choose another folder."
+            )
+        if not self.overwrite:
+            raise self._exists_error()
+        foreign = self._foreign_names(names)
+        if foreign:
+            raise DcbmsError(
+                f"{shown!r} also holds {listed(foreign)}, which replacing it would delete. Move"
+                " that away first."
+            )
+
+    def _foreign_names(self, names: list[str]) -> list[str]:
+        """Return the names that no output of this kind has."""
+        if self.kind == "fit":
+            return [name for name in names if name not in fit_files.FILES]
+        return [name for name in names if not _TABLE_FILE.fullmatch(name)]
+
+    def _is_ours(self, names: list[str]) -> bool:
+        """Return whether the folder, which has these files, says it is an output of this kind."""
+        marker = fit_files.SUMMARY if self.kind == "fit" else MARKER
+        if marker not in names:
+            return False
+        try:
+            content = json.loads(self.storage.read(child(self.location, marker)))
+        except ValueError:
+            return False
+        return isinstance(content, dict) and content.get("format") == f"dcbms-{self.kind}"
+
+    def _is_torn(self, names: list[str]) -> bool:
+        """Return whether these files are only a part of an output, which a killed job left.
+
+        A sibling must bear that out, or they could be files of the user's own.
+        """
+        storage = self.storage
+        if not names or self._foreign_names(names):
+            return False
+        whole = _is_whole_fit(storage, self.location) if self.kind == "fit" else _SUCCESS in names
+        if whole:
+            return False
+        if self.list_siblings("old"):
+            return True
+        staged = self.list_siblings("new")
+        if self._is_ours(names):
+            return bool(staged)
+        return any(set(names) <= set(_list_names(storage, other.location)) for other in staged)
 
     def _commit(self, staging: str) -> None:
-        """On an object store `_SUCCESS` is the first file to go, and the last to arrive."""
+        """Move a staged folder into place.
+
+        On an object store, a table's `_SUCCESS` is the first file to go and the last to arrive.
+        """
         storage, location = self.storage, self.location
-        done_last = self.kind != "fit" and is_remote(location)
-        if done_last:
-            storage.delete(child(staging, _DONE))
-        for _ in range(20):  # another run may be taking the same steps
+        success_last = self.kind != "fit" and is_remote(location)
+        if success_last:
+            storage.delete(child(staging, _SUCCESS))
+        for _ in range(_ATTEMPTS):  # another run may be taking the same steps
             if storage.rename(staging, location):
-                if done_last:
-                    storage.write(child(location, _DONE), b"")
+                if success_last:
+                    storage.write(child(location, _SUCCESS), b"")
                 return
             retry_while_replaced(self._require_replaceable)
             if isinstance(storage, ArrowStorage) and _exchange(staging, location):
                 return
-            if done_last:
-                storage.delete(child(location, _DONE))
-            storage.rename(location, self._sibling("old"))
-        raise DcbmsError(f"Could not move the new output to {redacted(location)!r}.")
+            if success_last:
+                storage.delete(child(location, _SUCCESS))
+            storage.rename(location, self.name_sibling("old"))
+        raise self._move_error()
 
-    def _tidy(self) -> None:
+    def _delete_leftovers(self) -> None:
         """Delete replaced outputs, and what killed runs left long ago."""
-        for entry in _siblings(self.storage, self.location, "old"):
+        for entry in self.list_siblings("old"):
             # Renamed first, so that `find_output` never meets one that is half deleted.
             if self.storage.entry(self.location):
-                self.storage.rename(entry.location, self._sibling("gone"))
-        stale = time.time() * 1000 - _ABANDONED_AFTER
-        staged = _siblings(self.storage, self.location, "new")
-        abandoned = [entry for entry in staged if _last_written(self.storage, entry) < stale]
-        for entry in abandoned + _siblings(self.storage, self.location, "gone"):
+                self.storage.rename(entry.location, self.name_sibling("gone"))
+        oldest_kept = (time.time() - _STAGING_LIFETIME) * 1000
+        staged = self.list_siblings("new")
+        abandoned = [entry for entry in staged if self._last_written(entry) < oldest_kept]
+        for entry in abandoned + self.list_siblings("gone"):
             self.storage.delete(entry.location)
 
+    def _last_written(self, staging: Entry) -> int:
+        """Return when a staging folder was last written to, in milliseconds since 1970.
 
-class UnstagedOutput(Output):
+        An object store's folders have no date, but their names and files do.
+        """
+        made = _time_in_name(staging) // 10**6
+        if not is_remote(staging.location):
+            return staging.modified or made
+        files = [entry for entry in self.storage.children(staging.location) if not entry.folder]
+        return max([made, *(file.modified for file in files)])
+
+
+Output = OutputFolder  # SHIM
+
+
+class UnstagedOutput(OutputFolder):
     """A new table that Spark writes in place, where folders cannot be renamed."""
+
+    @contextmanager
+    def stage(self) -> Iterator[str]:
+        yield self.location
+
+    def mark(self, staging: str, details: dict[str, object]) -> None:
+        """Write nothing: Spark's own `_SUCCESS` is the only mark."""
 
     def _require_replaceable(self) -> None:
         if self.storage.entry(self.location):
@@ -216,62 +263,161 @@ class UnstagedOutput(Output):
                 " safely. Choose a new folder."
             )
 
-    @contextmanager
-    def staged(self) -> Iterator[str]:
-        yield self.location
 
-    def mark(self, staging: str, details: dict[str, object]) -> None:
-        """Spark's own `_SUCCESS` is the only mark."""
+@dataclass(frozen=True)
+class OutputFile(_Destination):
+    """A file of predictions that a job is to write."""
+
+    overwrite: bool
+
+    def require_writable(self) -> None:
+        """Raise at once if the file could not be written in the end.
+
+        A folder of this name may be replaced only if it holds dcbms's own predictions.
+        """
+        entry = self.storage.entry(self.location)
+        if entry is None or entry.folder:
+            folder = OutputFolder(self.storage, self.location, "predictions", self.overwrite)
+            folder.require_writable()
+        elif not self.overwrite:
+            raise self._exists_error()
+
+    @contextmanager
+    def scratch_folder(self) -> Iterator[str]:
+        """Yield a working folder, then delete it and those that killed jobs left long ago."""
+        scratch = self.name_sibling("scratch", now=int(time.time()))
+        try:
+            if not is_remote(scratch):
+                with file_errors("write", self.location):
+                    os.makedirs(scratch)
+            yield scratch
+        finally:
+            self.storage.delete(scratch)
+        for entry in self.list_siblings("scratch"):
+            if _time_in_name(entry) < time.time() - _SCRATCH_LIFETIME:
+                self.storage.delete(entry.location)
+
+    @contextmanager
+    def stage(self, scratch: str) -> Iterator[pa.NativeFile]:
+        """Yield a stream that becomes the file if the block succeeds.
+
+        A local file is written in the folder `scratch`, and a remote one is first kept in memory.
+        """
+        staging = child(scratch, "new")
+        with file_errors("write", self.location):
+            if is_remote(scratch):
+                with pa.BufferOutputStream() as sink:
+                    yield sink
+                self.storage.write(staging, sink.getvalue().to_pybytes())
+            else:
+                with pa.OSFile(staging, "wb") as sink:
+                    yield sink
+                with open(staging, "rb") as file:
+                    os.fsync(file.fileno())
+            self.require_writable()
+            self._commit(staging, aside=child(scratch, "old"))
+
+    def _commit(self, staging: str, aside: str) -> None:
+        """Move a staged file into place.
+
+        No reader looks for a file that was set aside, so it is put back if the move fails.
+        """
+        if not is_remote(staging) and not os.path.isdir(self.location):
+            os.replace(staging, self.location)
+            return
+        self.storage.rename(self.location, aside)
+        try:
+            if not self.storage.rename(staging, self.location):
+                raise self._move_error()
+        except DcbmsError:
+            self.storage.rename(aside, self.location)
+            raise
 
 
 def find_output(storage: Storage, location: str) -> str:
-    """The stored fit, or the earlier one if a job died in the middle of replacing it."""
-    if not parent_and_name(location)[0] or _is_whole_fit(storage, location):
+    """Return the folder of a stored fit: its own, or the old one if a job died replacing it."""
+    parent, _ = parent_and_name(location)
+    if not parent or _is_whole_fit(storage, location):
         return location
     with suppress(DcbmsError):  # the folder above may be closed to us
-        for old in sorted((e.location for e in _siblings(storage, location, "old")), reverse=True):
-            if _is_whole_fit(storage, old):
-                return old
+        set_aside = _Destination(storage, location).list_siblings("old")
+        for folder in sorted((entry.location for entry in set_aside), reverse=True):
+            if _is_whole_fit(storage, folder):
+                return folder
     return location
 
 
+def retry_while_replaced(look: Callable[[], Result]) -> Result:
+    """Call `look`, and repeat it briefly if it fails: another job may be replacing the output."""
+    deadline = time.monotonic() + 1
+    for attempt in range(_ATTEMPTS):
+        with suppress(DcbmsError):
+            return look()
+        if attempt > 0 and time.monotonic() > deadline:  # a look at a large fit reads all of it
+            break
+        time.sleep(0.01)
+    return look()
+
+
+def resolve_links(location: str) -> str:
+    """Return a local path without symbolic links, and a URI as it is."""
+    return location if is_remote(location) else os.path.realpath(location)
+
+
+resolved = resolve_links  # SHIM
+
+
+def is_within(location: str, folder: str) -> bool:
+    """Return whether a location is the folder itself, or lies below it."""
+    return (location + "/").startswith(folder.rstrip("/") + "/")
+
+
+def _require_local_access(location: str) -> None:
+    """Raise unless this process could put a folder at a local path."""
+    above, _ = parent_and_name(location)
+    while not os.path.exists(above):
+        above = os.path.dirname(above)
+    if not os.path.isdir(above) or not os.access(above, os.W_OK):
+        raise DcbmsError(
+            f"Cannot write {location!r}: {above!r} is not a folder that may be written to."
+        )
+    if os.path.ismount(location):
+        raise DcbmsError(
+            f"{location!r} is a mount point, which cannot be replaced whole. Name a folder in it."
+        )
+
+
 def _is_whole_fit(storage: Storage, folder: str) -> bool:
-    """Whether a folder has a summary, and every file that this lists."""
+    """Return whether a folder has a fit's summary, and every file that the summary lists."""
     try:
         names = json.loads(storage.read(child(folder, fit_files.SUMMARY)))["sha256"]
-        return set(names) <= set(_names(storage, folder))
+        return set(names) <= set(_list_names(storage, folder))
     except (DcbmsError, KeyError, TypeError, ValueError):
         return False
 
 
-def _names(storage: Storage, folder: str) -> list[str]:
-    return [e.name for e in storage.children(folder) if not e.name.endswith((".crc", ".DS_Store"))]
+def _list_names(storage: Storage, folder: str) -> list[str]:
+    """List a folder's names, but not those of the files that Hadoop and macOS add by themselves."""
+    names = [entry.name for entry in storage.children(folder)]
+    return [name for name in names if not name.endswith((".crc", ".DS_Store"))]
 
 
-def _last_written(storage: Storage, staging: Entry) -> int:
-    """In milliseconds. An object store's folders have no date, but their names and files do."""
-    made = int(staging.name.split("-")[-2]) // 10**6
-    if not is_remote(staging.location):
-        return staging.modified or made
-    return max([made, *(e.modified for e in storage.children(staging.location) if not e.folder)])
-
-
-def _siblings(storage: Storage, location: str, role: str) -> list[Entry]:
-    folder, name = parent_and_name(location)
-    pattern = re.compile(re.escape(f".{name}.dcbms-{role}-") + r"\d+-\w+")
-    return [entry for entry in storage.children(folder) if pattern.fullmatch(entry.name)]
-
-
-def resolved(location: str) -> str:
-    """Without symbolic links."""
-    return location if is_remote(location) else os.path.realpath(location)
+def _time_in_name(sibling: Entry) -> int:
+    """Return the time at which a sibling was named, in the unit that it was named in."""
+    _, made, _ = sibling.name.rsplit("-", 2)
+    return int(made)
 
 
 def _exchange(first: str, second: str) -> bool:
-    """Linux's renameat2 with RENAME_EXCHANGE. False where the system or file system lacks it."""
+    """Swap two local paths in one step, with Linux's renameat2, and return whether that worked.
+
+    It does not where the system or the file system lacks the call.
+    """
+    at_fdcwd, rename_exchange = -100, 2  # as Linux's headers define them
     try:
-        return bool(
-            ctypes.CDLL(None).renameat2(-100, os.fsencode(first), -100, os.fsencode(second), 2) == 0
+        status = ctypes.CDLL(None).renameat2(
+            at_fdcwd, os.fsencode(first), at_fdcwd, os.fsencode(second), rename_exchange
         )
     except (AttributeError, OSError, TypeError):
         return False
+    return bool(status == 0)

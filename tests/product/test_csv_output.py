@@ -2,6 +2,7 @@ import csv
 import json
 import os
 import re
+import time
 from datetime import UTC, datetime
 from decimal import Decimal
 
@@ -13,7 +14,7 @@ from helpers import shops
 
 import dcbms
 from dcbms.io.storage import Entry
-from dcbms.store.atomic_file import OutputFile
+from dcbms.store.atomic_output import OutputFile
 
 TABLE = shops(200)
 
@@ -75,12 +76,21 @@ def test_a_file_is_replaced_only_on_request_and_whole(fit, tmp_path, monkeypatch
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patched:
-        patched.setattr(output, "write_csv", fill_the_disk)
+        patched.setattr("dcbms.workflow.predict.output.write_csv", fill_the_disk)
         with pytest.raises(dcbms.DcbmsError, match="No space left"):
             fit.predict(TABLE, output=output, overwrite=True)
     assert (output.read_text(), os.listdir(tmp_path)) == ("old", ["o.csv"])
     fit.predict(TABLE, output=output, overwrite=True)
     assert len(pd.read_csv(output)) == 200
+
+
+def test_only_scratch_folders_that_were_abandoned_long_ago_are_deleted(fit, tmp_path):
+    now = int(time.time())
+    abandoned, recent = (f".o.csv.dcbms-scratch-{made}-abc" for made in (now - 30 * 86_400, now))
+    for name in abandoned, recent:
+        (tmp_path / name).mkdir()
+    fit.predict(TABLE, output=tmp_path / "o.csv")
+    assert sorted(os.listdir(tmp_path)) == [recent, "o.csv"]
 
 
 def test_only_a_folder_of_predictions_gives_way_to_the_file(fit, tmp_path):
@@ -134,14 +144,15 @@ class Bucket:
         return Entry(location, False, 0, 0) if location in self.files else None
 
     def rename(self, old, new):
-        if possible := old in self.files and new not in self.files:
-            self.files[new] = self.files.pop(old)
-        return possible
+        if old not in self.files or new in self.files:
+            return False
+        self.files[new] = self.files.pop(old)
+        return True
 
 
 def test_a_remote_file_is_set_aside_until_the_new_one_is_whole():
     files = {"s3a://b/o.csv": b"old"}
-    with OutputFile(Bucket(files), "s3a://b/o.csv", True).staged("s3a://b/.scratch") as sink:
+    with OutputFile(Bucket(files), "s3a://b/o.csv", True).stage("s3a://b/.scratch") as sink:
         sink.write(b"new")
         assert files == {"s3a://b/o.csv": b"old"}
     assert files == {"s3a://b/o.csv": b"new", "s3a://b/.scratch/old": b"old"}

@@ -9,7 +9,7 @@ from helpers import shops
 
 import dcbms
 from dcbms.io.storage import Entry
-from dcbms.store.atomic_output import Output
+from dcbms.store.atomic_output import OutputFolder
 from dcbms.workflow import stored_fits
 
 PLACE = "s3a://bucket/out"
@@ -29,7 +29,10 @@ class ObjectStore:
         self.life -= 1
         if self.life < 0:
             raise Killed
-        self.objects.pop(key) if content is None else self.objects.update({key: content})
+        if content is None:
+            del self.objects[key]
+        else:
+            self.objects[key] = content
 
     def _below(self, folder):
         return sorted(key for key in self.objects if key.startswith(folder + "/"))
@@ -40,11 +43,9 @@ class ObjectStore:
         return Entry(location, True, 0, 0) if self._below(location) else None
 
     def children(self, folder):
-        names = {
-            key.removeprefix(folder.rstrip("/")).split("/")[1]
-            for key in self._below(folder.rstrip("/"))
-        }
-        return [self.entry(f"{folder.rstrip('/')}/{name}") for name in names]
+        folder = folder.rstrip("/")
+        names = {key.removeprefix(f"{folder}/").partition("/")[0] for key in self._below(folder)}
+        return [self.entry(f"{folder}/{name}") for name in names]
 
     def read(self, location):
         if location not in self.objects:
@@ -62,11 +63,14 @@ class ObjectStore:
         return True
 
     def delete(self, location):
-        for key in self._below(location) + [location] * (location in self.objects):
+        for key in self._below(location):
             self._change(key, None)
+        if location in self.objects:
+            self._change(location, None)
 
 
 def killed_at_every_step(write, earlier):
+    """Yield the store as a job leaves it when killed after no change, after one, and so on."""
     for step in itertools.count():
         store = ObjectStore()
         if earlier:
@@ -88,7 +92,7 @@ def test_a_whole_fit_loads_and_the_next_run_mends_the_output(earlier, monkeypatc
     monkeypatch.setattr(stored_fits.fit_files, "to_files", lambda record: files[id(record)])
 
     def write(store, age):
-        output = Output(store, PLACE, "fit", overwrite=True)
+        output = OutputFolder(store, PLACE, "fit", overwrite=True)
         output.require_writable()
         stored_fits.save_fit(records[age], output, report=False)
 
@@ -99,7 +103,8 @@ def test_a_whole_fit_loads_and_the_next_run_mends_the_output(earlier, monkeypatc
 
     seen = []
     for store in killed_at_every_step(write, earlier):
-        seen += [stored(store)] if earlier else []
+        if earlier:
+            seen.append(stored(store))
         write(store, "new")
         assert stored(store) == "new"
     assert seen == sorted(seen, reverse=True)
@@ -109,9 +114,9 @@ def test_a_whole_fit_loads_and_the_next_run_mends_the_output(earlier, monkeypatc
 @pytest.mark.parametrize("earlier", [True, False])
 def test_success_marks_only_whole_predictions(earlier):
     def write(store, age):
-        output = Output(store, PLACE, "predictions", overwrite=True)
+        output = OutputFolder(store, PLACE, "predictions", overwrite=True)
         output.require_writable()
-        with output.staged() as staging:
+        with output.stage() as staging:
             for part in range(3):
                 store.write(f"{staging}/part-{part}.parquet", age.encode())
             output.mark(staging, {})
@@ -131,11 +136,11 @@ def test_folders_without_dates_age_by_their_names_and_others_files_are_safe():
     for made in now - 2 * 86_400 * 10**9, now:
         store.write(f"s3a://bucket/.out.dcbms-new-{made}-abc/part-0.parquet", b"x")
     store.write(f"{PLACE}/part-mine.parquet", b"x")
-    output = Output(store, PLACE, "predictions", overwrite=True)
+    output = OutputFolder(store, PLACE, "predictions", overwrite=True)
     with pytest.raises(dcbms.DcbmsError, match="never replaced"):
         output.require_writable()
     store.delete(PLACE)
-    with output.staged() as staging:
+    with output.stage() as staging:
         store.write(f"{staging}/part-0.parquet", b"y")
     assert [key for key in store.objects if "dcbms-new" in key] == [
         f"s3a://bucket/.out.dcbms-new-{now}-abc/part-0.parquet"

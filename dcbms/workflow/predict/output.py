@@ -1,4 +1,9 @@
-"""Writing predictions as a Parquet folder or as one CSV file, and a look at what was written."""
+"""Writing predictions as a Parquet folder or as one CSV file, and reviewing what was written.
+
+Tasks always write Parquet. For a CSV file they write it into a scratch folder, and the driver then
+joins their files in order. The review reads the Parquet files back, so it needs no second pass over
+the input.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,24 +18,25 @@ import pyarrow.parquet as pq
 from dcbms.engine.base import Table
 from dcbms.errors import DcbmsError
 from dcbms.io import listing
-from dcbms.io.storage import Storage, child, file_errors, is_remote, redacted
+from dcbms.io.storage import child, file_errors, is_remote, redacted
 from dcbms.limits import LIMITS
 from dcbms.passes.predictor import Predictor
 from dcbms.progress import log
-from dcbms.store.atomic_file import OutputFile
-from dcbms.store.atomic_output import Output, resolved
+from dcbms.store.atomic_output import OutputFile, OutputFolder, is_within, resolve_links
 from dcbms.store.csv_text import write_csv
 from dcbms.text import counted
 from dcbms.workflow.inputs.workspace import Workspace
 from dcbms.workflow.predict.predictions import write_predictions
 
 _TEXT_FILE = re.compile(r"(?i)\.(csv|tsv)(\.gz)?$")
+_PART_FILE = re.compile(r"part-.*\.parquet")
+_CSV_BATCH_ROWS = 8192
 _SHOWN_ROWS = 5
 
 
 @dataclass(frozen=True)
 class Review:
-    """The first rows that were written, and the errors where the target is known."""
+    """The first rows that were written, and the predictions' errors where the target is known."""
 
     head: pa.Table | None = None
     accuracy: dict[str, Any] = field(default_factory=dict)
@@ -38,20 +44,64 @@ class Review:
 
 def open_output(
     workspace: Workspace, path: str, overwrite: bool, inputs: Sequence[str]
-) -> Output | OutputFile:
-    """The output at a path, once it is clear that it can be written."""
+) -> OutputFolder | OutputFile:
+    """Return the output at a path, once it is clear that it can be written.
+
+    It is one file if its name ends in .csv or .tsv, with or without .gz, and otherwise a folder.
+    """
     if not _TEXT_FILE.search(path):
         return workspace.output(path, "predictions", overwrite, inputs)
     storage, location = workspace.locate(path)
-    output = OutputFile(storage, resolved(location), overwrite)
+    output = OutputFile(storage, resolve_links(location), overwrite)
     if storage.entry(output.location):
         for given in inputs:
             for entry in listing.matches(*workspace.locate(given)):
-                ours, theirs = output.location + "/", resolved(entry.location).rstrip("/") + "/"
-                if ours.startswith(theirs) or theirs.startswith(ours):
+                source = resolve_links(entry.location)
+                if is_within(output.location, source) or is_within(source, output.location):
                     raise _input_error(output)
     output.require_writable()
     return output
+
+
+def write_output(
+    workspace: Workspace,
+    table: Table,
+    predictor: Predictor,
+    output: OutputFolder | OutputFile,
+    *,
+    review: bool = False,
+) -> tuple[dict[str, Any], Review]:
+    """Write a table's rows with their predictions.
+
+    Return the counts of rows with any warnings, and a review. That is empty unless it was asked for
+    and is cheap to make.
+    """
+    if isinstance(output, OutputFolder):
+        result = write_predictions(workspace, table, predictor, output)
+        return result, _review_folder(output, predictor, result["rows"]) if review else Review()
+    _require_not_linked(output, table)
+    with output.scratch_folder() as scratch:
+        parts = OutputFolder(output.storage, child(scratch, "parts"), "predictions", False)
+        result = write_predictions(workspace, table, predictor, parts)
+        log.info("Writing the CSV file")
+        with output.stage(scratch) as sink:
+            escaped = _join_as_text(parts, sink, output.location.lower())
+        if escaped:
+            result["warnings"].append(
+                f"Put an apostrophe in {counted(escaped, 'text value')}, where a spreadsheet would"
+                " see a formula. A Parquet output keeps text as it is."
+            )
+        return result, _review_folder(parts, predictor, result["rows"]) if review else Review()
+
+
+def _require_not_linked(output: OutputFile, table: Table) -> None:
+    """Raise if the table reads the output through a link, which shows in its size and date."""
+    existing = output.storage.entry(output.location)
+    if existing is None:
+        return
+    for file in table.files:
+        if (file.size, file.modified) == (existing.size, existing.modified):
+            raise _input_error(output)
 
 
 def _input_error(output: OutputFile) -> DcbmsError:
@@ -60,92 +110,68 @@ def _input_error(output: OutputFile) -> DcbmsError:
     )
 
 
-def write_output(
-    workspace: Workspace,
-    table: Table,
-    predictor: Predictor,
-    output: Output | OutputFile,
-    *,
-    review: bool = False,
-) -> tuple[dict[str, Any], Review]:
-    """Returns the counts of rows and any warnings, and if it is asked for and cheap, a review."""
-    if isinstance(output, Output):
-        result = write_predictions(workspace, table, predictor, output)
-        return result, _review(output, predictor, result["rows"]) if review else Review()
-    there = output.storage.entry(output.location)
-    if there and any((f.size, f.modified) == (there.size, there.modified) for f in table.files):
-        raise _input_error(output)  # which reaches it through a link
-    with output.scratch() as scratch:
-        # The executors write Parquet as for any output, and the driver joins their files.
-        parts = Output(output.storage, child(scratch, "parts"), "predictions", False)
-        result = write_predictions(workspace, table, predictor, parts)
-        log.info("Writing the CSV file")
-        with output.staged(scratch) as sink:
-            guarded = _write_text(parts, sink, output.location.lower())
-        if guarded:
-            result["warnings"].append(
-                f"Put an apostrophe in {counted(guarded, 'text value')}, where a spreadsheet would"
-                " see a formula. A Parquet output keeps text as it is."
-            )
-        return result, _review(parts, predictor, result["rows"]) if review else Review()
-
-
-def _write_text(parts: Output, sink: pa.NativeFile, name: str) -> int:
-    schema = next(_parquet_files(parts.storage, parts.location)).schema_arrow
-    files = _parquet_files(parts.storage, parts.location)
-    batches = (batch for file in files for batch in file.iter_batches(8192))
+def _join_as_text(parts: OutputFolder, sink: pa.NativeFile, name: str) -> int:
+    """Write Parquet files in the form that `name` ends in, and count the values it escaped."""
+    schema = next(_open_parts(parts)).schema_arrow
+    batches = (batch for file in _open_parts(parts) for batch in file.iter_batches(_CSV_BATCH_ROWS))
     delimiter = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
     zipped = name.endswith(".gz")
     with pa.CompressedOutputStream(sink, "gzip") if zipped else nullcontext(sink) as stream:
         return write_csv(stream, schema, batches, delimiter)
 
 
-def _parquet_files(storage: Storage, folder: str) -> Iterator[pq.ParquetFile]:
-    """In the order of their rows."""
-    parts = [e for e in storage.children(folder) if re.fullmatch(r"part-.*\.parquet", e.name)]
-    for entry in sorted(parts, key=lambda e: (len(e.name), e.name)):
-        place = entry.location
-        content = pa.BufferReader(storage.read(place)) if is_remote(place) else pa.OSFile(place)
+def _open_parts(folder: OutputFolder) -> Iterator[pq.ParquetFile]:
+    """Open a folder's Parquet files one at a time, in the order of their rows."""
+    storage = folder.storage
+    parts = [part for part in storage.children(folder.location) if _PART_FILE.fullmatch(part.name)]
+    for part in sorted(parts, key=lambda part: (len(part.name), part.name)):
+        if is_remote(part.location):
+            content = pa.BufferReader(storage.read(part.location))
+        else:
+            content = pa.OSFile(part.location)
         with content:
             yield pq.ParquetFile(content, coerce_int96_timestamp_unit="us")
 
 
-def _review(folder: Output, predictor: Predictor, rows: int) -> Review:
-    """Reads a local output back. A remote one would have to be fetched whole, and is not."""
+def _review_folder(folder: OutputFolder, predictor: Predictor, rows: int) -> Review:
+    """Read a local output back. A remote one would have to be fetched whole, and is not."""
     if is_remote(folder.location):
         return Review()
     try:
         with file_errors("read", folder.location):
-            return Review(_head(folder), _accuracy(folder, predictor, rows))
+            return Review(_read_head(folder), _measure_accuracy(folder, predictor, rows))
     except DcbmsError:  # another job may have replaced the output already
         return Review()
 
 
-def _head(folder: Output) -> pa.Table | None:
-    for file in _parquet_files(folder.storage, folder.location):
+def _read_head(folder: OutputFolder) -> pa.Table | None:
+    for file in _open_parts(folder):
         for batch in file.iter_batches(_SHOWN_ROWS):
             return pa.table(batch)
     return None
 
 
-def _accuracy(folder: Output, predictor: Predictor, rows: int) -> dict[str, Any]:
-    """The RMSE of the rows that have a residual, and of those that the screen would keep."""
-    names = [predictor.prefix + name for name in ("residual", "screened")]
+def _measure_accuracy(folder: OutputFolder, predictor: Predictor, rows: int) -> dict[str, Any]:
+    """Compute the RMSE of the rows that have a residual, and of those that the screen keeps."""
+    names = [predictor.prefix + "residual", predictor.prefix + "screened"]
     if rows > LIMITS.reviewed_rows or not set(names) <= set(predictor.fields.names):
         return {}
+    residual_name, screened_name = names
     counts, squares = np.zeros(2, int), np.zeros(2)  # of the kept rows, and of the screened
-    for file in _parquet_files(folder.storage, folder.location):
+    for file in _open_parts(folder):
         for batch in file.iter_batches(columns=names):
-            residual = batch[names[0]].to_numpy(zero_copy_only=False)
-            screened = batch[names[1]].fill_null(False).to_numpy(zero_copy_only=False)
+            residual = batch[residual_name].to_numpy(zero_copy_only=False)
+            screened = batch[screened_name].fill_null(False).to_numpy(zero_copy_only=False)
             known = np.abs(residual) < 1e150  # not null, and small enough to square
             counts += np.bincount(screened[known], minlength=2)
             squares += np.bincount(screened[known], residual[known] ** 2, minlength=2)
     if not counts.any():
         return {}
+    kept_rows, screened_rows = counts
+    kept_squares, _ = squares
     return {
         "rows": int(counts.sum()),
         "rmse": float(np.sqrt(squares.sum() / counts.sum())),
-        "screened": int(counts[1]),
-        "rmse_without_screened": float(np.sqrt(squares[0] / counts[0])) if counts[0] else None,
+        "screened": int(screened_rows),
+        "rmse_without_screened": float(np.sqrt(kept_squares / kept_rows)) if kept_rows else None,
     }
