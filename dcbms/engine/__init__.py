@@ -1,1 +1,1 @@
-"""Where a pass runs. An engine knows batches, keys and tasks, and no statistics."""
+"""Engines decide where a pass runs. They know batches, keys and tasks, and no statistics."""

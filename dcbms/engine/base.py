@@ -1,46 +1,55 @@
-"""What the workflow asks of an engine and of a table, and the table that any engine can read."""
+"""What the workflow asks of an engine and of a table, and the tables that any engine can read.
 
+An engine runs a pass on a list of tasks. A table knows how to cut its rows into such tasks. A
+`PieceTable` hands each task some pieces, such as Parquet row groups or byte ranges of a CSV file,
+and the task reads them by itself, so the same table serves threads and Spark's executors alike.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
+from dcbms.io.condition import Condition, Filtered
 from dcbms.io.source import Batch, FileRecord, Piece, Source, TableVersion
 from dcbms.limits import LIMITS
 from dcbms.notices import Notice
 from dcbms.passes.base import Apply, Item, Pass, Result
 
-_GLIMPSED_PIECES = 48
+_QUICK_SAMPLE_PIECES = 48  # the most pieces that a quick sample opens
+_HEAD_PIECES = 20  # the most pieces in which `head` looks for a value
+_HEAD_ROWS = 1000  # read from each of those
 
 
 class Engine(Protocol):
-    """Runs passes."""
+    """An engine runs passes, in this process or on a cluster."""
 
     name: str
 
     @property
     def cores(self) -> int:
-        """How many tasks can run at once."""
+        """The number of tasks that can run at once."""
 
     def run(self, job: Pass[Item, Any, Result], tasks: Sequence[Iterable[Item]]) -> list[Result]:
-        """Run a pass on these tasks. There is a result for each key, in order."""
+        """Run a pass on these tasks, and return the result of each key, in the keys' order."""
 
 
 @dataclass(frozen=True)
 class Task:
-    """Some columns of some pieces."""
+    """Some columns of some pieces. Iterating over a task reads them as batches."""
 
     pieces: Sequence[Piece]
     schema: pa.Schema
-    quick_sample: int | None = None
+    quick_sample: int | None = None  # about how many rows to read from each piece; None for all
 
     @property
     def rows(self) -> int:
-        """The rows of the pieces, or an estimate of them."""
+        """The number of rows in the pieces, or an estimate of it."""
         return sum(piece.size for piece in self.pieces)
 
     def __iter__(self) -> Iterator[Batch]:
@@ -50,14 +59,14 @@ class Task:
 
 @dataclass(frozen=True)
 class QuickSample:
-    """About this many rows from across a table, chosen to be cheap to read."""
+    """A request for about `rows` rows from across a table, chosen to be cheap to read."""
 
     rows: int
     seed: int
 
 
 class Table(ABC):
-    """Rows where an engine can reach them."""
+    """A table's rows, together with the engine that can reach them."""
 
     engine: Engine
     reader: str
@@ -73,20 +82,20 @@ class Table(ABC):
 
     @abstractmethod
     def count(self) -> int | None:
-        """The number of rows, or None where only a survey can tell."""
+        """Return the number of rows, or None where only a pass over them can tell."""
 
     @abstractmethod
     def head(self, column: str) -> pa.Array:
-        """The first values of a column."""
+        """Return the first values of a column that are not null."""
 
     @abstractmethod
     def run(
         self, job: Pass[Batch, Any, Result], quick_sample: QuickSample | None = None
     ) -> list[Result]:
-        """Run a pass on every row, or only on a glimpse of them."""
+        """Run a pass on every row, or only on a quick sample of the rows."""
 
     def fields(self, columns: Iterable[str]) -> pa.Schema:
-        """The names and types of these columns."""
+        """Return the names and types of these columns, without their metadata."""
         return pa.schema([self.schema.field(name).remove_metadata() for name in columns])
 
 
@@ -94,9 +103,12 @@ class PieceTable(Table):
     """A table whose pieces the tasks read by themselves."""
 
     def __init__(self, source: Source, engine: Engine) -> None:
-        self.source, self.engine = source, engine
-        self.reader, self.schema = source.reader, source.schema
-        self.files, self.notes = source.files, source.notes
+        self.source = source
+        self.engine = engine
+        self.reader = source.reader
+        self.schema = source.schema
+        self.files = source.files
+        self.notes = source.notes
 
     @property
     def knows_files(self) -> bool:
@@ -106,43 +118,102 @@ class PieceTable(Table):
         return self.source.rows
 
     def head(self, column: str) -> pa.Array:
-        batches = (b for p in self.source.pieces[:20] for b in p.read(self.fields([column]), 1000))
-        heads = (batch.data.column(0).drop_null() for batch in batches)
-        return next(
-            (head for head in heads if len(head)), pa.nulls(0, self.schema.field(column).type)
-        )
+        for piece in self.source.pieces[:_HEAD_PIECES]:
+            for batch in piece.read(self.fields([column]), _HEAD_ROWS):
+                values = batch.data.column(0).drop_null()
+                if len(values):
+                    return values
+        return pa.nulls(0, self.schema.field(column).type)
 
     def run(
         self, job: Pass[Batch, Any, Result], quick_sample: QuickSample | None = None
     ) -> list[Result]:
-        if quick_sample is None:  # even an empty table has a task, so that an output has a file
-            tasks = self.tasks(job.columns, job.task_rows) or [Task([], self.fields(job.columns))]
-            return self.engine.run(job, tasks)
-        # Pieces at even steps through the rows, so that a large one counts as much as it should.
-        ends = np.cumsum([piece.size for piece in self.source.pieces])
-        steps = (np.arange(_GLIMPSED_PIECES) + 0.5) / _GLIMPSED_PIECES * ends[-1]
-        pieces = [self.source.pieces[i] for i in np.unique(np.searchsorted(ends, steps))]
-        each, count = -(-quick_sample.rows // len(pieces)), min(self.engine.cores, len(pieces))
-        tasks = [Task(pieces[i::count], self.fields(job.columns), each) for i in range(count)]
+        if quick_sample is not None:
+            return self.engine.run(job, self._sample_tasks(job.columns, quick_sample.rows))
+        tasks = self.tasks(job.columns, job.task_rows)
+        if not tasks:  # even an empty table has a task, so that an output has a file
+            tasks = [Task([], self.fields(job.columns))]
         return self.engine.run(job, tasks)
 
     def tasks(self, columns: Sequence[str], fewest_rows: int = 0) -> list[Task]:
-        """Runs of consecutive pieces, of about equal size: a whole number of waves of the cores."""
+        """Cut the table into runs of consecutive pieces, of about equal size.
+
+        A task reads up to about `LIMITS.task_cells` cells, or more if it needs them to reach
+        `fewest_rows` rows. The number of tasks is a multiple of the cores where that is possible,
+        so that no core idles during the last wave.
+        """
         pieces, cores = self.source.pieces, self.engine.cores
         sizes = np.array([piece.size for piece in pieces], float)
-        count = cores * int(np.ceil(sizes.sum() * len(columns) / LIMITS.task_cells / cores))
+        rows = sizes.sum()
+        waves = math.ceil(rows * len(columns) / LIMITS.task_cells / cores)
+        count = waves * cores
         if fewest_rows:
-            most = max(int(sizes.sum() // fewest_rows), 1)
-            count = min(count, most - most % cores or most)
-        owner = ((np.cumsum(sizes) - sizes / 2) / max(sizes.sum(), 1) * count).astype(int)
-        edges = [*np.flatnonzero(np.diff(owner, prepend=-1)).tolist(), len(pieces)]
-        return [Task(pieces[a:b], self.fields(columns)) for a, b in pairwise(edges)]
+            most = max(int(rows // fewest_rows), 1)
+            if most > cores:
+                most -= most % cores
+            count = min(count, most)
+        # Each piece goes to the task in whose share of the rows its middle row lies.
+        middles = np.cumsum(sizes) - sizes / 2
+        task_of_piece = (middles / max(rows, 1) * count).astype(int)
+        starts = np.flatnonzero(np.diff(task_of_piece, prepend=-1)).tolist()
+        bounds = pairwise([*starts, len(pieces)])
+        return [Task(pieces[start:end], self.fields(columns)) for start, end in bounds]
+
+    def _sample_tasks(self, columns: Sequence[str], rows: int) -> list[Task]:
+        """Make tasks that read about this many rows in all, from pieces across the table.
+
+        The pieces lie at even steps through the rows, so a large one counts as much as it should.
+        """
+        ends = np.cumsum([piece.size for piece in self.source.pieces])
+        steps = (np.arange(_QUICK_SAMPLE_PIECES) + 0.5) / _QUICK_SAMPLE_PIECES * ends[-1]
+        pieces = [self.source.pieces[i] for i in np.unique(np.searchsorted(ends, steps))]
+        rows_per_piece = math.ceil(rows / len(pieces))
+        count = min(self.engine.cores, len(pieces))
+        return [Task(pieces[i::count], self.fields(columns), rows_per_piece) for i in range(count)]
+
+
+class FilteredTable(PieceTable):
+    """The rows of a source that meet a condition, which the tasks apply by themselves.
+
+    Counting the rows also drops the pieces that have none, so later passes skip them.
+    """
+
+    def __init__(self, source: Source, engine: Engine, condition: Condition) -> None:
+        super().__init__(source, engine)
+        tested = self.fields(sorted(condition.columns))
+        self._pieces = [Filtered(piece, condition, tested, piece.size) for piece in source.pieces]
+        self._needs_count = source.rows is not None  # a CSV file is not read just to count it
+        self.source = replace(source, pieces=[*self._pieces], rows=None)
+
+    def count(self) -> int | None:
+        if self._needs_count:
+            sizes = apply_to_each(self.engine, Filtered.count, self._pieces) if self._pieces else []
+            kept: list[Piece] = [
+                replace(piece, size=size)
+                for piece, size in zip(self._pieces, sizes, strict=True)
+                if size
+            ]
+            self.source = replace(self.source, pieces=kept, rows=sum(sizes))
+            self._needs_count = False
+        return self.source.rows
+
+    def head(self, column: str) -> pa.Array:
+        self.count()
+        return super().head(column)
+
+    def run(
+        self, job: Pass[Batch, Any, Result], quick_sample: QuickSample | None = None
+    ) -> list[Result]:
+        if quick_sample:
+            self.count()
+        return super().run(job, quick_sample)
 
 
 def apply_to_each(
     engine: Engine, function: Callable[[Item], Result], items: Sequence[Item]
 ) -> list[Result]:
-    """A function of each of many small items, with one task for each core."""
-    size = max(-(-len(items) // engine.cores), 1)
-    chunks = [items[start : start + size] for start in range(0, len(items), size)]
-    return engine.run(Apply(function), chunks)[0]
+    """Apply a function to each of many small items, with one task for each core."""
+    size = max(math.ceil(len(items) / engine.cores), 1)
+    tasks = [items[start : start + size] for start in range(0, len(items), size)]
+    [values] = engine.run(Apply(function), tasks)
+    return values

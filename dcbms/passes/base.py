@@ -1,4 +1,14 @@
-"""The one kind of work that an engine runs."""
+"""The pass, which is the one kind of work that an engine runs.
+
+A pass is a map and a reduce by key, in three steps:
+
+1. `emit` turns the items of one task, usually batches of a table's rows, into keyed parts.
+2. `merge` joins two parts of one key. An engine may merge them in any order and grouping.
+3. `finish` turns a key's merged part into its result.
+
+In the scan, for example, a subset of the rows is a key, and its moments are the parts. The pass
+holds the statistics, and the engine decides only where each step runs.
+"""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -18,8 +28,8 @@ Result = TypeVar("Result")
 class Pass(ABC, Generic[Item, Part, Result]):
     """One read of the rows. Its items are batches, unless its tasks are not a table's.
 
-    Each task's items are turned into keyed parts. The parts of one key are brought together and
-    merged, and each key is then finished. All of it runs on executors, so a pass must pickle.
+    Any of its steps may run on an executor, so a pass must pickle. Its properties tell the engine
+    what it reads and how large its parts are.
     """
 
     @property
@@ -29,7 +39,7 @@ class Pass(ABC, Generic[Item, Part, Result]):
 
     @property
     def keys(self) -> int:
-        """Keys run from 0 to below this."""
+        """The number of keys, which run from 0."""
         return 1
 
     @property
@@ -49,20 +59,20 @@ class Pass(ABC, Generic[Item, Part, Result]):
 
     @property
     def result_bytes(self) -> int:
-        """About the size of all results together, where that can be large."""
+        """The rough size of all results together, or 0 if they are sure to be small."""
         return 0
 
     @abstractmethod
     def emit(self, task: int, items: Iterable[Item]) -> Iterator[tuple[int, Part]]:
-        """The keyed parts of one task. Tasks are numbered from 0 in the table's order."""
+        """Yield the keyed parts of one task. Tasks are numbered from 0 in the table's order."""
 
     @abstractmethod
     def merge(self, first: Part, second: Part) -> Part:
-        """Two parts of one key as one. It may change `first`."""
+        """Join two parts of one key into one. This may change `first`."""
 
     @abstractmethod
     def finish(self, key: int, merged: Part | None) -> Result:
-        """A key's result. `merged` is None if no task had a part for it."""
+        """Return a key's result. `merged` is None if no task had a part for it."""
 
 
 class Merger(Generic[Part, Result]):
@@ -73,16 +83,22 @@ class Merger(Generic[Part, Result]):
         self.parts: dict[int, Part] = {}
 
     def add(self, key: int, part: Part) -> None:
-        known = key in self.parts
-        self.parts[key] = self._job.merge(self.parts[key], part) if known else part
+        """Merge a part into those of its key that have come before."""
+        if key in self.parts:
+            part = self._job.merge(self.parts[key], part)
+        self.parts[key] = part
 
     def finish(self, key: int) -> Result:
+        """Return a key's result, and let go of its merged part."""
         return self._job.finish(key, self.parts.pop(key, None))
 
 
 @dataclass(frozen=True)
 class Apply(Pass[Item, dict[int, list[Result]], list[Result]]):
-    """A function of each item. The one result lists the function's values in the items' order."""
+    """A pass that applies a function to each item.
+
+    A part holds the function's values by task, so the one result can list them in the items' order.
+    """
 
     function: Callable[[Item], Result]
     light = True
@@ -98,7 +114,9 @@ class Apply(Pass[Item, dict[int, list[Result]], list[Result]]):
         return first | second
 
     def finish(self, key: int, merged: dict[int, list[Result]] | None) -> list[Result]:
-        return [value for _, values in sorted((merged or {}).items()) for value in values]
+        if merged is None:
+            return []
+        return [value for task in sorted(merged) for value in merged[task]]
 
 
 class NewColumns(Protocol):
@@ -106,26 +124,26 @@ class NewColumns(Protocol):
 
     @property
     def columns(self) -> Sequence[str]:
-        """The table's columns that they are made from."""
+        """The table's columns from which the new ones are made."""
 
     @property
     def fields(self) -> pa.Schema:
-        """Their names and types."""
+        """The names and types of the new columns."""
 
     def compute(self, data: pa.RecordBatch, counts: Counter[str]) -> list[pa.Array]:
-        """Their values for a batch. Whatever must be reported is added to `counts`."""
+        """Compute the new columns for a batch, and add whatever must be reported to `counts`."""
 
 
 @dataclass(frozen=True)
 class CountNew(Pass[Batch, Counter[str], Counter[str]]):
-    """The counts that working out some new columns gives, without the columns."""
+    """A pass that works out some new columns only for their counts, and keeps no values."""
 
     new: NewColumns
     light = True
 
     @property
     def columns(self) -> Sequence[str]:
-        """With no inputs, the table must have the new columns already."""
+        """The inputs. If there are none, it reads a new column, which the table must have."""
         return self.new.columns or self.new.fields.names[:1]
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, Counter[str]]]:

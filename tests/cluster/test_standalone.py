@@ -37,13 +37,13 @@ import sys
 from dcbms.cli import main
 from dcbms.engine.spark import tasks
 
-emit = tasks.emit
+emit = tasks.emit_parts
 
 def sabotaged(job, *task):
     exec({code!r}, {{"folder": {folder!r}}})
     return emit(job, *task)
 
-tasks.emit = sabotaged
+tasks.emit_parts = sabotaged
 sys.exit(main(["fit", *sys.argv[1:]]))
 """
 

@@ -9,8 +9,8 @@ import pytest
 from helpers import TRUE, assert_same_fit, free_port, shops, simulated, write_parts
 
 import dcbms
-from dcbms.engine.spark import chunks
 from dcbms.engine.spark import session as sessions
+from dcbms.engine.spark.connect import partition_labels
 from dcbms.passes.base import Pass
 from dcbms.workflow.inputs.workspace import Workspace
 
@@ -32,7 +32,7 @@ def elsewhere(connect, monkeypatch):
 
         return call
 
-    monkeypatch.setattr("dcbms.engine.spark.cluster_files.ClusterFiles._sees", lambda *_: False)
+    monkeypatch.setattr("dcbms.engine.spark.storage.ClusterFiles._sees", lambda *_: False)
     monkeypatch.setattr(ArrowStorage, "_resolve", guarded(ArrowStorage._resolve))
     monkeypatch.setattr(ArrowStorage, "tail", guarded(ArrowStorage.tail))
 
@@ -143,7 +143,7 @@ def test_tables_and_queries_but_no_commands(connect, folder):
 
 
 def test_labels_reach_every_partition(spark):
-    labels = chunks.partition_labels(37)
+    labels = partition_labels(37)
     hashes = spark.range(1).selectExpr(*(f"pmod(hash({label}), 37)" for label in labels))
     assert list(hashes.first()) == list(range(37))
 

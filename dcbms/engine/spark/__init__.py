@@ -1,1 +1,1 @@
-"""Passes on Spark, and everything else that needs a session."""
+"""The engines that run passes on Spark, and everything else that needs a session."""

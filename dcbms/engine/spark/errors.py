@@ -1,19 +1,30 @@
-"""Spark's errors, as messages that a user can act on."""
+"""Spark's errors, as messages that a user can act on.
+
+Spark wraps every failure in pages of Python and Java stack traces. `spark_errors` finds the cause
+in them and raises it as a `DcbmsError` of one line, with advice where the cause is a common one.
+A failure of dcbms's own code is a bug, and keeps its traceback.
+
+PySpark is imported only within functions, since this module also serves jobs that never start it.
+"""
 
 import logging
 import re
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING
 
-from py4j.protocol import Py4JError, Py4JJavaError
-from pyspark.errors import PySparkException
-
-from dcbms.engine.spark import tasks as on_executor
-from dcbms.engine.spark.session import first_line, hide_pandas_warning
 from dcbms.errors import DcbmsError
 from dcbms.io.storage import redacted
 
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+PANDAS_WARNING = "PySpark does not yet fully support pandas"  # in parts that dcbms does not use
+
+_USER_ERROR_MARK = "dcbms-error:"
+_OWN_CODE = r'File "[^"]*dcbms[^"]*[/\\](engine|passes|terms|io|stats)[/\\]'
 _CHANGED = "The table changed while it was being read, so run the job again"
 _KILLED = "That is most often a lack of memory: allow 1 GB of overhead for each core"
 _AGAIN = "The session has ended, so start a new one and run the job again"
@@ -38,16 +49,43 @@ _ADVICE = {
     r"INVALID_HANDLE\.SESSION_\w+|NO_ACTIVE_SESSION": _AGAIN,
 }
 
-LOST_CONNECTION = Py4JError, ConnectionError
-"""What a call to a JVM that has gone raises."""
+
+def hide_pandas_warning() -> None:
+    """Hide PySpark's warning that it does not support this version of pandas."""
+    warnings.filterwarnings("ignore", message=PANDAS_WARNING)
+
+
+def first_line(error: BaseException) -> str:
+    """Return the first line of an error's message, without the name of a Java class before it."""
+    java = getattr(error, "java_exception", None)
+    text = str(error if java is None else java.toString()).strip()
+    line = text.splitlines()[0] if text else repr(error)
+    return re.sub(r"^([\w$]+\.)+[\w$]+: ", "", line)
+
+
+def encode_user_error(error: DcbmsError) -> RuntimeError:
+    """Wrap a user's error in a task, so that the driver can recover its exact message.
+
+    The driver gets only the text of a traceback, so the message goes after a mark, in hexadecimal.
+    """
+    return RuntimeError(_USER_ERROR_MARK + str(error).encode(errors="replace").hex())
+
+
+def analyse_frame(frame: "DataFrame") -> "DataFrame":
+    """Raise a frame's errors at once, and return it. Spark Connect would wait until it is used."""
+    _ = frame.select("*").schema  # a filtered frame only repeats its parent's schema
+    return frame
 
 
 @contextmanager
 def unlogged_queries() -> Iterator[None]:
-    """PySpark 4 logs a query's error as a page of JSON, even one that is caught and explained."""
+    """Keep this thread's failed queries out of the log.
+
+    PySpark 4 logs a query's error as a page of JSON, even one that is caught and explained.
+    """
     thread = threading.get_ident()
 
-    def from_others(record: logging.LogRecord) -> bool:
+    def is_from_another_thread(record: logging.LogRecord) -> bool:
         return record.thread != thread
 
     with ExitStack() as stack:
@@ -55,50 +93,59 @@ def unlogged_queries() -> Iterator[None]:
             from pyspark.logger import PySparkLogger
 
             for name in "SQLQueryContextLogger", "DataFrameQueryContextLogger":
-                PySparkLogger.getLogger(name).addFilter(from_others)
-                stack.callback(PySparkLogger.getLogger(name).removeFilter, from_others)
+                logger = PySparkLogger.getLogger(name)
+                logger.addFilter(is_from_another_thread)
+                stack.callback(logger.removeFilter, is_from_another_thread)
         yield
 
 
 @contextmanager
 def spark_errors() -> Iterator[None]:
-    """Bring out the errors that a user can mend from the stack traces that Spark wraps them in."""
+    """Turn the errors of Spark that a user can mend into a `DcbmsError`."""
     hide_pandas_warning()
+    from py4j.protocol import Py4JError, Py4JJavaError
+    from pyspark.errors import PySparkException
+
     try:
         with unlogged_queries():
             yield
     except (Py4JJavaError, PySparkException) as error:
-        if (message := _explained(error)) is None:
+        try:
+            message = _explain_error(error)
+        except (Py4JError, ConnectionError) as lost:  # an error's text is fetched from the JVM
+            message = _describe_lost_connection(lost)
+        if message is None:
             raise
         raise DcbmsError(message) from error
     except Exception as error:
         # A Py4JError with a trace is a call that Java does not know: a bug.
-        by_py4j = isinstance(error, LOST_CONNECTION) and "Trace:" not in str(error)
-        if not by_py4j and not re.search(_UNREACHABLE, f"{error} {error.__cause__}"):
-            raise
-        raise DcbmsError(_lost(error)) from error
+        jvm_is_gone = isinstance(error, Py4JError | ConnectionError) and "Trace:" not in str(error)
+        if jvm_is_gone or re.search(_UNREACHABLE, f"{error} {error.__cause__}"):
+            raise DcbmsError(_describe_lost_connection(error)) from error
+        raise
 
 
-def _explained(error: Exception) -> str | None:
-    """One line, or None if dcbms's own code failed in a task, which is a bug."""
-    try:
-        text = str(error)
-    except LOST_CONNECTION as lost:  # the text of an error is fetched from the JVM
-        return _lost(lost)
-    if found := re.search(on_executor.ERROR_MARK + "([0-9a-f]+)", text):
-        return bytes.fromhex(found[1]).decode()
-    if re.search(_UNREACHABLE, text.partition("\n\n")[0]):
-        return _lost(error)
+def _explain_error(error: Exception) -> str | None:
+    """Return one line, or None if dcbms's own code failed in a task, which is a bug."""
+    text = str(error)
+    user_error = re.search(_USER_ERROR_MARK + "([0-9a-f]+)", text)
+    if user_error:
+        return bytes.fromhex(user_error[1]).decode()
+    first_paragraph = text.partition("\n\n")[0]
+    if re.search(_UNREACHABLE, first_paragraph):
+        return _describe_lost_connection(error)
     for pattern, advice in _ADVICE.items():
-        if found := re.search(pattern, text):
-            return redacted(f"Spark failed: {found[0].rstrip('.')}. {advice}.")
-    if re.search(r'File "[^"]*dcbms[^"]*[/\\](engine|passes|terms|io|stats)[/\\]', text):
+        cause = re.search(pattern, text)
+        if cause:
+            return redacted(f"Spark failed: {cause[0].rstrip('.')}. {advice}.")
+    if re.search(_OWN_CODE, text):
         return None
-    coded = re.search(r"\[[A-Z_.]{8,}\] [^\n]*", text)
-    return redacted(f"Spark failed: {coded[0] if coded else first_line(error)}")
+    with_error_class = re.search(r"\[[A-Z_.]{8,}\] [^\n]*", text)  # such as [PATH_NOT_FOUND]
+    summary = with_error_class[0] if with_error_class else first_line(error)
+    return redacted(f"Spark failed: {summary}")
 
 
-def _lost(error: Exception) -> str:
+def _describe_lost_connection(error: Exception) -> str:
     return redacted(
         f"The connection to Spark was lost ({first_line(error).rstrip('.')}). Check that Spark is"
         " running and has enough memory, and run the job again."

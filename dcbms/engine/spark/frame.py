@@ -1,67 +1,97 @@
-"""Spark's reader: any DataFrame, brought to Python as Arrow batches by `mapInArrow`."""
+"""Bringing the rows of any DataFrame to Python: to run a pass on them, or to add columns to them.
+
+`FrameTable` runs a pass on Arrow batches from `mapInArrow`. Rows are assigned to subsets by their
+place, which is their file and their position in it. Where Spark can tell the place, the subsets are
+those that every other reader makes. Elsewhere a row's partition stands for its file.
+
+`with_columns` adds columns, such as predictions, through a pandas UDF. The DataFrame stays lazy,
+and only the columns that the new ones need go through Python.
+"""
 
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
-from urllib.parse import unquote
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark.accumulators import Accumulator, AccumulatorParam
 from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as sql
 from pyspark.sql import types as sql_types
-from pyspark.sql.pandas.types import to_arrow_type
+from pyspark.sql.pandas.functions import pandas_udf
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
 from dcbms.engine.base import QuickSample, Table
-from dcbms.engine.spark.base import SparkEngine
-from dcbms.engine.spark.errors import spark_errors, unlogged_queries
+from dcbms.engine.spark.base import SparkEngine, as_uri, decode_path, plan_nodes, spark_path
+from dcbms.engine.spark.errors import analyse_frame, spark_errors, unlogged_queries
+from dcbms.engine.spark.session import is_connect
+from dcbms.engine.spark.tasks import in_task
 from dcbms.io.source import ELEMENT_NAMES, Batch, FileRecord, with_problem
 from dcbms.io.storage import common_folder
 from dcbms.notices import Notice
-from dcbms.passes.base import Pass, Result
+from dcbms.passes.base import CountNew, NewColumns, Pass, Result
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FILE, ROW = "__dcbms_file", "__dcbms_row"
-"""Columns that hold a row's place, where the DataFrame's maker knows it."""
+"""The columns that hold a row's place, where the DataFrame's maker knows it."""
+
+_RESULT = "__dcbms_result"
+
+CountListener = Callable[[Counter[str]], None]
+
+analysed = analyse_frame  # SHIM
+bare_path = decode_path  # SHIM
 
 
 def column(name: str) -> Column:
-    """The column of exactly this name, whatever dots or backticks it holds."""
+    """Return the column of exactly this name, whatever dots or backticks it holds."""
     return sql.col("`" + name.replace("`", "``") + "`")
 
 
-def is_ml_vector(field: sql_types.StructField) -> bool:
+def _is_ml_vector(field: sql_types.StructField) -> bool:
     return type(field.dataType).__name__ == "VectorUDT"
 
 
-def arrow_schema(engine: SparkEngine, frame: DataFrame) -> pa.Schema:
-    fields, times = {}, Counter(name.lower() for name in frame.columns)
-    sensitive = engine.setting("spark.sql.caseSensitive", "false").lower() == "true"
+def _arrow_schema(engine: SparkEngine, frame: DataFrame) -> pa.Schema:
+    """Return a frame's columns as Arrow's fields. A name that Spark finds ambiguous is marked."""
+    occurrences = Counter(name.lower() for name in frame.columns)
+    case_sensitive = engine.setting("spark.sql.caseSensitive", "false").lower() == "true"
+    fields = {}
     for field in frame.schema:
-        if field.name in (FILE, ROW):
+        name = field.name
+        if name in (FILE, ROW):
             continue
-        if field.name in fields or (times[field.name.lower()] > 1 and not sensitive):
-            fields[field.name] = with_problem(
-                field.name, "the DataFrame has two columns of this name"
-            )
-        elif is_ml_vector(field):
-            kinds = field.metadata.get("ml_attr", {}).get("attrs", {}).values()
-            names = {str(a["idx"]): a["name"] for kind in kinds for a in kind if "name" in a}
-            metadata = {ELEMENT_NAMES: json.dumps(names)}
-            fields[field.name] = pa.field(field.name, pa.list_(pa.float64()), metadata=metadata)
+        if name in fields or (occurrences[name.lower()] > 1 and not case_sensitive):
+            fields[name] = with_problem(name, "the DataFrame has two columns of this name")
+        elif _is_ml_vector(field):
+            metadata = {ELEMENT_NAMES: json.dumps(_element_names(field))}
+            fields[name] = pa.field(name, pa.list_(pa.float64()), metadata=metadata)
         else:
-            fields[field.name] = pa.field(field.name, _arrow_type(field.dataType))
+            fields[name] = pa.field(name, _arrow_type(field.dataType))
     return pa.schema(fields.values())
 
 
+def _element_names(vector: sql_types.StructField) -> dict[str, str]:
+    """Return the names that Spark ML has recorded for a vector's elements, by their index."""
+    names = {}
+    for attributes in vector.metadata.get("ml_attr", {}).get("attrs", {}).values():
+        for attribute in attributes:
+            if "name" in attribute:
+                names[str(attribute["idx"])] = attribute["name"]
+    return names
+
+
 def _arrow_type(kind: sql_types.DataType) -> pa.DataType:
-    """Binary stands for every type that cannot be a feature."""
+    """Return Arrow's type for Spark's. Binary stands for every type that cannot be a feature."""
     if isinstance(kind, sql_types.TimestampType):
         return pa.timestamp("us", "UTC")
     if isinstance(kind, sql_types.YearMonthIntervalType):
@@ -74,90 +104,80 @@ def _arrow_type(kind: sql_types.DataType) -> pa.DataType:
     return pa.binary()
 
 
-def transferable(frame: DataFrame, name: str) -> Column:
-    """A column in a form that Arrow carries. Years and months are months, as in Parquet."""
+def _cast_for_arrow(frame: DataFrame, name: str) -> Column:
+    """Return a column in a form that Arrow carries. Years and months are months, as in Parquet."""
     field = frame.schema[name]
     if isinstance(field.dataType, sql_types.YearMonthIntervalType):
         return column(name).cast("interval month").cast("int")
-    if not is_ml_vector(field):
+    if not _is_ml_vector(field):
         return column(name)
     from pyspark.ml.functions import vector_to_array
 
     return sql.when(column(name).isNotNull(), vector_to_array(column(name)))
 
 
-def with_place(engine: SparkEngine, frame: DataFrame) -> DataFrame:
-    """With each row's file and position, where Spark reads it straight from Parquet."""
-    if FILE in frame.columns or frame.isStreaming or not _reads_parquet_only(engine.plan(frame)):
-        return frame
-    return placed(frame)
-
-
-def placed(frame: DataFrame) -> DataFrame:
-    """With FILE and ROW from a reader of Parquet, unless the service hides `_metadata`."""
+def add_place(frame: DataFrame) -> DataFrame:
+    """Add FILE and ROW to a frame that reads Parquet, unless the service hides `_metadata`."""
     with suppress(Exception), unlogged_queries():
         place = {FILE: sql.col("_metadata.file_path"), ROW: sql.col("_metadata.row_index")}
-        return analysed(frame.withColumns(place))
-    return frame
-
-
-def analysed(frame: DataFrame) -> DataFrame:
-    """Spark Connect finds the errors of a frame only when it is used. This raises them now."""
-    _ = frame.select("*").schema  # a filtered frame only repeats its parent's schema
+        return analyse_frame(frame.withColumns(place))
     return frame
 
 
 def _reads_parquet_only(plan: str) -> bool:
-    """Asking a cached frame for its files would bypass the cache, and a join repeats places."""
-    nodes = re.findall(r"^[ :+-]*(\w+)", plan, re.MULTILINE)
+    """Return whether a plan only chooses rows and columns of Parquet files.
+
+    Asking a cached frame for its files would bypass the cache, and a join repeats places.
+    """
+    nodes = plan_nodes(plan)
     return (
         "Relation" in nodes
-        and set(nodes) <= {"Project", "Filter", "SubqueryAlias", "Relation"}
+        and nodes <= {"Project", "Filter", "SubqueryAlias", "Relation"}
         and "parquet" in plan.lower()
     )
 
 
 @dataclass(frozen=True)
 class _Unpacker:
-    """Turns a partition's Arrow batches into batches that know their place."""
+    """A function that turns a partition's Arrow batches into batches that know their place.
+
+    The incoming columns are those of `names`, and then FILE and ROW if the frame has them.
+    """
 
     names: list[str]
     root: str  # the part of a file's path that is above the table
 
     def __call__(self, task: int, incoming: Iterable[pa.RecordBatch]) -> Iterator[Batch]:
-        names = self.names
-        position, count = 0, len(names)
-        for raw in filter(len, incoming):
-            data = pa.RecordBatch.from_arrays(raw.columns[:count], names)
-            if raw.num_columns == count:
-                name = f"partition {task}"
-                yield Batch(data, name, np.arange(position, position + len(data)))
-                position += len(data)
+        width = len(self.names)
+        position = 0
+        for raw in incoming:
+            if not len(raw):
                 continue
-            runs, rows, start = (
-                pc.run_end_encode(raw.column(count)),
-                raw.column(count + 1).to_numpy(),
-                0,
-            )
-            for path, end in zip(runs.values.to_pylist(), runs.run_ends.to_pylist(), strict=True):
-                yield Batch(data.slice(start, end - start), self._name(path), rows[start:end])
-                start = end
+            data = pa.RecordBatch.from_arrays(raw.columns[:width], self.names)
+            if raw.num_columns == width:
+                yield Batch(data, f"partition {task}", np.arange(position, position + len(data)))
+                position += len(data)
+            else:
+                paths, positions = raw.columns[width:]
+                yield from self._split_by_file(data, paths, positions.to_numpy())
 
-    def _name(self, path: str) -> str:
-        return bare_path(path).removeprefix(self.root) if self.root else path
-
-
-def _place_in_partition() -> Column:
-    return sql.monotonically_increasing_id().bitwiseAND(2**33 - 1)
-
-
-def bare_path(uri: str) -> str:
-    """The path within one of the URIs that Spark reports."""
-    return unquote(re.sub(r"^[\w+.-]+:(//[^/]*)?", "", uri))
+    def _split_by_file(
+        self, data: pa.RecordBatch, paths: pa.Array, positions: Any
+    ) -> Iterator[Batch]:
+        runs = pc.run_end_encode(paths)
+        start = 0
+        for path, end in zip(runs.values.to_pylist(), runs.run_ends.to_pylist(), strict=True):
+            name = decode_path(path).removeprefix(self.root) if self.root else path
+            yield Batch(data.slice(start, end - start), name, positions[start:end])
+            start = end
 
 
 class FrameTable(Table):
-    """`root` is cut from the files' paths to name them; empty if FILE holds their names already."""
+    """A table whose rows Spark's own reader brings to the tasks.
+
+    `root` is cut from the files' paths to name them. It is empty if FILE holds their names already,
+    and None if it is to be found from the paths.
+    """
 
     reader = "mapInArrow"
     engine: SparkEngine
@@ -172,79 +192,228 @@ class FrameTable(Table):
         files: Sequence[FileRecord] = (),
         notes: Sequence[Notice] = (),
     ) -> None:
-        self.engine, self.files, self.notes = engine, list(files), list(notes)
+        self.frame = frame
+        self.engine = engine
+        self.files = list(files)
+        self.notes = list(notes)
         with spark_errors():
-            self.frame = frame
-            self.schema = arrow_schema(engine, frame) if schema is None else schema
+            self.schema = _arrow_schema(engine, frame) if schema is None else schema
         self._given_root = root
         self._rows: int | None = None
-        self._lengths: dict[str, int] = {}
+        self._widths: dict[str, int] = {}
 
     @cached_property
-    def _placed(self) -> DataFrame:
+    def _frame_with_place(self) -> DataFrame:
+        """The frame, with FILE and ROW added where Spark reads it straight from Parquet."""
+        frame = self.frame
         with spark_errors():
-            return with_place(self.engine, self.frame)
+            if FILE in frame.columns or frame.isStreaming:
+                return frame
+            return add_place(frame) if _reads_parquet_only(self.engine.plan(frame)) else frame
 
     @cached_property
     def _root(self) -> str:
-        if self._given_root is not None or not self.knows_files:
-            return self._given_root or ""
-        folder = common_folder(map(bare_path, self.engine.input_files(self.frame)))
+        if self._given_root is not None:
+            return self._given_root
+        if not self.knows_files:
+            return ""
+        folder = common_folder(map(decode_path, self.engine.input_files(self.frame)))
         return re.sub(r"([^/]*=[^/]*/)*$", "", folder) or "/"  # above the partition folders too
 
     @property
     def knows_files(self) -> bool:
-        return FILE in self._placed.columns
+        return FILE in self._frame_with_place.columns
 
-    def having(self, columns: Sequence[str]) -> DataFrame:
-        """The rows, with at least these columns, and with their place where that is known."""
-        return self._placed
+    def frame_with(self, columns: Sequence[str]) -> DataFrame:
+        """Return the rows with at least these columns, and with their place where that is known."""
+        return self._frame_with_place
 
     def count(self) -> int:
         if self._rows is None:
-            with self.engine.watched():
-                self._rows = self.having([]).count()
+            with self.engine.track_jobs():
+                self._rows = self.frame_with([]).count()
         return self._rows
 
     def head(self, name: str) -> pa.Array:
         with spark_errors():
-            frame = self.having([name])
-            values = frame.select(transferable(frame, name).alias("v")).dropna().limit(20)
-            vector = is_ml_vector(frame.schema[name])
-            kind = pa.list_(pa.float64()) if vector else self.schema.field(name).type
-            found = [row[0] for row in self.engine.rows(values)]
-        return pa.array([v.asDict() if isinstance(v, Row) else v for v in found], kind)
+            frame = self.frame_with([name])
+            first = frame.select(_cast_for_arrow(frame, name).alias("v")).dropna().limit(20)
+            is_vector = _is_ml_vector(frame.schema[name])
+            kind = pa.list_(pa.float64()) if is_vector else self.schema.field(name).type
+            rows = self.engine.rows(first)
+        values = [value.asDict() if isinstance(value, Row) else value for (value,) in rows]
+        return pa.array(values, kind)
 
     def run(
         self, job: Pass[Batch, Any, Result], quick_sample: QuickSample | None = None
     ) -> list[Result]:
         with spark_errors():
-            frame = self.having(job.columns)
-            frame = frame if quick_sample is None else self._sampled(frame, quick_sample)
+            frame = self.frame_with(job.columns)
+            if quick_sample is not None:
+                frame = self._sample_rows(frame, quick_sample)
             # mapInArrow looks its columns up by unquoted name, so they get plain ones.
-            chosen = [transferable(frame, n).alias(f"c{i}") for i, n in enumerate(job.columns)]
-            place: list[Any] = [FILE, ROW] if self.knows_files else []
-            if job.task_rows:  # fewer tasks must still deal each row as its own partition would
-                partition = sql.concat(sql.lit("partition "), sql.spark_partition_id())
-                place = place or [partition.alias(FILE), _place_in_partition().alias(ROW)]
-            selected = frame.select(*chosen, *place)
+            columns: list[Column | str] = [
+                _cast_for_arrow(frame, name).alias(f"c{index}")
+                for index, name in enumerate(job.columns)
+            ]
+            if self.knows_files:
+                columns += [FILE, ROW]
+            elif job.task_rows:  # fewer tasks must still assign each row as its partition would
+                columns += _place_in_partition()
+            frame = frame.select(*columns)
             if job.task_rows:
-                selected = selected.coalesce(max(self.count() // job.task_rows, 1))
+                frame = frame.coalesce(max(self.count() // job.task_rows, 1))
         unpack = _Unpacker(list(job.columns), self._root)
-        return self.engine.run_frame(job, selected, unpack, self._width(job.columns))
+        return self.engine.run_frame(job, frame, unpack, self._width(job.columns))
 
-    def _sampled(self, frame: DataFrame, quick_sample: QuickSample) -> DataFrame:
+    def _sample_rows(self, frame: DataFrame, quick_sample: QuickSample) -> DataFrame:
         share = min(quick_sample.rows / self.count(), 1.0)
-        if share < 1 and (heads := self.engine.heads(frame, quick_sample.rows)) is not None:
-            return heads
+        if share < 1:
+            heads = self.engine.heads(frame, quick_sample.rows)
+            if heads is not None:
+                return heads
         if not self.knows_files:
             return frame.sample(share, quick_sample.seed)
         # Unlike `sample`, this gives the same rows however the files are split.
-        return frame.where(sql.abs(sql.hash(ROW, sql.lit(quick_sample.seed)) / 2**31) < share)
+        uniform = sql.abs(sql.hash(ROW, sql.lit(quick_sample.seed)) / 2**31)
+        return frame.where(uniform < share)
 
     def _width(self, columns: Sequence[str]) -> int:
-        """The numbers in a row of these columns, which counts each element of a vector."""
-        for name in set(columns) - self._lengths.keys():
-            vector = pa.types.is_list(self.schema.field(name).type)
-            self._lengths[name] = max(map(len, self.head(name)), default=1) if vector else 1
-        return sum(self._lengths[name] for name in columns)
+        """Count the numbers in a row of these columns, including each element of a vector."""
+        for name in set(columns) - self._widths.keys():
+            is_vector = pa.types.is_list(self.schema.field(name).type)
+            self._widths[name] = max(map(len, self.head(name)), default=1) if is_vector else 1
+        return sum(self._widths[name] for name in columns)
+
+
+def _place_in_partition() -> list[Column]:
+    """Return FILE and ROW as `_Unpacker` would make them from a row's present partition."""
+    partition = sql.concat(sql.lit("partition "), sql.spark_partition_id())
+    position = sql.monotonically_increasing_id().bitwiseAND(2**33 - 1)  # the id's lower 33 bits
+    return [partition.alias(FILE), position.alias(ROW)]
+
+
+def with_columns(
+    engine: SparkEngine, frame: DataFrame, new: NewColumns, listener: CountListener | None = None
+) -> DataFrame:
+    """Add new columns to a lazy frame. Spark Connect has no way to tell `listener` their counts."""
+    return _add_columns(engine, frame, new, _make_accumulator(engine, listener))
+
+
+def write_frame(
+    engine: SparkEngine, frame: DataFrame, new: NewColumns, folder: str
+) -> Counter[str]:
+    """Write the frame with its new columns as Parquet, and return their counts."""
+    counts = _make_accumulator(engine, None)
+    with engine.track_jobs():
+        _add_columns(engine, frame, new, counts).write.parquet(as_uri(folder))
+        if counts is not None:
+            return counts.value
+        written = engine.session.read.parquet(spark_path(folder))
+    # Without accumulators, the rows that were written are read again, which cannot miscount.
+    [recounted] = FrameTable(written, engine).run(CountNew(new))
+    return recounted
+
+
+class _CounterSum(AccumulatorParam[Counter[str]]):
+    """The rule by which Spark adds up the tasks' counts.
+
+    A lazy DataFrame has counts only once it is computed, so a listener hears them as tasks report.
+    """
+
+    def __init__(self, listener: CountListener | None) -> None:
+        self.listener = listener
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _CounterSum, (None,)  # executors only count
+
+    def zero(self, value: Counter[str]) -> Counter[str]:
+        return Counter()
+
+    def addInPlace(self, value1: Counter[str], value2: Counter[str]) -> Counter[str]:  # noqa: N802
+        value1.update(value2)
+        if self.listener:
+            self.listener(value1)
+        return value1
+
+
+def _make_accumulator(
+    engine: SparkEngine, listener: CountListener | None
+) -> "Accumulator[Counter[str]] | None":
+    if is_connect(engine.session):
+        return None
+    return engine.session.sparkContext.accumulator(Counter[str](), _CounterSum(listener))
+
+
+def _add_columns(
+    engine: SparkEngine,
+    frame: DataFrame,
+    new: NewColumns,
+    counts: "Accumulator[Counter[str]] | None",
+) -> DataFrame:
+    import pandas as pd  # PySpark reads the kind of a UDF from its annotations
+
+    with spark_errors():
+        schema = _arrow_schema(engine, frame)
+        shared = engine.share(new)
+        fields = [schema.field(name) for name in new.columns]
+        inputs = [part for field in fields for part in _encode_for_pandas(frame, field)]
+        if not inputs:  # a UDF needs an argument, by which it counts the rows
+            inputs = [sql.lit(0)]
+
+        def compute(*columns: pd.Series) -> pd.DataFrame:
+            with in_task():
+                found: Counter[str] = Counter()
+                values = shared.value.compute(_decode_from_pandas(columns, fields), found)
+                if counts is not None:
+                    counts.add(found)
+                batch = pa.record_batch(values, schema=shared.value.fields)
+                return batch.to_pandas()  # type: ignore[no-any-return]
+
+        function: Any = pandas_udf(compute, from_arrow_schema(new.fields))  # type: ignore[call-overload]
+        frame = frame.withColumn(_RESULT, function(*inputs))
+        added = {name: sql.col(_RESULT).getField(name) for name in new.fields.names}
+        return analyse_frame(frame.withColumns(added).drop(_RESULT))
+
+
+def _travels_as_integer(kind: pa.DataType) -> bool:
+    """pandas would round large integers beside a null, shift instants, and refuse far dates."""
+    return bool(kind == pa.int64() or pa.types.is_timestamp(kind) or pa.types.is_date(kind))
+
+
+def _encode_for_pandas(frame: DataFrame, field: pa.Field) -> list[Column]:
+    """Return a column in a form that pandas keeps: as it is, or as integers and a mask of nulls."""
+    values = _cast_for_arrow(frame, field.name)
+    if not _travels_as_integer(field.type):
+        return [values]
+    integers = values
+    if pa.types.is_date(field.type):
+        integers = sql.unix_date(values)
+    elif pa.types.is_timestamp(field.type) and field.type.tz:
+        integers = sql.unix_micros(values)
+    elif pa.types.is_timestamp(field.type):  # from its parts, which no time zone can shift
+        days = sql.unix_date(values.cast("date")).cast("long")
+        minutes = (days * 24 + sql.hour(values)) * 60 + sql.minute(values)
+        seconds = sql.date_part(sql.lit("second"), values)
+        integers = minutes * 60_000_000 + (seconds * 1_000_000).cast("long")
+    return [sql.coalesce(integers, sql.lit(0)), values.isNull()]
+
+
+def _decode_from_pandas(
+    columns: Sequence["pd.Series[Any]"], fields: Sequence[pa.Field]
+) -> pa.RecordBatch:
+    """Make a batch of these fields from the columns that `_encode_for_pandas` gave for them."""
+    remaining = iter(columns)
+    arrays = []
+    for field in fields:
+        values = next(remaining)
+        if _travels_as_integer(field.type):
+            is_null = next(remaining).to_numpy(bool)
+            arrays.append(pa.array(values.to_numpy(), mask=is_null).cast(field.type))
+        else:
+            arrays.append(pa.array(values, from_pandas=True))
+    if arrays:
+        table = pa.table(arrays, [field.name for field in fields])
+    else:
+        table = pa.table([pa.nulls(len(columns[0]))], [_RESULT])
+    return table.combine_chunks().to_batches()[0]

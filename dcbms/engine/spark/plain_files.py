@@ -1,7 +1,8 @@
-"""Whether a DataFrame of a classic session is provably only some columns and rows of Parquet files.
+"""Proving that a classic session's DataFrame is only some columns and rows of Parquet files.
 
-This reads Spark's query plans through the JVM. Anything that it does not know is a doubt, and a
-DataFrame in doubt is left to Spark's reader.
+dcbms's own reader can then take those files, and spare the transfer from the JVM. The proof reads
+Spark's query plans through the JVM. Anything that it does not know is a doubt, and a DataFrame in
+doubt is left to Spark's reader.
 """
 
 import json
@@ -16,12 +17,10 @@ from pyspark.sql.types import StringType, StructType
 
 from dcbms.engine.spark.base import SparkEngine
 
-_CATALYST, _SOURCES = (
-    "org.apache.spark.sql.catalyst.",
-    "org.apache.spark.sql.execution.datasources.",
-)
-_OPTIONS = {"path", "paths", "mergeschema"}
-_EXTENSIONS = {  # others may enforce access control
+_LOGICAL_PLANS = "org.apache.spark.sql.catalyst.plans.logical."
+_SOURCES = "org.apache.spark.sql.execution.datasources."
+_HARMLESS_OPTIONS = {"path", "paths", "mergeschema"}
+_HARMLESS_EXTENSIONS = {  # others may enforce access control
     "",
     "io.delta.sql.DeltaSparkSessionExtension",
     "org.apache.iceberg.spark.extensions.IcebergSparkSessionExtensions",
@@ -36,7 +35,7 @@ _MUST_BE_OFF = (
 
 @dataclass(frozen=True)
 class PlainFiles:
-    """What such a DataFrame reads."""
+    """The Parquet files that a DataFrame reads, and the condition that it puts on their rows."""
 
     roots: list[str]  # the URIs that it was made from
     files: list[str]  # the URIs of the files that Spark would read
@@ -47,80 +46,93 @@ class PlainFiles:
 
 
 class _InDoubtError(Exception):
-    pass
+    """A plan holds something that may change the rows."""
 
 
-def plain_files(engine: SparkEngine, frame: DataFrame) -> PlainFiles | None:
-    """None if there is any doubt."""
+def find_plain_files(engine: SparkEngine, frame: DataFrame) -> PlainFiles | None:
+    """Return what a DataFrame reads, or None if there is any doubt that it reads only that."""
     extensions = {name.strip() for name in engine.setting("spark.sql.extensions", "").split(",")}
-    if extensions - _EXTENSIONS or any(engine.setting(k, "false") != "false" for k in _MUST_BE_OFF):
+    if not extensions <= _HARMLESS_EXTENSIONS:
+        return None
+    if any(engine.setting(key, "false") != "false" for key in _MUST_BE_OFF):
         return None
     try:
-        return _plain_files(engine, frame)
+        return _read_plans(engine, frame)
     except (_InDoubtError, Py4JError, PySparkException, TypeError):  # or Spark is built otherwise
         return None
 
 
-def _plain_files(engine: SparkEngine, frame: DataFrame) -> PlainFiles:
+plain_files = find_plain_files  # SHIM
+
+
+def _read_plans(engine: SparkEngine, frame: DataFrame) -> PlainFiles:
     execution = frame._jdf.queryExecution()
-    *_, leaf = _steps(execution.withCachedData())  # in which views and caches still show
+    *_, leaf = _list_nodes(execution.withCachedData())  # in which views and caches still show
     relation = leaf.relation()
-    _require(_kind(relation) == _SOURCES + "HadoopFsRelation")
-    _require(_kind(relation.fileFormat()) == _SOURCES + "parquet.ParquetFileFormat")
-    _require({key.lower() for key in _items(relation.options().keys())} <= _OPTIONS)
+    _require(_class_name(relation) == _SOURCES + "HadoopFsRelation")
+    _require(_class_name(relation.fileFormat()) == _SOURCES + "parquet.ParquetFileFormat")
+    _require({key.lower() for key in _iterate(relation.options().keys())} <= _HARMLESS_OPTIONS)
     index = relation.location()
-    if _kind(index) == _SOURCES + "CatalogFileIndex":
+    if _class_name(index) == _SOURCES + "CatalogFileIndex":
         _require_usual_folders(engine, index.table())
     else:
-        _require(_kind(index) == _SOURCES + "InMemoryFileIndex")
+        _require(_class_name(index) == _SOURCES + "InMemoryFileIndex")
     fields = StructType.fromJson(json.loads(relation.schema().json()))
-    _require(all(field.metadata.keys() <= {"comment"} for field in fields))
-    _require(all(f.dataType == StringType() for f in fields if isinstance(f.dataType, StringType)))
+    for field in fields:
+        _require(field.metadata.keys() <= {"comment"})
+        if isinstance(field.dataType, StringType):
+            _require(field.dataType == StringType())  # with no collation
 
-    steps = _steps(execution.optimizedPlan())  # in which constants have been worked out
-    conditions = [step.condition() for step in steps if step.nodeName() == "Filter"]
-    columns = [column for each in conditions for column in _items(each.references())]
+    nodes = _list_nodes(execution.optimizedPlan())  # in which constants have been worked out
+    conditions = [node.condition() for node in nodes if node.nodeName() == "Filter"]
+    columns = [column for condition in conditions for column in _iterate(condition.references())]
     return PlainFiles(
-        [root.toString() for root in _items(index.rootPaths())],
-        engine.input_files(frame),
-        " AND ".join(f"({each.sql()})" for each in conditions) or None,
-        {column.name() for column in columns},
-        {column.qualifier().mkString(".") for column in columns},
-        {field.name: field.dataType for field in fields},
+        roots=[root.toString() for root in _iterate(index.rootPaths())],
+        files=engine.input_files(frame),
+        where=" AND ".join(f"({condition.sql()})" for condition in conditions) or None,
+        tested={column.name() for column in columns},
+        qualifiers={column.qualifier().mkString(".") for column in columns},
+        types={field.name: field.dataType for field in fields},
     )
 
 
-def _steps(node: Any) -> list[Any]:
-    """A plan's nodes from the top, if they only choose columns and rows of one relation."""
-    steps = [node]
-    while (kind := _kind(node)) != _SOURCES + "LogicalRelation":
-        name = kind.removeprefix(_CATALYST + "plans.logical.")
-        _require(name in ("Project", "Filter", "SubqueryAlias"))
-        if name == "Project":  # each output is one of the inputs, with nothing computed or renamed
+def _list_nodes(node: Any) -> list[Any]:
+    """List a plan's nodes from the top. They may only choose columns and rows of one relation."""
+    nodes = [node]
+    while (name := _class_name(node)) != _SOURCES + "LogicalRelation":
+        kind = name.removeprefix(_LOGICAL_PLANS)
+        _require(kind in ("Project", "Filter", "SubqueryAlias"))
+        if kind == "Project":  # each output is one of the inputs, with nothing computed or renamed
             _require(node.outputSet().subsetOf(node.child().outputSet()))
             _require(" AS " not in node.projectList().mkString(", "))
-        steps.append(node := node.child())
-    return steps
+        node = node.child()
+        nodes.append(node)
+    return nodes
 
 
 def _require_usual_folders(engine: SparkEngine, table: Any) -> None:
-    """A catalog may keep a partition anywhere, whereas dcbms takes its values from its folder."""
+    """Require each partition of a catalog's table to be in the folder that its values name.
+
+    A catalog may keep a partition anywhere, whereas dcbms takes its values from its folder.
+    """
     jvm: Any = engine.session._jvm
     path = jvm.org.apache.hadoop.fs.Path
     folder_of = jvm.org.apache.spark.sql.catalyst.catalog.ExternalCatalogUtils.generatePartitionPath
     catalog = engine.session._jsparkSession.sessionState().catalog()
-    names, root = table.partitionColumnNames(), path(table.location())
-    for part in _items(catalog.listPartitions(table.identifier(), jvm.scala.Option.empty())):
-        _require(folder_of(part.spec(), names, root).equals(path(part.location())))
+    names = table.partitionColumnNames()
+    root = path(table.location())
+    for partition in _iterate(catalog.listPartitions(table.identifier(), jvm.scala.Option.empty())):
+        _require(folder_of(partition.spec(), names, root).equals(path(partition.location())))
 
 
-def _items(collection: Any) -> Iterator[Any]:
+def _iterate(collection: Any) -> Iterator[Any]:
+    """Yield the elements of a Scala collection."""
     iterator = collection.iterator()
     while iterator.hasNext():
         yield iterator.next()
 
 
-def _kind(value: Any) -> str:
+def _class_name(value: Any) -> str:
     return str(value.getClass().getName())
 
 
