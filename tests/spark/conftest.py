@@ -6,6 +6,13 @@ import pytest
 from helpers import free_port
 
 CONNECT_PORT = free_port()
+MOCK_S3 = {
+    "AWS_ENDPOINT_URL": f"http://127.0.0.1:{free_port()}",
+    "AWS_ACCESS_KEY_ID": "dummy",
+    "AWS_SECRET_ACCESS_KEY": "dummy-secret",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+}
 
 
 @pytest.fixture(scope="package")
@@ -66,17 +73,21 @@ def session(request):
     return request.getfixturevalue(request.param)
 
 
-MOCK_S3 = {
-    "AWS_ENDPOINT_URL": f"http://127.0.0.1:{free_port()}",
-    "AWS_ACCESS_KEY_ID": "dummy",
-    "AWS_SECRET_ACCESS_KEY": "dummy-secret",
-    "AWS_DEFAULT_REGION": "us-east-1",
-    "AWS_EC2_METADATA_DISABLED": "true",
-}
+def environment_of_workers(session):
+    """The variables of MOCK_S3, as a Python worker of this session has them."""
+    names = list(MOCK_S3)
+
+    def read_environment(_):
+        import pyarrow
+
+        yield pyarrow.record_batch([names, [os.getenv(name, "") for name in names]], ["k", "v"])
+
+    one_task = session.range(1, numPartitions=1)
+    return dict(one_task.mapInArrow(read_environment, "k string, v string").collect())
 
 
 @pytest.fixture
-def mock_s3(spark, monkeypatch):
+def mock_s3(spark, monkeypatch, request):
     """A client of an S3 server on loopback, which the driver and the executors are pointed at."""
     import boto3
     from moto.server import ThreadedMotoServer
@@ -84,6 +95,8 @@ def mock_s3(spark, monkeypatch):
     for name, value in MOCK_S3.items():
         assert spark._jvm.System.getenv(name) == value, "executors would not find the mock"
         monkeypatch.setenv(name, value)
+    active = request.getfixturevalue("connect") if "connect" in request.fixturenames else spark
+    assert environment_of_workers(active) == MOCK_S3, "workers would not find the mock"
     server = ThreadedMotoServer(
         "127.0.0.1", int(MOCK_S3["AWS_ENDPOINT_URL"].rpartition(":")[2]), verbose=False
     )

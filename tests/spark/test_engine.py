@@ -74,7 +74,9 @@ def test_dirty_tables_through_sparks_reader(spark, tmp_path, name):
 
 
 @pytest.mark.slow
-def test_a_large_dataframe_gets_a_glimpse_and_all_its_levels(session, folder, local, monkeypatch):
+def test_a_large_dataframe_gets_a_quick_sample_and_all_its_levels(
+    session, folder, local, monkeypatch
+):
     monkeypatch.setattr(LIMITS, "small_table_rows", 0)
     monkeypatch.setattr(LIMITS, "pilot_rows", 1000)
     for data in session.read.parquet(folder), session.read.parquet(folder).repartition(3):
@@ -116,7 +118,7 @@ def test_wide_tables_shuffle_rows_and_stay_under_the_result_limit(spark, tmp_pat
 
 
 @pytest.mark.slow
-def test_fewer_tasks_for_a_wide_dataframe_deal_the_same_subsets(spark, folder, monkeypatch):
+def test_fewer_tasks_for_a_wide_dataframe_make_the_same_subsets(spark, folder, monkeypatch):
     frame = spark.read.parquet(folder).repartition(4)
     usual = dcbms.fit(frame, target="y")
     monkeypatch.setattr(LIMITS, "free_shuffle_bytes", 0)
@@ -214,7 +216,34 @@ def test_executors_read_object_storage_directly(session, mock_s3, folder, local)
     fit = dcbms.fit("s3a://tables/shops", target="y")
     assert (fit.engine, fit.reader) == ("spark", "pyarrow")
     assert_same_fit(fit, local)
+
+
+def test_a_secret_in_a_query_reaches_neither_the_summary_nor_the_stored_fit(
+    spark, folder, tmp_path
+):
+    spark.read.parquet(folder).selectExpr("*", "'dummy-secret' as token").createTempView("guarded")
+    try:
+        query = "select price, y from guarded where token = 'dummy-secret'"
+        fit = dcbms.fit(sql=query, target="y")
+    finally:
+        spark.catalog.dropTempView("guarded")
+    fit.save(tmp_path / "fit")
+    fit.report(tmp_path / "report.html")
+    assert fit.rows["read"] == 9000
     assert "dummy-secret" not in str(fit.summary)
+    for name in "fit/summary.json", "fit/scan.json", "report.html":
+        assert "dummy-secret" not in (tmp_path / name).read_text(), name
+    assert dcbms.load(tmp_path / "fit").settings.sql.endswith("where token = '***'")
+
+
+def test_a_secret_in_an_error_of_spark_is_hidden(spark):
+    """The address is only the text of an error, and nothing connects to it."""
+    failure = "raise_error('cannot open jdbc:postgresql://127.0.0.1/db?password=dummy-secret')"
+    frame = spark.range(100).selectExpr("id as x", f"if(id < 0, id, {failure}) as y")
+    with pytest.raises(dcbms.DcbmsError, match=r"^Spark failed: .*cannot open") as caught:
+        dcbms.fit(frame, target="y")
+    assert "dummy-secret" not in str(caught.value)
+    assert "password=***" in str(caught.value)
 
 
 def test_a_stopped_session_is_named(spark, monkeypatch):
