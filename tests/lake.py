@@ -15,7 +15,7 @@ from helpers import assert_same_fit, shops
 
 import dcbms
 
-CLASSICAL = {"target": "y", "subsets": 1, "row_screen": "off"}  # no matter how rows are dealt
+CLASSICAL = {"target": "y", "subsets": 1, "row_screen": "off"}  # no matter how rows are assigned
 ODD_TEXTS = ["a/b", "a%2Fb", "B B", "12:30", "é+#?", "k=v"]
 
 
@@ -137,7 +137,7 @@ def add_iceberg_deletes(table, path, content="POSITION_DELETES"):
 
     file = manifest.DataFile.from_args(
         content=manifest.DataFileContent[content], file_path=str(path), record_count=1,
-        file_format=manifest.FileFormat(path.suffix[1:].upper()), partition=manifest.FitResult(),
+        file_format=manifest.FileFormat(path.suffix[1:].upper()), partition=manifest.Record(),
         file_size_in_bytes=path.stat().st_size,
     )  # fmt: skip
     file.spec_id = table.spec().spec_id

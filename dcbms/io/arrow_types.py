@@ -12,26 +12,32 @@ _ML_VECTOR = ["type", "size", "indices", "values"]
 
 
 def plain(kind: pa.DataType) -> pa.DataType:
-    """The type of the values, whatever their encoding."""
-    kind = kind.value_type if types.is_dictionary(kind) else kind
-    return pa.string() if types.is_large_string(kind) or str(kind) == "string_view" else kind
+    """Return the type of the values, whatever their encoding: all text is `string`."""
+    if types.is_dictionary(kind):
+        kind = kind.value_type
+    if types.is_large_string(kind) or str(kind) == "string_view":
+        return pa.string()
+    return kind
 
 
 def is_text(kind: pa.DataType) -> bool:
+    """Tell whether a type holds text, in any encoding."""
     return bool(types.is_string(plain(kind)))
 
 
 def is_number(kind: pa.DataType) -> bool:
+    """Tell whether `numbers` can convert a type: a number, a boolean or a time."""
     tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
     return any(test(plain(kind)) for test in tests) or is_time(kind)
 
 
 def is_time(kind: pa.DataType) -> bool:
+    """Tell whether a type is a date, a timestamp or a duration."""
     return any(test(plain(kind)) for test in (types.is_date, types.is_timestamp, types.is_duration))
 
 
 def is_vector(kind: pa.DataType) -> bool:
-    """A list of numbers, or the struct that Spark ML stores a vector as."""
+    """Tell whether a type is a list of numbers, or the struct in which Spark ML stores a vector."""
     if types.is_struct(kind):
         return [part.name for part in kind] == _ML_VECTOR
     listed = types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
@@ -39,7 +45,10 @@ def is_vector(kind: pa.DataType) -> bool:
 
 
 def numbers(values: pa.Array) -> Floats:
-    """The nearest doubles, NaN for null. Dates and times are days since 1970-01-01 00:00 UTC."""
+    """Convert values to the nearest doubles, with NaN for null.
+
+    Dates and timestamps become days since 1970-01-01 00:00 UTC, and durations become days.
+    """
     kind = values.type
     if types.is_float64(kind):
         return np.asarray(values.to_numpy(zero_copy_only=False))
@@ -60,8 +69,8 @@ def numbers(values: pa.Array) -> Floats:
     return numbers(values.cast(pa.float64(), safe=False))
 
 
-def widened(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:
-    """A type that holds the values of both, or None."""
+def common_type(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:
+    """Return a type that holds the values of both types, or None if there is none."""
     first, second = plain(first), plain(second)
     if first == second or types.is_null(second):
         return first
@@ -73,14 +82,18 @@ def widened(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:
     if all(is_number(kind) and not is_time(kind) for kind in both):
         return pa.float64()
     if all(types.is_timestamp(kind) or types.is_date(kind) for kind in both):
-        return pa.timestamp("us", next((k.tz for k in both if getattr(k, "tz", None)), None))
+        zones = [kind.tz for kind in both if types.is_timestamp(kind) and kind.tz]
+        return pa.timestamp("us", zones[0] if zones else None)
     if all(is_vector(kind) and not types.is_struct(kind) for kind in both):
         return pa.list_(pa.float64())
     return None
 
 
-def conformed(values: pa.Array, kind: pa.DataType) -> pa.Array:
-    """`values` as a `widened` type. Dictionary-encoded text stays so, since that is faster."""
+def cast_values(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Cast values to a type that `common_type` gave for them.
+
+    Dictionary-encoded text stays encoded, since that is faster.
+    """
     if values.type == kind:
         return values
     if types.is_dictionary(values.type) and is_text(values.type):
@@ -93,7 +106,12 @@ def conformed(values: pa.Array, kind: pa.DataType) -> pa.Array:
     return values.cast(kind, safe=False)
 
 
-def decoded(data: pa.RecordBatch) -> pa.RecordBatch:
-    """With plain types only, so that batches from anywhere can be joined or written together."""
+def decode_batch(data: pa.RecordBatch) -> pa.RecordBatch:
+    """Give every column its `plain` type, so that any batches can be joined or written together."""
     columns = [column.cast(plain(column.type)) for column in data.columns]
     return pa.RecordBatch.from_arrays(columns, data.schema.names)
+
+
+conformed = cast_values  # SHIM
+decoded = decode_batch  # SHIM
+widened = common_type  # SHIM

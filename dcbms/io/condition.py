@@ -35,17 +35,21 @@ class Extent:
 
 
 class Condition(Protocol):
+    """A test of rows, in SQL's logic of true, false and unknown."""
+
     @property
-    def columns(self) -> set[str]: ...
+    def columns(self) -> set[str]:
+        """The names of the columns that are tested."""
 
     def holds(self, data: pa.RecordBatch) -> pa.Array:
-        """For each row: true, false, or null for unknown."""
+        """Return true, false, or null for unknown, for each row."""
 
     def may_hold(self, extents: Mapping[str, Extent]) -> bool:
-        """False only if no row within these extents can meet the condition."""
+        """Return False only if no row within these extents can meet the condition."""
 
 
-def _compared(operator: str, left: pa.Array, right: pa.Array | pa.Scalar) -> pa.Array:
+def _compare(operator: str, left: pa.Array, right: pa.Array | pa.Scalar) -> pa.Array:
+    """Compare as Spark does, for which NaN equals itself and is above every other number."""
     result = _FUNCTIONS[operator](left, right)
     if not pa.types.is_floating(left.type):
         return result
@@ -57,13 +61,13 @@ def _compared(operator: str, left: pa.Array, right: pa.Array | pa.Scalar) -> pa.
     )
 
 
-def _as(values: pa.Array, kind: pa.DataType) -> pa.Array:
+def _cast(values: pa.Array, kind: pa.DataType) -> pa.Array:
     return values if values.type == kind else values.cast(kind, safe=False)
 
 
 @dataclass(frozen=True)
-class Comparison:
-    """A column against a constant, in the constant's type."""
+class ConstantComparison:
+    """A comparison of a column with a constant, which is made in the constant's type."""
 
     column: str
     operator: str
@@ -74,24 +78,27 @@ class Comparison:
         return {self.column}
 
     def holds(self, data: pa.RecordBatch) -> pa.Array:
-        return self._of(data.column(self.column), self.operator)
+        return self._compare_with_value(data.column(self.column), self.operator)
 
-    def _of(self, values: pa.Array, operator: str) -> pa.Array:
-        return _compared(operator, _as(values, self.value.type), self.value)
+    def _compare_with_value(self, values: pa.Array, operator: str) -> pa.Array:
+        return _compare(operator, _cast(values, self.value.type), self.value)
 
     def may_hold(self, extents: Mapping[str, Extent]) -> bool:
         extent = extents.get(self.column, Extent(None))
         if extent.ends is None:
             return extent.has_values
         if self.operator == "=":
-            return all(self._of(extent.ends, side).true_count for side in ("<=", ">="))
+            return all(
+                self._compare_with_value(extent.ends, side).true_count for side in ("<=", ">=")
+            )
+        # Statistics leave NaN out, and it would meet any test for a greater or another value.
         nan_would = pa.types.is_floating(extent.ends.type) and self.operator[0] != "<"
-        return bool(nan_would or self._of(extent.ends, self.operator).true_count)
+        return bool(nan_would or self._compare_with_value(extent.ends, self.operator).true_count)
 
 
 @dataclass(frozen=True)
 class ColumnComparison:
-    """Two columns, as values of one type."""
+    """A comparison of two columns, which is made in the type `kind`."""
 
     left: str
     operator: str
@@ -103,8 +110,8 @@ class ColumnComparison:
         return {self.left, self.right}
 
     def holds(self, data: pa.RecordBatch) -> pa.Array:
-        left, right = (_as(data.column(name), self.kind) for name in (self.left, self.right))
-        return _compared(self.operator, left, right)
+        left, right = (_cast(data.column(name), self.kind) for name in (self.left, self.right))
+        return _compare(self.operator, left, right)
 
     def may_hold(self, extents: Mapping[str, Extent]) -> bool:
         return True
@@ -112,7 +119,7 @@ class ColumnComparison:
 
 @dataclass(frozen=True)
 class Membership:
-    """IN or NOT IN a list of constants, none of them null."""
+    """The test IN, or NOT IN unless it is `wanted`, for a list of constants without nulls."""
 
     column: str
     values: pa.Array
@@ -123,21 +130,21 @@ class Membership:
         return {self.column}
 
     def holds(self, data: pa.RecordBatch) -> pa.Array:
-        own = _as(data.column(self.column), self.values.type)
+        own = _cast(data.column(self.column), self.values.type)
         return pc.and_(pc.equal(pc.is_in(own, self.values), self.wanted), own.is_valid())
 
     def may_hold(self, extents: Mapping[str, Extent]) -> bool:
         extent = extents.get(self.column, Extent(None))
         if extent.ends is None or not self.wanted:
             return extent.has_values
-        low, high = _as(extent.ends, self.values.type)
+        low, high = _cast(extent.ends, self.values.type)
         within = pc.and_(pc.greater_equal(self.values, low), pc.less_equal(self.values, high))
         return bool(within.true_count)
 
 
 @dataclass(frozen=True)
 class NullTest:
-    """IS NULL or IS NOT NULL."""
+    """The test IS NULL, or IS NOT NULL unless it is `wanted`."""
 
     column: str
     wanted: bool
@@ -156,7 +163,7 @@ class NullTest:
 
 @dataclass(frozen=True)
 class Junction:
-    """AND if `every`, and otherwise OR."""
+    """The AND of some conditions if `every` one must hold, and otherwise their OR."""
 
     parts: tuple[Condition, ...]
     every: bool
@@ -170,11 +177,12 @@ class Junction:
         return reduce(join, (part.holds(data) for part in self.parts))
 
     def may_hold(self, extents: Mapping[str, Extent]) -> bool:
-        return (all if self.every else any)(part.may_hold(extents) for part in self.parts)
+        possible = (part.may_hold(extents) for part in self.parts)
+        return all(possible) if self.every else any(possible)
 
 
 @dataclass(frozen=True)
-class Filtered:
+class MatchingRows:
     """The rows of a piece that meet a condition. They keep their positions in their file."""
 
     piece: Piece
@@ -183,24 +191,32 @@ class Filtered:
     size: int
 
     def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
-        wanted = pa.schema([*schema, *(f for f in self.tested if f.name not in schema.names)])
-        left = quick_sample
-        for batch in self._unfiltered(wanted):
-            rows = pc.indices_nonzero(self.condition.holds(batch.data))[:left]
+        only_tested = [field for field in self.tested if field.name not in schema.names]
+        rows_left = quick_sample
+        for batch in self._read_candidates(pa.schema([*schema, *only_tested])):
+            rows = pc.indices_nonzero(self.condition.holds(batch.data))[:rows_left]
             data, positions = batch.data.select(schema.names), batch.positions
             if 0 < len(rows) < len(positions):
                 data, positions = data.take(rows), positions[rows.to_numpy().view(np.int64)]
             if len(rows):
                 yield Batch(data, batch.file, positions)
-            if left is not None and not (left := left - len(rows)):
-                return
+            if rows_left is not None:
+                rows_left -= len(rows)
+                if not rows_left:
+                    return
 
     def count(self) -> int:
-        """The exact size, for which only the condition's columns are read."""
-        verdicts = (self.condition.holds(batch.data) for batch in self._unfiltered(self.tested))
-        return sum(verdict.true_count for verdict in verdicts)
+        """Count the matching rows, for which only the condition's columns are read."""
+        batches = self._read_candidates(self.tested)
+        return sum(self.condition.holds(batch.data).true_count for batch in batches)
 
-    def _unfiltered(self, schema: pa.Schema) -> Iterator[Batch]:
-        narrowed = getattr(self.piece, "narrowed", None)
-        for piece in narrowed(self.condition, self.tested) if narrowed else [self.piece]:
+    def _read_candidates(self, schema: pa.Schema) -> Iterator[Batch]:
+        """Read the piece, without the parts that its statistics rule out if it has any."""
+        pieces = [self.piece]
+        if hasattr(self.piece, "skip_row_groups"):
+            pieces = self.piece.skip_row_groups(self.condition, self.tested)
+        for piece in pieces:
             yield from piece.read(schema)
+
+
+Filtered = MatchingRows  # SHIM

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
@@ -18,11 +18,11 @@ from dcbms.io.snapshot import (
     Snapshot,
     UnreadableTableError,
     field_id,
-    history_lost,
+    history_lost_error,
     location_of,
-    rows_changed,
+    rows_changed_error,
 )
-from dcbms.io.storage import Entry, Storage, child, redacted, scheme
+from dcbms.io.storage import Entry, Storage, child, redact, scheme
 from dcbms.text import listed
 
 if TYPE_CHECKING:
@@ -45,6 +45,7 @@ _PHYSICAL_NAME, _COLUMN_ID = b"delta.columnMapping.physicalName", b"delta.column
 
 @contextmanager
 def _library_errors() -> Iterator[None]:
+    """Turn the absence or a failure of `deltalake` into an `UnreadableTableError`."""
     try:
         from deltalake.exceptions import DeltaError
     except ImportError:
@@ -58,7 +59,7 @@ def _library_errors() -> Iterator[None]:
         if not panicked and not isinstance(error, DeltaError | OSError | ValueError):
             raise
         cause = " ".join(re.sub(r"\x1b\[[\d;]*m", "", str(error)).split())  # it comes in colour
-        raise UnreadableTableError(redacted(f"`deltalake` cannot read it: {cause}.")) from error
+        raise UnreadableTableError(redact(f"`deltalake` cannot read it: {cause}.")) from error
 
 
 class DeltaSnapshot(Snapshot):
@@ -71,16 +72,20 @@ class DeltaSnapshot(Snapshot):
         with _library_errors():
             table = self._load(None)
             metadata = table.metadata()
-            self.table_id, self.number, self.defaults = str(metadata.id), table.version(), {}
+            self.table_id = str(metadata.id)
+            self.number = table.version()
+            self.defaults = {}
             self.schema = pa.schema(table.schema().to_arrow())
             self._mapping = metadata.configuration.get("delta.columnMapping.mode", "none").lower()
             self.files = self._live_files(table)
 
     def _load(self, version: int | None) -> "DeltaTable":
+        """Load a version, or the newest for None, if dcbms has all the features that it needs."""
         from deltalake import DeltaTable
 
         options = None
-        if endpoint := self._s3_endpoint:
+        endpoint = self._s3_endpoint
+        if endpoint:
             url = endpoint if "://" in endpoint else f"https://{endpoint}"
             options = {
                 "AWS_ENDPOINT_URL": url,
@@ -90,7 +95,8 @@ class DeltaSnapshot(Snapshot):
         protocol = table.protocol()
         if protocol.min_reader_version > _NEWEST_READER_VERSION:
             raise UnreadableTableError(f"It needs reader version {protocol.min_reader_version}.")
-        if unknown := sorted(set(protocol.reader_features or ()) - _READER_FEATURES):
+        unknown = sorted(set(protocol.reader_features or ()) - _READER_FEATURES)
+        if unknown:
             raise UnreadableTableError(f"dcbms lacks its reader features {listed(unknown)}.")
         return table
 
@@ -108,14 +114,16 @@ class DeltaSnapshot(Snapshot):
         return [by_id.get(field_id(column, _COLUMN_ID)) for column in columns]
 
     def _live_files(self, table: "DeltaTable") -> list[LiveFile]:
-        """The files of any version, with partition values under today's names."""
+        """List the files of any version, with partition values under today's names."""
         actions = pa.table(table.get_add_actions())
         if not len(actions):
             return []
         today = {self.column_key(column): column.name for column in self.schema}
-        then, partitions = pa.schema(table.schema().to_arrow()), {}
+        then = pa.schema(table.schema().to_arrow())
+        partitions = {}
         for column in table.metadata().partition_columns:
-            if name := today.get(self.column_key(then.field(column))):
+            name = today.get(self.column_key(then.field(column)))
+            if name:
                 partitions[name] = actions["partition"].combine_chunks().field(column)
         vectors = [None] * len(actions)
         if "deletion_vector" in actions.schema.names:
@@ -125,7 +133,7 @@ class DeltaSnapshot(Snapshot):
         files = []
         facts = (actions[name].to_pylist() for name in ("path", "size_bytes", "modification_time"))
         for index, (path, size, modified) in enumerate(zip(*facts, strict=True)):
-            name = _decoded(path)
+            name = _decode_path(path)
             if vectors[index] and name not in deleted:
                 raise UnreadableTableError(f"The deletion vector of {name!r} was not found.")
             location = name if name[0] == "/" or scheme(path) else child(self._root, name)
@@ -136,49 +144,53 @@ class DeltaSnapshot(Snapshot):
 
     def appended_since(self, number: int) -> list[LiveFile]:
         if number >= self.number:
-            raise history_lost(f"version {number}")
+            raise history_lost_error(f"version {number}")
         files: list[LiveFile] = []
         pending: set[str] = set()  # appended, and still live at the version being looked at
         for version in range(number + 1, self.number + 1):
-            added, removed = self._commit(version, number)
+            added, removed = self._read_commit(version, number)
             if any(removed.values()):
-                raise rows_changed(f"version {version}")
-            if compacted := pending & removed.keys():
+                raise rows_changed_error(f"version {version}")
+            compacted = pending & removed.keys()
+            if compacted:
                 with _library_errors():
-                    files += _named(self._live_files(self._load(version - 1)), compacted)
-            pending = (pending - compacted) | {name for name, new in added.items() if new}
-        return files + _named(self.files, pending)
+                    before = self._live_files(self._load(version - 1))
+                files += [file for file in before if file.name in compacted]
+            pending -= compacted
+            pending |= {name for name, changes_rows in added.items() if changes_rows}
+        return files + [file for file in self.files if file.name in pending]
 
-    def _commit(self, version: int, since: int) -> tuple[dict[str, bool], dict[str, bool]]:
-        """The files that a commit adds and removes, and for each whether that changes the rows."""
+    def _read_commit(self, version: int, since: int) -> tuple[dict[str, bool], dict[str, bool]]:
+        """Return the files that a commit adds and removes, each with whether that changes rows."""
         location = child(self._root, f"_delta_log/{version:020}.json")
         if not self._storage.entry(location):
-            raise history_lost(f"version {since}")
+            raise history_lost_error(f"version {since}")
         lines = self._storage.read(location).splitlines()
         actions: list[dict[str, Any]] = [json.loads(line) for line in lines if line.strip()]
-        added, removed = (
-            {_decoded(a[kind]["path"]): a[kind]["dataChange"] for a in actions if a.get(kind)}
-            for kind in ("add", "remove")
-        )
+        added, removed = {}, {}
+        for action in actions:
+            if action.get("add"):
+                added[_decode_path(action["add"]["path"])] = action["add"]["dataChange"]
+            if action.get("remove"):
+                removed[_decode_path(action["remove"]["path"])] = action["remove"]["dataChange"]
         return added, removed
 
 
-def _decoded(path: str) -> str:
-    """The log holds URIs, which are relative to the table's folder or absolute."""
+def _decode_path(path: str) -> str:
+    """Decode a URI of the log, which is either relative to the table's folder or absolute."""
     return unquote(location_of(path))
 
 
-def _named(files: Sequence[LiveFile], names: Collection[str]) -> list[LiveFile]:
-    return [file for file in files if file.name in names]
-
-
 def _deleted_rows(table: "DeltaTable") -> dict[str, DeletedRows | None]:
-    """By both names that the log may have for a file. Rows past the end of a mask are kept."""
-    root, deleted = child(_decoded(table.table_uri), ""), {}
+    """Read the deletion vectors, and key each by both names that the log may have for its file.
+
+    Rows past the end of a vector are kept.
+    """
+    root = child(_decode_path(table.table_uri), "")
+    deleted = {}
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
-        for path, kept in zip(
-            batch["filepath"].to_pylist(), batch["selection_vector"], strict=True
-        ):
+        paths = map(_decode_path, batch["filepath"].to_pylist())
+        for path, kept in zip(paths, batch["selection_vector"], strict=True):
             rows = DeletedRows.at(np.flatnonzero(~kept.values.to_numpy(zero_copy_only=False)))
-            deleted[_decoded(path)] = deleted[_decoded(path).removeprefix(root)] = rows
+            deleted[path] = deleted[path.removeprefix(root)] = rows
     return deleted

@@ -22,29 +22,30 @@ from dcbms.io.snapshot import (
     Snapshot,
     UnreadableTableError,
     field_id,
-    history_lost,
+    history_lost_error,
     location_of,
-    rows_changed,
+    rows_changed_error,
 )
-from dcbms.io.storage import Entry, Storage, child, redacted
+from dcbms.io.storage import Entry, Storage, child, redact
 
 if TYPE_CHECKING:
     from pyiceberg.io import FileIO
     from pyiceberg.manifest import DataFile
     from pyiceberg.table import FileScanTask
+    from pyiceberg.table.snapshots import Snapshot as LoggedSnapshot
 
 _TIME_UNITS = {"year": "Y", "month": "M", "day": "D", "hour": "h"}  # NumPy's, by transform
 _GZIP = b"\x1f\x8b"
 
 
 def metadata_file(storage: Storage, root: str) -> str:
-    """The file that was given, or the one that a folder's version hint names."""
+    """Return the metadata file that was given, or the one that a folder's version hint names."""
     if root.endswith(ICEBERG_METADATA):
         return root
     folder = child(root, "metadata")
     if not storage.entry(child(folder, "version-hint.text")):
         raise DcbmsError(
-            f"{redacted(root)!r} is an Iceberg table without `metadata/version-hint.text`, so only"
+            f"{redact(root)!r} is an Iceberg table without `metadata/version-hint.text`, so only"
             " its catalog knows the current version, and its raw files may hold deleted or"
             " unfinished rows. Give its current `metadata/*.metadata.json` file as the input, or"
             " name it with `table`."
@@ -53,22 +54,23 @@ def metadata_file(storage: Storage, root: str) -> str:
     stem = f"v{hint}" if hint.isdigit() else hint
     endings = [""] if hint.endswith(ICEBERG_METADATA) else [*ICEBERG_METADATA, ".gz.metadata.json"]
     for ending in endings:
-        if storage.entry(location := child(folder, stem + ending)):
+        location = child(folder, stem + ending)
+        if storage.entry(location):
             return location
     raise DcbmsError(
-        f"The version hint of {redacted(root)!r} is {hint[:80]!r}, but no such metadata exists."
+        f"The version hint of {redact(root)!r} is {hint[:80]!r}, but no such metadata exists."
     )
 
 
 @dataclass(frozen=True)
-class _Files:
-    """Stands for both `FileIO` and `InputFile`, so that pyiceberg reads from the job's storage."""
+class _StorageIO:
+    """Both a `FileIO` and an `InputFile`, by which pyiceberg reads from the job's storage."""
 
     storage: Storage
     location: str = ""
 
-    def new_input(self, location: str) -> "_Files":
-        return _Files(self.storage, location)
+    def new_input(self, location: str) -> "_StorageIO":
+        return _StorageIO(self.storage, location)
 
     def open(self, seekable: bool = True) -> io.BytesIO:
         return io.BytesIO(self.storage.read(location_of(self.location)))
@@ -76,6 +78,7 @@ class _Files:
 
 @contextmanager
 def _library_errors() -> Iterator[None]:
+    """Turn the absence or a failure of `pyiceberg` into an `UnreadableTableError`."""
     try:
         from pyiceberg.exceptions import ResolveError, ValidationError
     except ImportError:
@@ -88,7 +91,7 @@ def _library_errors() -> Iterator[None]:
         ResolveError, ValidationError, ValueError, NotImplementedError, EOFError, OSError
     ) as error:  # fmt: skip
         cause = " ".join(str(error).split())[:300]
-        raise UnreadableTableError(redacted(f"`pyiceberg` cannot read it: {cause}.")) from error
+        raise UnreadableTableError(redact(f"`pyiceberg` cannot read it: {cause}.")) from error
 
 
 class IcebergSnapshot(Snapshot):
@@ -97,7 +100,7 @@ class IcebergSnapshot(Snapshot):
     format = "iceberg"
 
     def __init__(self, storage: Storage, location: str) -> None:
-        self._storage, self._io = storage, cast("FileIO", _Files(storage))
+        self._storage, self._io = storage, cast("FileIO", _StorageIO(storage))
         with _library_errors():
             from pyiceberg.io.pyarrow import schema_to_pyarrow
             from pyiceberg.table import DataScan
@@ -107,7 +110,8 @@ class IcebergSnapshot(Snapshot):
             text = (gzip.decompress(content) if content[:2] == _GZIP else content).decode()
             self._metadata = metadata = TableMetadataUtil.parse_raw(text)
             self._root = child(location_of(metadata.location), "")
-            self.table_id, self.number = str(metadata.table_uuid), metadata.current_snapshot_id or 0
+            self.table_id = str(metadata.table_uuid)
+            self.number = metadata.current_snapshot_id or 0
             self.schema = schema_to_pyarrow(metadata.schema())
             self._columns = {field_id(column): column for column in self.schema}
             self._imported_names = dict(_names_by_id(metadata.name_mapping() or ()))
@@ -118,14 +122,15 @@ class IcebergSnapshot(Snapshot):
             }
             tasks = list(DataScan(metadata, self._io).plan_files())  # refuses equality deletes
             deleted = self._deleted_rows(tasks)
-            files = (self._file(task.file, deleted.get(task.file.file_path)) for task in tasks)
+            files = (self._live_file(task.file, deleted.get(task.file.file_path)) for task in tasks)
             self.files = sorted(files, key=lambda file: file.name)
 
     def column_key(self, column: pa.Field) -> str:
         return str(field_id(column))
 
     def stored_fields(self, columns: Fields, stored: Fields) -> list[pa.Field | None]:
-        if by_id := {field_id(own): own for own in stored if field_id(own) is not None}:
+        by_id = {field_id(own): own for own in stored if field_id(own) is not None}
+        if by_id:
             return [by_id.get(field_id(column)) for column in columns]
         if not self._imported_names:
             raise DcbmsError(
@@ -133,19 +138,25 @@ class IcebergSnapshot(Snapshot):
                 " (`schema.name-mapping.default`) to match its columns by."
             )
         by_name = {own.name: own for own in stored}
-        aliases = (self._imported_names.get(field_id(column), ()) for column in columns)
-        return [next((by_name[n] for n in names if n in by_name), None) for names in aliases]
+        fields = []
+        for column in columns:
+            aliases = self._imported_names.get(field_id(column), ())
+            found = [by_name[name] for name in aliases if name in by_name]
+            fields.append(found[0] if found else None)
+        return fields
 
-    def _file(self, file: "DataFile", deleted: DeletedRows | None = None) -> LiveFile:
+    def _live_file(self, file: "DataFile", deleted: DeletedRows | None = None) -> LiveFile:
+        """Describe a data file, with the values or the bounds that its partition gives columns."""
         if file.file_format.name != "PARQUET" or file.key_metadata:
             form = "encrypted" if file.key_metadata else file.file_format.name
             raise UnreadableTableError(f"It has {form} files, and dcbms reads only plain Parquet.")
         partition, bounds = {}, {}
         for place, part in enumerate(self._metadata.specs()[file.spec_id].fields):
-            column, transform = self._columns.get(part.source_id), str(part.transform)
+            column = self._columns.get(part.source_id)
             if column is None:  # nested, or dropped
                 continue
-            kind, value = arrow_types.plain(column.type), file.partition[place]
+            kind = arrow_types.plain(column.type)
+            transform, value = str(part.transform), file.partition[place]
             if transform == "identity" and (arrow_types.is_number(kind) or kind == pa.string()):
                 partition[column.name] = pa.scalar(value, kind)
             elif transform in _TIME_UNITS and (value or 0) > 0:  # some writers err before 1970
@@ -156,7 +167,7 @@ class IcebergSnapshot(Snapshot):
         return LiveFile(entry, name, self._root, partition, deleted, bounds)
 
     def _deleted_rows(self, tasks: Sequence["FileScanTask"]) -> dict[str, DeletedRows | None]:
-        """By the path of the data file. Each file of position deletes is read once."""
+        """Return the deleted rows by the path of their file. Each file of deletes is read once."""
         targets: dict[tuple[str, str], set[str]] = {}
         for task in tasks:
             for file in task.delete_files:
@@ -175,43 +186,48 @@ class IcebergSnapshot(Snapshot):
         files: list[LiveFile] = []
         current: int | None = self.number
         while current != number:
-            if current is None or not (snapshot := self._metadata.snapshot_by_id(current)):
-                raise history_lost(f"snapshot {number}")
+            snapshot = None if current is None else self._metadata.snapshot_by_id(current)
+            if not snapshot:
+                raise history_lost_error(f"snapshot {number}")
             operation = snapshot.summary.operation.value if snapshot.summary else "overwrite"
             if operation not in ("append", "replace"):  # a replace is a compaction
-                raise rows_changed(f"snapshot {current}")
-            with _library_errors():
-                files += [
-                    self._file(entry.data_file)
-                    for manifest in (snapshot.manifests(self._io) if operation == "append" else ())
-                    if manifest.added_snapshot_id == current
-                    for entry in manifest.fetch_manifest_entry(self._io)
-                    if entry.status.name == "ADDED" and entry.snapshot_id == current
-                ]
+                raise rows_changed_error(f"snapshot {current}")
+            if operation == "append":
+                with _library_errors():
+                    files += self._added_files(snapshot)
             current = snapshot.parent_snapshot_id
         return sorted(files, key=lambda file: file.name)
 
+    def _added_files(self, snapshot: "LoggedSnapshot") -> Iterator[LiveFile]:
+        for manifest in snapshot.manifests(self._io):
+            if manifest.added_snapshot_id != snapshot.snapshot_id:
+                continue
+            for entry in manifest.fetch_manifest_entry(self._io):
+                if entry.status.name == "ADDED" and entry.snapshot_id == snapshot.snapshot_id:
+                    yield self._live_file(entry.data_file)
+
 
 def _names_by_id(mapping: Any) -> Iterator[tuple[int | None, list[str]]]:
-    """The names that columns have in imported files, which lack IDs."""
+    """Yield each column's ID with the names that it has in imported files, which lack IDs."""
     for mapped in mapping:
         yield mapped.field_id, mapped.names
         yield from _names_by_id(mapped.fields)
 
 
 def _time_bounds(count: int, unit: str, kind: pa.DataType) -> tuple[pa.Scalar, pa.Scalar]:
-    """The first and the last value of the year, month, day or hour of this number since 1970."""
-    is_date = pa.types.is_date(kind)
+    """Return the first and last value of the year, month, day or hour `count` since 1970."""
     edges = np.array([count, count + 1], f"datetime64[{unit}]")
-    start, stop = (
-        edges.astype("datetime64[D]" if is_date else "datetime64[us]").astype(int).tolist()
-    )
-    kind = kind if is_date else pa.timestamp("us", kind.tz)
+    if pa.types.is_date(kind):
+        edges = edges.astype("datetime64[D]")
+    else:
+        edges = edges.astype("datetime64[us]")
+        kind = pa.timestamp("us", kind.tz)
+    start, stop = edges.astype(int).tolist()
     return pa.scalar(start, kind), pa.scalar(stop - 1, kind)
 
 
 def _position_deletes(content: bytes, form: str) -> Iterator[tuple[str, Ints]]:
-    """Each data file that a delete file names, with the positions of its deleted rows."""
+    """Yield each data file that a delete file names, with the positions of its deleted rows."""
     if form == "PUFFIN":
         from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
         from pyiceberg.table.puffin import PuffinFile

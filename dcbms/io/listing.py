@@ -1,40 +1,77 @@
-"""Which files make up a table, by Spark's rules."""
+"""Which files make up a table, by Spark's rules.
 
-from collections.abc import Sequence
+Names that start with a dot or an underscore are hidden. Folders such as `day=2026-01-31` are Hive
+partitions: each gives a column to the files below it, with the value and the type that Spark would
+give it. Where a table has partitions, files outside them are skipped.
+
+A folder with a log, such as a Delta table, is never listed, since its raw files may hold deleted or
+unfinished rows. It is reported as a `ManagedTable`.
+"""
+
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date, datetime
+from decimal import Decimal
 
 import pyarrow as pa
 
 from dcbms.errors import DcbmsError
-from dcbms.io import globs, partitions
-from dcbms.io.globs import fixed_part as fixed_part
+from dcbms.io import globs
+from dcbms.io.globs import fixed_part as fixed_part  # SHIM
 from dcbms.io.source import FileRecord
-from dcbms.io.storage import Entry, Storage, child, common_folder, parent_and_name, redacted
+from dcbms.io.storage import Entry, Storage, child, common_folder, parent_and_name, redact
 from dcbms.notices import Notice
 from dcbms.text import counted, listed, nearest
 
 _TABLE_LOGS = {"_delta_log": "delta", ".hoodie": "hudi", "_spark_metadata": "streaming"}
 ICEBERG_METADATA = ".metadata.json", ".metadata.json.gz"
 
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_DOUBLE = re.compile(rf"[+-]?(NaN|Infinity)|{_DECIMAL.pattern}[dDfF]?", re.ASCII)
+_TIME = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d)?)?", re.ASCII)
+
 
 @dataclass(frozen=True)
 class DataFile:
+    """A file of a table, with the values that its partition folders give to all its rows."""
+
     entry: Entry
     name: str  # within the table
     base: str  # the folder that its partitions start from
     partition: dict[str, pa.Scalar] = field(default_factory=dict)
 
     def record(self, digest: str = "") -> FileRecord:
+        """Return what a fit keeps of this file, to tell later whether it has changed."""
         return FileRecord(self.name, self.entry.size, self.entry.modified, digest)
+
+
+def complete_batch(
+    file: DataFile, schema: pa.Schema, stored: dict[str, pa.Array], rows: int
+) -> pa.RecordBatch:
+    """Join a file's stored columns with its partition values, and with nulls for what it lacks."""
+    columns = []
+    for wanted in schema:
+        if wanted.name in stored:
+            columns.append(stored[wanted.name])
+        elif wanted.name in file.partition:
+            columns.append(pa.repeat(file.partition[wanted.name], rows))
+        else:
+            columns.append(pa.nulls(rows, wanted.type))
+    return pa.RecordBatch.from_arrays(columns, schema.names)
 
 
 @dataclass(frozen=True)
 class Listing:
+    """A table's data files in order, its partition columns, and notices of what was skipped."""
+
     files: list[DataFile]
     partitions: pa.Schema
     notes: list[Notice]
 
     def only(self, files: list[DataFile]) -> "Listing":
+        """Return the listing of just these files."""
         return replace(self, files=files)
 
 
@@ -46,41 +83,45 @@ class ManagedTable:
     kind: str  # "delta", "hudi", "iceberg" or "streaming"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Folder:
     """Data files that lie side by side, and so share their partition values."""
 
     files: list[Entry]
     base: str
-    values: dict[str, str | None]
+    values: dict[str, str | None]  # still escaped, by the name of the partition column
 
 
 def matches(storage: Storage, location: str) -> list[Entry]:
-    """What a path or glob stands for. As in Spark, a glob matches hidden folders but not files."""
+    """Find what a path or glob stands for, and raise an error if that is nothing.
+
+    As in Spark, a glob matches hidden folders but not hidden files.
+    """
     found = [
         entry
         for entry in globs.expand(storage, location)
-        if entry.folder or entry.location == location or not _hidden(entry.name)
+        if entry.folder or entry.location == location or not _is_hidden(entry.name)
     ]
-    if not found:
-        folder, name = parent_and_name(location)
-        above = storage.entry(folder) if folder and not globs.is_glob(folder) else None
-        siblings = (
-            [entry.name for entry in storage.children(folder)] if above and above.folder else []
-        )
-        what = "Nothing matches" if globs.is_glob(location) else "There is no file or folder at"
-        raise DcbmsError(f"{what} {redacted(location)!r}.{nearest(name, siblings)}")
-    return found
+    if found:
+        return found
+    folder, name = parent_and_name(location)
+    siblings = []
+    if folder and not globs.is_glob(folder):
+        above = storage.entry(folder)
+        if above and above.folder:
+            siblings = [entry.name for entry in storage.children(folder)]
+    what = "Nothing matches" if globs.is_glob(location) else "There is no file or folder at"
+    raise DcbmsError(f"{what} {redact(location)!r}.{nearest(name, siblings)}")
 
 
-def _hidden(name: str) -> bool:
+def _is_hidden(name: str) -> bool:
     return (name[0] == "_" and "=" not in name) or name[0] == "." or name.endswith("._COPYING_")
 
 
 def managed_table(
     storage: Storage, roots: Sequence[Entry], asked: str | None = None
 ) -> ManagedTable | None:
-    """The Delta, Hudi, Iceberg or streaming table that these paths are, or are part of.
+    """Find the Delta, Hudi, Iceberg or streaming table that these paths are, or are part of.
 
     `asked` is the `format` setting. Logs within several roots are left for the listing to find.
     """
@@ -94,7 +135,7 @@ def managed_table(
         tables = [table for table in tables if table.kind == asked]
         if not tables:
             log = "`_delta_log` folder" if asked == "delta" else "`metadata/*.metadata.json` file"
-            places = listed(redacted(root.location) for root in roots)
+            places = listed(redact(root.location) for root in roots)
             raise DcbmsError(
                 f"`format` is {asked!r}, but {places} is not one such table: it has no {log}."
             )
@@ -102,13 +143,14 @@ def managed_table(
 
 
 def _nearest_tables(storage: Storage, folders: set[str]) -> list[ManagedTable]:
-    """The tables at these folders, or else at the nearest folders above them that have any."""
+    """Find the tables at these folders, or else at the nearest folders above that have any."""
     while folders := folders - {""}:
         try:
-            if tables := _tables_at(storage, sorted(folders)):
-                return tables
+            tables = _tables_at(storage, sorted(folders))
         except DcbmsError:  # a folder above the table that we may not read
             break
+        if tables:
+            return tables
         folders = {parent_and_name(folder)[0] for folder in folders}
     return []
 
@@ -124,6 +166,7 @@ def _tables_at(storage: Storage, folders: list[str]) -> list[ManagedTable]:
 
 
 def _table_logged_by(entry: Entry) -> ManagedTable | None:
+    """Return the table of whose log this entry is a part, if it is one."""
     name = entry.name
     if name in _TABLE_LOGS:
         return ManagedTable(entry.parent, _TABLE_LOGS[name])
@@ -135,63 +178,72 @@ def _table_logged_by(entry: Entry) -> ManagedTable | None:
 def list_table(
     storage: Storage, locations: Sequence[str], roots: Sequence[Entry], *, infer_types: bool = True
 ) -> Listing:
-    """The data files below `roots`. Without `infer_types`, partition values stay text."""
+    """List the data files below `roots`, which are the entries that `locations` match.
+
+    Without `infer_types`, partition values stay text.
+    """
     folders, skipped = _data_folders(_walk(storage, roots), roots)
-    found = {entry.location: (entry, folder) for folder in folders for entry in folder.files}
+    entries = {entry.location: entry for folder in folders for entry in folder.files}
+    folder_of = {entry.location: folder for folder in folders for entry in folder.files}
+    cut = len(_name_prefix(locations, roots))
 
-    # Names must not shift when a glob comes to match more, so they start at its fixed part.
-    exact = {root.location: root.location if root.folder else root.parent for root in roots}
-    tops = (exact.get(place) or fixed_part(place) for place in locations)
-    cut = len(common_folder(top.rstrip("/") + "/" for top in tops))
-    notes = []
-    if empty := [place[cut:] for place, (entry, _) in found.items() if not entry.size]:
-        notes.append(
-            Notice(
-                "empty-files",
-                f"Skipped {counted(len(empty), 'file')} of zero bytes: {listed(empty)}.",
-            )
-        )
-    order = sorted(place for place, (entry, _) in found.items() if entry.size)
-    if skipped:
-        notes.append(
-            Notice(
-                "files-outside-partitions",
-                f"Skipped {counted(len(skipped), 'file')} outside the table's partitions, as Spark "
-                f"does: {listed(place[cut:] for place in skipped)}."
-                " A glob such as FOLDER/* reads them.",
-            )
-        )
+    empty = [place[cut:] for place, entry in entries.items() if not entry.size]
+    notes = _skipped_file_notices(empty, [place[cut:] for place in skipped])
+    order = sorted(place for place, entry in entries.items() if entry.size)
     if not order:
-        places = listed(redacted(place) for place in locations)
-        raise DcbmsError(
-            " ".join(
-                [f"The table at {places} is empty: it has no data files.", *(n.text for n in notes)]
-            )
+        places = listed(redact(place) for place in locations)
+        problem = f"The table at {places} is empty: it has no data files."
+        raise DcbmsError(" ".join([problem, *(note.text for note in notes)]))
+    bases = {folder_of[place].base for place in order} - set(locations)
+    hidden = [root.name for root in roots if root.location in bases and _is_hidden(root.name)]
+    if hidden:
+        text = (
+            f"The glob matches hidden folders, which were read, as Spark does: {listed(hidden)}."
+            " If they hold no rows of the table, narrow the glob."
         )
-    bases = {found[place][1].base for place in order} - set(locations)
-    if hidden := [r.name for r in roots if r.location in bases and _hidden(r.name)]:
-        notes.append(
-            Notice(
-                "hidden-folders",
-                f"The glob matches hidden folders, which were read, as Spark does:"
-                f" {listed(hidden)}."
-                " If they hold no rows of the table, narrow the glob.",
-            )
-        )
+        notes.append(Notice("hidden-folders", text))
 
-    examples = {id(found[place][1]): place for place in order}  # a file of each folder
-    values = {place: found[place][1].values for place in examples.values()}
-    columns = _partition_columns({place[cut:]: own for place, own in values.items()}, infer_types)
-    typed = {key: {n: v[i] for n, v in columns.items()} for i, key in enumerate(examples)}
-    files = [
-        DataFile(entry, entry.location[cut:], folder.base, typed[id(folder)])
-        for entry, folder in map(found.__getitem__, order)
-    ]
-    return Listing(files, pa.schema([(name, own.type) for name, own in columns.items()]), notes)
+    # Values are typed once for each folder, for which one of its files stands in messages.
+    examples = {folder_of[place]: place[cut:] for place in order}
+    values = {name: folder.values for folder, name in examples.items()}
+    columns = _partition_columns(values, infer_types)
+    partitions = {}
+    for index, folder in enumerate(examples):
+        partitions[folder] = {name: column[index] for name, column in columns.items()}
+    files = []
+    for place in order:
+        folder = folder_of[place]
+        files.append(DataFile(entries[place], place[cut:], folder.base, partitions[folder]))
+    schema = pa.schema([(name, column.type) for name, column in columns.items()])
+    return Listing(files, schema, notes)
+
+
+def _name_prefix(locations: Sequence[str], roots: Sequence[Entry]) -> str:
+    """Return the start of a file's location that is left out of its name within the table.
+
+    Names must not shift when a glob comes to match more, so they start at its fixed part.
+    """
+    exact = {root.location: root.location if root.folder else root.parent for root in roots}
+    tops = (exact.get(place) or globs.fixed_part(place) for place in locations)
+    return common_folder(top.rstrip("/") + "/" for top in tops)
+
+
+def _skipped_file_notices(empty: list[str], outside_partitions: list[str]) -> list[Notice]:
+    notes = []
+    if empty:
+        text = f"Skipped {counted(len(empty), 'file')} of zero bytes: {listed(empty)}."
+        notes.append(Notice("empty-files", text))
+    if outside_partitions:
+        text = (
+            f"Skipped {counted(len(outside_partitions), 'file')} outside the table's partitions, as"
+            f" Spark does: {listed(outside_partitions)}. A glob such as FOLDER/* reads them."
+        )
+        notes.append(Notice("files-outside-partitions", text))
+    return notes
 
 
 def _walk(storage: Storage, roots: Sequence[Entry]) -> dict[str, list[Entry]]:
-    """The visible entries of every folder, by its location without a slash at the end.
+    """List the visible entries of every folder, by its location without a slash at the end.
 
     Each depth is listed in one call.
     """
@@ -201,12 +253,13 @@ def _walk(storage: Storage, roots: Sequence[Entry]) -> dict[str, list[Entry]]:
         tree |= {folder.rstrip("/"): [] for folder in folders}
         entries = []
         for entry in storage.children(*sorted(folders)):
-            if table := _table_logged_by(entry):
+            table = _table_logged_by(entry)
+            if table:
                 raise DcbmsError(
-                    f"{redacted(table.root)!r} is a table with a log of its own, whose raw files"
+                    f"{redact(table.root)!r} is a table with a log of its own, whose raw files"
                     " may hold deleted rows. Give that folder by itself as the input."
                 )
-            if not _hidden(entry.name):
+            if not _is_hidden(entry.name):
                 entries.append(entry)
                 tree[entry.location.rpartition("/")[0].rstrip("/")].append(entry)
     return tree
@@ -215,23 +268,24 @@ def _walk(storage: Storage, roots: Sequence[Entry]) -> dict[str, list[Entry]]:
 def _data_folders(
     tree: dict[str, list[Entry]], roots: Sequence[Entry]
 ) -> tuple[list[_Folder], list[str]]:
-    """The folders whose files count, and the files that Spark would skip."""
+    """Return the folders whose files count, and the locations of the files that Spark skips."""
     folders: list[_Folder] = []
     skipped: list[str] = []
     for root in roots:
         if not root.folder:
             folders.append(_Folder([root], root.parent, {}))
             continue
-        below: list[tuple[_Folder, bool]] = []  # with whether it is the root itself
+        below: dict[tuple[str, ...], _Folder] = {}  # by the names that lead there from the root
         queue: list[tuple[str, tuple[str, ...]]] = [(root.location.rstrip("/"), ())]
         for location, path in queue:
             queue += [(e.location, (*path, e.name)) for e in tree[location] if e.folder]
-            if files := [entry for entry in tree[location] if not entry.folder]:
-                above, values = partitions.split(path)
-                below.append((_Folder(files, "/".join([root.location, *above]), values), not path))
-        partitioned = any(folder.values for folder, _ in below)
-        for folder, is_root in below:
-            if folder.values if partitioned else is_root:
+            files = [entry for entry in tree[location] if not entry.folder]
+            if files:
+                above, values = _split_partitions(path)
+                below[path] = _Folder(files, "/".join([root.location, *above]), values)
+        partitioned = any(folder.values for folder in below.values())
+        for path, folder in below.items():
+            if folder.values or (not partitioned and not path):
                 folders.append(folder)
             else:
                 skipped += [entry.location for entry in folder.files]
@@ -241,7 +295,7 @@ def _data_folders(
 def _partition_columns(
     values: dict[str, dict[str, str | None]], infer_types: bool
 ) -> dict[str, pa.Array]:
-    """The partition columns, with a value for each of these files."""
+    """Return the partition columns, with a value for each of these files."""
     layouts = {tuple(name.lower() for name in own): file for file, own in values.items()}
     if len(layouts) > 1:
         raise DcbmsError(
@@ -250,6 +304,79 @@ def _partition_columns(
         )
     texts = zip(*(own.values() for own in values.values()), strict=True)
     return {
-        name: partitions.typed(column, infer_types)
+        name: _parse_partition_column(column, infer_types)
         for name, column in zip(next(iter(values.values())), texts, strict=True)
     }
+
+
+def _unescape(text: str) -> str:
+    """Undo Hive's escapes of single characters as %XX. A plus sign is a plus sign."""
+    return re.sub("%([0-9A-Fa-f]{2})", lambda found: chr(int(found[1], 16)), text)
+
+
+def _split_partitions(folders: Sequence[str]) -> tuple[tuple[str, ...], dict[str, str | None]]:
+    """Return the folders above the deepest run of partitions, and that run's escaped values."""
+    values: dict[str, str | None] = {}
+    depth = len(folders)
+    while depth and ("=" in folders[depth - 1] or not values):
+        depth -= 1
+        name, equals, value = folders[depth].partition("=")
+        if equals:
+            values = {_unescape(name): None if value == _NULL_PARTITION else value, **values}
+    return tuple(folders[:depth]), values
+
+
+def _parse_double(text: str) -> float:
+    return float(text.strip().rstrip("dDfF"))
+
+
+# The first of these types that allows the kinds of all its values is a partition column's type.
+_PARTITION_TYPES: list[tuple[set[str], pa.DataType, Callable[[str], object]]] = [
+    ({"int"}, pa.int32(), int),
+    ({"int", "long"}, pa.int64(), int),
+    ({"int", "long", "decimal"}, pa.decimal128(38, 0), Decimal),
+    ({"int", "double"}, pa.float64(), _parse_double),
+    ({"date"}, pa.date32(), date.fromisoformat),
+    ({"date", "timestamp"}, pa.timestamp("us"), datetime.fromisoformat),
+]
+
+
+def _parse_partition_column(escaped: Sequence[str | None], infer_type: bool) -> pa.Array:
+    """Convert the values in the names of folders to a column, of the type that Spark infers."""
+    distinct = {text for text in escaped if text is not None}
+    if not distinct:
+        return pa.nulls(len(escaped))
+    texts = [None if text is None else _unescape(text) for text in escaped]
+    if infer_type:
+        kinds = set(map(_infer_kind, distinct))
+        for allowed, kind, parse in _PARTITION_TYPES:
+            if kinds <= allowed:
+                return pa.array([None if text is None else parse(text) for text in texts], kind)
+    return pa.array(texts, pa.string())
+
+
+def _infer_kind(escaped: str) -> str:
+    """Name the type that Spark infers for one partition value.
+
+    Spark looks for numbers in the text as it is, and for times in the unescaped text.
+    """
+    if re.fullmatch(r"[+-]?\d+", escaped, re.ASCII):
+        if -(2**31) <= int(escaped) < 2**31:
+            return "int"
+        if -(2**63) <= int(escaped) < 2**63:
+            return "long"
+    if _DECIMAL.fullmatch(escaped):
+        # Spark takes a whole number with an exponent, like 1e3, for a decimal.
+        number = Decimal(escaped)
+        if int(number.as_tuple().exponent) >= 0 and number.adjusted() < 38:
+            return "decimal"
+    if _DOUBLE.fullmatch(escaped.strip()):
+        return "double"
+    text = _unescape(escaped)
+    if not _TIME.fullmatch(text):
+        return "string"
+    try:
+        datetime.fromisoformat(text)
+    except ValueError:
+        return "string"
+    return "timestamp" if " " in text else "date"

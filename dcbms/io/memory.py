@@ -27,48 +27,49 @@ class RowRange:
     size: int
 
     def __reduce__(self) -> tuple[Any, ...]:
-        columns = {name: _compact(values) for name, values in self.columns.items()}
+        columns = {name: _copy_slice(values) for name, values in self.columns.items()}
         return RowRange, (columns, self.start, self.size)
 
     def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
         if quick_sample:
-            picked = np.random.default_rng(self.start).choice(
-                self.size, min(quick_sample, self.size), False
-            )
-            yield self._batch(schema, np.sort(picked), contiguous=False)
+            rng = np.random.default_rng(self.start)
+            picked = rng.choice(self.size, min(quick_sample, self.size), replace=False)
+            yield self._take_rows(schema, np.sort(picked), contiguous=False)
             return
         step = batch_rows(len(schema))
         for start in range(0, self.size, step):
             rows = np.arange(start, min(start + step, self.size))
-            yield self._batch(schema, rows, contiguous=True)
+            yield self._take_rows(schema, rows, contiguous=True)
 
-    def _batch(self, schema: pa.Schema, rows: Any, *, contiguous: bool) -> Batch:
+    def _take_rows(self, schema: pa.Schema, rows: Any, *, contiguous: bool) -> Batch:
         columns = []
         for field in schema:
             values = self.columns[field.name][rows[0] : rows[-1] + 1]
-            values = values if contiguous else values.take(rows - rows[0])
+            if not contiguous:
+                values = values.take(rows - rows[0])
             if isinstance(values, np.ndarray):
                 values = pa.array(np.ascontiguousarray(values))
             elif isinstance(values, pa.ChunkedArray):
                 values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
-            columns.append(arrow_types.conformed(values, field.type))
+            columns.append(arrow_types.cast_values(values, field.type))
         return Batch(pa.RecordBatch.from_arrays(columns, schema.names), "", self.start + rows)
 
 
-def _compact(values: Any) -> Any:
-    """A copy of an Arrow slice, which would else be pickled with all of the table's buffers."""
+def _copy_slice(values: Any) -> Any:
+    """Copy an Arrow slice, which would otherwise be pickled with all of the table's buffers."""
     if isinstance(values, np.ndarray):
         return values
-    if str(values.type) in ("string_view", "binary_view"):  # even their copies share buffers
-        values = values.cast(
-            pa.large_string() if "string" in str(values.type) else pa.large_binary()
-        )
+    # Even the copies of views share buffers.
+    if str(values.type) == "string_view":
+        values = values.cast(pa.large_string())
+    elif str(values.type) == "binary_view":
+        values = values.cast(pa.large_binary())
     chunks = values.chunks if isinstance(values, pa.ChunkedArray) else [values]
     return pa.chunked_array([pa.concat_arrays([chunk]) for chunk in chunks], values.type)
 
 
 @dataclass(frozen=True)
-class Fragment:
+class DatasetFile:
     """One file of a pyarrow Dataset, read as a stream."""
 
     fragment: Any
@@ -86,7 +87,7 @@ class Fragment:
                 batch_readahead=1,
                 use_threads=False,
             ):
-                columns = [arrow_types.conformed(data[f.name], f.type) for f in schema]
+                columns = [arrow_types.cast_values(data[f.name], f.type) for f in schema]
                 rows = np.arange(position, position + len(data))
                 if len(rows):
                     yield Batch(pa.RecordBatch.from_arrays(columns, schema.names), "", rows)
@@ -96,22 +97,27 @@ class Fragment:
 
 
 def _is_instance(data: object, module: str, name: str) -> bool:
+    """Test for a class without importing its module, which would be slow."""
     return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))
 
 
 def is_dataset(data: object) -> bool:
+    """Tell whether the data is a pyarrow Dataset."""
     return _is_instance(data, "pyarrow.dataset", "Dataset")
 
 
+def is_pandas_frame(data: object) -> bool:
+    """Tell whether the data is a pandas DataFrame."""
+    return _is_instance(data, "pandas", "DataFrame")
+
+
 def is_table(data: object) -> bool:
-    """Whether `memory_source` takes it."""
-    return (
-        isinstance(data, pa.Table) or _is_instance(data, "pandas", "DataFrame") or is_dataset(data)
-    )
+    """Tell whether `memory_source` takes the data."""
+    return isinstance(data, pa.Table) or is_pandas_frame(data) or is_dataset(data)
 
 
-def loaded(data: Any) -> Any:
-    """A Dataset as an Arrow table, and anything else as it is."""
+def load_dataset(data: Any) -> Any:
+    """Read a Dataset into an Arrow table, and return anything else as it is."""
     if not is_dataset(data):
         return data
     with file_errors("read", "the Dataset"):
@@ -119,37 +125,37 @@ def loaded(data: Any) -> Any:
 
 
 def _dataset_source(dataset: Any) -> Source:
-    """Files are read as they are needed. A filtered Dataset does not give them, and is loaded."""
+    """Plan to read files as they are needed. A filtered Dataset hides them, and is loaded."""
     names = dataset.schema.names
-    if not _is_instance(dataset, "pyarrow.dataset", "FileSystemDataset") or len(set(names)) < len(
-        names
-    ):
-        return memory_source(loaded(dataset))
+    has_files = _is_instance(dataset, "pyarrow.dataset", "FileSystemDataset")
+    if not has_files or len(set(names)) < len(names):
+        return memory_source(load_dataset(dataset))
     try:
         fragments = list(dataset.get_fragments())
     except ValueError:
-        return memory_source(loaded(dataset))
+        return memory_source(load_dataset(dataset))
     pieces: list[Piece] = []
     rows = 0
     for fragment in fragments:
         with file_errors("read", fragment.path):
             size = fragment.count_rows()
         if size:
-            pieces.append(Fragment(fragment, dataset.schema, rows, size))
+            pieces.append(DatasetFile(fragment, dataset.schema, rows, size))
         rows += size
     schema = pa.schema([(field.name, arrow_types.plain(field.type)) for field in dataset.schema])
     return Source("memory", schema, pieces, rows)
 
 
 def memory_source(table: Any) -> Source:
-    """The source of anything that `is_table`."""
+    """Return the source of a pandas DataFrame, an Arrow table or a Dataset."""
     if is_dataset(table):
         return _dataset_source(table)
     if isinstance(table, pa.Table):
         named = list(zip(table.column_names, table.columns, strict=True))
     else:
         named = [(str(name), _from_pandas(values)) for name, values in table.items()]
-    times, fields = Counter(name for name, _ in named), {}
+    times = Counter(name for name, _ in named)
+    fields = {}
     for name, values in named:
         kind = pa.from_numpy_dtype(values.dtype) if isinstance(values, np.ndarray) else values.type
         if times[name] > 1:
@@ -159,26 +165,21 @@ def memory_source(table: Any) -> Source:
             metadata = {CATEGORICAL: ""} if declared else None
             fields[name] = pa.field(name, arrow_types.plain(kind), metadata=metadata)
     rows = len(table)
-    pieces: list[Piece] = [
-        RowRange(
-            {name: values[start : start + LIMITS.memory_piece_rows] for name, values in named},
-            start,
-            min(LIMITS.memory_piece_rows, rows - start),
-        )
-        for start in range(0, rows, LIMITS.memory_piece_rows)
-    ]
+    pieces: list[Piece] = []
+    for start in range(0, rows, LIMITS.memory_piece_rows):
+        stop = min(start + LIMITS.memory_piece_rows, rows)
+        columns = {name: values[start:stop] for name, values in named}
+        pieces.append(RowRange(columns, start, stop - start))
     return Source("memory", pa.schema(fields.values()), pieces, rows)
 
 
 def _from_pandas(values: "pd.Series[Any]") -> Any:
-    if (
-        isinstance(values.dtype, np.dtype)
-        and values.dtype.kind in "fiub"
-        and values.dtype.itemsize <= 8
-    ):
+    """Return a column as a NumPy array if it holds plain numbers, and else as an Arrow array."""
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub" and dtype.itemsize <= 8:
         return values.to_numpy()
     try:
-        if str(values.dtype).startswith("Sparse"):
+        if str(dtype).startswith("Sparse"):
             return np.asarray(values)
         converted = pa.array(values, from_pandas=True)
         if not isinstance(arrow_types.plain(converted.type), pa.BaseExtensionType):

@@ -1,4 +1,9 @@
-"""What every reader gives: a schema, and pieces that tasks can read by themselves."""
+"""What every reader gives: a schema, and pieces that tasks can read by themselves.
+
+A reader plans on the driver and returns a `Source`. Each `Piece` of it is sent to a task, where it
+yields `Batch`es of Arrow columns. What a reader has learnt about a column travels in the metadata
+of that column's field, under the keys below.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -19,6 +24,9 @@ CATEGORICAL = b"dcbms.categorical"
 ELEMENT_NAMES = b"dcbms.elements"
 """Key of a field's metadata: the names of a vector column's elements, as JSON."""
 
+MISSING_FROM = b"dcbms.missing_from"
+"""Key of a field's metadata: a note on the files that lack the column."""
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -30,12 +38,14 @@ class Batch:
 
 
 class Piece(Protocol):
+    """A part of a table that one task can read by itself."""
+
     @property
     def size(self) -> int:
-        """Rows, or an estimate of them."""
+        """The number of rows, or an estimate of it."""
 
     def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
-        """These columns of every row, or of about `glimpse` rows that are cheap to reach."""
+        """Yield these columns of every row, or of about `quick_sample` rows that come cheaply."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +75,8 @@ class TableVersion:
 
 @dataclass(frozen=True)
 class Source:
+    """A table as a reader has planned it: its schema and its pieces, in order."""
+
     reader: str
     schema: pa.Schema
     pieces: list[Piece]
@@ -74,12 +86,15 @@ class Source:
 
 
 def batch_rows(columns: int) -> int:
-    """Few enough that a column stays in the cache and a block in about 100 MB."""
+    """Return the number of rows in a batch of this many columns.
+
+    They are few enough that a column stays in the cache, and a block within about 100 MB.
+    """
     return min(LIMITS.batch_rows, max(2048, LIMITS.batch_cells // max(columns, 1)))
 
 
 def bundles(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
-    """Small batches, such as small files give, gathered so that they share each NumPy call."""
+    """Gather small batches, such as small files give, so that they share each NumPy call."""
     bundle: list[Batch] = []
     for batch in batches:
         if bundle and not batch.data.schema.equals(bundle[0].data.schema):
@@ -94,12 +109,21 @@ def bundles(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
 
 
 def with_problem(name: str, problem: str) -> pa.Field:
+    """Return the field of a column that cannot be used, with the reason in its metadata."""
     return pa.field(name, pa.null(), metadata={PROBLEM: problem})
 
 
 def speller(columns: Iterable[str]) -> Callable[[str], str]:
-    """Like Spark, take a name that differs from just one column's in upper and lower case."""
+    """Return a function that gives a name the spelling of the column that it stands for.
+
+    As in Spark, a name may differ in upper and lower case, if just one column then matches it.
+    """
     spellings: dict[str, list[str]] = {}
     for column in columns:
         spellings.setdefault(column.lower(), []).append(column)
-    return lambda name: alike[0] if len(alike := spellings.get(name.lower(), [])) == 1 else name
+
+    def spell(name: str) -> str:
+        alike = spellings.get(name.lower(), [])
+        return alike[0] if len(alike) == 1 else name
+
+    return spell

@@ -1,4 +1,9 @@
-"""File systems, as far as listing tables and publishing outputs need them."""
+"""File systems, as far as listing tables and publishing outputs need them.
+
+A location is an absolute local path or a URI. `Storage` is what dcbms asks of a file system, and
+`ArrowStorage` provides it through pyarrow. A location may hold a password, so it passes through
+`redact` before it appears in a message.
+"""
 
 import errno
 import os
@@ -20,38 +25,36 @@ from dcbms.errors import DcbmsError
 _URI = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):(?://([^/]*)|(?=/))(.*)", re.DOTALL)
 _SECRET_WORD = r"password|passwd|pwd|secret|token|credential|key|signature|sig(?![a-z])"
 _SECRET_NAME = rf"(?i:[\w.-]*(?:{_SECRET_WORD})[\w.-]*)"
-_SECRETS = (
-    (re.compile(r"(?<=://)[^/\s:@]*:[^\s@]*@"), "***@"),  # user:password@host
-    (re.compile(rf"([?&;]{_SECRET_NAME}=)[^\s&;'\"]+"), r"\1***"),  # a URI's parameter
-    (
-        re.compile(rf"\b({_SECRET_NAME}['\"]?\s*(?:=>|=|\s)\s*)('[^']*'|\"[^\"]*\")"),
-        r"\1'***'",
-    ),  # in SQL
-)
+_USER_AND_PASSWORD = re.compile(r"(?<=://)[^/\s:@]*:[^\s@]*@")
+_SECRET_PARAMETER = re.compile(rf"([?&;]{_SECRET_NAME}=)[^\s&;'\"]+")  # of a URI
+_SECRET_IN_SQL = re.compile(rf"\b({_SECRET_NAME}['\"]?\s*(?:=>|=|\s)\s*)('[^']*'|\"[^\"]*\")")
 _LOCAL = fs.LocalFileSystem()
 _REQUESTS_AT_ONCE = 16
 ARROW_SCHEMES = ("s3", "s3a", "s3n", "gs", "hdfs", "abfs", "abfss")
 
 
-def redacted(text: str, *, sql: bool = False) -> str:
-    """Without what looks like a password or key: for messages and stored fits."""
-    for pattern, replacement in _SECRETS if sql else _SECRETS[:-1]:
-        text = pattern.sub(replacement, text)
+def redact(text: str, *, sql: bool = False) -> str:
+    """Hide whatever looks like a password or a key, for messages and stored fits."""
+    text = _USER_AND_PASSWORD.sub("***@", text)
+    text = _SECRET_PARAMETER.sub(r"\1***", text)
+    if sql:
+        text = _SECRET_IN_SQL.sub(r"\1'***'", text)
     return text
 
 
 def scheme(location: str) -> str:
-    """Empty for a plain path."""
+    """Return a URI's scheme in lower case, or an empty string for a plain path."""
     found = _URI.fullmatch(location)
     return found[1].lower() if found else ""
 
 
 def is_remote(location: str) -> bool:
+    """Tell whether a location is outside the local file system."""
     return scheme(location) not in ("", "file")
 
 
-def normalised(location: str) -> str:
-    """An absolute local path, or a URI without a slash at its end."""
+def normalise_path(location: str) -> str:
+    """Return an absolute local path, or a remote URI without a slash at its end."""
     found = _URI.fullmatch(location)
     if found and is_remote(location):
         return location.rstrip("/") if found[3].strip("/") else location
@@ -61,58 +64,71 @@ def normalised(location: str) -> str:
 
 
 def parent_and_name(location: str) -> tuple[str, str]:
-    """The parent is empty at the root of a file system."""
+    """Split a location into its folder and its name. Both are empty at a file system's root."""
     found = _URI.fullmatch(location)
     path = found[3] if found else location
     folder, _, name = path.rstrip("/").rpartition("/")
-    return (location[: len(location) - len(path)] + (folder or "/") if name else ""), name
+    if not name:
+        return "", ""
+    return location.removesuffix(path) + (folder or "/"), name
 
 
 def common_folder(paths: Iterable[str]) -> str:
-    """The longest start that these share, up to and including a slash."""
+    """Return the longest start that these paths share, up to and including a slash."""
     prefix = os.path.commonprefix(list(paths))  # noqa: RUF071 - URIs too, and cut at a slash below
     return prefix[: prefix.rfind("/") + 1]
 
 
 def child(folder: str, name: str) -> str:
+    """Return the location of a name within a folder."""
     return folder + name if folder.endswith("/") else f"{folder}/{name}"
 
 
 @dataclass(frozen=True, slots=True)
 class Entry:
+    """A file or folder, as a listing shows it."""
+
     location: str
     folder: bool
-    size: int
+    size: int  # bytes
     modified: int  # milliseconds since 1970
 
     @property
     def name(self) -> str:
+        """The last part of the location."""
         return self.location.rpartition("/")[2] or self.location
 
     @property
     def parent(self) -> str:
+        """The location of the folder that holds this entry."""
         return parent_and_name(self.location)[0]
 
 
 class Storage(Protocol):
-    def entry(self, location: str) -> Entry | None: ...
+    """A file system."""
+
+    def entry(self, location: str) -> Entry | None:
+        """Return the file or folder at a location, or None if there is none."""
 
     def children(self, *folders: str) -> list[Entry]:
-        """The entries of all these folders. One call for many is much faster than many calls."""
+        """List all these folders. One call for many is much faster than many calls."""
 
-    def read(self, location: str) -> bytes: ...
+    def read(self, location: str) -> bytes:
+        """Return the whole content of a file."""
 
     def write(self, location: str, content: bytes) -> None:
-        """Creates the folders above it too."""
+        """Write a file, and create the folders above it."""
 
     def rename(self, old: str, new: str) -> bool:
-        """Move a folder. False if it has gone, or if `new` is taken."""
+        """Move a folder. Return False if it has gone, or if `new` is taken."""
 
-    def delete(self, location: str) -> None: ...
+    def delete(self, location: str) -> None:
+        """Remove a folder with all that it holds."""
 
 
 @lru_cache(maxsize=16)
-def _remote(root: str, endpoint: str) -> tuple[fs.FileSystem, str]:
+def _remote_file_system(root: str, endpoint: str) -> tuple[fs.FileSystem, str]:
+    """Return pyarrow's file system for a bucket or host, and the path at which it starts."""
     if endpoint:
         return fs.S3FileSystem(endpoint_override=endpoint), root.partition("://")[2]
     system, path = fs.FileSystem.from_uri(re.sub("^s3[an]:", "s3:", root))
@@ -128,33 +144,41 @@ def file_errors(action: str, location: str) -> Iterator[None]:
         if isinstance(error, MemoryError):
             raise
         cause = getattr(error, "strerror", None) or str(error).strip()
-        raise DcbmsError(redacted(f"Cannot {action} {location!r}: {cause}")) from error
+        raise DcbmsError(redact(f"Cannot {action} {location!r}: {cause}")) from error
 
 
 @dataclass(frozen=True)
 class ArrowStorage:
-    """Local files, and the object stores that pyarrow reaches. Executors use it too."""
+    """The `Storage` of local files and of the object stores that pyarrow reaches.
+
+    Executors use it too.
+    """
 
     s3_endpoint: str = ""
 
     def endpoint(self, location: str) -> str:
-        """The S3 server that was set, if any. Without it, Amazon is asked where the bucket is."""
-        given = self.s3_endpoint, *map(os.getenv, ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"))
-        return next(filter(None, given), "") if scheme(location).startswith("s3") else ""
+        """Return the S3 server that was set, if any. Without it, Amazon is asked for the bucket."""
+        if not scheme(location).startswith("s3"):
+            return ""
+        from_environment = os.getenv("AWS_ENDPOINT_URL_S3") or os.getenv("AWS_ENDPOINT_URL")
+        return self.s3_endpoint or from_environment or ""
 
     def _resolve(self, location: str) -> tuple[fs.FileSystem, str]:
         found = _URI.fullmatch(location)
         if not found:
             return _LOCAL, location
-        system, root = _remote(f"{found[1]}://{found[2] or ''}", self.endpoint(location))
+        system, root = _remote_file_system(
+            f"{found[1]}://{found[2] or ''}", self.endpoint(location)
+        )
         return system, root + found[3]
 
     def open(self, location: str) -> pa.NativeFile:
+        """Open a file for reading at any position."""
         system, path = self._resolve(location)
         return system.open_input_file(path)
 
     def tail(self, file: Entry, count: int) -> bytes:
-        """The last bytes of a file, which must still have the size that it was listed with."""
+        """Read the last bytes of a file, which must still have the size that it was listed with."""
         location, count = file.location, min(count, file.size)
         try:
             # Python opens a local file in a third of the time that pyarrow takes.
@@ -166,14 +190,14 @@ class ArrowStorage:
             with file_errors("read", location):
                 raise
         if not same_size:
-            raise DcbmsError(f"{redacted(location)!r} changed while it was being read.")
+            raise DcbmsError(f"{redact(location)!r} changed while it was being read.")
         return content
 
     def entry(self, location: str) -> Entry | None:
         with file_errors("reach", location):
             system, path = self._resolve(location)
             info = system.get_file_info(path)
-        return None if info.type == fs.FileType.NotFound else _entry(location, info)
+        return None if info.type == fs.FileType.NotFound else _make_entry(location, info)
 
     def children(self, *folders: str) -> list[Entry]:
         if len(folders) < 2 or not is_remote(folders[0]):
@@ -186,7 +210,7 @@ class ArrowStorage:
             system, path = self._resolve(folder)
             infos = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
         start = child(folder, "")
-        return [_entry(start + name, info) for info in infos if (name := info.base_name)]
+        return [_make_entry(start + info.base_name, info) for info in infos if info.base_name]
 
     def read(self, location: str) -> bytes:
         with file_errors("read", location), self.open(location) as file:
@@ -195,7 +219,7 @@ class ArrowStorage:
     def write(self, location: str, content: bytes) -> None:
         if is_remote(location):
             raise DcbmsError(
-                f"Writing to {redacted(location)!r} needs Hadoop's connector for"
+                f"Writing to {redact(location)!r} needs Hadoop's connector for"
                 f" {scheme(location)}://, which this Spark lacks. Add it, or write to a local"
                 " folder."
             )
@@ -221,6 +245,10 @@ class ArrowStorage:
             shutil.rmtree(location, ignore_errors=True)
 
 
-def _entry(location: str, info: fs.FileInfo) -> Entry:
+def _make_entry(location: str, info: fs.FileInfo) -> Entry:
     is_folder = not info.is_file and info.type == fs.FileType.Directory  # `type` is slow
     return Entry(location, is_folder, info.size or 0, (info.mtime_ns or 0) // 10**6)
+
+
+normalised = normalise_path  # SHIM
+redacted = redact  # SHIM

@@ -43,7 +43,7 @@ def test_a_dataset_is_read_file_by_file(tmp_path, monkeypatch):
         dcbms.fit(dataset.filter(ds.field("open")), target="y").rows["read"] == TABLE["open"].sum()
     )
 
-    monkeypatch.setattr(memory, "loaded", None)
+    monkeypatch.setattr(memory, "load_dataset", None)
     assert_same_fit(dcbms.fit(dataset, target="y"), clean)
     clean.predict(dataset, output=tmp_path / "out")
     np.testing.assert_allclose(pd.read_parquet(tmp_path / "out")["upper"], expected)

@@ -14,7 +14,6 @@ import pytest
 from lake import CLASSICAL, assert_fit_of, assert_reads, iceberg_table, sales
 
 import dcbms
-from dcbms.workflow.inputs.pruning import conjuncts
 
 types = pytest.importorskip("pyiceberg.types")
 
@@ -150,19 +149,3 @@ def test_updates_count_no_row_twice(table, tmp_path):
     table.delete("price > 12")
     with pytest.raises(dcbms.DcbmsError, match="deleted or overwritten"):
         fit.update(table.metadata_location)
-
-
-@pytest.mark.parametrize(
-    "parts",
-    [
-        ["a = 1", "(b = 2 or c = 3)", "NOT d"],
-        ["a BETWEEN 1 AND 2", "b not between 'x' and 'y'"],
-        ["a = 'x AND \\' or y'", '`b and c` = "and"', "s.or > 1", "brand = 1"],
-        ["a = 1 AND b = 2 OR c = 3"],
-        ["CASE WHEN a AND b THEN c END"],
-        ["a = 1 -- AND b = 2"],
-        ["a = r'\\' AND b = '' OR c"],
-    ],
-)
-def test_a_condition_is_split_only_where_all_parts_must_hold(parts):
-    assert conjuncts(" And ".join(parts)) == parts

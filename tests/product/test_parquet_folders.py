@@ -4,8 +4,8 @@ import pytest
 from helpers import assert_same_fit, shops, warned, write_parts
 
 import dcbms
+from dcbms.io import parquet
 from dcbms.io.listing import list_table, matches
-from dcbms.io.parquet import reader
 from dcbms.io.storage import ArrowStorage
 from dcbms.workflow.fit import scans
 
@@ -108,7 +108,7 @@ def test_small_files_give_what_one_large_file_gives(tmp_path):
     """Small files are fetched whole and share batches, and a large one is streamed."""
     table = shops(250_000).assign(y=lambda t: t["y"].mask(t.index % 9001 == 0, 1e5))
     small, large = write_parts(table, tmp_path / "a", 40), write_parts(table, tmp_path / "b", 1)
-    assert (tmp_path / "b/part-0.parquet").stat().st_size > reader._SMALL_FILE
+    assert (tmp_path / "b/part-0.parquet").stat().st_size > parquet._SMALL_FILE
     fit = dcbms.fit(small, target="y")
     assert fit.rows["screened"] == 28
     assert_same_fit(fit, dcbms.fit(large, target="y"))
@@ -142,7 +142,7 @@ def test_footers_that_look_alike_are_told_apart(tmp_path):
             pq.write_table(table, tmp_path / f"{rows}-{index}.parquet", **options)
     storage, folder = ArrowStorage(), str(tmp_path)
     for file in list_table(storage, [folder], matches(storage, folder)).files:
-        footer, whole = reader.read_footer(storage, file), pq.ParquetFile(file.entry.location)
+        footer, whole = parquet.read_footer(storage, file), pq.ParquetFile(file.entry.location)
         assert footer.fields().types == whole.schema_arrow.types
         assert sum(footer.row_groups) == whole.metadata.num_rows
         assert len(footer.row_groups) == whole.num_row_groups

@@ -8,6 +8,7 @@ from helpers import assert_same_fit, shops, write_parts
 
 import dcbms
 from dcbms.limits import LIMITS
+from dcbms.workflow.inputs.conditions import overlap_condition, split_conjuncts
 
 WHERE = "price > 9 AND city IN ('Bern', 'Zug')"
 PLAIN = {"target": "y", "subsets": 1, "row_screen": "off", "engine": "local"}
@@ -76,3 +77,40 @@ def test_a_time_is_in_utc_without_a_session():
 def test_a_condition_that_cannot_be_applied_is_explained(where, message):
     with pytest.raises(dcbms.DcbmsError, match=message):
         dcbms.fit(shops(), where=where, **PLAIN)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        ["a = 1", "(b = 2 or c = 3)", "NOT d"],
+        ["a BETWEEN 1 AND 2", "b not between 'x' and 'y'"],
+        ["a = 'x AND \\' or y'", '`b and c` = "and"', "s.or > 1", "brand = 1"],
+        ["a = 1 AND b = 2 OR c = 3"],
+        ["day >= date_sub('2026-01-04', 1)", "x > 1.5BD", "(a AND b)"],
+        ["a = 1 AND b >"],
+        ["CASE WHEN a AND b THEN c END"],
+        ["a = 1 -- AND b = 2"],
+        ["a = r'\\' AND b = '' OR c"],
+    ],
+)
+def test_a_condition_is_split_only_where_all_parts_must_hold(parts):
+    assert split_conjuncts(" And ".join(parts)) == parts
+
+
+@pytest.mark.parametrize(
+    ("condition", "on_bounds"),
+    [
+        ("at < '2026-01-31'", "low < '2026-01-31'"),
+        ("`at`>=DATE '2026-01-31'", "high >= DATE '2026-01-31'"),
+        ("at == '2026-01-31'", "high >= '2026-01-31' AND low <= '2026-01-31'"),
+        ("at between date'2025-01-01' and '2026'", "high >= date'2025-01-01' AND low <= '2026'"),
+        ("at != '2026-01-31'", None),
+        ("at NOT BETWEEN '2025' AND '2026'", None),
+        ("shop.at < '2026-01-31'", None),
+        ("at < '2026' '-01-31'", None),
+        ("at < until", None),
+        ("at <", None),
+    ],
+)
+def test_only_a_comparison_with_constants_is_held_to_a_partitions_bounds(condition, on_bounds):
+    assert overlap_condition(condition) == (("at", on_bounds) if on_bounds else None)

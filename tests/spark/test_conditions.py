@@ -15,7 +15,7 @@ import dcbms
 from dcbms.engine.filtered import FilteredTable
 from dcbms.engine.spark.classic import ClassicEngine
 from dcbms.settings import Settings
-from dcbms.workflow.inputs.conditions import NeedsSparkError, parsed
+from dcbms.workflow.inputs.conditions import NeedsSparkError, parse_condition
 from dcbms.workflow.inputs.opener import Opener
 from dcbms.workflow.inputs.workspace import Workspace
 
@@ -97,7 +97,9 @@ def test_arrow_keeps_the_rows_that_spark_keeps(spark, tmp_path, zone, ansi):
     ours = {}
     for text in (random_condition(rng, depth) for depth in [0] * 450 + [2] * 250):
         with suppress(NeedsSparkError):
-            kept = FilteredTable(table.source, table.engine, parsed(text, table.schema, zone))
+            kept = FilteredTable(
+                table.source, table.engine, parse_condition(text, table.schema, zone)
+            )
             ours[text] = [i for task in kept.tasks(["id"]) for b in task for i in b.positions]
     assert len(ours) > 200
     with setting(spark, **{"spark.sql.session.timeZone": zone, "spark.sql.ansi.enabled": ansi}):

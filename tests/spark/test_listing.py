@@ -73,7 +73,7 @@ def test_a_glob_gives_the_files_that_spark_reads(spark, tmp_path):
     files = spark.read.schema("number long").parquet(f"{tmp_path}/*").inputFiles()
     found = listed(ArrowStorage(), f"{tmp_path}/*")
     assert [f"file://{file.entry.location}" for file in found.files] == sorted(files)
-    assert "hidden folders" in found.notes[-1]
+    assert found.notes[-1].code == "hidden-folders"
 
 
 @pytest.mark.parametrize("infer", [True, False])

@@ -1,27 +1,37 @@
-"""From the text of a Spark SQL condition to one that Arrow applies, if its meaning is certain."""
+"""The one parser of `where`, which is sqlglot's, and what dcbms makes of its tree.
+
+`parse_condition` turns a Spark SQL condition into one that Arrow applies, but only if it is certain
+to keep the rows that Spark would keep. Anything else raises `NeedsSparkError`, and Spark applies
+the text as it was written.
+
+`split_conjuncts` and `overlap_condition` find the parts by which files are pruned. Those parts may
+go to Spark too, so they are cut from the user's text, and never written anew from the tree.
+"""
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import pyarrow as pa
 import sqlglot
 from pyarrow import types
-from sqlglot import exp
+from sqlglot import Token, TokenType, exp
 
 from dcbms.io import arrow_types
 from dcbms.io.condition import (
     ColumnComparison,
-    Comparison,
     Condition,
+    ConstantComparison,
     Junction,
     Membership,
     NullTest,
 )
-from dcbms.io.parquet.spark_types import special_fields
+from dcbms.io.parquet_schema import special_fields
 from dcbms.io.source import PROBLEM
 from dcbms.text import nearest
 
@@ -36,15 +46,25 @@ _OPERATORS: dict[type, str] = {
 _OPPOSITE = {"=": "!=", "!=": "=", "<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _INTEGER_BITS = {"TINYINT": 8, "SMALLINT": 16, "INT": 32, "BIGINT": 64}
+_EXACT_LITERAL = re.compile(r"\d{0,19}(\.\d{0,9})?", re.ASCII)
+_EXPONENT_LITERAL = re.compile(r"[\d.]+[eE][+-]?\d{1,2}", re.ASCII)
+_DOUBLE_LITERAL = re.compile(r"[\d.]{1,30}([eE][+-]?\d{1,2})?", re.ASCII)
 _DAY = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
 _TIME = re.compile(
     rf"{_DAY.pattern}([ T]\d\d:\d\d(:\d\d(\.\d{{1,6}})?(Z|[+-](0\d|1[0-4]):[0-5]\d)?)?)?", re.ASCII
 )
 _UNSURE_TEXT = re.compile(r"""\\|\$\{|''|""|;""")  # escapes, variables, and several statements
+_EMPTY_STRING = re.compile(r"""(?<=[\s=<>(,])''(?!')""")
 _FIRST_YEAR = 1900  # before it, Spark's calendars differ
 _AGREED_ZONE_YEARS = range(1971, 2037)  # in which Java's and Python's zone rules are the same
 _MOST_DIGITS = 38  # of Spark's decimals, past which it rounds
 _EXACT_FLOAT32 = 2**24
+_DEPTH_CHANGE = {
+    TokenType.L_PAREN: 1,
+    TokenType.L_BRACKET: 1,
+    TokenType.R_PAREN: -1,
+    TokenType.R_BRACKET: -1,
+}
 
 
 class NeedsSparkError(Exception):
@@ -55,80 +75,172 @@ class UnknownColumnError(NeedsSparkError):
     """A condition has a name that is not one of these columns."""
 
 
-def parsed(
+@lru_cache(maxsize=64)
+def _parse(text: str) -> exp.Expr | None:
+    """Return the tree of a condition, or None if it has none. It is shared, so never change it."""
+    try:
+        return sqlglot.parse_one(text, dialect="spark", into=exp.Condition)
+    except (sqlglot.errors.SqlglotError, RecursionError):
+        return None
+
+
+def parse_condition(
     where: str, schema: pa.Schema, zone: str | None = None, qualifiers: Collection[str] = ()
 ) -> Condition:
-    """`zone` is the session's time zone, and `qualifiers` may stand before a column's name."""
-    if found := _UNSURE_TEXT.search(re.sub(r"""(?<=[\s=<>(,])''(?!')""", "", where)):
-        raise NeedsSparkError(f"it has {found[0]}")
-    try:
-        tree = sqlglot.parse_one(where, dialect="spark", into=exp.Condition)
-        return _Parser(schema, zone, qualifiers).condition(tree, wanted=True)
-    except (sqlglot.errors.SqlglotError, RecursionError):
-        raise NeedsSparkError("it is not a plain condition") from None
+    """Return the condition that Arrow applies for `where`, or raise `NeedsSparkError`.
+
+    `zone` is the session's time zone, and `qualifiers` may stand before a column's name.
+    """
+    unsure = _UNSURE_TEXT.search(_EMPTY_STRING.sub("", where))
+    if unsure:
+        raise NeedsSparkError(f"it has {unsure[0]}")
+    tree = _parse(where)
+    if tree is not None:
+        with suppress(sqlglot.errors.SqlglotError, RecursionError):
+            return _Translator(schema, zone, qualifiers).condition(tree, wanted=True)
+    raise NeedsSparkError("it is not a plain condition")
 
 
-def _unsure(node: exp.Expr) -> NeedsSparkError:
+def split_conjuncts(where: str) -> list[str]:
+    """Return the parts that AND joins. A condition that cannot be split for certain stays whole.
+
+    A stored fit lists the files that these parts have kept. A finer split would keep fewer, and an
+    update of that fit would take the others for deleted.
+    """
+    tree = _parse(where)
+    if not isinstance(tree, exp.And):
+        return [where.strip()]
+    trees = list(tree.flatten(unnest=False))
+    parts: list[str] = []
+    start = depth = 0
+    for token in sqlglot.tokenize(where, dialect="spark"):
+        kind = token.token_type
+        depth += _DEPTH_CHANGE.get(kind, 0)
+        if token.comments or _may_start_raw_string(token) or (kind == TokenType.CASE and not depth):
+            return [where.strip()]
+        if kind == TokenType.AND and not depth:
+            part = where[start : token.start].strip()
+            if _parse(part) == trees[len(parts)]:  # which the AND of a BETWEEN does not give
+                parts.append(part)
+                start = token.end + 1
+    return [*parts, where[start:].strip()]
+
+
+def _may_start_raw_string(token: Token) -> bool:
+    is_mark = token.token_type == TokenType.VAR and token.text.lower() == "r"
+    return is_mark or token.token_type == TokenType.RAW_STRING
+
+
+def overlap_condition(condition: str) -> tuple[str, str] | None:
+    """Restate a test of a column against quoted constants as a test of that column's bounds.
+
+    Return the column's name, and a condition on `low` and `high` that fails only if no value
+    between them passes: `at < '2026-01-31'` gives `low < '2026-01-31'`. Return None for any
+    condition but one such comparison or BETWEEN.
+    """
+    tree = _parse(condition)
+    if not isinstance(tree, exp.LT | exp.LTE | exp.GT | exp.GTE | exp.EQ | exp.Between):
+        return None
+    if not isinstance(tree.this, exp.Column) or tree.this.table:
+        return None
+    _, operator, *rest = sqlglot.tokenize(condition, dialect="spark")
+    if isinstance(tree, exp.Between):
+        kinds = [token.token_type for token in rest]
+        middle = kinds.index(TokenType.AND) if TokenType.AND in kinds else 0
+        least = _quoted_constant(condition, rest[:middle])
+        most = _quoted_constant(condition, rest[middle + 1 :])
+    else:
+        least = most = _quoted_constant(condition, rest)
+    if least is None or most is None:
+        return None
+    if isinstance(tree, exp.LT | exp.LTE):
+        return tree.this.name, f"low {operator.text} {most}"
+    if isinstance(tree, exp.GT | exp.GTE):
+        return tree.this.name, f"high {operator.text} {least}"
+    return tree.this.name, f"high >= {least} AND low <= {most}"
+
+
+def _quoted_constant(text: str, tokens: list[Token]) -> str | None:
+    """Return the text of these tokens if they are `'...'` or `TYPE '...'`, without escapes."""
+    if len(tokens) not in (1, 2) or tokens[-1].token_type != TokenType.STRING:
+        return None
+    constant = text[tokens[0].start : tokens[-1].end + 1]
+    stated_type, *quoted = constant.split("'")
+    is_plain = len(quoted) == 2 and "\\" not in constant
+    is_typed = stated_type.strip().isidentifier()
+    return constant if is_plain and (is_typed or not stated_type) else None
+
+
+def _unsure_error(node: exp.Expr) -> NeedsSparkError:
     text = node.sql(dialect="spark", unsupported_level=sqlglot.ErrorLevel.IGNORE)
     return NeedsSparkError(f"of {text}")
 
 
 @dataclass(frozen=True)
-class _Parser:
+class _Translator:
+    """Turns sqlglot's tree into a `Condition` on the columns of a schema."""
+
     schema: pa.Schema
     zone: str | None
     qualifiers: Collection[str]
 
     def condition(self, node: exp.Expr, wanted: bool) -> Condition:
-        """The rows for which `node` is true or, if that is not `wanted`, false."""
+        """Return the test that `node` is true, or that it is false if true is not `wanted`."""
         given = {key for key, value in node.args.items() if value}
         match node:
-            case exp.Paren() | exp.Not():
-                return self.condition(node.this, wanted != isinstance(node, exp.Not))
+            case exp.Paren():
+                return self.condition(node.this, wanted)
+            case exp.Not():
+                return self.condition(node.this, not wanted)
             case exp.And() | exp.Or():
                 parts = tuple(self.condition(part, wanted) for part in node.flatten(unnest=False))
-                return Junction(parts, isinstance(node, exp.And) == wanted)
+                every = wanted if isinstance(node, exp.And) else not wanted  # De Morgan's laws
+                return Junction(parts, every)
             case exp.Is(expression=exp.Null()) if given == {"this", "expression"}:
                 return NullTest(self._field(node.this).name, wanted)
             case exp.Between() if given == {"this", "low", "high"}:
-                ends = (">=", node.args["low"]), ("<=", node.args["high"])
-                tests = tuple(self._comparison(node.this, *end, wanted) for end in ends)
-                return Junction(tests, wanted)
+                above = self._comparison(node.this, ">=", node.args["low"], wanted)
+                below = self._comparison(node.this, "<=", node.args["high"], wanted)
+                return Junction((above, below), every=wanted)
             case exp.In() if given == {"this", "expressions"}:
                 return self._membership(node, wanted)
             case exp.Column():
                 return self._comparison(node, "=", exp.true(), wanted)
         if type(node) not in _OPERATORS:
-            raise _unsure(node)
+            raise _unsure_error(node)
         return self._comparison(node.this, _OPERATORS[type(node)], node.expression, wanted)
 
     def _field(self, node: exp.Expr) -> pa.Field:
+        """Return the column that a node names, if Arrow and Spark see the same values in it."""
         if not isinstance(node, exp.Column):
-            raise _unsure(node)
+            raise _unsure_error(node)
         *above, name = (part.name for part in node.parts)
         if above and ".".join(above) not in self.qualifiers:
-            raise _unsure(node)
+            raise _unsure_error(node)
         alike = [own for own in self.schema.names if own.lower() == name.lower()]
         if not alike:
             hint = nearest(name, self.schema.names).rstrip(".")
             raise UnknownColumnError(f"{name!r} is not a column{'.' + hint if hint else ''}")
-        field = self.schema.field(alike[0]) if len(alike) == 1 else None
-        special = name.lower() in special_fields(self.schema)
-        if field is None or special or PROBLEM in (field.metadata or {}):
-            raise _unsure(node)
+        if len(alike) > 1 or name.lower() in special_fields(self.schema):
+            raise _unsure_error(node)
+        field = self.schema.field(alike[0])
+        if PROBLEM in (field.metadata or {}):
+            raise _unsure_error(node)
         return field.with_type(arrow_types.plain(field.type))
 
     def _comparison(
         self, left: exp.Expr, operator: str, right: exp.Expr, wanted: bool
     ) -> Condition:
-        operator = operator if wanted else _OPPOSITE[operator]
+        if not wanted:
+            operator = _OPPOSITE[operator]
         if isinstance(right, exp.Column) and not isinstance(left, exp.Column):
             left, operator, right = right, _MIRRORED.get(operator, operator), left
         field = self._field(left)
         if not isinstance(right, exp.Column):
-            return Comparison(field.name, operator, self._constant(right, field))
+            return ConstantComparison(field.name, operator, self._constant(right, field))
         other = self._field(right)
-        if (kind := _shared_type(field.type, other.type)) is None:
+        kind = _shared_type(field.type, other.type)
+        if kind is None:
             raise NeedsSparkError(f"{field.name!r} and {other.name!r} differ in type")
         return ColumnComparison(field.name, operator, other.name, kind)
 
@@ -139,11 +251,11 @@ class _Parser:
         # Spark may compare a list's times as text, and its long lists tell 0.0 from -0.0.
         zero = types.is_floating(kind) and any(value.as_py() == 0 for value in values)
         if zero or types.is_timestamp(kind) or any(value.type != kind for value in values):
-            raise _unsure(node)
+            raise _unsure_error(node)
         return Membership(field.name, pa.array(values, kind), wanted)
 
     def _constant(self, node: exp.Expr, field: pa.Field) -> pa.Scalar:
-        """A literal, in the type in which Spark compares it with this column."""
+        """Return a literal in the type in which Spark compares it with this column."""
         kind, value = field.type, None
         if types.is_boolean(kind) and isinstance(node, exp.Boolean):
             value = pa.scalar(node.this)
@@ -151,19 +263,26 @@ class _Parser:
             value = pa.scalar(node.name, pa.string())
         elif types.is_date32(kind) or types.is_timestamp(kind):
             value = self._time(node, kind)
-        elif (number := _number(node)) is not None:
-            value = _number_for(number, kind)
+        else:
+            number = _parse_number(node)
+            value = None if number is None else _number_scalar(number, kind)
         if value is None:
-            raise NeedsSparkError(f"{_unsure(node)}, which is compared with {field.name!r}")
+            raise NeedsSparkError(f"{_unsure_error(node)}, which is compared with {field.name!r}")
         return value
 
     def _time(self, node: exp.Expr, kind: pa.DataType) -> pa.Scalar | None:
-        own = "DATE" if types.is_date(kind) else "TIMESTAMPTZ" if kind.tz else "TIMESTAMPNTZ"
-        stated, text = _typed(node)
+        """Return a literal for a column of dates or timestamps, or None if it is in doubt."""
+        if types.is_date(kind):
+            own = "DATE"
+        elif kind.tz:
+            own = "TIMESTAMPTZ"
+        else:
+            own = "TIMESTAMPNTZ"
+        stated, text = _split_cast(node)
+        if stated not in (None, own, "DATE"):
+            return None
         pattern = _DAY if "DATE" in (own, stated) else _TIME
-        if stated not in (None, own, "DATE") or not (
-            text.is_string and pattern.fullmatch(text.name)
-        ):
+        if not text.is_string or not pattern.fullmatch(text.name):
             return None
         try:
             time = datetime.fromisoformat(text.name)
@@ -178,7 +297,7 @@ class _Parser:
         return pa.scalar(time if time.tzinfo else self._instant(time), pa.timestamp("us", "UTC"))
 
     def _instant(self, time: datetime) -> datetime:
-        """A time on the session's clock, unless that clock skips it or shows it twice."""
+        """Place a time on the session's clock, unless that clock skips it or shows it twice."""
         if self.zone in ("UTC", "Etc/UTC", "GMT", "Z"):
             return time.replace(tzinfo=UTC)
         if self.zone and "/" in self.zone and time.year in _AGREED_ZONE_YEARS:
@@ -193,32 +312,37 @@ class _Parser:
         )
 
 
-def _typed(node: exp.Expr) -> tuple[str | None, exp.Expr]:
-    """The type that a cast or a typed literal states, if any, and what it is applied to."""
+def _split_cast(node: exp.Expr) -> tuple[str | None, exp.Expr]:
+    """Return the type that a cast or a typed literal states, if any, and what it applies to."""
     if type(node) in (exp.Cast, exp.TryCast):
         return node.args["to"].this.name, node.this
     return None, node
 
 
-def _number(node: exp.Expr) -> Decimal | float | None:
-    """A literal's value: a float where Spark takes it for a double, and else exact."""
+def _parse_number(node: exp.Expr) -> Decimal | float | None:
+    """Return a literal's value: a float where Spark takes it for a double, and else exact."""
     if isinstance(node, exp.Neg):
-        return None if (inner := _number(node.this)) is None else -1 * inner
-    stated, text = _typed(node)
+        inner = _parse_number(node.this)
+        return None if inner is None else -1 * inner
+    stated, text = _split_cast(node)
     if not (isinstance(text, exp.Literal) and text.is_number):
         return None
-    digits = re.fullmatch(r"(\d{0,19}(\.\d{0,9})?)|([\d.]+[eE][+-]?\d{1,2})", text.name, re.ASCII)
-    if stated == "DOUBLE" and re.fullmatch(r"[\d.]{1,30}([eE][+-]?\d{1,2})?", text.name, re.ASCII):
-        return float(text.name)
-    if not digits:
+    digits = text.name
+    if stated == "DOUBLE":
+        return float(digits) if _DOUBLE_LITERAL.fullmatch(digits) else None
+    if stated is None and _EXPONENT_LITERAL.fullmatch(digits):
+        return float(digits)
+    if not _EXACT_LITERAL.fullmatch(digits):
         return None
     if stated is None:
-        return float(text.name) if digits[3] else Decimal(text.name)
-    fits = text.name.isdigit() and int(text.name) < 2 ** (_INTEGER_BITS.get(stated, 0) - 1)
-    return Decimal(text.name) if fits and stated in _INTEGER_BITS else None
+        return Decimal(digits)
+    if stated in _INTEGER_BITS and digits.isdigit():
+        return Decimal(digits) if int(digits) < 2 ** (_INTEGER_BITS[stated] - 1) else None
+    return None
 
 
-def _number_for(number: Decimal | float, kind: pa.DataType) -> pa.Scalar | None:
+def _number_scalar(number: Decimal | float, kind: pa.DataType) -> pa.Scalar | None:
+    """Return a number in the type in which Spark compares it with a column, or None if in doubt."""
     whole = isinstance(number, Decimal) and number.as_tuple().exponent == 0
     if types.is_float32(kind) and whole and abs(int(number)) > _EXACT_FLOAT32:
         return None  # whether Spark rounds the number to a float depends on its ANSI mode
@@ -237,7 +361,7 @@ def _number_for(number: Decimal | float, kind: pa.DataType) -> pa.Scalar | None:
 
 
 def _shared_type(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:
-    """The type in which Spark compares two columns, where that does not depend on its mode."""
+    """Return the type in which Spark compares two columns, unless that depends on its mode."""
     both = first, second
     if all(types.is_signed_integer(kind) for kind in both):
         return pa.int64()

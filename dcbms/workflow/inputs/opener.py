@@ -1,73 +1,190 @@
-"""From what the user gave to a Table: the choice of engine and reader."""
+"""From what the user gave to a `Table`.
+
+The input may be paths, a Spark DataFrame, a catalog table, a query, or a table in memory. Paths are
+opened by the format that recognises them: one of `FILE_FORMATS`, or of `TABLE_FORMATS` if they name
+a table with a log. A fit records the files that it has read, and an update opens only the others.
+"""
 
 import os
-import sys
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 import pyarrow as pa
 
-from dcbms.engine.base import Engine, PieceTable, Table, apply_to_each
-from dcbms.engine.files import find_table, first_bytes
-from dcbms.engine.filtered import FilteredTable
+from dcbms.engine.base import Table
+from dcbms.engine.files import find_table
 from dcbms.engine.local import LocalEngine
 from dcbms.engine.spark import session
 from dcbms.errors import DcbmsError
-from dcbms.io.csv.options import CsvOptions
-from dcbms.io.csv.reader import csv_source
-from dcbms.io.listing import DataFile, Listing, ManagedTable
-from dcbms.io.memory import is_table, memory_source
-from dcbms.io.parquet.reader import MAGIC, Footer, parquet_source, read_footer
-from dcbms.io.parquet.spark_types import special_fields
-from dcbms.io.source import Source, TableVersion
-from dcbms.io.storage import (
-    ARROW_SCHEMES,
-    ArrowStorage,
-    Storage,
-    is_remote,
-    scheme,
-)
-from dcbms.passes.base import Result
-from dcbms.progress import log
+from dcbms.io.listing import ManagedTable
+from dcbms.io.memory import is_dataset, is_table, load_dataset, memory_source
+from dcbms.io.memory import is_pandas_frame as is_pandas_frame  # SHIM
+from dcbms.io.storage import redact, scheme
+from dcbms.result.statistics import Provenance
 from dcbms.settings import Settings
-from dcbms.workflow.inputs.csv_files import csv_options
-from dcbms.workflow.inputs.managed_tables import open_managed
-from dcbms.workflow.inputs.pruning import files_meeting
+from dcbms.workflow.inputs import readers
+from dcbms.workflow.inputs.file_formats import FILE_FORMATS, choose_files, open_files
+from dcbms.workflow.inputs.readers import ReadRequest
+from dcbms.workflow.inputs.table_formats import open_logged_table
 from dcbms.workflow.inputs.workspace import Workspace
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, DataFrameReader
+    import pandas as pd
+    from pyspark.sql import DataFrame
 
-    from dcbms.engine.spark.frame import FrameTable
-
-_SUFFIXES = {
-    "parquet": "parquet",
-    "csv": "csv",
-    "tsv": "csv",
-    "txt": "csv",
-    "orc": "orc",
-    "avro": "avro",
-    "json": "json",
-    "jsonl": "json",
-}
 _TYPE_INFERENCE = "spark.sql.sources.partitionColumnTypeInference.enabled"
-_MANAGED = "delta", "iceberg"
-_SLOW_START, _SLOW_FOOTER = 1.0, 0.0005  # seconds in all, and for each footer that has been read
+# The values of `format` for which dcbms finds the files. With any other, Spark gets the paths.
+_LISTED_FORMATS = (None, "parquet", "csv", "tsv", "json", "orc", "avro", "delta", "iceberg")
+
+
+class Opener(ReadRequest):
+    """A request that opens any input as a table, on the engine and with the reader that suit it."""
+
+    def open(self, data: object) -> Table:
+        """Open the rows that meet `where`. `data` is None if `table` or `sql` gives the input."""
+        _require_one_input(self.settings, data)
+        if data is None:
+            from dcbms.engine.spark.to_frame import catalog_frame
+
+            frame = catalog_frame(self.workspace.spark, self.settings.table, self.settings.sql)
+            return _open_users_frame(self, frame)
+        if is_spark_frame(data):
+            frame = cast("DataFrame", data)
+            _require_readable_frame(self, frame)
+            self.workspace.session = frame.sparkSession
+            return _open_users_frame(self, frame)
+        paths = paths_in(data)
+        if paths:
+            return cast(Table, _open_paths(self, paths, seen=None))
+        return _open_in_memory(self, in_memory(data))
+
+
+def open_new_rows(request: ReadRequest, data: object, seen: Provenance) -> Table | None:
+    """Open the part of the table at `data` that a fit has not read, or return None if none is."""
+    paths = paths_in(data)
+    if not (seen.files or seen.version) or not paths:
+        raise DcbmsError(
+            "An update tells new files from old by name, so the fit must have been made from"
+            " Parquet or CSV files or a Delta or Iceberg table, and the input must be their path."
+            " Fit this table again instead."
+        )
+    _require_one_input(request.settings, data)
+    table = _open_paths(request, paths, seen)
+    if table is not None and not table.files:
+        raise DcbmsError(
+            "This table's reader does not list its files, so it cannot be updated. Fit it again."
+        )
+    return table
+
+
+def provenance_of(
+    workspace: Workspace, data: object, table: Table, earlier: Provenance | None = None
+) -> Provenance:
+    """Return the provenance of a fit that has read `table`, after the rows of `earlier` if any."""
+    inputs = [redact(workspace.locate_table(path)[1]) for path in paths_in(data)]
+    if table.version:
+        return Provenance([], inputs, table.engine.name, table.reader, table.version)
+    files = table.files
+    if earlier:
+        files = sorted([*earlier.files, *files], key=lambda file: file.name)
+    return Provenance(files, inputs, table.engine.name, table.reader)
+
+
+def _require_one_input(settings: Settings, data: object) -> None:
+    if (data is None) == (settings.table is None and settings.sql is None):
+        raise DcbmsError("Give exactly one input: a path or table of data, `table`, or `sql`.")
+
+
+def _open_paths(
+    request: ReadRequest, paths: Sequence[str], seen: Provenance | None
+) -> Table | None:
+    """Open the table at these paths. With `seen`, open its new rows, or return None without any."""
+    kind = request.settings.format
+    storages, locations = zip(*map(request.workspace.locate_table, paths), strict=True)
+    storage = storages[0]
+    if len({scheme(location) for location in locations}) > 1:
+        raise DcbmsError("All paths of one table must be on the same kind of file system.")
+    if kind not in _LISTED_FORMATS:
+        return readers.open_with_spark(request, str(kind), locations)
+
+    found = readers.call_beside_files(storage, find_table, locations, kind, _infers_types(request))
+    if isinstance(found, ManagedTable):
+        return open_logged_table(request, found, locations, seen)
+    files = choose_files(request, storage, locations[0], found)
+    if seen is None:
+        return open_files(request, files)
+    return readers.detect_format(FILE_FORMATS, files).new_since(request, files, seen)
+
+
+def _infers_types(request: ReadRequest) -> bool:
+    """Tell whether partition values are typed, which a session of Spark can switch off."""
+    workspace, settings = request.workspace, request.settings
+    if settings.engine == "local" or not (workspace.on_spark or settings.needs_spark):
+        return True
+    return workspace.spark.setting(_TYPE_INFERENCE, "true").lower() == "true"
+
+
+def _require_readable_frame(request: ReadRequest, frame: "DataFrame") -> None:
+    readers.require_spark(request.settings, "A Spark DataFrame")
+    if session.is_stopped(frame.sparkSession):
+        raise DcbmsError("This DataFrame's Spark session has been stopped.")
+    from dcbms.engine.spark.errors import spark_errors
+
+    with spark_errors():
+        endless = frame.isStreaming and not request.predicting
+    if endless:
+        raise DcbmsError("A streaming DataFrame has no end to scan to. Read its source as a batch.")
+
+
+def _open_users_frame(request: ReadRequest, frame: "DataFrame") -> Table:
+    from dcbms.workflow.inputs.plain_frames import read_directly
+
+    table = readers.open_frame(request, frame)
+    return read_directly(request, table) or table
+
+
+def _open_in_memory(request: ReadRequest, data: object) -> Table:
+    if not is_table(data):
+        raise DcbmsError(
+            "The data must be a path, a list of paths, a Spark or pandas DataFrame, an Arrow"
+            f" table or Dataset, or a dict of columns, not {type(data).__name__}."
+        )
+    settings = request.settings
+    source = memory_source(data)
+    on_spark = settings.needs_spark or settings.engine == "spark"
+    engine = request.workspace.spark if on_spark else LocalEngine()
+    return readers.open_source(request, source, engine, settings.where)
 
 
 def is_spark_frame(data: object) -> bool:
+    """Tell whether the data is a DataFrame of classic Spark or Spark Connect, without importing."""
     return type(data).__module__.startswith("pyspark.sql") and hasattr(data, "sparkSession")
 
 
-def is_pandas_frame(data: object) -> bool:
-    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+def paths_in(data: object) -> list[str]:
+    """Return the paths that `data` gives, or an empty list if it is something else."""
+    items = data if isinstance(data, list | tuple) else [data]
+    paths = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
+    return paths if len(paths) == len(items) else []
+
+
+def inputs_of(data: Any) -> list[str]:
+    """Return the paths that an output must not replace, as far as the table tells them."""
+    if is_dataset(data):
+        return list(filter(os.path.isfile, getattr(data, "files", [])))
+    if is_spark_frame(data):
+        with suppress(Exception):  # a stream, or a managed service, refuses in ways of its own
+            return [name for name in data.inputFiles() if ".parquet" not in name]
+    return paths_in(data)
 
 
 def in_memory(data: Any) -> Any:
-    """Other tables that speak Arrow, as an Arrow table: a stream can be read only once."""
+    """Read any other table that speaks Arrow into an Arrow table, since a stream is read only once.
+
+    A pandas or Spark DataFrame, and whatever is no such table, is returned as it is.
+    """
     if is_pandas_frame(data) or is_spark_frame(data) or not hasattr(data, "__arrow_c_stream__"):
         return data
     try:
@@ -77,272 +194,33 @@ def in_memory(data: Any) -> Any:
     return reader.read_all()
 
 
-def paths_in(data: object) -> list[str]:
-    """The paths that `data` gives; empty if it is something else."""
-    items = data if isinstance(data, list | tuple) else [data]
-    paths = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
-    return paths if len(paths) == len(items) else []
+def as_table(data: Any, *, whole: bool = False) -> Any:
+    """Turn a dict into a pandas DataFrame, and a Dataset that is needed `whole` into a table."""
+    if isinstance(data, Mapping):
+        return _frame_from_columns(data)
+    return load_dataset(data) if whole else data
 
 
-@dataclass(frozen=True)
-class Opener:
-    """Opens any input as a table, on the engine and with the reader that suit it."""
+def _frame_from_columns(data: Mapping[Any, Any]) -> "pd.DataFrame":
+    import pandas as pd
 
-    workspace: Workspace
-    settings: Settings
-    text_columns: frozenset[str] = frozenset()  # of a CSV file: read as they are written
-    choose_files: Callable[[Listing], Listing] | None = None
-    typed_columns: frozenset[str] | None = None  # if given, all others of a CSV file are text
-    since: TableVersion | None = None  # of a Delta or Iceberg table: only rows appended after it
-    predicting: bool = False  # every column passes through, and the rows may be a stream
-
-    def open(self, data: object) -> Table:
-        settings = self.settings
-        if (data is None) == (settings.table is None and settings.sql is None):
-            raise DcbmsError("Give exactly one input: a path or table of data, `table`, or `sql`.")
-        if data is None:
-            from dcbms.engine.spark.to_frame import catalog_frame
-
-            frame = catalog_frame(self.workspace.spark, settings.table, settings.sql)
-            return self._users_frame(frame)
-        if is_spark_frame(data):
-            return self._given_frame(data)
-        if paths := paths_in(data):
-            return self._paths(paths)
-        data = in_memory(data)
-        if not is_table(data):
+    columns: dict[Any, Any] = {}
+    for name, values in data.items():
+        if isinstance(values, pa.Array | pa.ChunkedArray):
+            columns[name] = pd.arrays.ArrowExtensionArray(values)
+        elif isinstance(values, np.ndarray) and values.ndim == 2:  # a vector column
+            columns[name] = list(values)
+        elif pd.api.types.is_list_like(values, allow_sets=False) and hasattr(values, "__len__"):
+            columns[name] = values
+        else:
             raise DcbmsError(
-                "The data must be a path, a list of paths, a Spark or pandas DataFrame, an Arrow"
-                f" table or Dataset, or a dict of columns, not {type(data).__name__}."
+                f"Column {name!r} must be a list or an array, not {type(values).__name__}."
             )
-        source = memory_source(data)
-        on_spark = settings.needs_spark or settings.engine == "spark"
-        engine = self.workspace.spark if on_spark else LocalEngine()
-        return self.pieces(source, engine, settings.where)
-
-    def _given_frame(self, frame: Any) -> Table:
-        if self.settings.engine == "local":
-            raise DcbmsError("A Spark DataFrame needs Spark, but `engine` is 'local'.")
-        if session.is_stopped(frame.sparkSession):
-            raise DcbmsError("This DataFrame's Spark session has been stopped.")
-        from dcbms.engine.spark.errors import spark_errors
-
-        with spark_errors():
-            endless = frame.isStreaming and not self.predicting
-        if endless:
-            raise DcbmsError(
-                "A streaming DataFrame has no end to scan to. Read its source as a batch."
-            )
-        self.workspace.session = frame.sparkSession
-        return self._users_frame(frame)
-
-    def _users_frame(self, frame: "DataFrame") -> Table:
-        from dcbms.workflow.inputs.plain_frames import read_directly
-
-        table = self._frame(frame)
-        return read_directly(self, table) or table
-
-    def _frame(self, frame: "DataFrame", **known: Any) -> "FrameTable":
-        from dcbms.engine.spark.frame import FrameTable
-        from dcbms.engine.spark.to_frame import filtered
-
-        return FrameTable(filtered(frame, self.settings.where), self.workspace.spark, **known)
-
-    def pieces(self, source: Source, engine: Engine, where: str | None) -> Table:
-        """The rows of a source that meet a condition."""
-        return self._without_spark_sql(source, engine, where) or self._through_spark(source, where)
-
-    def _without_spark_sql(self, source: Source, engine: Engine, where: str | None) -> Table | None:
-        if where is None or self.settings.reader == "spark":
-            return None if where else PieceTable(source, engine)
-        from dcbms.workflow.inputs.conditions import NeedsSparkError
-
-        try:
-            return FilteredTable(source, engine, self.workspace.condition(where, source.schema))
-        except NeedsSparkError as why:
-            if self.settings.engine == "local":
-                raise DcbmsError(
-                    f"This `where` needs Spark, but `engine` is 'local'. That is because {why}"
-                    f"{'' if str(why).endswith('?') else '.'}"
-                ) from None
-            log.info("Spark applies `where`, which is slower, because %s", why)
-            return None
-
-    def _through_spark(self, source: Source, where: str | None) -> Table:
-        from dcbms.engine.spark.to_frame import FilteredPieces
-
-        return FilteredPieces(source, self.workspace.spark, where or "true")
-
-    def _paths(self, paths: Sequence[str]) -> Table:
-        workspace, settings, where = self.workspace, self.settings, self.settings.where
-        storages, locations = zip(*map(workspace.locate_table, paths), strict=True)
-        storage = storages[0]
-        if len({scheme(location) for location in locations}) > 1:
-            raise DcbmsError("All paths of one table must be on the same kind of file system.")
-        if settings.format not in (None, "parquet", "csv", "tsv", "json", "orc", "avro", *_MANAGED):
-            return self.generic(str(settings.format), locations)
-        listing = _beside_files(
-            storage, find_table, locations, settings.format, self._infers_types()
-        )
-        if isinstance(listing, ManagedTable):
-            if listing.kind in _MANAGED and not workspace.sees(listing.root):
-                return open_managed(self._with_sparks_reader(), listing, locations)
-            return open_managed(self, listing, locations)
-
-        engine = self.engine_for(locations[0])
-        if where is not None and (kept := files_meeting(workspace, listing, where)) is not None:
-            if not kept.files:
-                raise DcbmsError(f"The table is empty: no partition meets `where` ({where!r}).")
-            listing, where = kept, None
-        if self.choose_files:
-            listing = self.choose_files(listing)
-
-        if why := self.unreachable(engine, storage, listing):
-            log.warning(
-                "Executors cannot read the files with pyarrow (%s), so Spark's reader is used.", why
-            )
-            return self._listed(self._format(listing, None), listing)
-        direct = self.direct_storage(storage, locations[0])
-        opened = storage if hasattr(storage, "call") else direct
-        kind = self._format(listing, opened)
-        if kind == "parquet":
-            return self._parquet(engine, direct, listing, where, here=opened is direct)
-        if kind in ("csv", "tsv"):
-            source = _beside_files(opened, csv_source, listing, self._csv_options())
-            return self.pieces(source, engine, where)
-        return self._listed(kind, listing)
-
-    def _with_sparks_reader(self) -> "Opener":
-        log.warning("This machine does not see the cluster's files, so Spark's reader is used.")
-        return replace(self, settings=self.settings.changed({"reader": "spark"}))
-
-    def _infers_types(self) -> bool:
-        """Whether partition values are typed, which a session of Spark can switch off."""
-        workspace = self.workspace
-        if self.settings.engine == "local" or not (workspace.on_spark or self.settings.needs_spark):
-            return True
-        return workspace.spark.setting(_TYPE_INFERENCE, "true").lower() == "true"
-
-    def _csv_options(self) -> CsvOptions:
-        return csv_options(self.settings, self.text_columns, self.typed_columns)
-
-    def engine_for(self, location: str) -> Engine:
-        """The engine that scans the files at a location."""
-        on_spark = self.workspace.on_spark or self.settings.needs_spark or is_remote(location)
-        return (
-            self.workspace.spark if on_spark and self.settings.engine != "local" else LocalEngine()
-        )
-
-    def direct_storage(self, storage: Storage, location: str) -> ArrowStorage:
-        """How tasks open with pyarrow the files that `storage` lists."""
-        if isinstance(storage, ArrowStorage):
-            return storage
-        return ArrowStorage(self.workspace.s3_endpoint(location))
-
-    def unreachable(self, engine: Engine, storage: Storage, listing: Listing) -> str | None:
-        """Why an executor cannot open the first file with pyarrow, if it cannot."""
-        entry = listing.files[0].entry
-        if isinstance(storage, ArrowStorage) or hasattr(storage, "call"):
-            return None
-        if self.workspace.over_connect:
-            return "only Spark finds them"
-        if scheme(entry.location) not in ARROW_SCHEMES:
-            return f"it does not know {scheme(entry.location)}://"
-        direct = self.direct_storage(storage, entry.location)
-        try:
-            [seen] = apply_to_each(engine, direct.entry, [entry.location])
-        except DcbmsError as error:
-            return str(error)
-        return None if seen and seen.size == entry.size else "it does not find the same files"
-
-    def footers(
-        self, engine: Engine, direct: ArrowStorage, files: Sequence[DataFile], *, here: bool = True
-    ) -> list[Footer]:
-        """The footers of Parquet files: on the driver while they come quickly, else by tasks.
-
-        From a local disk, one thread reads them faster than several, or than a job could start.
-        `here` says whether the driver sees the files.
-        """
-        read, footers, start = partial(read_footer, direct), list[Footer](), time.monotonic()
-        if here and not is_remote(files[0].entry.location):
-            for file in files:
-                if time.monotonic() - start > _SLOW_START + _SLOW_FOOTER * len(footers):
-                    break
-                footers.append(read(file))
-        rest = files[len(footers) :]
-        return footers + apply_to_each(engine, read, rest) if rest else footers
-
-    def _format(self, listing: Listing, storage: Storage | None) -> str:
-        """`storage` can open the files with pyarrow."""
-        if self.settings.format:
-            return self.settings.format
-        entries = [file.entry for file in listing.files]
-        kinds = {
-            _SUFFIXES.get(part) for entry in entries for part in entry.name.lower().split(".")[1:]
-        }
-        if "parquet" in kinds:
-            return "parquet"
-        if storage and _beside_files(storage, first_bytes, entries[0].location, 4) == MAGIC:
-            return "parquet"
-        return min(filter(None, kinds), default="csv" if storage else "parquet")
-
-    def _parquet(
-        self, engine: Engine, direct: ArrowStorage, listing: Listing, where: str | None, here: bool
-    ) -> Table:
-        footers = self.footers(engine, direct, listing.files, here=here)
-        source = parquet_source(direct, listing, footers)
-        # Only Spark's reader gives a DataFrame the types that Arrow lacks, such as variants.
-        special = self.predicting and engine.name == "spark" and special_fields(source.schema)
-        directly = self.settings.reader == "auto" and not special
-        if directly and (table := self._without_spark_sql(source, engine, where)):
-            return table
-        from dcbms.engine.spark import to_frame
-
-        if not to_frame.spark_reads(listing, footers):
-            log.info("Spark cannot read some of the files, so pyarrow reads them for it")
-            if where is None and self.settings.reader == "auto":
-                return PieceTable(source, engine)
-            return self._through_spark(source, where)
-        frame = to_frame.parquet_frame(self.workspace.spark, listing, footers, source.schema)
-        root = to_frame.table_root(listing.files[0])
-        return self._frame(
-            frame, root=root, schema=source.schema, files=source.files, notes=source.notes
-        )
-
-    def _listed(self, kind: str, listing: Listing) -> Table:
-        self.require_spark(f"Reading {kind} files")
-        spark = self.workspace.spark
-        from dcbms.engine.spark.to_frame import load_files, table_root
-
-        frame = self._loaded(kind, lambda reader: load_files(spark, reader, listing.files))
-        records = [file.record() for file in listing.files]
-        root = table_root(listing.files[0])
-        return self._frame(frame, root=root, files=records, notes=listing.notes)
-
-    def generic(self, kind: str, locations: Sequence[str]) -> Table:
-        """These paths through Spark's reader of any format."""
-        self.require_spark(f"Reading {kind} files")
-        from dcbms.engine.spark.to_frame import as_uri
-
-        uris = list(map(as_uri, locations))
-        paths = uris[0] if len(uris) == 1 else uris  # some formats take only one
-        return self._frame(self._loaded(kind, lambda reader: reader.load(paths)))
-
-    def _loaded(self, kind: str, load: "Callable[[DataFrameReader], DataFrame]") -> "DataFrame":
-        spark = self.workspace.spark
-        from dcbms.engine.spark import csv_frame, errors, frame, to_frame
-
-        with errors.spark_errors():
-            if kind in ("csv", "tsv"):
-                return csv_frame.csv_frame(spark, self._csv_options(), load)
-            return frame.analysed(load(to_frame.reader_of(spark, kind)))
-
-    def require_spark(self, what: str) -> None:
-        if self.settings.engine == "local":
-            raise DcbmsError(f"{what} needs Spark, but `engine` is 'local'.")
-
-
-def _beside_files(storage: Storage, function: Callable[..., Result], *arguments: object) -> Result:
-    """A function of a storage. It runs on an executor if the files can be seen only from there."""
-    call = getattr(storage, "call", None)
-    return cast(Result, call(function, *arguments)) if call else function(storage, *arguments)
+    lengths = {len(values): name for name, values in columns.items()}
+    if len(lengths) > 1:
+        shown = ", ".join(f"{name!r} has {length:,}" for length, name in lengths.items())
+        raise DcbmsError(f"The columns must have the same number of values, but {shown}.")
+    try:
+        return pd.DataFrame(columns, copy=False)
+    except (ValueError, TypeError) as error:
+        raise DcbmsError(f"The columns do not make a table: {error}.") from None

@@ -1,7 +1,10 @@
-"""Reading with pyarrow a DataFrame or catalog table that is only Parquet files."""
+"""Reading with pyarrow a DataFrame or catalog table that is only Parquet files.
+
+The direct reader is faster than Spark's. It takes over only where it is certain to find the same
+files, the same types and the same rows, and any doubt leaves the DataFrame to Spark.
+"""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -14,51 +17,49 @@ from dcbms.engine.spark.plain_files import PlainFiles, plain_files
 from dcbms.engine.spark.to_frame import spark_path, without_scheme
 from dcbms.errors import DcbmsError
 from dcbms.io.listing import Listing
-from dcbms.io.parquet.reader import parquet_source
-from dcbms.io.parquet.spark_types import special_fields
+from dcbms.io.parquet import parquet_source
+from dcbms.io.parquet_schema import special_fields
 from dcbms.io.source import Source
 from dcbms.progress import log
+from dcbms.workflow.inputs import readers
 from dcbms.workflow.inputs.conditions import NeedsSparkError
+from dcbms.workflow.inputs.readers import ReadRequest
+from dcbms.workflow.inputs.workspace import Workspace
 
-if TYPE_CHECKING:
-    from dcbms.workflow.inputs.opener import Opener
 
-
-def read_directly(opener: "Opener", given: FrameTable) -> PieceTable | None:
-    """The same rows and columns as `given`, which tasks decode by themselves; None if in doubt."""
-    workspace = opener.workspace
-    if opener.predicting or opener.settings.reader == "spark" or workspace.over_connect:
+def read_directly(request: ReadRequest, given: FrameTable) -> PieceTable | None:
+    """Open the rows and columns of `given` with the direct reader, or return None if in doubt."""
+    workspace = request.workspace
+    if request.predicting or request.settings.reader == "spark" or workspace.over_connect:
         return None
-    if not (plain := plain_files(given.engine, given.frame)) or not plain.files:
+    plain = plain_files(given.engine, given.frame)
+    if not plain or not plain.files:
         return None
     try:
-        source = _source(opener, plain)
-        if source is None or not _same_types(
-            source.schema, plain, {*given.schema.names, *plain.tested}
-        ):
+        source = _plan_source(workspace, plain)
+        used_columns = {*given.schema.names, *plain.tested}
+        if source is None or not _same_types(source.schema, plain, used_columns):
             return None
         table = PieceTable(source, given.engine)
         if plain.where:
-            condition = workspace.condition(plain.where, source.schema, plain.qualifiers)
+            condition = workspace.parse_condition(plain.where, source.schema, plain.qualifiers)
             if condition.columns != plain.tested:
                 return None
             table = FilteredTable(source, given.engine, condition)
     except (DcbmsError, NeedsSparkError) as error:
         log.debug("Spark reads the DataFrame: %s", error)
         return None
-    # It lists no files, since an update could not repeat the DataFrame's choice of rows.
     table.schema = pa.schema(map(source.schema.field, given.schema.names))
+    # It lists no files, since an update could not repeat the DataFrame's choice of rows.
     table.files, table.notes = [], []
     return table
 
 
-def _source(opener: "Opener", plain: PlainFiles) -> Source | None:
-    """Just the files that Spark has listed, even if their folder has gained others since."""
-    workspace = opener.workspace
-    storages, locations = zip(
-        *map(workspace.locate_table, map(spark_path, plain.roots)), strict=True
-    )
-    storage, wanted = storages[0], set(map(bare_path, plain.files))
+def _plan_source(workspace: Workspace, plain: PlainFiles) -> Source | None:
+    """Plan to read just the files that Spark has listed, even if their folder has gained others."""
+    located = [workspace.locate_table(spark_path(root)) for root in plain.roots]
+    storages, locations = zip(*located, strict=True)
+    storage = storages[0]
     for infer_types in (True, False):
         listing = find_table(storage, locations, None, infer_types)
         if not isinstance(listing, Listing):
@@ -67,19 +68,20 @@ def _source(opener: "Opener", plain: PlainFiles) -> Source | None:
             break
     else:
         return None
-    listing = listing.only([f for f in listing.files if without_scheme(f.entry.location) in wanted])
-    if len(listing.files) != len(plain.files) or opener.unreachable(
-        workspace.spark, storage, listing
-    ):
+    wanted = set(map(bare_path, plain.files))
+    files = [file for file in listing.files if without_scheme(file.entry.location) in wanted]
+    if len(files) != len(plain.files):
         return None
-    direct = opener.direct_storage(storage, locations[0])
-    footers = opener.footers(workspace.spark, direct, listing.files)
-    source = parquet_source(direct, listing, footers)
+    if readers.why_unreachable(workspace, workspace.spark, storage, files[0].entry):
+        return None
+    direct = readers.direct_storage(workspace, storage, locations[0])
+    footers = readers.read_footers(workspace.spark, direct, files)
+    source = parquet_source(direct, listing.only(files), footers)
     return source if spark_decodes(source.schema) else None
 
 
 def _same_types(schema: pa.Schema, plain: PlainFiles, names: Iterable[str]) -> bool:
-    """Whether pyarrow reads these columns as Spark does."""
+    """Tell whether pyarrow reads these columns as Spark does."""
     usable = {field.name: field.type for field in carried(schema)}
     return all(
         name in usable

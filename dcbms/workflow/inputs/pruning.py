@@ -1,37 +1,33 @@
-"""Leaving out the files whose partitions cannot meet `where`."""
+"""Leaving out the files whose partitions cannot meet `where`.
 
-import re
+Plain files are left out only if the whole condition is on partition columns. The files of a Delta
+or Iceberg table are also held to each part that AND joins, and to the range of times that an
+Iceberg partition by year, month, day or hour holds.
+"""
+
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from dcbms.io.listing import DataFile, Listing
 from dcbms.io.snapshot import LiveFile
-
-if TYPE_CHECKING:
-    from dcbms.workflow.inputs.workspace import Workspace
-
-_TOKEN = re.compile(
-    r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|--|/\*|\.?\w+|[()\[\]]""", re.DOTALL
+from dcbms.workflow.inputs.conditions import (
+    NeedsSparkError,
+    UnknownColumnError,
+    overlap_condition,
+    split_conjuncts,
 )
-_TOO_HARD_TO_SPLIT = {"--", "/*", "r"}  # comments, and the mark of a raw string
-_LITERAL = r"(?:\w+\s*)?'[^'\\]*'"
-_RANGE = re.compile(
-    rf"(`[^`]+`|\w+)\s*(?:([<>]=?|==?)\s*({_LITERAL})|between\s+({_LITERAL})\s*and\s*({_LITERAL}))",
-    re.IGNORECASE,
-)
+from dcbms.workflow.inputs.workspace import Workspace
 
 
-def files_meeting(workspace: "Workspace", listing: Listing, where: str) -> Listing | None:
-    """The files that meet a condition on partition columns; None if it needs more than those."""
-    from dcbms.workflow.inputs.conditions import NeedsSparkError, UnknownColumnError
-
+def prune_listing(workspace: Workspace, listing: Listing, where: str) -> Listing | None:
+    """Keep the files that meet a condition on partition columns. Return None if it needs more."""
     if not any(name.lower() in where.lower() for name in listing.partitions.names):
         return None
     try:
-        condition = workspace.condition(where, listing.partitions)
+        condition = workspace.parse_condition(where, listing.partitions)
     except NeedsSparkError as error:
         if isinstance(error, UnknownColumnError) or workspace.engine == "local":
             return None
@@ -47,64 +43,46 @@ def files_meeting(workspace: "Workspace", listing: Listing, where: str) -> Listi
     return listing.only(list(compress(listing.files, meets)))
 
 
-def prune(
-    workspace: "Workspace", files: Sequence[LiveFile], where: str
+def prune_live_files(
+    workspace: Workspace, files: Sequence[LiveFile], where: str
 ) -> tuple[list[LiveFile], str | None]:
-    """A Delta or Iceberg table's files that may meet `where`, and `where` if rows may not."""
+    """Keep the files of a Delta or Iceberg table that may meet `where`.
 
-    def partition_of(file: LiveFile) -> dict[str, pa.Scalar]:
-        return file.partition
-
-    kept, decided = _meeting(workspace, files, where, partition_of)
+    The second result is the condition still to apply to their rows: None if they all meet it.
+    """
+    kept, decided = _prune_by_values(workspace, files, where, _partition_values)
     if decided:
         return kept, None
-    for condition in conjuncts(where):
-        if condition != where.strip():
-            kept = _meeting(workspace, kept, condition, partition_of)[0]
-        kept = _overlapping(workspace, kept, condition)
+    for conjunct in split_conjuncts(where):
+        if conjunct != where.strip():
+            kept, _ = _prune_by_values(workspace, kept, conjunct, _partition_values)
+        overlap = overlap_condition(conjunct)
+        if overlap:
+            column, on_bounds = overlap
+            kept, _ = _prune_by_values(workspace, kept, on_bounds, partial(_bounds, column))
     return kept, where
 
 
-def conjuncts(where: str) -> list[str]:
-    """Conditions that must all hold. One that cannot be split for certain is left whole."""
-    parts, start, depth, in_between = [], 0, 0, False
-    for token in _TOKEN.finditer(where):
-        word = token[0].lower()
-        depth += (word in ("(", "[")) - (word in (")", "]"))
-        if word in _TOO_HARD_TO_SPLIT or (not depth and word in ("or", "case")):
-            return [where.strip()]
-        if not depth and word in ("and", "between"):
-            if word == "and" and not in_between:
-                parts.append(where[start : token.start()].strip())
-                start = token.end()
-            in_between = word == "between"
-    return [*parts, where[start:].strip()]
+def _partition_values(file: LiveFile) -> dict[str, pa.Scalar]:
+    return file.partition
 
 
-def _overlapping(workspace: "Workspace", files: list[LiveFile], condition: str) -> list[LiveFile]:
-    """For Iceberg's partitions by year, month, day or hour, and a comparison with a constant."""
-    if not (found := _RANGE.fullmatch(condition)):
-        return files
-    column, operator, value, least, most = found.groups()
-    if operator and operator[0] != "=":
-        overlap = f"{'low' if operator[0] == '<' else 'high'} {operator} {value}"
-    else:
-        overlap = f"high >= {value or least} AND low <= {value or most}"
-
-    def bounds_of(file: LiveFile) -> dict[str, pa.Scalar]:
-        own = {name.lower(): ends for name, ends in file.bounds.items()}
-        return dict(zip(("low", "high"), own.get(column.strip("`").lower(), ()), strict=False))
-
-    return _meeting(workspace, files, overlap, bounds_of)[0]
+def _bounds(column: str, file: LiveFile) -> dict[str, pa.Scalar]:
+    """Return a column's bounds in a file as `low` and `high`, or nothing if they are unknown."""
+    bounds = {name.lower(): ends for name, ends in file.bounds.items()}
+    if column.lower() not in bounds:
+        return {}
+    low, high = bounds[column.lower()]
+    return {"low": low, "high": high}
 
 
-def _meeting(
-    workspace: "Workspace",
+def _prune_by_values(
+    workspace: Workspace,
     files: Sequence[LiveFile],
     condition: str,
     values_of: Callable[[LiveFile], dict[str, pa.Scalar]],
 ) -> tuple[list[LiveFile], bool]:
-    """The files whose values do not fail a condition, and whether it was decided for them all.
+    """Keep the files whose values do not fail a condition, and tell whether it was decided for all.
 
     The files of an Iceberg table need not all be partitioned by the same columns.
     """
@@ -113,10 +91,12 @@ def _meeting(
         values = {n: v for n, v in values_of(file).items() if not pa.types.is_binary(v.type)}
         columns = tuple((name, value.type) for name, value in values.items())
         alike.setdefault(columns, []).append(DataFile(file.entry, file.name, file.base, values))
-    names, decided = set[str](), True
+    names: set[str] = set()
+    decided = True
     for columns, group in alike.items():
         listing = Listing(group, pa.schema(columns), [])
-        kept = files_meeting(workspace, listing, condition)
-        names.update(file.name for file in (kept or listing).files)
-        decided &= kept is not None
+        kept = prune_listing(workspace, listing, condition)
+        if kept is None:
+            kept, decided = listing, False
+        names.update(file.name for file in kept.files)
     return [file for file in files if file.name in names], decided

@@ -13,7 +13,7 @@ import pyarrow as pa
 from dcbms.engine.spark import session
 from dcbms.errors import DcbmsError
 from dcbms.io.condition import Condition
-from dcbms.io.storage import ARROW_SCHEMES, ArrowStorage, Storage, is_remote, normalised, scheme
+from dcbms.io.storage import ARROW_SCHEMES, ArrowStorage, Storage, is_remote, normalise_path, scheme
 from dcbms.progress import log
 from dcbms.store.atomic_output import Output, UnstagedOutput, resolved
 
@@ -36,7 +36,10 @@ _SQL_SETTINGS = {  # that change what a condition means, with their defaults
 
 
 class Workspace:
-    """A session that this starts is stopped on exit. One that the user owns is left as it was."""
+    """The Spark session and the file systems of one job, as a context manager.
+
+    A session that it starts is stopped on exit. One that the user owns is left as it was.
+    """
 
     def __init__(self, engine: str = "auto", master: str | None = None) -> None:
         self.engine, self.master = engine, master
@@ -63,12 +66,14 @@ class Workspace:
         """Whether the job's session is, or would be, one of Spark Connect."""
         if self.engine == "local":
             return False
-        if known := vars(self).get("session") or session.active_session():
+        known = vars(self).get("session") or session.active_session()
+        if known:
             return session.is_connect(known)
         return session.connect_url(self.master) is not None
 
     @cached_property
     def session(self) -> "SparkSession":
+        """The active session, or else a new one."""
         active = session.active_session()
         if active is None:
             log.info("Connecting to Spark" if self.over_connect else "Starting Spark")
@@ -80,28 +85,29 @@ class Workspace:
             log.warning("`master` is ignored: a session on another master is already running.")
         return active
 
-    def condition(
+    def parse_condition(
         self, where: str, schema: pa.Schema, qualifiers: Collection[str] = ()
     ) -> Condition:
-        """`where` as this job's session would take it. Raises NeedsSparkError if in doubt."""
-        from dcbms.workflow.inputs.conditions import NeedsSparkError, parsed
+        """Parse `where` as this job's session would. Raise `NeedsSparkError` if in doubt."""
+        from dcbms.workflow.inputs.conditions import NeedsSparkError, parse_condition
 
         if not self.on_spark and "session" not in vars(self):
             # A session that dcbms starts is in UTC, unless the site's settings say otherwise.
             site = self.engine != "local" and any(map(os.environ.get, _SITE_SETTINGS))
-            return parsed(where, schema, None if site else "UTC")
+            return parse_condition(where, schema, None if site else "UTC")
         for key, usual in _SQL_SETTINGS.items():
             if self.spark.setting(key, usual).lower() != usual:
                 raise NeedsSparkError(f"the session has set {key}")
         zone = self.spark.setting("spark.sql.session.timeZone", "")
-        return parsed(where, schema, zone, qualifiers)
+        return parse_condition(where, schema, zone, qualifiers)
 
     def keep_session(self) -> None:
-        """For a DataFrame that outlives the call."""
+        """Leave the session running on exit, for a DataFrame that outlives the call."""
         self._started.pop_all()
 
     @cached_property
     def spark(self) -> "SparkEngine":
+        """The engine that runs passes in the job's session."""
         if session.is_connect(self.session):
             from dcbms.engine.spark.connect import ConnectEngine
 
@@ -112,6 +118,7 @@ class Workspace:
 
     @cached_property
     def hadoop(self) -> "HadoopStorage":
+        """The file systems that the JVM of a classic session reaches."""
         started = self.session
         from dcbms.engine.spark.errors import spark_errors
         from dcbms.engine.spark.hadoop import HadoopStorage
@@ -127,22 +134,22 @@ class Workspace:
         return ClusterFiles(engine)
 
     def sees(self, location: str) -> bool:
-        """Whether this process may open a table's files by itself."""
+        """Tell whether this process may open a table's files by itself."""
         return not self.over_connect or self._cluster.sees(location)
 
     def s3_endpoint(self, location: str) -> str:
-        """Where Spark looks for the location's bucket; empty if that is Amazon."""
+        """Return where Spark looks for the location's bucket: an empty string for Amazon."""
         return (self._cluster if self.over_connect else self.hadoop).s3_endpoint(location)
 
     def locate_table(self, location: str) -> tuple[Storage, str]:
-        """Like `locate`, but for rows that Spark reads or writes, which are the cluster's."""
+        """Do as `locate` does for rows that Spark reads or writes, which are the cluster's."""
         if not location or not self.over_connect:
             return self.locate(location)
         location = self._cluster.qualified(location)
         return self._cluster.storage(location), location
 
     def locate(self, location: str) -> tuple[Storage, str]:
-        """The storage that reaches a path, and the path in full.
+        """Return the storage that reaches a path, and the path in full.
 
         Over Spark Connect, a plain path to a fit, a report or a job file is on this machine.
         """
@@ -154,7 +161,7 @@ class Workspace:
             return self.locate_table(location)
         if self.on_spark and not self.over_connect:
             location = self.hadoop.qualified(location)
-        location = normalised(location)
+        location = normalise_path(location)
         if not is_remote(location):
             return ArrowStorage(), location
         if self.engine != "local" and self.hadoop.knows(location):
@@ -167,7 +174,7 @@ class Workspace:
         raise DcbmsError(f"No file system is known for {scheme(location)}://. {remedy}.")
 
     def output(self, path: str, kind: str, overwrite: bool, inputs: Sequence[str] = ()) -> Output:
-        """The output at a path, once it is clear that it can be written."""
+        """Return the output at a path, once it is clear that it can be written."""
         locate = self.locate_table if kind == "predictions" else self.locate
         storage, location = locate(path)
         output = Output(storage, location, kind, overwrite)

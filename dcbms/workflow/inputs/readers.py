@@ -1,0 +1,269 @@
+"""What all formats share: the request, the `Format` protocol, and the choice of engine and reader.
+
+A table is read in one of two ways. With the direct reader, tasks decode its files by themselves
+with pyarrow, on either engine. With Spark's reader, it becomes a DataFrame. The direct reader is
+faster, so it is used unless the settings, the files or `where` need Spark's.
+
+pyspark and sqlglot are slow to import, so the modules that need them are imported on first use.
+"""
+
+import re
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
+
+from dcbms.engine.base import Engine, PieceTable, Table, apply_to_each
+from dcbms.engine.filtered import FilteredTable
+from dcbms.engine.local import LocalEngine
+from dcbms.errors import DcbmsError
+from dcbms.io.csv.dates import DateStyle
+from dcbms.io.csv.options import CsvOptions
+from dcbms.io.listing import DataFile
+from dcbms.io.parquet import ParquetFooter, read_footer
+from dcbms.io.source import Source, TableVersion
+from dcbms.io.storage import ARROW_SCHEMES, ArrowStorage, Entry, Storage, is_remote, scheme
+from dcbms.passes.base import Result
+from dcbms.progress import log
+from dcbms.result.statistics import Provenance
+from dcbms.settings import Settings
+from dcbms.workflow.inputs.workspace import Workspace
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, DataFrameReader
+
+    from dcbms.engine.spark.frame import FrameTable
+
+_SLOW_START, _SLOW_FOOTER = 1.0, 0.0005  # seconds in all, and for each footer that has been read
+
+Found = TypeVar("Found", contravariant=True)
+
+
+@dataclass(frozen=True)
+class ReadRequest:
+    """How a job wants its table to be read."""
+
+    workspace: Workspace
+    settings: Settings
+    text_columns: frozenset[str] = frozenset()  # of a CSV file: read as they are written
+    typed_columns: frozenset[str] | None = None  # if given, all others of a CSV file are text
+    predicting: bool = False  # every column passes through, and the rows may be a stream
+
+
+class Format(Protocol[Found]):
+    """A way of storing a table.
+
+    `Found` is what lies at the user's paths: `ListedFiles` for a file format such as Parquet, and
+    `LoggedTable` for a table format such as Delta.
+    """
+
+    def detect(self, found: Found) -> bool:
+        """Tell whether what was found is in this format. No file is opened for this."""
+
+    def open(self, request: ReadRequest, found: Found) -> Table:
+        """Open all the rows that meet `where`."""
+
+    def new_since(self, request: ReadRequest, found: Found, seen: Provenance) -> Table | None:
+        """Open the rows that were added after a fit read the table. Return None if there are none.
+
+        Rows cannot be taken back out of moments, so it is an error if old rows have changed.
+        """
+
+
+def detect_format(formats: Sequence[Format[Found]], found: Found) -> Format[Found]:
+    """Return the first of these formats that recognises what was found."""
+    return next(candidate for candidate in formats if candidate.detect(found))
+
+
+def other_table_error(seen: TableVersion | None, now: TableVersion | None) -> DcbmsError:
+    """Return the error of an update whose input is not the table that the fit has read."""
+    then, today = (
+        f"the {version.format} table with the ID {version.table_id}" if version else "plain files"
+        for version in (seen, now)
+    )
+    return DcbmsError(f"The fit was made from {then}, but the input is {today}. Fit it again.")
+
+
+def choose_engine(request: ReadRequest, location: str) -> Engine:
+    """Choose the engine that scans the files at a location."""
+    workspace, settings = request.workspace, request.settings
+    on_spark = workspace.on_spark or settings.needs_spark or is_remote(location)
+    if on_spark and settings.engine != "local":
+        return workspace.spark
+    return LocalEngine()
+
+
+def require_spark(settings: Settings, what: str) -> None:
+    """Raise an error that starts with `what` if the settings forbid Spark."""
+    if settings.engine == "local":
+        raise DcbmsError(f"{what} needs Spark, but `engine` is 'local'.")
+
+
+def is_on_executors(storage: Storage) -> bool:
+    """Tell whether only executors see a storage's files, so that each call is a Spark job."""
+    return hasattr(storage, "call")
+
+
+def call_beside_files(
+    storage: Storage, function: Callable[..., Result], *arguments: object
+) -> Result:
+    """Call `function(storage, *arguments)`, on an executor if only that can see the files."""
+    if is_on_executors(storage):
+        return cast(Result, cast(Any, storage).call(function, *arguments))
+    return function(storage, *arguments)
+
+
+def direct_storage(workspace: Workspace, storage: Storage, location: str) -> ArrowStorage:
+    """Return the storage by which tasks open with pyarrow the files that `storage` lists."""
+    if isinstance(storage, ArrowStorage):
+        return storage
+    return ArrowStorage(workspace.s3_endpoint(location))
+
+
+def why_unreachable(
+    workspace: Workspace, engine: Engine, storage: Storage, file: Entry
+) -> str | None:
+    """Say why an executor cannot open a listed file with pyarrow, or return None if it can."""
+    if isinstance(storage, ArrowStorage) or is_on_executors(storage):
+        return None
+    if workspace.over_connect:
+        return "only Spark finds them"
+    if scheme(file.location) not in ARROW_SCHEMES:
+        return f"it does not know {scheme(file.location)}://"
+    direct = direct_storage(workspace, storage, file.location)
+    try:
+        [seen] = apply_to_each(engine, direct.entry, [file.location])
+    except DcbmsError as error:
+        return str(error)
+    return None if seen and seen.size == file.size else "it does not find the same files"
+
+
+def read_footers(
+    engine: Engine, direct: ArrowStorage, files: Sequence[DataFile], *, driver_sees: bool = True
+) -> list[ParquetFooter]:
+    """Read the footers of Parquet files: on the driver while they come quickly, then by tasks.
+
+    From a local disk, one thread reads them faster than several, or than a job could start.
+    """
+    footers: list[ParquetFooter] = []
+    start = time.monotonic()
+    if driver_sees and not is_remote(files[0].entry.location):
+        for file in files:
+            if time.monotonic() - start > _SLOW_START + _SLOW_FOOTER * len(footers):
+                break
+            footers.append(read_footer(direct, file))
+    rest = files[len(footers) :]
+    if rest:
+        footers += apply_to_each(engine, partial(read_footer, direct), rest)
+    return footers
+
+
+def open_source(request: ReadRequest, source: Source, engine: Engine, where: str | None) -> Table:
+    """Open the rows of a source that meet a condition, which Spark applies only if it must."""
+    table = filter_with_arrow(request, source, engine, where)
+    return table or filter_with_spark(request, source, where)
+
+
+def filter_with_arrow(
+    request: ReadRequest, source: Source, engine: Engine, where: str | None
+) -> Table | None:
+    """Open a source whose tasks apply `where` by themselves. Return None if that needs Spark."""
+    if where is None or request.settings.reader == "spark":
+        return None if where else PieceTable(source, engine)
+    from dcbms.workflow.inputs.conditions import NeedsSparkError
+
+    try:
+        condition = request.workspace.parse_condition(where, source.schema)
+    except NeedsSparkError as why:
+        if request.settings.engine == "local":
+            stop = "" if str(why).endswith("?") else "."
+            raise DcbmsError(
+                f"This `where` needs Spark, but `engine` is 'local'. That is because {why}{stop}"
+            ) from None
+        log.info("Spark applies `where`, which is slower, because %s", why)
+        return None
+    return FilteredTable(source, engine, condition)
+
+
+def filter_with_spark(request: ReadRequest, source: Source, where: str | None) -> Table:
+    """Open a source as a DataFrame, to which Spark SQL applies `where`."""
+    from dcbms.engine.spark.to_frame import FilteredPieces
+
+    return FilteredPieces(source, request.workspace.spark, where or "true")
+
+
+def open_frame(request: ReadRequest, frame: "DataFrame", **known: Any) -> "FrameTable":
+    """Open the rows of a DataFrame that meet `where`. `known` is passed on to `FrameTable`."""
+    from dcbms.engine.spark.frame import FrameTable
+    from dcbms.engine.spark.to_frame import filtered
+
+    return FrameTable(filtered(frame, request.settings.where), request.workspace.spark, **known)
+
+
+def open_with_spark(request: ReadRequest, kind: str, locations: Sequence[str]) -> Table:
+    """Hand these paths to Spark's reader of any format. The table does not list its files."""
+    require_spark(request.settings, f"Reading {kind} files")
+    from dcbms.engine.spark.to_frame import as_uri
+
+    uris = list(map(as_uri, locations))
+    paths = uris[0] if len(uris) == 1 else uris  # some formats take only one
+    return open_frame(request, load_frame(request, kind, lambda reader: reader.load(paths)))
+
+
+def load_frame(
+    request: ReadRequest, kind: str, load: "Callable[[DataFrameReader], DataFrame]"
+) -> "DataFrame":
+    """Set up Spark's reader of a format, and return the DataFrame that `load` makes with it."""
+    spark = request.workspace.spark
+    from dcbms.engine.spark.csv_frame import csv_frame
+    from dcbms.engine.spark.errors import spark_errors
+    from dcbms.engine.spark.frame import analysed
+    from dcbms.engine.spark.to_frame import reader_of
+
+    with spark_errors():
+        if kind in ("csv", "tsv"):
+            return csv_frame(spark, csv_options(request), load)
+        return analysed(load(reader_of(spark, kind)))
+
+
+def csv_options(request: ReadRequest) -> CsvOptions:
+    """Return the options with which either reader reads CSV files."""
+    settings = request.settings
+    text_columns = {*request.text_columns, *settings.categorical, *settings.cluster_by}
+    if settings.split_by:
+        text_columns.add(settings.split_by)
+    # The first argument of a term such as log(x) is a number too.
+    terms = ",".join([settings.target, *(settings.features or ())])
+    arguments = re.findall(r"\(\s*([^,()]*[^,()\s])", terms)
+    return CsvOptions(
+        settings.delimiter or ("\t" if settings.format == "tsv" else None),
+        settings.decimal,
+        settings.encoding,
+        settings.header_line,
+        settings.na_values,
+        text_columns=frozenset(text_columns),
+        typed_columns=request.typed_columns,
+        number_columns=frozenset(filter(None, [settings.target, settings.weights, *arguments])),
+        excluded_columns=frozenset(settings.exclude) - names_in(settings.where),
+        dates=_date_style(settings.date_format),
+    )
+
+
+def _date_style(date_format: str | None) -> DateStyle:
+    try:
+        return DateStyle.of_format(date_format) if date_format else DateStyle()
+    except ValueError as error:
+        raise DcbmsError(
+            f"`date_format` cannot be {date_format!r}: {error}. Use the codes of Python's strptime,"
+            " such as '%d/%m/%Y' for 31/01/2026."
+        ) from None
+
+
+def names_in(condition: str | None) -> frozenset[str]:
+    """Return every word of a SQL condition that may be the name of a column.
+
+    The condition is not parsed, since this must hold for those that only Spark understands too.
+    """
+    found = re.findall(r"`([^`]+)`|(\w+)", condition or "")
+    return frozenset(quoted or plain for quoted, plain in found)
