@@ -14,8 +14,7 @@ import pyarrow as pa
 import pytest
 
 from dcbms import DcbmsError
-from dcbms.io.csv import dates
-from dcbms.io.csv.cells import UnreadableValueError
+from dcbms.io.csv.values import UnreadableValueError, is_iso_time, parse_iso_times
 from dcbms.io.source import CATEGORICAL, PROBLEM
 from dcbms.limits import LIMITS
 from dcbms.settings import parse_settings
@@ -56,6 +55,10 @@ def long_files(monkeypatch):
     monkeypatch.setattr(LIMITS, "csv_block_characters", 400)
 
 
+def notice_codes(source):
+    return [notice.code for notice in source.notes]
+
+
 def column(values, name="x"):
     return f"{name},y\n" + "".join(f'"{value}",{i}\n' for i, value in enumerate(values))
 
@@ -72,7 +75,7 @@ def test_dates_that_their_column_settles(form, read):
     truth = MOMENTS if "%M" in form else DAYS
     found, source = read(column(truth.dt.strftime(form)))
     assert found["x"] == truth.tolist()
-    assert bool(source.notes) == ("%y" in form)
+    assert notice_codes(source) == (["csv-column-format"] if "%y" in form else [])
 
 
 def test_other_languages_offsets_and_zero_dates(read):
@@ -107,7 +110,8 @@ def test_the_order_of_day_and_month_is_never_guessed_silently(read):
     ):
         found, source = read(assumed)
         assert found["x"] == early.tolist()
-        assert why in source.notes[0]
+        assert notice_codes(source) == ["csv-column-format"]
+        assert why in source.notes[0].text
     with pytest.raises(DcbmsError, match=r"'13/01/2024' has the day first, and '01/13/2024'"):
         read(column(["13/01/2024", "01/13/2024"]))
     with pytest.raises(DcbmsError, match="the year first or last"):
@@ -132,11 +136,11 @@ def test_full_width_digits(read):
 
 
 def test_iso_times():
-    assert list(map(dates.is_iso_time, ["2026-01-31T10:00Z", "31/01/2026"])) == [True, False]
-    found = dates.iso_times(pa.array(["2026-01-31 10:00+01:00", "", None]))
+    assert list(map(is_iso_time, ["2026-01-31T10:00Z", "31/01/2026"])) == [True, False]
+    found = parse_iso_times(pa.array(["2026-01-31 10:00+01:00", "", None]))
     assert found.to_pylist() == [datetime(2026, 1, 31, 9), None, None]
     with pytest.raises(UnreadableValueError) as caught:
-        dates.iso_times(pa.array(["2026-01-31", None, "2026-02-30"]))
+        parse_iso_times(pa.array(["2026-01-31", None, "2026-02-30"]))
     assert (caught.value.row, caught.value.value) == (2, "2026-02-30")
 
 
@@ -147,7 +151,8 @@ def test_what_the_sample_leaves_open_is_settled_further_on(read):
     names = ["Bern"] * 90 + ["Genève"] + ["Bern"] * 9
     found, source = read(column(names).encode("cp1252"))
     assert found["x"] == names
-    assert "cp1252" in source.notes[0]
+    assert notice_codes(source) == ["csv-encoding"]
+    assert "cp1252" in source.notes[0].text
 
 
 @pytest.mark.parametrize(
@@ -164,9 +169,9 @@ def test_what_the_sample_leaves_open_is_settled_further_on(read):
 def test_a_code_page_is_assumed_and_named(encoding, names, read):
     found, source = read(column(names * 3).encode(encoding))
     assert found["x"] == names * 3
-    assert (
-        f"encoding {encoding} for 't.csv', which gives text such as {names[0]!r}" in source.notes[0]
-    )
+    assert notice_codes(source) == ["csv-encoding"]
+    for fact in encoding, "'t.csv'", repr(names[0]):
+        assert fact in source.notes[0].text
     assert read(column(names).encode(encoding), encoding=encoding)[1].notes == []
     with pytest.raises(DcbmsError, match=r"not valid UTF-8 \(line 2\)"):
         read(column(names).encode(encoding), encoding="utf-8")
@@ -175,42 +180,52 @@ def test_a_code_page_is_assumed_and_named(encoding, names, read):
 def test_a_stray_byte_in_utf8(read):
     found, source = read(column(["Łódź", "Genève"]).encode().replace("è".encode(), b"\xe8"))
     assert found["x"] == ["Łódź", "Genève"]
-    assert "UTF-8 mixed with cp1252" in source.notes[0]
+    assert notice_codes(source) == ["csv-encoding"]
+    assert "UTF-8 mixed with cp1252" in source.notes[0].text
 
 
 @pytest.mark.parametrize("long", [False, True])
 @pytest.mark.parametrize(
-    ("text", "said"),
+    ("text", "codes"),
     [
-        (f"{SALES}Total,,{PRICE},{SOLD}\n", "totals"),
-        (f"{SALES},Summe,{PRICE},\n,,,\n", "totals"),
-        (f"{SALES},,{PRICE},{SOLD}", "totals"),
-        (f"{SALES}Grand total,{SOLD}\nAverage,,30,70.5\n\nSource: our shops\n", "totals"),
-        (f"{SALES}(60 rows)\n", "notes"),
-        (f"{SALES}Source: our shops,,,\n", "notes"),
-        (gzip.compress(f"{SALES}Total,,{PRICE},{SOLD}\n".encode()), "totals"),
-        (f"{SALES}Total,,{PRICE},{SOLD}\n".replace("\n", "\r\n").encode("utf-16"), "totals"),
-        (SALES.replace("\n", f"\nTotal,,{PRICE},{SOLD}\n", 1), "totals"),
-        (SALES.replace("\n", "\n,,EUR,[kg]\n", 1), "units"),
-        (SALES.replace("\n", "\nname,yyyy-mm-dd,%,m2\n", 1), "units"),
-        (f"Our sales\n\n{SALES}", "above the header"),
+        (f"{SALES}Total,,{PRICE},{SOLD}\n", ["csv-totals"]),
+        (f"{SALES},Summe,{PRICE},\n,,,\n", ["csv-totals"]),
+        (f"{SALES},,{PRICE},{SOLD}", ["csv-totals"]),
+        (
+            f"{SALES}Grand total,{SOLD}\nAverage,,30,70.5\n\nSource: our shops\n",
+            ["csv-totals", "csv-footnotes"],
+        ),
+        (f"{SALES}(60 rows)\n", ["csv-footnotes"]),
+        (f"{SALES}Source: our shops,,,\n", ["csv-footnotes"]),
+        (gzip.compress(f"{SALES}Total,,{PRICE},{SOLD}\n".encode()), ["csv-totals"]),
+        (f"{SALES}Total,,{PRICE},{SOLD}\n".replace("\n", "\r\n").encode("utf-16"), ["csv-totals"]),
+        (SALES.replace("\n", f"\nTotal,,{PRICE},{SOLD}\n", 1), ["csv-totals"]),
+        (SALES.replace("\n", "\n,,EUR,[kg]\n", 1), ["csv-units"]),
+        (SALES.replace("\n", "\nname,yyyy-mm-dd,%,m2\n", 1), ["csv-units"]),
+        (f"Our sales\n\n{SALES}", ["csv-title"]),
     ],
     ids=range(12),
 )
-def test_rows_that_are_not_data_are_skipped_and_named(text, said, long, read, request):
+def test_rows_that_are_not_data_are_skipped_and_named(text, codes, long, read, request):
     clean, source = read(SALES)
     assert source.notes == []
     if long:
         request.getfixturevalue("long_files")
     found, source = read(text)
     assert found == clean
-    assert said in source.notes[0]
+    assert notice_codes(source) == codes
+
+
+def test_a_column_without_a_name_is_left_out_and_named(read):
+    found, source = read(",x,y\n0,1.5,2\n1,2.5,7\n")
+    assert found == {"x": [1.5, 2.5], "y": [2, 7]}
+    assert notice_codes(source) == ["csv-unnamed-column"]
 
 
 def test_rows_that_only_look_like_totals_stay(read):
     found, source = read(f"{SALES}Total,2024-03-01,7.5,80\n")
     assert found["shop"][-1] == "Total"
-    assert "read as data" in source.notes[0]
+    assert notice_codes(source) == ["csv-doubtful-total"]
     assert read("x,y\n1,2\n2,4\n3,6\n")[0]["y"] == [2, 4, 6]
     assert read(f"{SALES}New York,,,\n")[0]["shop"][-1] == "New York"
 
@@ -290,23 +305,8 @@ def test_columns_that_pass_through_keep_their_words(read):
 def damaged(rng):
     """A table saved in some way, with some of its bytes replaced, repeated or lost."""
     scraps = [
-        *(
-            '"',
-            '""',
-            '\\"',
-            "\\",
-            ",",
-            ";",
-            "\t",
-            "|",
-            " ",
-            "\n",
-            "\r",
-            "\0",
-            "\x1a",
-            "\ufeff",
-            "é",
-        ),
+        *('"', '""', '\\"', "\\", ",", ";", "\t", "|", " "),
+        *("\n", "\r", "\0", "\x1a", "\ufeff", "é"),
         *("Total", "\nTotal,,1,2\n", "sep=;\n", 'sep="\n', "31/12/2024", "1.2.24", "0000-00-00"),
         *("24:00", "1e999", "(", "%", "e5%", "-", ".", "٣", "²", "İ", " kg", "007", "Jan", "inf"),
     ]

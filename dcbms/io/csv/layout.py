@@ -1,158 +1,162 @@
-"""How a CSV file was saved: its encoding and delimiter, and the lines that are not data."""
+"""How a CSV file was saved: its encoding, its delimiter, its header and its footer.
+
+The layout is detected once, from the start and the end of the file, and then serves every reading
+of its rows. Whatever was assumed or skipped on the way becomes a notice.
+"""
 
 import codecs
 import io
 import re
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from itertools import islice
 
 from dcbms.errors import DcbmsError
-from dcbms.io.csv import content
-from dcbms.io.csv.encodings import Encoding, detect_encoding, encoding_error
-from dcbms.io.csv.margins import Body, Footer, Row, find_footer
-from dcbms.io.csv.options import CsvOptions
-from dcbms.io.csv.quoting import Quoting, split_lines
+from dcbms.io.csv.content import Encoding, Excerpts, detect_encoding, encoding_error, read_excerpts
+from dcbms.io.csv.headers_and_footers import (
+    CsvFooter,
+    CsvHeader,
+    DataRows,
+    find_footer,
+    find_header,
+)
+from dcbms.io.csv.rows import Row, long_line_error, parse_numbered_rows, parse_rows, split_lines
 from dcbms.io.storage import ArrowStorage, redacted
 from dcbms.limits import LIMITS
+from dcbms.notices import Code, Notice
+from dcbms.text import counted, listed
 
-_DELIMITERS = "\t;|,"
+_DELIMITERS = "\t;|,"  # the first wins a tie
+_DELIMITER_SAMPLE_LINES = 200
 _TAIL_LINES = 200
-_LOOKS_NUMERIC = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
-_CONTROL = re.compile("[\0-\x08\x0e-\x19]")
+_SEP_LINE = re.compile(r"\"?sep=([\t -!#-~])\"?[\r\n]*")  # Excel's way to declare a delimiter
+_CONTROL_CHARACTER = re.compile("[\0-\x08\x0e-\x19]")
 
 
 @dataclass(frozen=True)
 class Layout:
+    """All that is needed to split one file into rows of data."""
+
     encoding: Encoding
     delimiter: str
-    header_lines: int  # all before the first row of data
-    names: tuple[str, ...]  # of every field in a row; empty for one without a name
-    longest_line: int
-    footer: Footer | None = None  # None if the end of the file was out of reach
-    title: str = ""  # the first of the lines above the header
-    units: str = ""  # the row below the header, if that is not data
-    total_on_top: str = ""
+    header: CsvHeader
+    footer: CsvFooter | None  # None if the end of the file was out of reach
+    longest_line: int  # in characters, among the sampled lines
 
 
 @dataclass(frozen=True)
-class Sample:
-    """The first rows of data."""
+class FirstRows:
+    """The rows of data among a file's sampled lines."""
 
     rows: list[Row]
-    whole: bool
+    complete: bool  # the file has no others
 
 
 def detect_layout(
-    storage: ArrowStorage, location: str, options: CsvOptions, reach: int
-) -> tuple[Layout, Sample]:
-    """Up to `reach` bytes are searched for another encoding, and decompressed to find the end."""
-    seen = content.excerpts(storage, location, reach)
-    encoding = detect_encoding(seen, options.encoding)
-    lines, whole = _first_lines(seen, encoding, location)
-    declared = re.fullmatch(r"\"?sep=([\t -!#-~])\"?[\r\n]*", lines[0]) if lines else None
-    if declared:
-        lines[0] = " \n"
-    delimiter = options.delimiter or (declared[1] if declared else _delimiter(lines, location))
-    quoting = Quoting(delimiter)
-    records = quoting.records(lines)
-    if not records:
+    storage: ArrowStorage,
+    location: str,
+    *,
+    given_encoding: str | None,
+    given_delimiter: str | None,
+    header_line: int | None,
+    missing: frozenset[str],
+    lookahead_bytes: int,
+) -> tuple[Layout, FirstRows]:
+    """Detect what the user has not given of a file's layout, and sample its first rows.
+
+    `missing` has the words for a missing value. Up to `lookahead_bytes` are searched for text that
+    is not UTF-8, and decompressed in order to reach the footer.
+    """
+    excerpts = read_excerpts(storage, location, lookahead_bytes)
+    encoding = detect_encoding(excerpts, given_encoding)
+    lines, complete = _decode_first_lines(excerpts, encoding, location)
+
+    delimiter = given_delimiter
+    sep_line = _SEP_LINE.fullmatch(lines[0]) if lines else None
+    if sep_line:
+        delimiter = delimiter or sep_line[1]
+        lines[0] = " \n"  # a blank line in its place keeps the numbers of the others
+    if not delimiter:
+        delimiter = _detect_delimiter(lines[:_DELIMITER_SAMPLE_LINES], location)
+
+    numbered = parse_numbered_rows("".join(lines), delimiter)
+    if not numbered:
         raise DcbmsError(f"The table at {redacted(location)!r} is empty: it has no header line.")
+    header = find_header(numbered, header_line, missing, complete, location)
+    width = len(header.names)
+    rows = [row.fields for row in numbered if row.line > header.lines and len(row.fields) == width]
 
-    at = _header(records, options, location)
-    names = _names(records[at][1], [row for _, row in records[at + 1 :]])
-    layout = Layout(encoding, delimiter, records[at][0], names, max(map(len, lines)))
-    if at and options.header_line is None:
-        layout = replace(layout, title=_shown(records[0][1]))
-    below = records[at + 1 :]
-    if below and not any(below[0][1][len(names) :]):
-        rest = Body([row for _, row in below[1:] if len(row) == len(names)], options.missing)
-        end, first = below[0][0], (below[0][1] + [""] * len(names))[: len(names)]
-        if rest.is_units(first):
-            layout = replace(layout, header_lines=end, units=_shown(first))
-        elif rest.label(first) is not None and replace(rest, complete=whole).is_total(first):
-            layout = replace(layout, header_lines=end, total_on_top=_shown(first))
-
-    body = lines[layout.header_lines :]
-    rows = [row for end, row in below if end > layout.header_lines and len(row) == len(names)]
     footer = None
-    if whole:
-        footer = find_footer(body, quoting, len(names), Body([], options.missing, complete=True))
+    if complete:
+        body = lines[header.lines :]
+        footer = find_footer(body, delimiter, width, DataRows([], missing, complete=True))
         if footer.characters:
-            kept = quoting.records(["".join(body)[: -footer.characters]])
-            rows = [row for _, row in kept if len(row) == len(names)]
-    elif seen.tail is not None:
-        last = split_lines(_tail_text(seen.tail, encoding))[1:][-_TAIL_LINES:]
-        footer = find_footer(
-            last, quoting, len(names), Body(rows[: len(rows) // 2], options.missing)
-        )
+            data = "".join(body)[: -footer.characters]
+            rows = [row for row in parse_rows(data, delimiter) if len(row) == width]
+    elif excerpts.tail is not None:
+        last_lines = _decode_last_lines(excerpts.tail, encoding)
+        earlier = DataRows(rows[: len(rows) // 2], missing)
+        footer = find_footer(last_lines, delimiter, width, earlier)
         if footer.characters:  # a file that is barely longer than the sample has some of it there
-            skipped = [row for _, row in quoting.records(["".join(last)[-footer.characters :]])]
-            rows = [row for row in rows if row not in skipped]
-    return replace(layout, footer=footer), Sample(rows, whole)
+            footer_rows = parse_rows("".join(last_lines)[-footer.characters :], delimiter)
+            rows = [row for row in rows if row not in footer_rows]
+
+    layout = Layout(encoding, delimiter, header, footer, longest_line=max(map(len, lines)))
+    return layout, FirstRows(rows, complete)
 
 
-def _first_lines(
-    seen: content.Excerpts, encoding: Encoding, location: str
+def _decode_first_lines(
+    excerpts: Excerpts, encoding: Encoding, location: str
 ) -> tuple[list[str], bool]:
-    """The lines that are sampled, and whether they are all that the file has."""
+    """Return the lines that are sampled, and whether they are all that the file has."""
     decoder = codecs.getincrementaldecoder(encoding.name)(encoding.errors)
     try:
-        text = decoder.decode(seen.head, final=seen.whole).removeprefix("\ufeff")
+        text = decoder.decode(excerpts.head, final=excerpts.complete).removeprefix("\ufeff")
     except UnicodeError as error:
-        line = seen.head.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        line = excerpts.head.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise encoding_error(location, encoding.name, f"line {line}") from None
-    start = re.sub('\0+(?=[\r\n\t;|,"]|$)', "", text[:4000])
-    if len(_CONTROL.findall(start)) > len(start) / 100:
+
+    start = re.sub('\0+(?=[\r\n\t;|,"]|$)', "", text[:4000])  # NULs may pad the end of a value
+    if len(_CONTROL_CHARACTER.findall(start)) > len(start) / 100:
         raise DcbmsError(
             f"{redacted(location)!r} is not Parquet, and holds NUL or control bytes, which CSV text"
             " does not. Set `format` or `encoding`."
         )
+
     lines = list(islice(io.StringIO(text, newline=""), LIMITS.csv_sample_lines + 1))
-    if max(map(len, lines), default=0) > LIMITS.csv_line_bytes or (
-        len(lines) == 1 and not seen.whole
-    ):
-        raise content.long_line_error(location)
-    whole = seen.whole and len(lines) <= LIMITS.csv_sample_lines
-    return (lines if whole else lines[:-1]), whole  # the last may be cut short
+    first_line_is_cut = len(lines) == 1 and not excerpts.complete
+    if first_line_is_cut or any(len(line) > LIMITS.csv_line_bytes for line in lines):
+        raise long_line_error(location)
+    if excerpts.complete and len(lines) <= LIMITS.csv_sample_lines:
+        return lines, True
+    return lines[:-1], False  # the last may be cut short
 
 
-def _tail_text(tail: bytes, encoding: Encoding) -> str:
-    """Its first character may be cut in two."""
+def _decode_last_lines(tail: bytes, encoding: Encoding) -> list[str]:
+    """Return the last whole lines of a file. The tail may start in the middle of a character."""
     try:
-        return tail.decode(encoding.name, encoding.errors)
+        text = tail.decode(encoding.name, encoding.errors)
     except UnicodeError:
-        return tail.decode(encoding.name, "replace")
+        text = tail.decode(encoding.name, "replace")
+    whole_lines = split_lines(text)[1:]
+    return whole_lines[-_TAIL_LINES:]
 
 
-def _shown(row: Row) -> str:
-    return ", ".join(filter(None, row))[:60]
+def _detect_delimiter(lines: list[str], location: str) -> str:
+    """Choose the delimiter that gives the most rows, the header among them, one width above 1."""
+    agreeing_rows = {}
+    splits = {}
+    for delimiter in _DELIMITERS:
+        widths = Counter(len(row) for row in parse_rows("".join(lines), delimiter))
+        usual_width, count = widths.most_common(1)[0] if widths else (0, 0)
+        agreeing_rows[delimiter] = count
+        splits[delimiter] = usual_width > 1
+    best = max(_DELIMITERS, key=lambda delimiter: (splits[delimiter], agreeing_rows[delimiter]))
 
-
-def _names(header: Row, rows: list[Row]) -> tuple[str, ...]:
-    """A name, or an empty one, for each field of the rows."""
-    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else len(header)
-    if width == len(header) + 1 and any(row[-1] for row in rows):
-        if all(row[0] == str(number) for number, row in enumerate(rows, 1)):  # R's row names
-            return ("", *header)
-    elif not any(header[width:]) and not any(any(row[len(header) :]) for row in rows):
-        return (*header, *[""] * width)[:width]  # a delimiter ends the header or the rows, not both
-    return tuple(header)
-
-
-def _delimiter(lines: list[str], location: str) -> str:
-    """The one that gives the most rows, the header among them, the same number of fields."""
-
-    def agreement(delimiter: str) -> tuple[bool, int]:
-        rows = [row for _, row in Quoting(delimiter).records(lines[:200])]
-        width, times = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
-        return width > 1, times
-
-    best = max(_DELIMITERS, key=agreement)
-    if (
-        not agreement(best)[0]
-        and sum(len(line.split()) > 1 for line in lines[:200]) > len(lines[:200]) / 2
-    ):
+    # A table may have one column, but not if most of its lines have several words.
+    lines_with_spaces = sum(len(line.split()) > 1 for line in lines)
+    if not splits[best] and lines_with_spaces > len(lines) / 2:
         raise DcbmsError(
             f"No comma, semicolon, tab or bar separates the columns of {redacted(location)!r}. "
             "Set `delimiter` to the character that does."
@@ -160,39 +164,62 @@ def _delimiter(lines: list[str], location: str) -> str:
     return best
 
 
-def _header(records: list[tuple[int, list[str]]], options: CsvOptions, location: str) -> int:
-    """The first row that fills most of the table's width. Titles and notes above it fill less."""
-    if options.header_line is not None:
-        for index, (line, _) in enumerate(records):
-            if line >= options.header_line:
-                return index
-        raise DcbmsError(
-            f"{redacted(location)!r} has nothing at or after `header_line` {options.header_line}."
-        )
+def layout_notices(layouts: Mapping[str, Layout]) -> list[Notice]:
+    """Tell the user what was assumed or skipped in the files, whose names are the keys.
 
-    def numeric(row: list[str]) -> int:
-        return sum(bool(_LOOKS_NUMERIC.fullmatch(cell)) for cell in row)
+    There is one notice of each kind, with an example from the first file that it is true of.
+    """
+    examples: dict[tuple[Code, str], list[tuple[str, str]]] = {}
+    for file, layout in layouts.items():
+        for code, template, example in _notice_templates(layout):
+            examples.setdefault((code, template), []).append((file, example))
+    notices = []
+    for (code, template), cases in examples.items():
+        first_file, example = cases[0]
+        files = repr(first_file)
+        if len(cases) > 1:
+            files += f" and {counted(len(cases) - 1, 'more file')}"
+        notices.append(Notice(code, template.format(files=files, example=example)))
+    return notices
 
-    filled = [sum(map(bool, row)) for _, row in records[:200]]
-    usual = sorted(filled)[len(filled) // 2]
-    at = next(i for i, count in enumerate(filled) if count > usual / 2)
-    # A note with delimiters in it can be as wide: the header is the fullest line above the numbers.
-    first_data = next(
-        (i for i, (_, row) in enumerate(records[:200]) if i > at and numeric(row)), at + 1
-    )
-    above = [
-        i for i in range(at, min(first_data, at + 20)) if not records[i][1][0].startswith("# ")
-    ]
-    at = max(above or [at], key=lambda i: min(filled[i], usual))
-    line, names = records[at]
-    counting = names[: len(names) - 1] == [str(i) for i in range(len(names) - 1)]
-    if (
-        not counting
-        and at + 1 < len(records)
-        and numeric(names) >= max(numeric(records[at + 1][1]), 1)
-    ):
-        raise DcbmsError(
-            f"Line {line} of {redacted(location)!r} holds numbers where column names should be. "
-            "Add a header line, or set `header_line` to the line that has the names."
+
+def _notice_templates(layout: Layout) -> Iterator[tuple[Code, str, str]]:
+    """Yield the code, the template and the example of each notice that one file calls for."""
+    header = layout.header
+    footer = layout.footer or CsvFooter()
+    if layout.encoding.example:
+        yield (
+            "csv-encoding",
+            f"Assumed the encoding {layout.encoding.description} for {{files}}, which gives text"
+            " such as {example}. Set `encoding` if that is wrong.",
+            repr(layout.encoding.example),
         )
-    return at
+    if header.title:
+        yield (
+            "csv-title",
+            "Skipped what is above the header of {files}, from {example} on. Set `header_line` if"
+            " the header is elsewhere.",
+            repr(header.title),
+        )
+    if header.units:
+        yield (
+            "csv-units",
+            "Skipped a row of units below the header of {files}: {example}.",
+            repr(header.units),
+        )
+    totals = (header.total, *footer.totals) if header.total else footer.totals
+    if totals:
+        yield "csv-totals", "Skipped the totals in {files}: {example}.", listed(totals, 2)
+    if footer.notes:
+        yield (
+            "csv-footnotes",
+            "Skipped the notes at the end of {files}: {example}.",
+            listed(footer.notes, 2),
+        )
+    if footer.doubtful_total:
+        yield (
+            "csv-doubtful-total",
+            "The last row of {files}, {example}, is marked as a total but does not add up the"
+            " others, so it was read as data. Remove it if it is not.",
+            repr(footer.doubtful_total),
+        )

@@ -1,22 +1,40 @@
-"""CSV and TSV files as a source. Each file is one piece, read as a stream."""
+"""CSV and TSV files as a source. Each file is one piece, which a task reads as a stream.
 
+Each file has a layout of its own, but a column has one format in all of them, which is judged from
+the first rows of every file. Columns are matched by their key: the name in lower case and in
+Unicode's composed form.
+"""
+
+import io
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcbms.errors import DcbmsError
-from dcbms.io.csv import cells, dates
-from dcbms.io.csv.layout import detect_layout
-from dcbms.io.csv.notes import layout_notes
-from dcbms.io.csv.options import CsvOptions
-from dcbms.io.csv.rows import TextRows
-from dcbms.io.csv.spelling import Column, Habits, Spelling, date_evidence, spelling
+from dcbms.io.csv.column_formats import (
+    ColumnFormat,
+    ColumnSample,
+    find_date_orders,
+    infer_format,
+    infer_locale,
+)
+from dcbms.io.csv.content import encoding_error, open_bytes
+from dcbms.io.csv.headers_and_footers import drop_footer
+from dcbms.io.csv.layout import Layout, detect_layout, layout_notices
+from dcbms.io.csv.rows import Row, parse_block, read_blocks
+from dcbms.io.csv.values import (
+    DEFAULT_NA_VALUES,
+    DateStyle,
+    UnreadableValueError,
+    is_iso_time,
+    look_like_dates,
+)
 from dcbms.io.listing import DataFile, Listing
 from dcbms.io.parquet.reader import MISSING_FROM, completed
 from dcbms.io.source import CATEGORICAL, PROBLEM, Batch, Piece, Source
@@ -28,198 +46,296 @@ from dcbms.text import counted, listed
 READ_AS_MISSING = b"dcbms.read_as_missing"
 """Key of a text field's metadata: words in it that were taken for missing values."""
 
-_LATER_VALUES = 5000
+_FEWEST_SAMPLED_ROWS = 5  # of each file
+_MOST_LATER_VALUES = 5000  # sampled from a column whose first rows are empty
+_MOST_UNNAMED_NOTICES = 20
+
+
+@dataclass(frozen=True)
+class CsvOptions:
+    """What the settings and an earlier fit say about CSV files. What is None is detected."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header_line: int | None = None
+    na_values: tuple[str, ...] | None = None
+    text_columns: frozenset[str] = frozenset()  # never parsed as numbers or times
+    typed_columns: frozenset[str] | None = None  # if given, all others pass through as text
+    number_columns: frozenset[str] = frozenset()  # never codes, whatever their leading zeros
+    excluded_columns: frozenset[str] = frozenset()  # not worth a notice, or a look past the sample
+    dates: DateStyle = field(default_factory=DateStyle)
+
+    @property
+    def missing(self) -> frozenset[str]:
+        """The words for a missing value. An empty field always is one."""
+        if self.na_values is None:
+            return frozenset(DEFAULT_NA_VALUES)
+        return frozenset(["", *self.na_values])
+
+
+def _column_key(name: str) -> str:
+    return unicodedata.normalize("NFC", name).lower()
+
+
+def _column_keys(names: Iterable[str]) -> set[str]:
+    return {_column_key(name) for name in names}
 
 
 @dataclass(frozen=True)
 class CsvFile:
+    """One file whose layout is known, so that its columns can be read as text."""
+
+    storage: ArrowStorage
     file: DataFile
-    text: TextRows
-    spellings: dict[str, Spelling]  # by `_key`; a column without one passes through as it is
+    layout: Layout
+
+    def column_positions(self) -> dict[str, int]:
+        """Map each column's key to its position in a row."""
+        return {_column_key(name): index for index, name in enumerate(self.layout.header.names)}
+
+    def read_text(self, positions: list[int]) -> Iterator[pa.RecordBatch]:
+        """Read the trimmed text of the columns at these positions, each named by its position."""
+        layout = self.layout
+        location = self.file.entry.location
+        width = len(layout.header.names)
+        with open_bytes(self.storage, location) as stream:
+            try:
+                text = io.TextIOWrapper(
+                    stream, layout.encoding.name, layout.encoding.errors, newline=""
+                )
+                for _ in range(layout.header.lines):
+                    text.readline()
+                blocks = read_blocks(text, layout.delimiter, layout.longest_line, location)
+                for block in drop_footer(blocks, layout.footer, layout.delimiter, width, location):
+                    yield from parse_block(block, layout.delimiter, width, positions, location)
+            except UnicodeError as error:
+                where = "past its first lines"
+                raise encoding_error(location, layout.encoding.name, where) from error
+
+
+@dataclass(frozen=True)
+class CsvPiece:
+    """One file together with the table's column formats, which is all that a task needs."""
+
+    csv: CsvFile
+    formats: dict[str, ColumnFormat]  # by key; a column without one passes through as it is
     missing: frozenset[str]
 
     @property
     def size(self) -> int:
-        return self.file.entry.size // self.text.layout.longest_line + 1
+        """A rough count of the file's rows."""
+        return self.csv.file.entry.size // self.csv.layout.longest_line + 1
 
     def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
-        places = _places(self.text)
-        stored = {
-            name: places[_key(name)]
+        """Read the schema's columns of every row, or of at least the first `quick_sample`."""
+        file = self.csv.file
+        in_file = self.csv.column_positions()
+        positions = {
+            name: in_file[_column_key(name)]
             for name in schema.names
-            if _key(name) in places and name not in self.file.partition
+            if _column_key(name) in in_file and name not in file.partition
         }
-        position = 0
-        for data in self.text.read(list(stored.values())):
-            parsed = {n: self._parse(data[str(at)], n, position) for n, at in stored.items()}
-            positions = np.arange(position, position + len(data))
-            yield Batch(completed(self.file, schema, parsed, len(data)), self.file.name, positions)
-            position += len(data)
-            if quick_sample and position >= quick_sample:
+        start = 0
+        for text in self.csv.read_text(list(positions.values())):
+            columns = {
+                name: self._parse_column(text[str(position)], name, start)
+                for name, position in positions.items()
+            }
+            data = completed(file, schema, columns, len(text))
+            yield Batch(data, file.name, np.arange(start, start + len(text)))
+            start += len(text)
+            if quick_sample and start >= quick_sample:
                 return
 
-    def _parse(self, values: pa.Array, name: str, position: int) -> pa.Array:
-        if (found := self.spellings.get(_key(name))) is None:
-            return Spelling("text").parsed(values, [""])
+    def _parse_column(self, values: pa.Array, name: str, start: int) -> pa.Array:
+        """Parse a batch of one column. `start` counts the file's rows before it."""
+        column_format = self.formats.get(_column_key(name))
+        if column_format is None:
+            return ColumnFormat("text").parse(values, missing=[""])
         try:
-            return found.parsed(values, self.missing)
-        except cells.UnreadableValueError as error:
-            why, setting = "unlike the values above it", "decimal"
-            if found.kind == "time":
+            return column_format.parse(values, self.missing)
+        except UnreadableValueError as error:
+            why = "unlike the values above it"
+            setting = "decimal"
+            if column_format.kind == "time":
                 setting = "date_format"
-                if found.style.first and dates.shaped([error.value])[0]:
-                    why = f"which is not a possible time with the {found.style.first} first"
-                elif dates.is_iso_time(error.value):
+                first = column_format.date_style.first
+                if first and look_like_dates([error.value])[0]:
+                    why = f"which is not a possible time with the {first} first"
+                elif is_iso_time(error.value):
                     why = "which is not a possible time"
             raise DcbmsError(
                 f"Column {name!r} has {error.value[:100]!r} in data row"
-                f" {position + error.row + 1:,} of {self.file.name!r}, {why}. Add that to"
+                f" {start + error.row + 1:,} of {self.csv.file.name!r}, {why}. Add that to"
                 f" `na_values` if it marks a missing value, check `{setting}`, or list the column"
                 " under `categorical` or `exclude`."
             ) from None
 
 
-def _key(name: str) -> str:
-    return unicodedata.normalize("NFC", name).lower()
+@dataclass
+class _CsvSample:
+    """The first rows of every file, gathered by column. The dictionaries are by column key."""
 
+    files: list[CsvFile] = field(default_factory=list)
+    names: dict[str, str] = field(default_factory=dict)  # as the first file writes them
+    values: dict[str, list[str]] = field(default_factory=dict)  # the missing ones too
+    problems: dict[str, str] = field(default_factory=dict)
+    notices: list[Notice] = field(default_factory=list)
+    complete: bool = True  # the table has no other rows
 
-def _keys(names: Iterable[str]) -> set[str]:
-    return set(map(_key, names))
-
-
-def _places(text: TextRows) -> dict[str, int]:
-    return {_key(name): index for index, name in enumerate(text.layout.names)}
-
-
-class _Samples:
-    """The layout of each file, and the first values of each column, by `_key`."""
-
-    def __init__(self, storage: ArrowStorage, listing: Listing, options: CsvOptions) -> None:
-        self.texts: list[TextRows] = []
-        self.names: dict[str, str] = {}
-        self.values: dict[str, list[str]] = {}
-        self.problems: dict[str, str] = {}
-        self.notes: list[Notice] = []
-        self.whole = True
-        count = len(listing.files)
-        for file in listing.files:
-            layout, sample = detect_layout(
-                storage, file.entry.location, options, LIMITS.csv_lookahead_bytes // count
-            )
-            self.texts.append(TextRows(storage, file.entry.location, layout))
-            rows = sample.rows[: max(LIMITS.csv_sample_cells // len(layout.names) // count, 5)]
-            self.whole &= sample.whole and len(rows) == len(sample.rows)
-            self._add(file.name, layout.names, rows)
-
-    def _add(self, file: str, names: tuple[str, ...], rows: list[list[str]]) -> None:
-        times = Counter(map(_key, names))
-        for index, name in enumerate(names):
-            if key := _key(name):
+    def add(self, csv: CsvFile, rows: list[Row]) -> None:
+        """Take in one more file and its first rows."""
+        self.files.append(csv)
+        file = csv.file.name
+        names = csv.layout.header.names
+        counts = Counter(_column_key(name) for name in names)
+        for position, name in enumerate(names):
+            key = _column_key(name)
+            values = [row[position] for row in rows]
+            if key:
                 self.names.setdefault(key, unicodedata.normalize("NFC", name))
-                self.values.setdefault(key, []).extend(row[index] for row in rows)
-                if times[key] > 1:
-                    self.problems[key] = f"{file!r} has {times[key]} columns of this name"
-            elif any(row[index] for row in rows) and len(self.notes) < 20:
-                self.notes.append(
-                    Notice(
-                        "csv-unnamed-column",
-                        f"Left out column {index + 1} of {file!r}, which has no name.",
-                    )
-                )
+                self.values.setdefault(key, []).extend(values)
+                if counts[key] > 1:
+                    self.problems[key] = f"{file!r} has {counts[key]} columns of this name"
+            elif any(values) and len(self.notices) < _MOST_UNNAMED_NOTICES:
+                text = f"Left out column {position + 1} of {file!r}, which has no name."
+                self.notices.append(Notice("csv-unnamed-column", text))
 
 
 def csv_source(storage: ArrowStorage, listing: Listing, options: CsvOptions) -> Source:
-    samples = _Samples(storage, listing, options)
-    files = list(zip(listing.files, samples.texts, strict=True))
-    notes = [*listing.notes, *layout_notes({f.name: text.layout for f, text in files})]
-    notes += samples.notes
-    spellings, excluded = _spellings(samples, options), _keys(options.excluded_columns)
-    held = [(file.name, _keys(text.layout.names)) for file, text in files]
-    fields = {}
-    for key, name in samples.names.items():
-        found, metadata = spellings.get(key, Spelling("text")), {}
-        if problem := samples.problems.get(key, found.problem):
-            metadata[PROBLEM] = problem
-        if lacking := [file for file, has in held if key not in has]:
-            metadata[MISSING_FROM] = f"{counted(len(lacking), 'file')} ({listed(lacking)})"
-        if found.kind == "code":
-            metadata[CATEGORICAL] = ""
-        words = sorted(options.missing.intersection(samples.values[key]) - {""})
-        if words and found.kind == "text" and key in spellings:
-            metadata[READ_AS_MISSING] = listed(words)
-        if found.assumed and key not in excluded:
-            notes.append(Notice("csv-column-format", f"Column {name!r} {found.assumed}."))
-        fields[key] = pa.field(name, found.type, metadata=metadata or None)
-    fields.update({_key(field.name): field for field in listing.partitions})
-    pieces: list[Piece] = [CsvFile(f, text, spellings, options.missing) for f, text in files]
+    """Open the listed files as one table, with its schema inferred from a sample of each."""
+    sample = _sample_files(storage, listing, options)
+    formats = _infer_formats(sample, options)
+    fields = _schema_fields(sample, formats, options.missing)
+    for partition in listing.partitions:
+        fields[_column_key(partition.name)] = partition
+
+    layouts = {csv.file.name: csv.layout for csv in sample.files}
+    notices = [*listing.notes, *layout_notices(layouts), *sample.notices]
+    excluded = _column_keys(options.excluded_columns)
+    for key, name in sample.names.items():
+        if key in formats and formats[key].assumption and key not in excluded:
+            text = f"Column {name!r} {formats[key].assumption}."
+            notices.append(Notice("csv-column-format", text))
+
+    pieces: list[Piece] = [CsvPiece(csv, formats, options.missing) for csv in sample.files]
     records = [file.record() for file in listing.files]
-    return Source("csv", pa.schema(fields.values()), pieces, None, records, notes)
+    return Source("csv", pa.schema(fields.values()), pieces, None, records, notices)
 
 
-def _spellings(samples: _Samples, options: CsvOptions) -> dict[str, Spelling]:
-    """For each column but those that only pass through."""
-    missing, as_text = options.missing, _keys(options.text_columns)
-    numeric = _keys(options.number_columns | (options.typed_columns or frozenset()))
-    columns = {
-        key: Column(name, [v for v in samples.values[key] if v not in missing], key in numeric)
-        for key, name in samples.names.items()
-    }
-    typed = columns.keys() - as_text
+def _sample_files(storage: ArrowStorage, listing: Listing, options: CsvOptions) -> _CsvSample:
+    """Detect each file's layout and keep its first rows. The files share the limits equally."""
+    sample = _CsvSample()
+    file_count = len(listing.files)
+    for file in listing.files:
+        layout, first = detect_layout(
+            storage,
+            file.entry.location,
+            given_encoding=options.encoding,
+            given_delimiter=options.delimiter,
+            header_line=options.header_line,
+            missing=options.missing,
+            lookahead_bytes=LIMITS.csv_lookahead_bytes // file_count,
+        )
+        share = LIMITS.csv_sample_cells // len(layout.header.names) // file_count
+        most_rows = max(share, _FEWEST_SAMPLED_ROWS)
+        sample.add(CsvFile(storage, file, layout), first.rows[:most_rows])
+        if not first.complete or len(first.rows) > most_rows:
+            sample.complete = False
+    return sample
+
+
+def _infer_formats(sample: _CsvSample, options: CsvOptions) -> dict[str, ColumnFormat]:
+    """Return the format of each column by its key, except of those that only pass through."""
+    missing = options.missing
+    text_keys = _column_keys(options.text_columns)
+    number_keys = _column_keys(options.number_columns)
+    typed_keys = sample.names.keys() - text_keys
     if options.typed_columns is not None:
-        typed &= _keys(options.typed_columns)
-    if not samples.whole:
-        used = typed - _keys(options.excluded_columns)
-        columns |= _with_later_values({key: columns[key] for key in used}, samples.texts, options)
-    habits = Habits(
-        _usual_decimal(columns.values(), options, samples.texts[0].layout.delimiter),
-        options.decimal is not None,
-        options.dates,
-        {first for column in columns.values() for first in column.firsts},
-    )
-    spellings = {key: spelling(columns[key], habits) for key in typed}
-    return spellings | dict.fromkeys(as_text, Spelling("text"))
+        typed_keys &= _column_keys(options.typed_columns)
+        number_keys |= _column_keys(options.typed_columns)
+
+    columns = {}
+    for key, name in sample.names.items():
+        values = [value for value in sample.values[key] if value not in missing]
+        columns[key] = ColumnSample(name, values, needed_as_number=key in number_keys)
+    if not sample.complete:
+        used_keys = typed_keys - _column_keys(options.excluded_columns)
+        with suppress(DcbmsError):  # the scan will meet the fault too, and in its proper order
+            _sample_further(columns, used_keys, sample.files, options)
+
+    delimiter = sample.files[0].layout.delimiter
+    locale = infer_locale(columns.values(), delimiter, options.decimal, options.dates)
+    formats = {key: infer_format(columns[key], locale) for key in typed_keys}
+    return formats | dict.fromkeys(text_keys, ColumnFormat("text"))
 
 
-def _with_later_values(
-    columns: dict[str, Column], texts: list[TextRows], options: CsvOptions
-) -> dict[str, Column]:
-    """Reads on for the columns that are empty so far, or whose dates could be read either way."""
+def _sample_further(
+    columns: dict[str, ColumnSample], keys: set[str], files: list[CsvFile], options: CsvOptions
+) -> None:
+    """Read on, up to a limit, while any column among `keys` is undecided, and update `columns`.
 
-    def is_open(column: Column) -> bool:
-        unsettled = column.year_last and not column.firsts and not options.dates.first
-        return not column.values or bool(unsettled)
+    A column is undecided if it is empty so far, or if its dates could be read either way.
+    """
 
-    missing = pa.array(list(options.missing), pa.string())
-    waiting = {key for key, column in columns.items() if is_open(column)}
-    with suppress(DcbmsError):  # the scan will meet it too, and in its proper order
-        for later in _later_batches(texts, waiting):
-            for key, values in later.items():
-                column = columns[key]
-                found = pc.unique(values.filter(pc.invert(pc.is_in(values, missing)))).to_pylist()
-                telling = date_evidence(found).values()
-                added = [*telling, *(found[:_LATER_VALUES] if not column.values else [])]
-                columns[key] = replace(column, values=[*column.values, *added]) if added else column
-                if not is_open(columns[key]):
-                    waiting.discard(key)
-    return columns
+    def is_undecided(column: ColumnSample) -> bool:
+        if not column.values:
+            return True
+        return bool(column.year_last_dates) and not column.date_orders and not options.dates.first
 
-
-def _later_batches(texts: list[TextRows], waiting: set[str]) -> Iterator[dict[str, pa.Array]]:
-    """The table's text up to a limit, in the columns that the caller has left in `waiting`."""
-    read = 0
-    for text in texts:
-        places = {key: at for key, at in _places(text).items() if key in waiting}
-        for data in text.read(list(places.values())) if places else ():
-            yield {key: data[str(at)] for key, at in places.items() if key in waiting}
-            read += len(data) * text.layout.longest_line
-            if read > LIMITS.csv_lookahead_bytes or not waiting:
+    undecided = {key for key in keys if is_undecided(columns[key])}
+    characters_read = 0
+    for csv in files:
+        positions = {
+            key: index for key, index in csv.column_positions().items() if key in undecided
+        }
+        if not positions:
+            continue
+        for text in csv.read_text(list(positions.values())):
+            for key in undecided & positions.keys():
+                later = text[str(positions[key])]
+                columns[key] = _add_later_values(columns[key], later, options.missing)
+                if not is_undecided(columns[key]):
+                    undecided.remove(key)
+            characters_read += len(text) * csv.layout.longest_line
+            if characters_read > LIMITS.csv_lookahead_bytes or not undecided:
                 return
 
 
-def _usual_decimal(columns: Iterable[Column], options: CsvOptions, delimiter: str) -> set[str]:
-    """The marks that the numeric columns settle. "?" is a point that nothing has confirmed."""
-    if options.decimal:
-        return {options.decimal}
-    settled = [set.intersection(*column.marks) for column in columns if column.marks]
-    usual = set().union(*(possible for possible in settled if len(possible) == 1))
-    return usual or (set() if delimiter == ";" else {"?"})
+def _add_later_values(
+    column: ColumnSample, later: pa.Array, missing: frozenset[str]
+) -> ColumnSample:
+    """Add the values that show the order of day and month, and any values to an empty sample."""
+    is_missing = pc.is_in(later, pa.array(list(missing), pa.string()))
+    distinct = pc.unique(later.filter(pc.invert(is_missing))).to_pylist()
+    added = list(find_date_orders(distinct).values())
+    if not column.values:
+        added += distinct[:_MOST_LATER_VALUES]
+    if not added:
+        return column
+    return replace(column, values=[*column.values, *added])
+
+
+def _schema_fields(
+    sample: _CsvSample, formats: dict[str, ColumnFormat], missing: frozenset[str]
+) -> dict[str, pa.Field]:
+    """Make each column's field, by its key. Its metadata has what matters only if it is used."""
+    keys_by_file = [(csv.file.name, csv.column_positions()) for csv in sample.files]
+    fields = {}
+    for key, name in sample.names.items():
+        column_format = formats.get(key, ColumnFormat("text"))
+        metadata = {}
+        problem = sample.problems.get(key, column_format.problem)
+        if problem:
+            metadata[PROBLEM] = problem
+        lacking = [file for file, keys in keys_by_file if key not in keys]
+        if lacking:
+            metadata[MISSING_FROM] = f"{counted(len(lacking), 'file')} ({listed(lacking)})"
+        if column_format.kind == "code":
+            metadata[CATEGORICAL] = ""
+        missing_words = sorted(missing.intersection(sample.values[key]) - {""})
+        if missing_words and column_format.kind == "text" and key in formats:
+            metadata[READ_AS_MISSING] = listed(missing_words)
+        fields[key] = pa.field(name, column_format.arrow_type, metadata=metadata or None)
+    return fields
