@@ -1,4 +1,4 @@
-"""The kinds of array that the statistics pass around."""
+"""The types of the arrays that the package passes around, and two small tools for them."""
 
 from typing import Any, TypeAlias
 
@@ -10,7 +10,7 @@ Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 
 MAD_TO_SD = 1.482602218505602
-"""Turns a median absolute deviation into the standard deviation of a normal distribution."""
+"""This factor turns the median absolute deviation of a normal into its standard deviation."""
 
 
 def add_at(sums: Floats, cells: Ints, values: Floats) -> None:

@@ -1,95 +1,125 @@
-"""Columns that are combinations of others, and what that makes of each model.
+"""Aliased columns, which are linear combinations of others, and what they make of each model.
 
 Such a column is a fine candidate. A model is scored by its rank, and it is *admissible* unless a
-term that could leave it adds nothing to the others. Terms may share some columns, as two variables
-that are missing together share a flag, and still be in one model.
+term that could leave it is *redundant*, which is to say that it adds nothing to the others. Terms
+may share some columns and still be in one model, as two variables that are missing together share a
+missing indicator.
+
+The dependencies are found once, by a pivoted Cholesky factorisation of all columns, and split into
+collinear sets that share no term. A model is then examined within each set, which is usually small.
 """
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.gram import SINGULAR, Gram, pivoted_cholesky
+from dcbms.stats.linalg import SINGULAR, pivoted_cholesky
+from dcbms.stats.moments import Gram
 from dcbms.stats.space import ModelSpace
 
-_FAINT = 1e-13  # a share of variance under this is rounding error, whatever the target says
-_REMEMBERED = 50_000
+_ROUNDING = 1e-13  # a share of variance under this is rounding error, whatever the target says
+_MOST_CACHED = 50_000  # models for each collinear set
 
 
 def pivot_tolerance(inflation: Floats) -> Floats:
-    """The share of an aliased column's variance that rounding may leave unexplained.
+    """Return the share of an aliased column's variance that rounding may leave unexplained.
 
-    It grows with the largest variance inflation among the columns that explain it.
+    It grows with the largest variance inflation factor among the columns that explain it.
     """
     return np.asarray(np.minimum(10 * SINGULAR * inflation, 1e-4))
 
 
 @dataclass(frozen=True)
 class CollinearSet:
-    """Terms that are tied together by linear dependencies, and the columns that take part."""
+    """Terms that are tied together by linear dependencies, and the columns that take part.
+
+    The methods take a model as `present` (terms,), which marks the terms of this set that it has.
+    """
 
     terms: Ints
     columns: Ints
-    owner: Ints  # (columns,): each one's place in `terms`
-    whole: Bools  # (terms,): those of which every column takes part
-    cross: Floats  # (columns, columns)
-    _known: dict[bytes, bytes] = field(default_factory=dict)
+    owner: Ints  # (columns,): the place of each one's term in `terms`
+    fully_involved: Bools  # (terms,): those of which every column takes part
+    cross: Floats  # (columns, columns), on unit scale
+    _cache: dict[bytes, bytes] = field(default_factory=dict)
 
-    def _factor(self, present: Bools) -> tuple[Ints, Floats]:
+    def _factorise(self, present: Bools) -> tuple[Ints, Floats]:
+        """Return the model's columns with a basis first, and their factor (columns, rank)."""
         own = np.flatnonzero(present[self.owner])
         order, factor = pivoted_cholesky(self.cross[own[:, None], own], 10 * SINGULAR)
         return own[order], factor
 
     def rank(self, present: Bools) -> int:
-        return int(self._factor(present)[1].shape[1])
+        """Return the rank of a model's columns in this set."""
+        _, factor = self._factorise(present)
+        return int(factor.shape[1])
 
-    def _examine(self, key: bytes) -> bytes:
-        present = np.frombuffer(key, bool)
-        order, factor = self._factor(present)
-        found, rank = np.zeros(len(self.columns) + len(self.terms), bool), factor.shape[1]
-        found[order[rank:]] = True
-        if rank < len(order):
-            small = np.bincount(self.owner) <= len(order) - rank
-            for term in np.flatnonzero(present & self.whole & small):
-                others = present & (np.arange(len(present)) != term)
-                found[len(self.columns) + term] = self.rank(others) >= rank
-        if len(self._known) < _REMEMBERED:
-            self._known[key] = found.tobytes()
-        return found.tobytes()
+    def examine(self, patterns: Bools) -> tuple[Bools, Bools]:
+        """Mark each model's aliased columns (models, columns) and redundant terms (models, terms).
 
-    def examine(self, patterns: Bools) -> Bools:
-        """For each model (models, terms): the columns to spare, then the redundant terms."""
+        A sampler meets the same `patterns` (models, terms) again and again, so the answers are
+        cached. They are kept as bytes, which are quick both to hash and to join.
+        """
         keys = np.ascontiguousarray(patterns).view(f"V{len(self.terms)}").ravel().tolist()
-        found = [self._known.get(key) or self._examine(key) for key in keys]
-        return np.frombuffer(b"".join(found), bool).reshape(len(keys), -1)
+        answers = [self._cache.get(key) or self._examine_one(key) for key in keys]
+        marks = np.frombuffer(b"".join(answers), bool).reshape(len(keys), -1)
+        return marks[:, : len(self.columns)], marks[:, len(self.columns) :]
+
+    def _examine_one(self, key: bytes) -> bytes:
+        present = np.frombuffer(key, bool)
+        order, factor = self._factorise(present)
+        rank = factor.shape[1]
+        aliased = np.zeros(len(self.columns), bool)
+        aliased[order[rank:]] = True
+        redundant = np.zeros(len(self.terms), bool)
+        if rank < len(order):
+            narrow_enough = np.bincount(self.owner) <= len(order) - rank
+            for term in np.flatnonzero(present & self.fully_involved & narrow_enough):
+                others = present & (np.arange(len(present)) != term)
+                redundant[term] = self.rank(others) >= rank
+        answer = aliased.tobytes() + redundant.tobytes()
+        if len(self._cache) < _MOST_CACHED:
+            self._cache[key] = answer
+        return answer
 
     def null_space(self, present: Bools) -> Floats:
-        """Orthonormal combinations of the present columns that are zero: (columns, count)."""
-        order, factor = self._factor(present)
+        """Return orthonormal combinations of a model's columns that are zero: (columns, count)."""
+        order, factor = self._factorise(present)
         rank = factor.shape[1]
-        vectors = np.zeros((len(self.columns), len(order) - rank))
-        if rank < len(order):
+        nullity = len(order) - rank
+        vectors = np.zeros((len(self.columns), nullity))
+        if nullity:
             slopes = solve_triangular(factor[:rank].T, factor[rank:].T)
-            vectors[order] = np.linalg.qr(np.vstack([slopes, -np.eye(len(order) - rank)]))[0]
+            vectors[order] = np.linalg.qr(np.vstack([slopes, -np.eye(nullity)]))[0]
         return vectors
 
     def spans(self, present: Bools) -> Bools:
-        """The terms that would add nothing to those that are present."""
-        order, factor = self._factor(present)
+        """Mark a model's terms, and those that would add nothing to them: (terms,)."""
+        order, factor = self._factorise(present)
         rank = factor.shape[1]
         if not rank:
             return present
         explained = solve_triangular(factor[:rank], self.cross[order[:rank]], lower=True)
-        new = 1 - (explained**2).sum(axis=0) > pivot_tolerance(1 / factor[rank - 1, rank - 1] ** 2)
-        return np.asarray(present | self.whole & (np.bincount(self.owner, new) == 0))
+        unexplained = 1 - (explained**2).sum(axis=0)
+        is_new = unexplained > pivot_tolerance(1 / factor[rank - 1, rank - 1] ** 2)
+        adds_nothing = self.fully_involved & (np.bincount(self.owner, is_new) == 0)
+        return np.asarray(present | adds_nothing)
+
+
+class ModelAliasing(NamedTuple):
+    """What the linear dependencies make of each of several models."""
+
+    basis: Bools  # (models, columns): independent columns that span the model
+    redundant: Bools  # (models, terms)
 
 
 @dataclass(frozen=True)
 class Aliases:
-    """The linear dependencies among columns of unit scale. False if there are none."""
+    """The linear dependencies among columns of unit scale. It is false if there are none."""
 
     space: ModelSpace
     term_of: Ints  # (columns,)
@@ -98,131 +128,155 @@ class Aliases:
 
     @classmethod
     def of(cls, gram: Gram, space: ModelSpace, term_of: Ints, rows: float) -> "Aliases":
-        order, factor = pivoted_cholesky(gram.features, _FAINT)
-        rank = _rank(gram, order, factor, rows)
+        """Find the dependencies in a Gram matrix of this many rows, less any for an intercept."""
+        order, factor = pivoted_cholesky(gram.features, _ROUNDING)
+        rank = _numerical_rank(gram, order, factor, rows)
         if rank == len(order):
             return cls(space, term_of, rank, [])
-        inverse = solve_triangular(factor[:rank, :rank], np.eye(rank), lower=True)
-        slopes = factor[rank:, :rank] @ inverse
-        # What each spare column would have left over without each column of the basis.
-        needs = slopes**2 / (inverse**2).sum(axis=0) > _FAINT
-        label, involved = np.arange(space.terms), np.zeros(len(order), bool)
-        for spare, sources in zip(order[rank:], needs, strict=True):
-            columns = np.append(order[:rank][sources], spare)
+
+        # Terms that take part in one dependency get one label.
+        label = np.arange(space.terms)
+        involved = np.zeros(len(order), bool)
+        for columns in _find_dependencies(order, factor, rank):
             involved[columns] = True
             labels = np.unique(label[term_of[columns]])
             if len(labels) > 1:
                 label[np.isin(label, labels)] = labels[0]
-        whole = np.bincount(term_of, ~involved, space.terms) == 0
-        families = []
-        for name in np.unique(label[term_of[involved]]):
-            columns = np.flatnonzero(involved & (label[term_of] == name))
+
+        fully_involved = np.bincount(term_of, ~involved, space.terms) == 0
+        sets = []
+        for own_label in np.unique(label[term_of[involved]]):
+            columns = np.flatnonzero(involved & (label[term_of] == own_label))
             terms, owner = np.unique(term_of[columns], return_inverse=True)
             cross = gram.features[np.ix_(columns, columns)]
-            families.append(CollinearSet(terms, columns, owner, whole[terms], cross))
-        return cls(space, term_of, rank, families)
+            sets.append(CollinearSet(terms, columns, owner, fully_involved[terms], cross))
+        return cls(space, term_of, rank, sets)
 
     def __bool__(self) -> bool:
         return bool(self.collinear_sets)
 
     @cached_property
     def set_of(self) -> Ints:
-        """(terms,): each term's family, or -1."""
-        family_of = np.full(self.space.terms, -1)
-        for index, family in enumerate(self.collinear_sets):
-            family_of[family.terms] = index
-        return family_of
+        """The place of each term's collinear set, or -1 if it is in none: (terms,)."""
+        set_of = np.full(self.space.terms, -1)
+        for index, collinear in enumerate(self.collinear_sets):
+            set_of[collinear.terms] = index
+        return set_of
 
     @cached_property
     def involved(self) -> Bools:
-        """(columns,): those that take part in a dependency."""
+        """The columns that take part in a dependency: (columns,)."""
         involved = np.zeros(len(self.term_of), bool)
-        for family in self.collinear_sets:
-            involved[family.columns] = True
+        for collinear in self.collinear_sets:
+            involved[collinear.columns] = True
         return involved
 
     @cached_property
     def replaceable(self) -> Bools:
-        """(terms,): the free terms that others can make redundant."""
-        whole = np.bincount(self.term_of, ~self.involved, self.space.terms) == 0
-        return np.asarray(whole & (self.set_of >= 0) & self.space.free)
+        """The free terms that others can make redundant: (terms,)."""
+        fully_involved = np.bincount(self.term_of, ~self.involved, self.space.terms) == 0
+        return np.asarray(fully_involved & (self.set_of >= 0) & self.space.free)
 
     @cached_property
     def copies(self) -> list[Ints]:
-        """Sets of free terms of which each spans just what each other one does."""
-        found: list[Ints] = []
-        for family in self.collinear_sets:
-            widths, places = np.bincount(family.owner), np.arange(len(family.terms))
-            left, starts = self.replaceable[family.terms], np.cumsum(widths) - widths
-            for term in np.flatnonzero(left):
-                if not left[term]:
+        """The groups of two or more free terms whose columns all have the same span."""
+        groups: list[Ints] = []
+        for collinear in self.collinear_sets:
+            widths = np.bincount(collinear.owner)
+            starts = np.cumsum(widths) - widths
+            ungrouped = self.replaceable[collinear.terms]
+            for term in np.flatnonzero(ungrouped):
+                if not ungrouped[term]:
                     continue
                 if widths[term] == 1:
-                    same = family.cross[starts[term], starts] ** 2 > 1 - 10 * SINGULAR
+                    same = collinear.cross[starts[term], starts] ** 2 > 1 - 10 * SINGULAR
                 else:
-                    same = family.spans(places == term)
-                same &= left & (widths == widths[term])
-                left &= ~same
+                    same = collinear.spans(np.arange(len(collinear.terms)) == term)
+                same &= ungrouped & (widths == widths[term])
+                ungrouped &= ~same
                 if same.sum() > 1:
-                    found.append(family.terms[same])
-        return found
+                    groups.append(collinear.terms[same])
+        return groups
 
-    def examine(self, models: Bools) -> tuple[Bools, Bools]:
-        """A basis of each model's columns (models, columns), and its redundant terms.
+    def examine(self, models: Bools) -> ModelAliasing:
+        """Find a basis and the redundant terms of each of these models (models, terms).
 
         A term that is forced, or that an interaction in the model needs, is never redundant.
         """
-        basis, redundant = models[:, self.term_of], np.zeros(models.shape, bool)
-        for family in self.collinear_sets if len(models) else ():
-            found = family.examine(models[:, family.terms])
-            basis[:, family.columns] &= ~found[:, : len(family.columns)]
-            redundant[:, family.terms] = found[:, len(family.columns) :]
+        basis = models[:, self.term_of]
+        redundant = np.zeros(models.shape, bool)
+        if not len(models):
+            return ModelAliasing(basis, redundant)
+        for collinear in self.collinear_sets:
+            aliased, own_redundant = collinear.examine(models[:, collinear.terms])
+            basis[:, collinear.columns] &= ~aliased
+            redundant[:, collinear.terms] = own_redundant
         if redundant.any():
             redundant &= self.space.free
             for child, parent in self.space.heredity:
                 redundant[:, parent] &= ~models[:, child]
-        return basis, redundant
+        return ModelAliasing(basis, redundant)
 
     def admits(self, models: Bools) -> Bools:
-        """Which of these models (models, terms) are admissible."""
-        return np.asarray(~self.examine(models)[1].any(axis=1))
+        """Mark which of these models (models, terms) are admissible: (models,)."""
+        return np.asarray(~self.examine(models).redundant.any(axis=1))
 
     def spans(self, model: Bools) -> Bools:
-        """The model's terms, and those that would add nothing to them."""
+        """Mark a model's terms, and those that would add nothing to them: (terms,)."""
         spanned = model.copy()
-        for family in self.collinear_sets:
-            spanned[family.terms] = family.spans(model[family.terms])
+        for collinear in self.collinear_sets:
+            spanned[collinear.terms] = collinear.spans(model[collinear.terms])
         return spanned
 
     def without_redundant(self, model: Bools, worth: Floats) -> Bools:
-        """An admissible model of the same span. Terms of the least `worth` (terms,) leave first."""
+        """Return an admissible model of the same span. Terms of the least `worth` leave first."""
         model = model.copy()
-        while len(spare := np.flatnonzero(self.examine(model[None])[1][0])):
-            model[spare[worth[spare].argmin()]] = False
-        return model
+        while True:
+            redundant = np.flatnonzero(self.examine(model[None]).redundant[0])
+            if not len(redundant):
+                return model
+            model[redundant[worth[redundant].argmin()]] = False
 
     def null_space(self, model: Bools) -> Floats:
-        """Orthonormal combinations of the model's columns that are zero: (all columns, count)."""
+        """Return orthonormal combinations of a model's columns that are zero: (columns, count)."""
         parts = [np.zeros((len(self.term_of), 0))]
-        for family in self.collinear_sets:
-            if family.examine(model[None, family.terms])[0, : len(family.columns)].any():
-                vectors = family.null_space(model[family.terms])
-                parts.append(np.zeros((len(self.term_of), vectors.shape[1])))
-                parts[-1][family.columns] = vectors
+        for collinear in self.collinear_sets:
+            present = model[collinear.terms]
+            aliased, _ = collinear.examine(present[None])
+            if aliased.any():
+                vectors = collinear.null_space(present)
+                part = np.zeros((len(self.term_of), vectors.shape[1]))
+                part[collinear.columns] = vectors
+                parts.append(part)
         return np.hstack(parts)
 
 
-def _rank(gram: Gram, order: Ints, factor: Floats, rows: float) -> int:
-    """How many pivots are real.
+def _numerical_rank(gram: Gram, order: Ints, factor: Floats, rows: float) -> int:
+    """Count the pivots of a factorisation that are not rounding error.
 
     Rounding in long sums can leave a pivot as large as `SINGULAR`, and the cube of a year leaves a
     smaller one. The target tells them apart, since rounding error explains none of it.
     """
-    found = factor.shape[1]
+    pivots = factor.shape[1]
     clear = int((np.diag(factor) ** 2 > SINGULAR).sum())
-    if clear == found or found >= rows:
+    if clear == pivots or pivots >= rows:
         return clear
-    explained = solve_triangular(factor[:found], gram.with_target[order[:found]], lower=True) ** 2
-    noise = (gram.target_squares - explained.sum()) / (rows - found)
-    needed = np.flatnonzero(explained > max(10 * noise, 100 * SINGULAR * gram.target_squares))
+    with_target = gram.with_target[order[:pivots]]
+    explained = solve_triangular(factor[:pivots], with_target, lower=True) ** 2
+    residual_variance = (gram.target_squares - explained.sum()) / (rows - pivots)
+    threshold = max(10 * residual_variance, 100 * SINGULAR * gram.target_squares)
+    needed = np.flatnonzero(explained > threshold)
     return max(clear, int(needed.max(initial=-1)) + 1)
+
+
+def _find_dependencies(order: Ints, factor: Floats, rank: int) -> list[Ints]:
+    """List, for each column outside the basis, the basis columns that it needs and then itself."""
+    basis, aliased = order[:rank], order[rank:]
+    inverse = solve_triangular(factor[:rank, :rank], np.eye(rank), lower=True)
+    slopes = factor[rank:, :rank] @ inverse
+    # This much of each aliased column would be unexplained without each column of the basis.
+    unexplained = slopes**2 / (inverse**2).sum(axis=0)
+    return [
+        np.append(basis[shares > _ROUNDING], column)
+        for column, shares in zip(aliased, unexplained, strict=True)
+    ]

@@ -1,17 +1,28 @@
-"""A block of rows as numbers, and the running sums that become each subset's moments."""
+"""A block of rows as numbers, and the running sums that turn blocks into each subset's moments.
+
+A `Block` never writes out a categorical's dummy columns. Each row fills just one of them, so an
+`Indicator` keeps that column's number, and every product costs the same whatever the number of
+levels. Numeric columns are dense, with the rows along the last axis.
+
+A scan subtracts the origin and the anchor of a `Centring` from each block, adds the block to
+`Sums`, and at the end reads `Moments` from those.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
+from functools import cached_property
+from itertools import accumulate, combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from dcbms.arrays import Bools, Floats, Ints, add_at
+from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints, add_at
 from dcbms.stats.moments import Moments
 
 HUGE = 1e140
 """Sums of squares of anything larger could overflow."""
+
+_CLOSE_FIT = 3e-3  # of the target's spread; below this, cross-products of y lose too many digits
 
 
 @dataclass(frozen=True)
@@ -19,12 +30,16 @@ class Indicator:
     """Adjacent columns of which each row fills just one: a categorical, perhaps times a number."""
 
     width: int
-    codes: Ints  # (rows,)
-    values: Floats | None = None  # (rows,); None for ones
+    codes: Ints  # (rows,): the column that each row fills
+    values: Floats | None = None  # (rows,): what it holds there; None for ones
 
     def times(self, other: Floats) -> Floats:
-        """Each row's one filled value, times `other` (rows,)."""
+        """Multiply each row's one filled value by `other` (rows,)."""
         return other if self.values is None else other * self.values
+
+    def take(self, rows: Ints | Bools) -> "Indicator":
+        """Copy some rows."""
+        return Indicator(self.width, self.codes[rows], _take_rows(self.values, rows))
 
 
 @dataclass(frozen=True)
@@ -33,14 +48,12 @@ class Block:
 
     dense: Floats  # (numeric + 2, rows): the numeric columns, the target, and ones
     indicators: tuple[Indicator, ...] = ()
-    weights: Floats | None = None
-    response: Floats | None = (
-        None  # (2, rows), in a family: the counts, and their trials or exposure
-    )
+    weights: Floats | None = None  # (rows,); None for ones
+    response: Floats | None = None  # (2, rows), for counts: each, and its trials or exposure
 
     @classmethod
     def allocate(cls, numeric: int, rows: int) -> "Block":
-        """A block whose `numeric` and `target` are yet to be filled in."""
+        """Make a block whose `numeric` and `target` are yet to be filled in."""
         dense = np.empty((numeric + 2, rows))
         dense[-1] = 1
         return cls(dense)
@@ -50,49 +63,50 @@ class Block:
 
     @property
     def numeric(self) -> Floats:
+        """A view of the numeric columns: (numeric, rows)."""
         return self.dense[:-2]
 
     @property
     def target(self) -> Floats:
+        """A view of the target: (rows,)."""
         return np.asarray(self.dense[-2])
 
     @property
     def values(self) -> Floats:
-        """The numeric columns and then the target: (numeric + 1, rows)."""
+        """A view of the numeric columns and then the target: (numeric + 1, rows)."""
         return self.dense[:-1]
 
     @property
     def ones(self) -> Floats:
-        """The intercept's column, which is zero in blanked rows."""
+        """A view of the intercept's column, which is zero in blanked rows: (rows,)."""
         return np.asarray(self.dense[-1])
 
     @property
     def root_weight(self) -> Floats:
+        """The square root of each row's weight: (rows,)."""
         return np.ones(len(self)) if self.weights is None else np.sqrt(self.weights)
 
     @property
     def starts(self) -> list[int]:
         """The first column of each indicator, and then the number of columns."""
-        return np.cumsum([len(self.numeric), *(part.width for part in self.indicators)]).tolist()  # type: ignore[no-any-return]
+        widths = (int(part.width) for part in self.indicators)
+        return list(accumulate(widths, initial=len(self.numeric)))
 
     def take(self, rows: Ints | Bools) -> "Block":
-        """A copy of some rows."""
+        """Copy some rows."""
         return Block(
             self.dense[:, rows],
-            tuple(
-                replace(part, codes=part.codes[rows], values=_some(part.values, rows))
-                for part in self.indicators
-            ),
-            _some(self.weights, rows),
-            _some(self.response, rows),
+            tuple(part.take(rows) for part in self.indicators),
+            _take_rows(self.weights, rows),
+            _take_rows(self.response, rows),
         )
 
     def outside(self, low: Floats, high: Floats) -> Bools:
-        """Which numeric values are out of bounds, or not numbers: (numeric, rows)."""
+        """Mark the numeric values that are out of bounds, or not numbers: (numeric, rows)."""
         return ~((self.numeric >= low[:, None]) & (self.numeric <= high[:, None]))
 
     def too_large(self) -> Bools:
-        """The rows with a value whose square could overflow a sum."""
+        """Mark the rows with a value whose square could overflow a sum: (rows,)."""
         return np.asarray(~(np.abs(self.dense) < HUGE).all(axis=0))
 
     def blank(self, rows: Ints) -> None:
@@ -103,14 +117,14 @@ class Block:
                 values[..., rows] = 0
 
     def dot(self, slopes: Floats) -> Floats:
-        """X @ slopes."""
+        """Return X @ slopes: (rows,)."""
         total = slopes[: len(self.numeric)] @ self.numeric
         for start, part in zip(self.starts, self.indicators, strict=False):
             total += part.times(slopes[start : start + part.width][part.codes])
         return total
 
     def times(self, matrix: Floats) -> Floats:
-        """[X 1] @ matrix, for a matrix (columns + 1, any)."""
+        """Return [X 1] @ matrix, for a matrix (columns + 1, any): (rows, any)."""
         total: Floats = self.numeric.T @ matrix[: len(self.numeric)] + matrix[-1]
         for start, part in zip(self.starts, self.indicators, strict=False):
             own = matrix[start + part.codes]
@@ -118,21 +132,53 @@ class Block:
         return total
 
     def quadratic(self, matrix: Floats) -> Floats:
-        """[X 1] @ matrix @ [X 1]' for each row, at a cost that does not grow with the levels."""
-        count = len(self.numeric)
-        places = np.append(np.arange(count), len(matrix) - 1)
-        square = np.zeros((count + 2, count + 2))  # the target's row stays zero
-        own = np.append(np.arange(count), count + 1)
-        square[np.ix_(own, own)] = matrix[np.ix_(places, places)]
+        """Return z' @ matrix @ z for each row z of [X 1], where the matrix is symmetric: (rows,).
+
+        It is the sum of three parts: the dense columns with each other, with each indicator, and
+        the indicators with each other.
+        """
+        numeric = len(self.numeric)
+        in_matrix = np.append(np.arange(numeric), len(matrix) - 1)
+        in_dense = np.append(np.arange(numeric), numeric + 1)
+        square = np.zeros((numeric + 2, numeric + 2))  # the target's row stays zero
+        square[np.ix_(in_dense, in_dense)] = matrix[np.ix_(in_matrix, in_matrix)]
         total: Floats = np.einsum("ir,ir->r", square @ self.dense, self.dense)
+
         parts = list(zip(self.starts, self.indicators, strict=False))
         for start, part in parts:
-            side = matrix[start : start + part.width, places][part.codes]
+            side = matrix[start : start + part.width, in_matrix][part.codes]
             total += 2 * part.times(np.einsum("ri,ir->r", side[:, :-1], self.numeric) + side[:, -1])
         for (start, part), (other_start, other) in combinations_with_replacement(parts, 2):
             cells = part.times(other.times(matrix[start + part.codes, other_start + other.codes]))
             total += cells if start == other_start else 2 * cells
         return total
+
+
+def join_blocks(blocks: Sequence[Block]) -> Block:
+    """Concatenate the rows of blocks that have the same columns."""
+    indicators = []
+    for parts in zip(*(block.indicators for block in blocks), strict=True):
+        codes = np.concatenate([part.codes for part in parts])
+        values = _join_rows([part.values for part in parts])
+        indicators.append(Indicator(parts[0].width, codes, values))
+    return Block(
+        np.concatenate([block.dense for block in blocks], axis=-1),
+        tuple(indicators),
+        _join_rows([block.weights for block in blocks]),
+        _join_rows([block.response for block in blocks]),
+    )
+
+
+joined = join_blocks  # SHIM
+
+
+def _join_rows(arrays: Sequence[Any]) -> Floats | None:
+    """Concatenate an optional array that every block has, or that none has."""
+    return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
+
+
+def _take_rows(values: Floats | None, rows: Ints | Bools) -> Floats | None:
+    return None if values is None else values[..., rows]
 
 
 @dataclass(frozen=True)
@@ -167,29 +213,12 @@ class LinearPredictor:
         return float(np.sqrt(variance + mean**2))
 
 
-def joined(blocks: Sequence[Block]) -> Block:
-    """The rows of blocks that have the same columns."""
-
-    def join(arrays: Sequence[Any]) -> Any:
-        return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
-
-    indicators = tuple(
-        Indicator(own[0].width, join([p.codes for p in own]), join([p.values for p in own]))
-        for own in zip(*(block.indicators for block in blocks), strict=True)
-    )
-    dense, weights, response = zip(*((b.dense, b.weights, b.response) for b in blocks), strict=True)
-    return Block(join(dense), indicators, join(weights), join(response))
-
-
-def _some(values: Floats | None, rows: Ints | Bools) -> Floats | None:
-    return None if values is None else values[..., rows]
-
-
 class Sums:
-    """Cross-products about the origin for each of several subsets.
+    """Weighted cross-products about the origin, for each of several subsets.
 
-    Indicators are summed by group, so a categorical costs the same whatever its number of levels.
-    The origin is near the mean, so centring at the end cancels few digits.
+    They are kept in three parts: the dense columns with each other, with each level of the
+    indicators, and the levels with each other. The last two are sums by group. The origin is near
+    the mean, so centring at the end cancels few digits.
     """
 
     def __init__(self, subsets: int, like: Block) -> None:
@@ -197,56 +226,145 @@ class Sums:
         self.rows = np.zeros(subsets)
         self._dense = np.zeros((subsets, dense, dense))
         self._mixed = np.zeros((dense, subsets, levels))
-        self._sparse = np.zeros((subsets, levels, levels))
+        self._sparse = np.zeros((subsets, levels, levels))  # only the upper triangles are filled
+
+    @classmethod
+    def of(cls, block: Block) -> "Sums":
+        """Sum all of a block's rows as one subset."""
+        sums = cls(1, block)
+        sums.add(block)
+        return sums
 
     def add(self, block: Block, ends: Ints | None = None) -> None:
-        """Add rows that are in subset order, where `ends` closes each subset's run."""
-        ends = np.array([len(block)]) if ends is None else ends
+        """Add rows that are in subset order, where `ends` (subsets,) closes each subset's run."""
+        if ends is None:
+            ends = np.array([len(block)])
         starts = np.append(0, ends[:-1])
-        ones = block.ones
+        self._add_dense(block, starts, ends)
+        if block.indicators:
+            self._add_indicators(block, ends - starts)
+
+    def _add_dense(self, block: Block, starts: Ints, ends: Ints) -> None:
         scaled = block.dense if block.weights is None else block.dense * np.sqrt(block.weights)
         filled = np.flatnonzero(ends > starts)
-        for subset, start, end in zip(
-            filled.tolist(), starts[filled].tolist(), ends[filled].tolist(), strict=True
-        ):
+        runs = zip(filled.tolist(), starts[filled].tolist(), ends[filled].tolist(), strict=True)
+        for subset, start, end in runs:
             run = scaled[:, start:end]
             self._dense[subset] += run @ run.T
         if len(filled):
-            self.rows[filled] += np.add.reduceat(ones, starts[filled])
-        if not block.indicators:
-            return
+            self.rows[filled] += np.add.reduceat(block.ones, starts[filled])
 
+    def _add_indicators(self, block: Block, subset_rows: Ints) -> None:
+        """Add each row's products to its cells, which are numbered as in the flattened sums."""
         subsets, levels = self._mixed.shape[1:]
-        row = np.repeat(np.arange(subsets) * levels, ends - starts)
+        first_cell = np.repeat(np.arange(subsets) * levels, subset_rows)
         weighted = block.dense if block.weights is None else block.dense * block.weights
-        offsets = np.array(block.starts) - block.starts[0]
-        parts = [(o + part.codes, part) for o, part in zip(offsets, block.indicators, strict=False)]
-        for index, (column, part) in enumerate(parts):
-            cell = row + column
+        weights = weighted[-1]
+        first_levels = np.array(block.starts) - block.starts[0]
+        parts = [
+            (first_level + part.codes, part)
+            for first_level, part in zip(first_levels, block.indicators, strict=False)
+        ]
+        for index, (level, part) in enumerate(parts):
+            cell = first_cell + level
             for sums, values in zip(self._mixed, weighted, strict=True):
                 add_at(sums, cell, part.times(values))
             cell *= levels
-            for other_column, other in parts[index:]:
-                values = part.times(other.times(weighted[-1]))
-                add_at(self._sparse, cell + other_column, values)
+            for other_level, other in parts[index:]:
+                add_at(self._sparse, cell + other_level, part.times(other.times(weights)))
 
     def products(self, subset: int = 0) -> Floats:
-        """Cross-products of [X y 1]."""
+        """Return one subset's cross-products of [X y 1]: (columns + 2, columns + 2)."""
         dense, _, levels = self._mixed.shape
         if not levels:
             return np.asarray(self._dense[subset])
-        outer = np.r_[: dense - 2, dense - 2 + levels : dense + levels]
-        inner = slice(dense - 2, dense - 2 + levels)
-        whole, upper = np.empty((dense + levels,) * 2), self._sparse[subset]
-        whole[np.ix_(outer, outer)] = self._dense[subset]
-        whole[outer, inner], whole[inner, outer] = self._mixed[:, subset], self._mixed[:, subset].T
-        whole[inner, inner] = upper + np.triu(upper, 1).T
-        return whole
+        numeric, size = dense - 2, dense + levels
+        of_levels = slice(numeric, numeric + levels)
+        of_dense = np.r_[:numeric, numeric + levels : size]
+        upper = self._sparse[subset]
+        products = np.empty((size, size))
+        products[np.ix_(of_dense, of_dense)] = self._dense[subset]
+        products[of_dense, of_levels] = self._mixed[:, subset]
+        products[of_levels, of_dense] = self._mixed[:, subset].T
+        products[of_levels, of_levels] = upper + np.triu(upper, 1).T
+        return products
 
     def moments(self, subset: int, like: Moments) -> Moments:
-        """One subset's moments. `like` is any moments with the centring that the rows had."""
+        """Return one subset's moments. `like` is any moments with the rows' origin and anchor."""
         products = self.products(subset)
         weight, totals = float(products[-1, -1]), products[-1, :-1]
         mean = totals / (weight or 1)
         cross = products[:-1, :-1] - np.outer(mean, totals)
         return replace(like, rows=float(self.rows[subset]), weight=weight, mean=mean, cross=cross)
+
+
+@dataclass(frozen=True)
+class Centring:
+    """What a scan subtracts from the rows before it sums their products.
+
+    The module `moments` explains the origin and the anchor.
+    """
+
+    origin: Floats  # (columns + 1,): subtracted from X and y
+    anchor: Floats  # (columns,)
+
+    @classmethod
+    def of(cls, origin: Floats, pilot: Block, slopes: Floats, residual_sd: float) -> "Centring":
+        """Anchor at a rough fit's slopes if they explain nearly all of the pilot's target."""
+        spread = MAD_TO_SD * np.median(np.abs(pilot.target) * pilot.root_weight)
+        if residual_sd < _CLOSE_FIT * spread:
+            return cls(origin, slopes)
+        return cls(origin, np.zeros_like(slopes))
+
+    @property
+    def close_fit(self) -> bool:
+        """Whether the fit is so close that there is an anchor."""
+        return bool(self.anchor.any())
+
+    @cached_property
+    def no_moments(self) -> Moments:
+        """The moments of no rows. The last entry of their origin is that of the anchored target."""
+        size = len(self.origin)
+        feature_origin = self.origin[:-1]
+        return Moments(
+            rows=0,
+            weight=0,
+            mean=np.zeros(size),
+            cross=np.broadcast_to(0.0, (size, size)),
+            origin=np.append(feature_origin, self.origin[-1] - feature_origin @ self.anchor),
+            anchor=self.anchor,
+        )
+
+    def __getstate__(self) -> dict[str, Floats]:
+        """Leave the cached matrix out of a pickle, since it would travel to every task."""
+        return {"origin": self.origin, "anchor": self.anchor}
+
+    def prepare(self, block: Block) -> None:
+        """Anchor the target of a block that is relative to the origin, in place, for summing."""
+        if self.close_fit:
+            block.target[:] -= block.dot(self.anchor) * block.ones
+
+    def restore(self, block: Block) -> None:
+        """Undo `prepare`."""
+        if self.close_fit:
+            block.target[:] += block.dot(self.anchor) * block.ones
+
+    def residuals(self, block: Block, predictor: LinearPredictor) -> Floats:
+        """Return y - eta, for a block that is relative to the origin: (rows,)."""
+        # The two constants may be huge and nearly equal, so they cancel before they meet the rows.
+        constant = float(self.origin[-1] - predictor.intercept)
+        return block.target - block.dot(predictor.coef) + constant
+
+    def moments(self, sums: Sums, subset: int = 0) -> Moments:
+        """Return one subset's moments, from the sums of prepared blocks."""
+        return sums.moments(subset, self.no_moments)
+
+    def shifted(self, target: float) -> "Centring":
+        """Move the target's origin by this much."""
+        return Centring(np.append(self.origin[:-1], self.origin[-1] + target), self.anchor)
+
+    def spread_over(self, places: Ints, columns: int) -> "Centring":
+        """For a wider table, in which today's columns are at `places`."""
+        origin, anchor = np.zeros(columns + 1), np.zeros(columns)
+        origin[np.append(places, columns)], anchor[places] = self.origin, self.anchor
+        return Centring(origin, anchor)

@@ -1,4 +1,4 @@
-"""What a sample says that a straight line misses: curves, and a target that wants a logarithm."""
+"""Residual diagnostics for a sample: curves that a linear fit misses, and a skewed target."""
 
 from collections.abc import Sequence
 
@@ -6,42 +6,55 @@ import numpy as np
 from scipy.special import fdtrc
 
 from dcbms.arrays import Floats
+from dcbms.stats.linalg import minimum_norm_solve, normalise_rows
 
-_FALSE_ALARMS = 1e-5
-
-
-def binned(values: Floats, residuals: Floats, weights: Floats, bins: int) -> tuple[Floats, ...]:
-    """The mean value, the mean residual and the weight in each of at most this many equal bins."""
-    distinct = np.unique(values)
-    edges = distinct if len(distinct) <= bins else np.quantile(values, np.arange(1, bins) / bins)
-    which = np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
-    mass = np.bincount(which, weights).astype(float)
-    return (
-        np.bincount(which, values * weights) / mass,
-        np.bincount(which, residuals * weights) / mass,
-        mass,
-    )
+_TEST_LEVEL = 1e-5
+_RANK_TOLERANCE = 1e-10
 
 
-def explained(columns: Sequence[Floats], residuals: Floats, weights: Floats) -> float:
-    """The weighted sum of squares that these columns, each (some, rows), take from the residuals.
+def bin_residuals(
+    values: Floats, residuals: Floats, weights: Floats, bins: int
+) -> tuple[Floats, Floats, Floats]:
+    """Return the mean value, the mean residual and the total weight in each bin of the values.
 
-    It is less what chance gives, and zero unless an F test is clear.
+    There are at most `bins` bins, of equally many rows. If the values are few, each is a bin.
     """
-    root = np.sqrt(weights)
-    design, target = np.vstack([np.ones(len(root)), *columns]) * root, residuals * root
-    design /= np.maximum(np.linalg.norm(design, axis=1, keepdims=True), 1e-300)
-    slopes, _, rank, _ = np.linalg.lstsq(design @ design.T, design @ target, rcond=1e-10)
-    left, spare = float(((target - slopes @ design) ** 2).sum()), len(root) - rank
-    gain = float(target @ target) - left
-    if (
-        spare < len(root) / 2
-        or fdtrc(rank, spare, gain / rank / max(left / spare, 1e-300)) > _FALSE_ALARMS
-    ):
+    edges = np.unique(values)
+    if len(edges) > bins:
+        edges = np.quantile(values, np.arange(1, bins) / bins)
+    _, bin_of = np.unique(np.searchsorted(edges, values), return_inverse=True)
+    bin_weights = np.bincount(bin_of, weights).astype(float)
+    mean_values = np.bincount(bin_of, values * weights) / bin_weights
+    mean_residuals = np.bincount(bin_of, residuals * weights) / bin_weights
+    return mean_values, mean_residuals, bin_weights
+
+
+def explained_squares(columns: Sequence[Floats], residuals: Floats, weights: Floats) -> float:
+    """Return the weighted sum of squares that columns, each (some, rows), take from the residuals.
+
+    What chance would give, rank * sigma^2, is subtracted. The result is zero unless an F test is
+    significant, with at least half of the rows left for sigma^2.
+    """
+    rows, root_weight = len(weights), np.sqrt(weights)
+    design = normalise_rows(np.vstack([np.ones(rows), *columns]) * root_weight)
+    target = residuals * root_weight
+    slopes, rank = minimum_norm_solve(design @ design.T, design @ target, _RANK_TOLERANCE)
+    df_resid = rows - rank
+    if df_resid < rows / 2:
         return 0.0
-    return float(gain - rank * left / spare)
+    unexplained = float(((target - slopes @ design) ** 2).sum())
+    explained = float(target @ target) - unexplained
+    f_statistic = explained / rank / max(unexplained / df_resid, 1e-300)
+    if fdtrc(rank, df_resid, f_statistic) > _TEST_LEVEL:
+        return 0.0
+    return explained - rank * unexplained / df_resid
 
 
 def skewness(values: Floats) -> float:
+    """Return the third standardised moment, which is 0 for constant values."""
     centred = values - values.mean()
     return float(np.mean((centred / (centred.std() or 1)) ** 3))
+
+
+binned = bin_residuals  # SHIM
+explained = explained_squares  # SHIM

@@ -1,4 +1,11 @@
-"""Posteriors: over models, over coefficients, and the summaries and draws that they give."""
+"""Posteriors over models and over coefficients, and the summaries and draws that they give.
+
+A search gives a `Selection`, which is a posterior over models. Each model that matters has the
+posterior moments of its `Coefficients`. A `Posterior` is the mixture of those.
+
+Every fit is written as `centred_intercept + (x - centre) @ slopes`, where the centre is the mean of
+the rows, or zero in a model without an intercept.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +16,8 @@ from scipy.special import stdtr, stdtrit
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.block import LinearPredictor
-from dcbms.stats.covariance.residual_quantiles import ResidualQuantiles
+from dcbms.stats.covariance.residuals import ResidualQuantiles
+from dcbms.stats.linalg import square_root
 
 LISTED_MODELS = 4096
 """The most models that a search reports."""
@@ -17,87 +25,107 @@ LISTED_MODELS = 4096
 OMITTED_MASS = 1e-9
 """A search stops listing models once those left out hold less probability than this."""
 
+_BISECTIONS = 30
+_GIBBS_SWEEPS = 20  # each sweep at least halves what remains of the start
+
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Posterior moments of a fit `offset + (x - centre) @ slopes`, on the columns' own scale.
+    """The posterior moments of one fit's coefficients, on the columns' own scale.
 
-    Classically the offset is independent of the slopes, with the variance noise / (total weight
-    of the rows). Otherwise `offset_covariance` has its covariance with each, and then its variance.
+    With classical errors the centred intercept is independent of the slopes, and its variance is
+    sigma^2 over the total weight of the rows. Otherwise `intercept_covariance` has its covariance
+    with each slope, and then its variance.
     """
 
     columns: Ints  # the slopes of all other columns are exactly zero
-    mean: Floats
-    covariance: Floats
+    mean: Floats  # (columns,)
+    covariance: Floats  # (columns, columns)
     centred_intercept: float
     residual_variance: float  # E[sigma^2]
-    intercept_covariance: Floats | None = None
+    intercept_covariance: Floats | None = None  # (columns + 1,)
 
-    def joint(self, offset_weight: float) -> Floats:
-        """The covariance of the slopes and then the offset."""
-        joint = np.zeros((len(self.mean) + 1,) * 2)
-        joint[:-1, :-1], joint[-1, -1] = self.covariance, self.residual_variance / offset_weight
+    def joint(self, intercept_weight: float) -> Floats:
+        """Return the covariance of the slopes and then the centred intercept."""
+        size = len(self.mean) + 1
+        joint = np.zeros((size, size))
+        joint[:-1, :-1] = self.covariance
+        joint[-1, -1] = self.residual_variance / intercept_weight
         if self.intercept_covariance is not None:
             joint[-1] = joint[:, -1] = self.intercept_covariance
         return joint
 
     def with_joint(self, joint: Floats) -> "Coefficients":
+        """Replace the covariance of the slopes and then the centred intercept."""
         joint = (joint + joint.T) / 2
         return replace(self, covariance=joint[:-1, :-1], intercept_covariance=joint[-1])
 
     def over(self, columns: Ints) -> "Coefficients":
-        """The same posterior, written out over these ascending columns."""
-        _, mine, theirs = np.intersect1d(self.columns, columns, return_indices=True)
-        mean, covariance = np.zeros(len(columns)), np.zeros((len(columns), len(columns)))
-        mean[theirs] = self.mean[mine]
-        covariance[np.ix_(theirs, theirs)] = self.covariance[np.ix_(mine, mine)]
+        """Write the slopes' moments out over these ascending columns, with zeros for new ones."""
+        _, old, new = np.intersect1d(self.columns, columns, return_indices=True)
+        mean = np.zeros(len(columns))
+        mean[new] = self.mean[old]
+        covariance = np.zeros((len(columns), len(columns)))
+        covariance[np.ix_(new, new)] = self.covariance[np.ix_(old, old)]
         return replace(self, columns=columns, mean=mean, covariance=covariance)
 
     def slopes(self, columns: int) -> Floats:
+        """Return the mean slope of every column in a design of this many: (columns,)."""
         slopes = np.zeros(columns)
         slopes[self.columns] = self.mean
         return slopes
 
 
-def averaged(parts: Sequence[Coefficients], weights: Floats) -> Coefficients:
-    """The moments of a mixture: the paper's BMA mean and variance."""
+def average_coefficients(parts: Sequence[Coefficients], weights: Floats) -> Coefficients:
+    """Return the moments of a mixture, which are the paper's model-averaged mean and variance.
+
+    The mean is m = sum w_k m_k, and the covariance is sum w_k (C_k + (m_k - m)(m_k - m)').
+    """
     weights = weights / weights.sum()
     columns = np.unique(np.concatenate([part.columns for part in parts]))
-    means, within = np.zeros((len(parts), len(columns))), np.zeros((len(columns), len(columns)))
-    for mean, part, weight in zip(means, parts, weights, strict=True):
+    means = np.zeros((len(parts), len(columns)))
+    within = np.zeros((len(columns), len(columns)))
+    for own_mean, part, weight in zip(means, parts, weights, strict=True):
         places = np.searchsorted(columns, part.columns)
-        mean[places] = part.mean
+        own_mean[places] = part.mean
         within[np.ix_(places, places)] += weight * part.covariance
     mean = weights @ means
-    between = (means - mean).T @ ((means - mean) * weights[:, None])
-    offset, noise = weights @ np.array(
-        [(part.centred_intercept, part.residual_variance) for part in parts]
-    )
-    average = Coefficients(columns, mean, within + between, float(offset), float(noise))
+    deviations = means - mean
+    between = deviations.T @ (deviations * weights[:, None])
+    scalars = np.array([(part.centred_intercept, part.residual_variance) for part in parts])
+    intercept, variance = weights @ scalars
+    average = Coefficients(columns, mean, within + between, float(intercept), float(variance))
     if parts[0].intercept_covariance is None:
         return average
-    apart = np.array([part.centred_intercept for part in parts]) - offset
-    with_offset = np.append((weights * apart) @ (means - mean), weights @ apart**2)
+
+    intercept_deviations = np.array([part.centred_intercept for part in parts]) - intercept
+    intercept_covariance = np.append(
+        (weights * intercept_deviations) @ deviations, weights @ intercept_deviations**2
+    )
     for part, weight in zip(parts, weights, strict=True):
         places = np.append(np.searchsorted(columns, part.columns), -1)
-        with_offset[places] += weight * np.asarray(part.intercept_covariance)
-    return replace(average, intercept_covariance=with_offset)
+        intercept_covariance[places] += weight * np.asarray(part.intercept_covariance)
+    return replace(average, intercept_covariance=intercept_covariance)
+
+
+averaged = average_coefficients  # SHIM
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """Diagnostics of a sampler, by term."""
+    """A sampler's diagnostics for the inclusion probability of each term."""
 
     chains: int
     draws: int  # in each chain, after warm-up
-    r_hat: Floats
-    error: Floats  # Monte Carlo standard error of the inclusion probability
+    r_hat: Floats  # (terms,)
+    error: Floats  # (terms,): the Monte Carlo standard error
 
     R_HAT_LIMIT = 1.05
     ERROR_LIMIT = 0.025
 
     @property
     def converged(self) -> bool:
+        """Whether every term is within both limits."""
         return bool(self.r_hat.max() <= self.R_HAT_LIMIT and self.error.max() <= self.ERROR_LIMIT)
 
 
@@ -114,31 +142,36 @@ class Selection:
 
     @property
     def omitted(self) -> float:
+        """The total probability of the models that are not listed."""
         return max(1 - float(self.probability.sum()), 0.0)
 
 
 def best_first(probability: Floats) -> Ints:
-    """Indices of the models that matter."""
+    """Return the indices of the models to list, most probable first, and ties in their order."""
     order = np.flatnonzero(probability > 0)
     if len(order) > LISTED_MODELS:
         order = order[np.argpartition(-probability[order], LISTED_MODELS)[:LISTED_MODELS]]
     order = order[np.lexsort((order, -probability[order]))]
-    return order[: np.searchsorted(np.cumsum(probability[order]), 1 - OMITTED_MASS) + 1]
+    last = np.searchsorted(np.cumsum(probability[order]), 1 - OMITTED_MASS)
+    return order[: last + 1]
 
 
 def representatives(probability: Floats, most: int) -> tuple[Ints, Floats]:
-    """At most `most` models with weights that stand for all of them.
+    """Return the indices and weights of at most `most` models that approximate a sorted list.
 
-    The best half keep their own weights; a systematic sample carries the weight of the rest.
+    Half are the most probable models, with their own weights. The other half are a systematic
+    sample of the rest, and carry its weight.
     """
     if len(probability) <= most:
         return np.arange(len(probability)), probability / probability.sum()
-    head, picks = most // 2, most - most // 2
-    tail = np.cumsum(probability[head:])
-    points = (np.arange(picks) + 0.5) / picks * tail[-1]
-    picked, times = np.unique(head + np.searchsorted(tail, points), return_counts=True)
-    weights = np.append(probability[:head], times * tail[-1] / picks)
-    return np.append(np.arange(head), picked), weights / weights.sum()
+    head = most // 2
+    draws = most - head
+    cumulative = np.cumsum(probability[head:])
+    tail_mass = cumulative[-1]
+    points = (np.arange(draws) + 0.5) / draws * tail_mass
+    sampled, times = np.unique(head + np.searchsorted(cumulative, points), return_counts=True)
+    weights = np.append(probability[:head], times * tail_mass / draws)
+    return np.append(np.arange(head), sampled), weights / weights.sum()
 
 
 @dataclass(frozen=True)
@@ -152,131 +185,138 @@ class Posterior:
     intercept_weight: float  # total weight of the rows; infinite where there is no intercept
     degrees_of_freedom: float
     bayesian: bool  # if not, the moments are least squares' estimates and standard errors
-    clusters: int | None = (
-        None  # of clustered errors: coefficients are then t with one fewer degrees
-    )
-    residual_quantiles: ResidualQuantiles | None = (
-        None  # the noise of a new row, if it is not normal
-    )
+    clusters: int | None = None  # G, for clustered errors: coefficients are t with G - 1 degrees
+    residual_quantiles: ResidualQuantiles | None = None  # of a new row's error, if it is not normal
     dispensable: tuple[int, ...] = ()  # the terms that a prediction can do without
     empty_columns: tuple[int, ...] = ()  # the scanned columns of levels and cells that had no row
 
     def half_width(self, coverage: float) -> float:
-        """Half the width of a central interval, in standard deviations."""
+        """Return half the width of a central prediction interval, in standard deviations."""
         return float(stdtrit(self.degrees_of_freedom, (1 + coverage) / 2)) * self._t_scale
 
     def coefficient_half_width(self, coverage: float) -> float:
-        """The same for a combination of the coefficients."""
-        degrees, scale = self._coefficient_law
+        """Return the half width for a linear combination of the coefficients, in the same units."""
+        degrees, scale = self._coefficient_t
         return float(stdtrit(degrees, (1 + coverage) / 2)) * scale
 
     @property
     def _t_scale(self) -> float:
+        """The scale of a t whose standard deviation is 1. A standard error is already a scale."""
         return float(np.sqrt(1 - 2 / self.degrees_of_freedom)) if self.bayesian else 1.0
 
     @property
-    def _coefficient_law(self) -> tuple[float, float]:
+    def _coefficient_t(self) -> tuple[float, float]:
         """The degrees of freedom of a coefficient's t, and its scale in standard deviations."""
-        return (
-            (self.clusters - 1, 1.0) if self.clusters else (self.degrees_of_freedom, self._t_scale)
-        )
+        if self.clusters:
+            return self.clusters - 1, 1.0
+        return self.degrees_of_freedom, self._t_scale
 
     def marginals(self, part: Coefficients) -> tuple[Floats, Floats]:
-        """Means and standard deviations of the intercept, then of every column's slope."""
+        """Return the means and standard deviations of the intercept at zero, then of every slope.
+
+        `part` is the average or a component. Both results are (1 + all columns,).
+        """
         centre = self.centre[part.columns]
+        to_zero = np.append(-centre, 1)
         mean, variance = np.zeros((2, len(self.centre) + 1))
         mean[0] = part.centred_intercept - centre @ part.mean
-        to_zero = np.append(-centre, 1)
         variance[0] = to_zero @ part.joint(self.intercept_weight) @ to_zero
-        mean[1 + part.columns], variance[1 + part.columns] = part.mean, np.diag(part.covariance)
+        mean[1 + part.columns] = part.mean
+        variance[1 + part.columns] = np.diag(part.covariance)
         return mean, np.sqrt(np.maximum(variance, 0))
 
     @cached_property
-    def _each_marginal(self) -> Floats:
+    def _component_marginals(self) -> Floats:
+        """Every component's means, and their standard deviations: (2, components, 1 + columns)."""
         return np.array([self.marginals(part) for part in self.components]).swapaxes(0, 1)
 
     def quantile(self, probability: float) -> Floats:
-        """The mixture's quantile for the intercept and each slope, by bisection."""
-        (means, sds), (degrees, t_scale) = self._each_marginal, self._coefficient_law
-        each = means + sds * t_scale * stdtrit(degrees, probability)
-        low, high = each.min(axis=0), each.max(axis=0)
-        part, column = np.nonzero(sds > 0)
-        centre, scale = means[part, column], sds[part, column] * t_scale
-        at_zero = self.weights @ (sds == 0)
+        """Return the mixture's quantile for the intercept and each slope: (1 + all columns,).
 
-        def below(values: Floats) -> Floats:
-            mass = stdtr(degrees, (values[column] - centre) / scale)
-            spread = np.bincount(column, self.weights[part] * mass, len(values))
-            return np.asarray(spread + at_zero * (values >= 0))
+        It lies between the components' own quantiles, and is found by bisection. The components
+        that lack a column put an atom at zero.
+        """
+        means, sds = self._component_marginals
+        degrees, t_scale = self._coefficient_t
+        component, column = np.nonzero(sds > 0)
+        location, scale = means[component, column], sds[component, column] * t_scale
+        atom = self.weights @ (sds == 0)
 
-        through_zero = below(np.zeros_like(low))
-        on_atom = (through_zero - at_zero <= probability) & (probability <= through_zero)
-        for _ in range(30):
+        def cdf(values: Floats) -> Floats:
+            below = stdtr(degrees, (values[column] - location) / scale)
+            continuous = np.bincount(column, self.weights[component] * below, len(values))
+            return np.asarray(continuous + atom * (values >= 0))
+
+        own_quantiles = means + sds * t_scale * stdtrit(degrees, probability)
+        low, high = own_quantiles.min(axis=0), own_quantiles.max(axis=0)
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            short = below(middle) < probability
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return np.where(on_atom & (at_zero > 0), 0.0, high)
+            too_low = cdf(middle) < probability
+            low = np.where(too_low, middle, low)
+            high = np.where(too_low, high, middle)
+        through_zero = cdf(np.zeros_like(low))
+        on_atom = (through_zero - atom <= probability) & (probability <= through_zero)
+        return np.where(on_atom & (atom > 0), 0.0, high)
 
     def linear_predictor(self, columns: Ints, origin: Floats) -> tuple[LinearPredictor, Floats]:
-        """The mean and covariance of the vector, which multiplies a block's row [X - origin, 1].
+        """Return the mean predictor of a block's rows, and the covariance of its `vector`.
 
-        `columns` are the places of the model's columns in the block.
+        `columns` are the places of the model's columns in the block, and `origin` is the block's.
         """
         fit, size = self.average, len(origin)
-        places = np.append(columns[fit.columns], size - 1)
+        slope_places = columns[fit.columns]
+        places = np.append(slope_places, size - 1)
         to_origin = np.eye(len(places))
-        to_origin[-1, :-1] = origin[places[:-1]] - self.centre[fit.columns]
-        mean, covariance = np.zeros(size), np.zeros((size, size))
+        to_origin[-1, :-1] = origin[slope_places] - self.centre[fit.columns]
+        mean = np.zeros(size)
         mean[places] = to_origin @ np.append(fit.mean, fit.centred_intercept)
-        covariance[np.ix_(places, places)] = (
-            to_origin @ fit.joint(self.intercept_weight) @ to_origin.T
-        )
+        joint = fit.joint(self.intercept_weight)
+        covariance = np.zeros((size, size))
+        covariance[np.ix_(places, places)] = to_origin @ joint @ to_origin.T
         return LinearPredictor.from_vector(mean), covariance
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
-        """Independent draws of the offset (count,), slopes (count, columns) and sigma (count,).
+        """Draw centred intercepts (count,), slopes (count, all columns) and sigmas (count,).
 
-        Each draw picks a model, then alternates the paper's two full conditionals. Its
-        Gamma(a', b') for sigma^-2 is written about the posterior mean of beta, where b' is the
-        marginal rate plus half the squared standardised distance of beta.
+        The draws are independent. Each picks a model by its weight, and then draws within it.
         """
         chosen = rng.choice(len(self.weights), count, p=self.weights)
-        offset, sigma = np.empty((2, count))
+        centred_intercept, sigma = np.empty((2, count))
         slopes = np.zeros((count, len(self.centre)))
-        shape = self.degrees_of_freedom / 2
         for index in np.unique(chosen):
-            part, rows = self.components[index], np.flatnonzero(chosen == index)
-            rate = part.residual_variance * shape * self._t_scale**2
-            size = len(part.columns) + 1
-            variance = np.full(len(rows), part.residual_variance)
-            normal = rng.standard_normal((len(rows), size))
-            for _ in range(_GIBBS_SWEEPS):
-                distance = variance * (normal**2).sum(axis=1)
-                variance = (rate + distance / 2) / rng.gamma(shape + size / 2, size=len(rows))
-                normal = rng.standard_normal((len(rows), size))
-            step = normal * np.sqrt(variance / part.residual_variance)[:, None]
-            if self.clusters:
-                step = normal / np.sqrt(
-                    rng.chisquare(self.clusters - 1, (len(rows), 1)) / (self.clusters - 1)
-                )
+            part, draws = self.components[index], np.flatnonzero(chosen == index)
+            standardised, variance = self._draw_standardised(part, len(draws), rng)
             if part.intercept_covariance is None:
-                offset_sd = np.sqrt(part.residual_variance / self.intercept_weight)
-                step = np.column_stack(
-                    [step[:, 1:] @ _root(part.covariance).T, step[:, 0] * offset_sd]
-                )
+                intercept_sd = np.sqrt(part.residual_variance / self.intercept_weight)
+                intercept_errors = standardised[:, 0] * intercept_sd
+                slope_errors = standardised[:, 1:] @ square_root(part.covariance).T
             else:
-                step = step @ _root(part.joint(self.intercept_weight)).T
-            offset[rows] = part.centred_intercept + step[:, -1]
-            slopes[np.ix_(rows, part.columns)] = part.mean + step[:, :-1]
-            sigma[rows] = np.sqrt(variance)
-        return offset, slopes, sigma
+                errors = standardised @ square_root(part.joint(self.intercept_weight)).T
+                slope_errors, intercept_errors = errors[:, :-1], errors[:, -1]
+            centred_intercept[draws] = part.centred_intercept + intercept_errors
+            slopes[np.ix_(draws, part.columns)] = part.mean + slope_errors
+            sigma[draws] = np.sqrt(variance)
+        return centred_intercept, slopes, sigma
 
+    def _draw_standardised(
+        self, part: Coefficients, count: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Draw one model's standardised coefficients (count, columns + 1) and sigma^2 (count,).
 
-_GIBBS_SWEEPS = 20  # each sweep at least halves what remains of the start
-
-
-def _root(covariance: Floats) -> Floats:
-    """A square root that works for singular matrices and for columns in any units."""
-    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    return np.asarray(scale[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
+        Each draw alternates the paper's two full conditionals. Its Gamma(a', b') for sigma^-2 is
+        written about the posterior mean of beta, where b' is the marginal rate plus half the
+        squared standardised distance of beta.
+        """
+        size = len(part.columns) + 1
+        shape = self.degrees_of_freedom / 2
+        rate = part.residual_variance * shape * self._t_scale**2
+        variance = np.full(count, part.residual_variance)
+        normal = rng.standard_normal((count, size))
+        for _ in range(_GIBBS_SWEEPS):
+            distance = variance * (normal**2).sum(axis=1)
+            variance = (rate + distance / 2) / rng.gamma(shape + size / 2, size=count)
+            normal = rng.standard_normal((count, size))
+        if self.clusters:
+            degrees = self.clusters - 1
+            return normal / np.sqrt(rng.chisquare(degrees, (count, 1)) / degrees), variance
+        return normal * np.sqrt(variance / part.residual_variance)[:, None], variance

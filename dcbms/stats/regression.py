@@ -1,4 +1,9 @@
-"""Moments made ready for solving: unit scale, and without the columns that the rows cannot see."""
+"""Moments made ready for a search over models: the estimable columns, on unit scale.
+
+A column is *estimable* if it can add something to a model. It is not if it is constant in these
+rows, or if it is a combination of the columns that come with it in every model. Other aliased
+columns stay, and `Aliases` describes them.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,44 +12,48 @@ import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.aliases import Aliases
-from dcbms.stats.gram import SINGULAR, Gram
-from dcbms.stats.moments import Moments
+from dcbms.stats.linalg import SINGULAR, column_scales, independent_columns
+from dcbms.stats.moments import Gram, Moments
 from dcbms.stats.space import ModelSpace
 
 FEWEST_ROWS = 5
-"""The posterior variance of the noise is finite only from here on."""
+"""The posterior variance of sigma^2 is finite only with this many rows or more."""
 
 
 @dataclass(frozen=True)
 class Regression:
-    """Cross-products of the live columns, each scaled to a unit sum of squares, and the target."""
+    """The cross-products of the target and the estimable columns, each of these of length 1."""
 
-    moments: Moments  # all columns, on their own scale
+    moments: Moments  # of all columns, on their own scale
     space: ModelSpace
-    estimable: Ints  # the columns that can add something to a model
+    estimable: Ints  # the places of the estimable columns among all
     constant: Bools  # (all columns,)
-    scale: Floats  # (live,)
-    gram: Gram  # of the live columns, which may be aliased with those of other terms
+    scale: Floats  # (estimable,): the length of each column before it was scaled
+    gram: Gram  # of the estimable columns, which may be aliased with those of other terms
     aliases: Aliases
 
     @classmethod
     def of(cls, moments: Moments, space: ModelSpace) -> "Regression":
+        """Find the estimable columns, scale them, and find the dependencies among them."""
         constant = constant_columns(moments, space.intercept)
+        rows = moments.rows - space.intercept
 
-        def over(live: Ints) -> "Regression":
-            gram = moments.take(live).gram(space.intercept)
-            scale = np.sqrt(np.diag(gram.features))
+        def regress_on(columns: Ints) -> "Regression":
+            gram = moments.take(columns).gram(space.intercept)
+            scale = column_scales(gram.features, floor=0)
             gram = gram.divided_by(scale)
-            aliases = Aliases.of(gram, space, space.term_of[live], moments.rows - space.intercept)
-            return cls(moments, space, live, constant, scale, gram, aliases)
+            aliases = Aliases.of(gram, space, space.term_of[columns], rows)
+            return cls(moments, space, columns, constant, scale, gram, aliases)
 
-        data = over(np.flatnonzero(~constant))
-        useless = _never_useful(data)
-        return over(data.estimable[~useless]) if useless.any() else data
+        regression = regress_on(np.flatnonzero(~constant))
+        always_aliased = _always_aliased_columns(regression)
+        if always_aliased.any():
+            return regress_on(regression.estimable[~always_aliased])
+        return regression
 
     @property
     def rows(self) -> float:
-        """Rows, less the one that an intercept takes."""
+        """The number of rows, less the one that an intercept takes."""
         return self.moments.rows - self.space.intercept
 
     @property
@@ -53,8 +62,8 @@ class Regression:
         return self.aliases.rank
 
     def rank_of(self, model: Bools) -> int:
-        """The rank of the columns of one model (terms,)."""
-        return int(self.aliases.examine(model[None])[0].sum())
+        """Return the rank of the columns of one model (terms,)."""
+        return int(self.aliases.examine(model[None]).basis.sum())
 
     @property
     def saturated(self) -> bool:
@@ -63,11 +72,12 @@ class Regression:
 
     @cached_property
     def term_of(self) -> Ints:
+        """The term of each estimable column: (estimable,)."""
         return self.space.term_of[self.estimable]
 
     @cached_property
     def widths(self) -> Ints:
-        """Live columns in each term. A term of width 0 is one that these rows say nothing about."""
+        """The estimable columns in each term (terms,), which is 0 if the rows say nothing of it."""
         return np.bincount(self.term_of, minlength=self.space.terms)
 
     @cached_property
@@ -76,64 +86,58 @@ class Regression:
         room = int(self.rows) - 3
         if self.rank <= room:
             return len(self.estimable)
-        return max(min(room, int(self.rows) // 2), int(self.widths[self.space.always].sum()))
+        forced = int(self.widths[self.space.always].sum())
+        return max(min(room, int(self.rows) // 2), forced)
 
     @cached_property
     def total(self) -> float:
-        """The target's sum of squares."""
+        """The target's sum of squares, which is at least `floor`."""
         return max(self.gram.target_squares, self.floor)
 
     @cached_property
     def floor(self) -> float:
-        """Residual sums of squares below this are rounding error: the fit is exact."""
+        """The residual sum of squares below which a fit is exact, and the rest is rounding error.
+
+        That error comes from summing the products, and from the precision of y itself.
+        """
         moments = self.moments
-        size = abs(self.gram.target_squares) + moments.weight * moments.target_mean**2
-        summed = self.gram.stored_squares + moments.weight * moments.mean[-1] ** 2
-        return max(1e-13 * float(summed) + 1e-28 * float(size), 1e-290)
+        summed_squares = self.gram.anchored_squares + moments.weight * moments.mean[-1] ** 2
+        raw_squares = abs(self.gram.target_squares) + moments.weight * moments.target_mean**2
+        return max(1e-13 * float(summed_squares) + 1e-28 * float(raw_squares), 1e-290)
 
 
 def constant_columns(moments: Moments, intercept: bool = True) -> Bools:
-    """Feature columns whose variation is no more than the rounding of their mean."""
+    """Mark the feature columns that vary by no more than the rounding of their mean: (columns,).
+
+    Without an intercept a constant can be estimated, so only columns of zeros are marked.
+    """
     squares = np.diag(moments.cross)[:-1]
-    flat = squares <= 1e-12 * moments.weight * moments.mean[:-1] ** 2
-    flat |= squares <= 1e-31 * moments.weight * moments.centre[:-1] ** 2
+    constant = squares <= 1e-12 * moments.weight * moments.mean[:-1] ** 2
+    constant |= squares <= 1e-31 * moments.weight * moments.centre[:-1] ** 2
     if intercept:
-        return flat
-    return np.asarray(flat & (np.abs(moments.centre[:-1]) <= 1e-12 * np.abs(moments.origin[:-1])))
+        return constant
+    zero_mean = np.abs(moments.centre[:-1]) <= 1e-12 * np.abs(moments.origin[:-1])
+    return np.asarray(constant & zero_mean)
 
 
-def independent_columns(cross: Floats) -> Bools:
-    """Which columns are not combinations of earlier ones. No diagonal entry may be zero."""
-    scale = np.sqrt(np.diag(cross))
-    gram = cross / scale / scale[:, None]
-    try:
-        if (np.diag(np.linalg.cholesky(gram)) ** 2 > SINGULAR).all():
-            return np.ones(len(gram), bool)
-    except np.linalg.LinAlgError:
-        pass  # some column is aliased: find it with a Cholesky factorisation that can skip
-    factor, kept = np.zeros_like(gram), np.zeros(len(gram), bool)
-    for column in range(len(gram)):
-        rest = gram[column:, column] - factor[column:, :column] @ factor[column, :column]
-        if rest[0] > SINGULAR:
-            factor[column:, column] = rest / np.sqrt(rest[0])
-            kept[column] = True
-    return kept
-
-
-def _never_useful(data: Regression) -> Bools:
-    """Live columns that add nothing to those that come with them in every model.
+def _always_aliased_columns(regression: Regression) -> Bools:
+    """Mark the columns that add nothing to those that come with them in every model.
 
     Those are the earlier columns of their own term, its parents' columns, and the forced ones.
     """
-    space, useless = data.space, np.zeros(len(data.estimable), bool)
-    for family in data.aliases.collinear_sets:
-        term_of = data.term_of[family.columns]
-        for term in family.terms:
-            given = space.always & ~space.always[term]
-            given[space.heredity[space.heredity[:, 0] == term, 1]] = True
+    space = regression.space
+    children, parents = space.heredity[:, 0], space.heredity[:, 1]
+    aliased = np.zeros(len(regression.estimable), bool)
+    for collinear in regression.aliases.collinear_sets:
+        term_of = regression.term_of[collinear.columns]
+        for term in collinear.terms:
+            # A forced term is not judged against the other forced ones.
+            companions = space.always & ~space.always[term]
+            companions[parents[children == term]] = True
             own = np.flatnonzero(term_of == term)
-            columns = np.append(np.flatnonzero(given[term_of]), own)
+            columns = np.append(np.flatnonzero(companions[term_of]), own)
             if len(columns) > 1:
-                kept = independent_columns(family.cross[np.ix_(columns, columns)])
-                useless[family.columns[own]] = ~kept[-len(own) :]
-    return useless
+                cross = collinear.cross[np.ix_(columns, columns)]
+                independent = independent_columns(cross, SINGULAR)
+                aliased[collinear.columns[own]] = ~independent[-len(own) :]
+    return aliased

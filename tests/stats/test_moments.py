@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from dcbms.stats.block import Block, Indicator, Sums
-from dcbms.stats.centring import Centring
-from dcbms.stats.moments import Moments, leaving_each_out, merged
+from dcbms.stats.block import Block, Centring, Indicator, Sums, join_blocks
+from dcbms.stats.moments import Moments, leave_each_out, merged, merged_except
 
 
 def random_block(rng, rows=200):
@@ -64,6 +63,26 @@ def test_leaving_each_out(count):
         Moments(2**i, 2**i, np.zeros(1), np.zeros((1, 1)), np.zeros(1), np.zeros(0))
         for i in range(count)
     ]
-    assert [rest.rows for rest in leaving_each_out(parts)] == [
+    assert [rest.rows for rest in leave_each_out(parts)] == [
         2**count - 1 - 2**i for i in range(count)
     ]
+
+
+def test_merging_the_near_subsets_gives_the_moments_of_their_rows():
+    block, wide = random_block(np.random.default_rng(0))
+    sums = Sums(4, block)
+    sums.add(block, np.array([50, 100, 150, 200]))
+    parts = [Centring(np.zeros(11), np.zeros(10)).moments(sums, subset) for subset in range(4)]
+    near = merged_except(parts, np.array([False, True, False, False]))
+    rows = np.r_[:50, 100:200]
+    values = np.column_stack([wide, block.target])[rows]
+    assert near.rows == len(rows)
+    np.testing.assert_allclose(
+        near.cross / near.weight, np.cov(values.T, aweights=block.weights[rows], ddof=0)
+    )
+
+
+def test_joining_the_pieces_of_a_block_restores_it():
+    block, _ = random_block(np.random.default_rng(0))
+    whole = join_blocks([block.take(np.arange(70)), block.take(np.arange(70, 200))])
+    np.testing.assert_allclose(Sums.of(whole).products(), Sums.of(block).products())

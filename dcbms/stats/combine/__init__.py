@@ -1,1 +1,1 @@
-"""From the subsets' selections to one answer."""
+"""From the subsets' moments and selections to one estimate. All of it runs on the driver."""

@@ -1,41 +1,80 @@
-"""An estimate: a selection, and the posterior of the coefficients that follows from it."""
+"""An estimate: a selection, the posterior of the coefficients that follows, and its accuracy.
 
+The accuracy is cross-validated with the subsets as folds. A fit and its squared errors both need
+only moments, so that reads no row.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from dcbms.arrays import Bools, Floats
+from dcbms.limits import LIMITS
 from dcbms.stats.combine.outlying import SubsetComparison
-from dcbms.stats.posterior import Coefficients, Posterior, Selection, averaged
-from dcbms.stats.regression import Regression
+from dcbms.stats.moments import Moments, leave_each_out
+from dcbms.stats.posterior import (
+    Coefficients,
+    Posterior,
+    Selection,
+    average_coefficients,
+    best_first,
+)
+from dcbms.stats.regression import FEWEST_ROWS, Regression
+from dcbms.stats.select import enumeration
+from dcbms.stats.select.evidence import Evidence
 from dcbms.stats.select.method import Method
+from dcbms.stats.select.models import log_scores
 
-_SWEEP_CELLS = 3e9  # the work that a sampler may spend on all the models' coefficients
+# Work is counted in units of columns^3, which is about the cost of solving one model.
+_SWEEP_WORK = 3e9  # what a sampler may spend on all the models' coefficients
+_FOLD_WORK = 3e7  # what all the folds may spend on scoring the fit's best models
+_MODELS_IN_A_FOLD = 32
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A posterior over models, the model that is selected, and a posterior of the coefficients."""
+
     selection: Selection
     selected: Bools  # (terms,)
     posterior: Posterior
 
 
-def estimate(method: Method, data: Regression, selection: Selection, most: int) -> Estimate:
-    """Apply the method's rule to a selection, with at most `most` models standing for all."""
-    models, weights = method.mixture(selection, most, data)
-    sweeps = int(np.clip(_SWEEP_CELLS / (len(models) * len(data.estimable) ** 3 + 1), 10, 200))
+@dataclass(frozen=True)
+class CombinedEstimate(Estimate):
+    """The estimate from all subsets, and the part that each had in it."""
+
+    regression: Regression  # of the near subsets
+    comparison: SubsetComparison
+    shares: Floats  # (subsets,): each one's share in the estimate
+    rejected: Bools  # (subsets,): those left out altogether, which a median never does
+    medians_converged: bool
+
+
+def apply_rule(
+    method: Method, data: Regression, selection: Selection, most_models: int
+) -> Estimate:
+    """Select or average by the method's rule. An average has at most `most_models` components."""
+    models, weights = method.mixture(selection, most_models, data)
+    work_of_a_sweep = len(models) * len(data.estimable) ** 3 + 1
+    sweeps = int(np.clip(_SWEEP_WORK / work_of_a_sweep, 10, 200))
     components = method.posteriors(data, models, method.rng(2), sweeps)
     posterior = as_posterior(method, data, components, weights)
     if selection.average is not None:
         posterior = replace(posterior, average=selection.average)
     selected = method.chosen(selection, data) if method.averages else models[0]
-    return Estimate(
-        led_by(selection, selected) if method.rule == "best" else selection, selected, posterior
-    )
+    if method.rule == "best":
+        selection = _put_first(selection, selected)
+    return Estimate(selection, selected, posterior)
 
 
-def led_by(selection: Selection, best: Bools) -> Selection:
-    """With this model first in the list, in place of one that is just as good."""
+estimate = apply_rule  # SHIM
+
+
+def _put_first(selection: Selection, best: Bools) -> Selection:
+    """Put this model first in the list, in place of one that is just as good."""
     models = selection.models.copy()
     models[(models == best).all(axis=1)] = models[0].copy()
     models[0] = best
@@ -45,28 +84,75 @@ def led_by(selection: Selection, best: Bools) -> Selection:
 def as_posterior(
     method: Method, data: Regression, components: list[Coefficients], weights: Floats
 ) -> Posterior:
-    """The mixture of these components, with the method's degrees of freedom."""
-    evidence, intercept = method.closed_form.evidence(data), method.space.intercept
+    """Mix these components, with the degrees of freedom that the method gives the first of them."""
+    evidence, space = method.closed_form.evidence(data), method.space
     columns = components[0].columns
     model = np.isin(np.arange(data.space.terms), data.space.term_of[columns])
-    spare = int(data.widths @ model) - data.rank_of(model)
+    aliased_columns = int(data.widths @ model) - data.rank_of(model)
     return Posterior(
-        averaged(components, weights),
-        components,
-        weights,
-        data.moments.centre[:-1] * intercept,
-        data.moments.weight if intercept else np.inf,
-        evidence.degrees_of_freedom(len(columns) - spare),
-        evidence.bayesian,
+        average=average_coefficients(components, weights),
+        components=components,
+        weights=weights,
+        centre=data.moments.centre[:-1] * space.intercept,
+        intercept_weight=data.moments.weight if space.intercept else np.inf,
+        degrees_of_freedom=evidence.degrees_of_freedom(len(columns) - aliased_columns),
+        bayesian=evidence.bayesian,
     )
 
 
 @dataclass(frozen=True)
-class CombinedEstimate(Estimate):
-    """The estimate from all subsets, and what each had to do with it."""
+class HeldOutAccuracy:
+    """How well rows are predicted by a fit that has not seen them."""
 
-    regression: Regression  # of the subsets that are not far
-    comparison: SubsetComparison
-    shares: Floats  # (subsets,): each one's share in the answer
-    rejected: Bools  # (subsets,)
-    medians_converged: bool
+    rmse: float
+    r_squared: float
+    exact: bool  # whether each fold repeated the fit's whole selection
+
+
+def cross_validate(
+    method: Method, subsets: Sequence[Moments], combined: CombinedEstimate
+) -> HeldOutAccuracy | None:
+    """Predict each near subset from a fit of the others pooled. Return None if they are too few.
+
+    A small model space is enumerated afresh for each fold. In a large one, each fold weighs only
+    the fit's best models, which leaves the figure slightly optimistic.
+    """
+    pooled, far = combined.regression, combined.comparison.far
+    folds = [part for part, out in zip(subsets, far, strict=True) if part.rows and not out]
+    fewest_training_rows = pooled.moments.rows - max(fold.rows for fold in folds)
+    if fewest_training_rows < FEWEST_ROWS + pooled.widths[method.space.always].sum():
+        return None
+    closed_form = method.closed_form
+    enumerable = enumeration.cost(pooled) <= LIMITS.quick_enumeration_cost
+    width = int(pooled.widths @ combined.selected) + 1
+    affordable = int(np.clip(_FOLD_WORK / (len(folds) * width**3), 1, _MODELS_IN_A_FOLD))
+    best_models = combined.selection.models[:affordable]
+
+    squares = 0.0
+    for fold, training in zip(folds, leave_each_out(folds), strict=True):
+        data = Regression.of(training, closed_form.space)
+        evidence = closed_form.evidence(data)
+        if enumerable:
+            selection = enumeration.enumerate_models(evidence, average=closed_form.averages)
+        else:
+            selection = _select_among(evidence, best_models)
+        fit = selection.average
+        if fit is None:
+            fit = apply_rule(closed_form, data, selection, _MODELS_IN_A_FOLD).posterior.average
+        centre = training.centre[:-1] * closed_form.space.intercept
+        squares += fold.squared_error(fit.slopes(len(centre)), centre, fit.centred_intercept)
+
+    total_squares = pooled.moments.take(np.empty(0, int)).cross[0, 0]
+    return HeldOutAccuracy(
+        rmse=float(np.sqrt(squares / pooled.moments.weight)),
+        r_squared=float(1 - squares / max(total_squares, 1e-300)),
+        exact=enumerable and method.combination.name == "pooled" and closed_form is method,
+    )
+
+
+def _select_among(evidence: Evidence, models: Bools) -> Selection:
+    """Return the posterior over just these models (models, terms)."""
+    scores = log_scores(evidence, models) if len(models) > 1 else np.zeros(1)
+    probability = softmax(np.maximum(scores, -1e300))
+    order = best_first(probability)
+    return Selection("climb", probability @ models, models[order], probability[order])

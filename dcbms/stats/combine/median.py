@@ -1,136 +1,170 @@
-"""Geometric medians by Weiszfeld's algorithm: of points, of measures, and of linear fits."""
+"""Geometric medians by Weiszfeld's algorithm: of points, of measures, and of linear fits.
+
+The geometric median of points x_i with masses m_i is the c that minimises sum m_i |x_i - c|.
+Weiszfeld's step replaces c by the mean of the points with the weights m_i / |x_i - c|. So the
+median is a weighted mean in which a far point counts for little, and the functions here return
+those weights.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from dcbms.arrays import Floats
+from dcbms.stats.linalg import floored_root, rescale, ridge_solve
 
 _MOST_STEPS = 2000
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-9  # for a step, as a share of the typical distance
+_RIDGE = 1e-12  # lets a column be unknown to every subset
 
 
 @dataclass(frozen=True)
 class Median:
-    """The median is `weights @ points`."""
+    """A geometric median, which is `weights @ points`."""
 
-    weights: Floats
+    weights: Floats  # (points,), summing to 1
     converged: bool
 
 
+@dataclass(frozen=True)
+class MedianFit(Median):
+    """The median of several linear fits, and how far each is from it."""
+
+    coefficients: Floats  # (columns,)
+    distance: Floats  # (fits,)
+
+
 def geometric_median(points: Floats, mass: Floats | None = None) -> Median:
-    """The point with the least total distance to `points` (count, dimension), each with a `mass`.
+    """Find the geometric median of `points` (count, dimension), each with a `mass` (count,).
 
     Weiszfeld's step divides by zero on a point and crawls near one, so the nearest point is tested
     directly: it is the median if the pull of the others is less than its own mass. From a point
     that is not, the step is Vardi and Zhang's. Of the medians of two points, the midpoint is taken.
     """
-    mass = np.ones(len(points)) if mass is None else mass
+    if mass is None:
+        mass = np.ones(len(points))
     points = points - np.median(points, axis=0)
     if points.shape[1] > len(points):  # the same distances in fewer coordinates
         points = np.asarray(np.linalg.qr(points.T, mode="r")).T
-    typical = float(np.median(np.linalg.norm(points, axis=1)))
-    near = 1e-12 * typical
-    weights = mass / np.maximum(np.linalg.norm(points, axis=1), typical or 1e-100)
+    lengths = np.linalg.norm(points, axis=1)
+    typical = float(np.median(lengths))
+    negligible = 1e-12 * typical
+    weights = mass / np.maximum(lengths, typical or 1e-100)
     weights /= weights.sum()
     for _ in range(_MOST_STEPS):
         centre = weights @ points
         distance = np.linalg.norm(points - centre, axis=1)
-        offsets = points - points[distance.argmin()]
-        apart = np.linalg.norm(offsets, axis=1)
-        same = apart <= near
-        pull = float(np.linalg.norm((mass[~same] / apart[~same]) @ offsets[~same]))
-        if pull < mass[same].sum() * (1 - 1e-9):
-            return Median(mass * same / mass[same].sum(), True)
-        on_point = distance.min() <= near
-        step = mass / np.where(same & on_point, np.inf, np.maximum(distance, 1e-300))
-        step /= step.sum()
+
+        from_nearest = points - points[distance.argmin()]
+        apart = np.linalg.norm(from_nearest, axis=1)
+        at_nearest = apart <= negligible
+        others = ~at_nearest
+        nearest_mass = mass[at_nearest].sum()
+        pull = float(np.linalg.norm((mass[others] / apart[others]) @ from_nearest[others]))
+        if pull < nearest_mass * (1 - 1e-9):
+            return Median(mass * at_nearest / nearest_mass, converged=True)
+
+        on_point = distance.min() <= negligible
+        new_weights = mass / np.where(at_nearest & on_point, np.inf, np.maximum(distance, 1e-300))
+        new_weights /= new_weights.sum()
         if on_point:
-            stay = min(1.0, mass[same].sum() / pull)
-            step = (1 - stay) * step + stay * weights
-        weights = step
+            stay = min(1.0, nearest_mass / pull)
+            new_weights = (1 - stay) * new_weights + stay * weights
+        weights = new_weights
         if np.linalg.norm(weights @ points - centre) <= _TOLERANCE * typical:
-            return Median(weights, True)
-    return Median(weights, False)
+            return Median(weights, converged=True)
+    return Median(weights, converged=False)
 
 
 def median_of_measures(means: Floats, covariances: Floats, mass: Floats) -> Median:
-    """The median of normal distributions in the RKHS of a Gaussian kernel (Theorem 3, part 3).
+    """Find the median of normal distributions in the RKHS of a Gaussian kernel (Theorem 3, part 3).
 
-    Inner products of their kernel means have a closed form. The bandwidth is the typical distance
-    between draws from two of them. Means are (count, dimension), in comparable units.
+    The means are (count, dimension), in comparable units. The bandwidth h is the typical squared
+    distance between draws from two of the distributions. With d the difference of two means, and
+    B = I + (C1 + C2) / h, their kernel means' inner product is exp(-d' B^-1 d / 2h) / sqrt|B|.
     """
     count, dimension = means.shape
     first, second = np.triu_indices(count)
-    gaps = means[first] - means[second]
-    spread = np.einsum("cii->c", covariances)
-    bandwidth = max(np.median((gaps**2).sum(axis=1) + spread[first] + spread[second]), 1e-300)
-    products = np.empty((count, count))
+    differences = means[first] - means[second]
+    traces = np.einsum("cii->c", covariances)
+    squared_distances = (differences**2).sum(axis=1) + traces[first] + traces[second]
+    bandwidth = max(np.median(squared_distances), 1e-300)
+    inner_products = np.empty((count, count))
     for one in range(count):
         widened = np.eye(dimension) + (covariances[one] + covariances[one:]) / bandwidth
-        gap = gaps[first == one]
-        form = (gap * np.linalg.solve(widened, gap[..., None])[..., 0]).sum(axis=1) / bandwidth
-        products[one, one:] = products[one:, one] = np.exp(
-            -(np.linalg.slogdet(widened)[1] + form) / 2
-        )
-    values, vectors = np.linalg.eigh(products)
-    return geometric_median(vectors * np.sqrt(np.maximum(values, 0)), mass)
-
-
-@dataclass(frozen=True)
-class MedianFit(Median):
-    coefficients: Floats
-    distance: Floats  # (fits,)
+        difference = differences[first == one]
+        solved = np.linalg.solve(widened, difference[..., None])[..., 0]
+        form = (difference * solved).sum(axis=1) / bandwidth
+        _, log_determinant = np.linalg.slogdet(widened)
+        inner_products[one, one:] = np.exp(-(log_determinant + form) / 2)
+        inner_products[one:, one] = inner_products[one, one:]
+    # The rows of a square root are points with these inner products.
+    return geometric_median(floored_root(inner_products, 0), mass)
 
 
 def median_of_fits(fits: Floats, grams: Floats) -> MedianFit:
-    """The coefficients with the least total distance to `fits` (count, columns).
+    """Find the coefficients with the least total distance to `fits` (count, columns).
 
     The distance to a fit is the length of the difference in predictions on that fit's own rows,
-    whose Gram matrix is in `grams` (count, columns, columns). So it is free of units, and a subset
-    has no vote on what its rows cannot see, such as a level that it lacks. When all subsets have
-    the same Gram matrix this is the Euclidean median in whitened coordinates.
+    whose Gram matrix is in `grams` (count, columns, columns), with the intercept first. So it is
+    free of units, and a subset has no vote on what its rows cannot see, such as a level that it
+    lacks. When all subsets have the same Gram matrix this is the Euclidean median in whitened
+    coordinates.
     """
-    count, width = fits.shape
-    # A subset with wild feature values would pull in proportion to them: cap it at a typical pull.
-    sizes = np.einsum("cii->ci", grams)
-    per_row = sizes / np.maximum(sizes[:, :1], 1e-300)
-    usual = np.array([np.median(c[c > 0]) if c.any() else 1.0 for c in per_row.T])
-    mass = 1 / np.sqrt(np.maximum((per_row / usual).max(axis=1) / 4, 1))
-    scale = np.sqrt(usual)
-    grams, fits = grams / scale / scale[:, None], fits * scale
+    mass, scale = _masses_and_scale(grams)
+    grams, fits = rescale(grams, scale), fits * scale
 
-    def distances(centre: Floats) -> Floats:
-        gaps = fits - centre
-        squares: Floats = (gaps * (grams @ gaps[..., None])[..., 0]).sum(axis=1)
+    def distances_from(centre: Floats) -> Floats:
+        differences = fits - centre
+        squares: Floats = (differences * _multiply_each(grams, differences)).sum(axis=1)
         return np.sqrt(np.maximum(squares, 0))
 
     centre = np.median(fits, axis=0)
-    distance, converged = distances(centre), False
-    weights = np.full(count, 1 / count)
+    distance = distances_from(centre)
+    weights = np.full(len(fits), 1 / len(fits))
+    converged = False
     for _ in range(_MOST_STEPS):
         typical = float(np.median(distance))
-        if converged or typical == 0:
-            weights = weights if typical else (distance == 0) / (distance == 0).sum()
+        if typical == 0:  # most of the fits are at the centre
+            weights = (distance == 0) / (distance == 0).sum()
             converged = True
+        if converged:
             break
         weights = mass / np.maximum(distance, 1e-6 * typical)
         weights /= weights.sum()
         gram = np.tensordot(weights, grams, 1)
-        unit = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-        pull = weights @ (grams @ (fits - centre)[..., None])[..., 0]
-        step = (
-            np.linalg.solve(gram / unit / unit[:, None] + 1e-12 * np.eye(width), pull / unit) / unit
-        )
+        pull = weights @ _multiply_each(grams, fits - centre)
+        step = ridge_solve(gram, pull, _RIDGE)
         centre = centre + step
-        distance = distances(centre)
+        distance = distances_from(centre)
         rounding = 1e-28 * (centre @ gram @ centre)
         converged = bool(step @ gram @ step <= (1e-6 * typical) ** 2 + rounding)
     return MedianFit(weights, converged, centre / scale, distance)
 
 
-def trimmed(weights: Floats) -> Floats:
-    """Without the weights under half the typical one (as Minsker and others do for posteriors).
+def _masses_and_scale(grams: Floats) -> tuple[Floats, Floats]:
+    """Return each fit's mass (count,), and each column's typical root mean square (columns,).
+
+    A subset with extreme feature values would pull in proportion to them. Its mass caps that at the
+    pull of values twice the typical size.
+    """
+    squares = np.einsum("cii->ci", grams)
+    mean_squares = squares / np.maximum(squares[:, :1], 1e-300)
+    typical = np.ones(mean_squares.shape[1])
+    for column, own in enumerate(mean_squares.T):
+        if own.any():
+            typical[column] = np.median(own[own > 0])
+    excess = (mean_squares / typical).max(axis=1) / 4
+    return 1 / np.sqrt(np.maximum(excess, 1)), np.sqrt(typical)
+
+
+def _multiply_each(matrices: Floats, vectors: Floats) -> Floats:
+    """Multiply each matrix (count, size, size) by its own vector (count, size)."""
+    return np.asarray((matrices @ vectors[..., None])[..., 0])
+
+
+def trim_weights(weights: Floats) -> Floats:
+    """Drop the weights under half the typical one, as Minsker and others do for posteriors.
 
     A far point's weight falls as 1 / distance: that bounds its pull on a mean, not on a variance.
     """

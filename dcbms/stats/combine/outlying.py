@@ -1,18 +1,32 @@
-"""Which subsets are far from the median of all of them."""
+"""Which subsets are far from the median of all of them. The others are the *near* subsets.
+
+Every subset is fitted by least squares on the same columns. Its coefficients are compared with the
+others' by their effect on predictions, and its sigma by its logarithm. Each is judged against the
+subsets' own spread, since real residuals have heavier tails than a normal theory allows, but never
+against less spread than that theory gives. And a subset is never far unless it is off by a factor
+of two: in sigma, or in distance from the median.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints
 from dcbms.stats.combine.median import median_of_fits
-from dcbms.stats.moments import Moments
+from dcbms.stats.moments import Moments, merged
+from dcbms.stats.posterior import Selection
 from dcbms.stats.regression import Regression
+from dcbms.stats.select.evidence import GPrior
+from dcbms.stats.select.method import Method
+from dcbms.stats.select.stepwise import stepwise_search
 from dcbms.stats.space import ModelSpace
 
 FAR = 8.0
 """A subset is far beyond this many spreads of the subsets' own distances."""
+
+_FEWEST_DF_RESID = 3  # for a subset to have an estimate of sigma
 
 
 @dataclass(frozen=True)
@@ -20,85 +34,144 @@ class SubsetComparison:
     """How far each subset is from the median of them all."""
 
     distance: Floats  # (subsets,), in spreads; NaN for an empty subset
-    sigma: Floats  # (subsets,): the noise about each subset's own fit; NaN where it has none
+    sigma: Floats  # (subsets,): the residual sd of each subset's own fit; NaN where it has none
     disagree: bool  # even the typical subset is far from the median, so none stands out
-    converged: bool
+    converged: bool  # whether the iterations for the median did
 
     @property
     def far(self) -> Bools:
+        """The subsets whose distance exceeds `FAR`: (subsets,)."""
         return np.asarray(np.nan_to_num(self.distance) > FAR)
 
 
-def row_gram(moments: Moments, intercept: bool) -> Floats:
-    """Cross-products of [1, X - origin], or of [1, X] with the 1 kept apart if no intercept."""
-    gram = np.zeros((len(moments.mean),) * 2)
+def compare_subsets(
+    method: Method, subsets: Sequence[Moments], selections: Sequence[Selection | None]
+) -> SubsetComparison:
+    """Compare the subsets on the union of the terms that they select.
+
+    The terms that all rows together select join in: one that is constant within each subset, like
+    the weekday when subsets are days, explains differences that no subset can see by itself.
+    """
+    space = method.space
+    votes = np.zeros(space.terms)
+    for selection in selections:
+        if selection is not None:
+            votes += selection.inclusion >= 0.5
+    all_rows = Regression.of(merged(subsets), space)
+    votes += len(subsets) / 2 * stepwise_search(GPrior(all_rows)).models[0]
+    ranked = np.argsort(-votes, kind="stable")[: np.count_nonzero(votes)]
+
+    # Leave the typical subset half of its rows to estimate sigma with.
+    most_columns = np.median([part.rows for part in subsets if part.rows]) / 2
+    terms, width = [], 0
+    for term in ranked:
+        if width + all_rows.widths[term] <= most_columns:
+            terms.append(term)
+            width += all_rows.widths[term]
+    return _compare_on(subsets, np.flatnonzero(np.isin(space.term_of, terms)), space.intercept)
+
+
+def gram_with_intercept(moments: Moments, intercept: bool) -> Floats:
+    """Return the cross-products of [1, X - origin]: (1 + columns, 1 + columns).
+
+    For a model without an intercept they are those of X, and the 1 is made orthogonal to it.
+    """
+    size = moments.columns + 1
+    gram = np.zeros((size, size))
     gram[1:, 1:] = moments.products(intercept)[:-1, :-1]
-    ones = np.append(1.0, moments.mean[:-1] * intercept)
-    gram += moments.weight * np.outer(ones, ones)
+    mean = np.append(1.0, moments.mean[:-1] * intercept)
+    gram += moments.weight * np.outer(mean, mean)
     return gram
 
 
-def compare(subsets: Sequence[Moments], columns: Ints, intercept: bool) -> SubsetComparison:
-    """Compare the subsets' flat-prior posteriors over the same `columns`.
-
-    Coefficients are compared by their effect on predictions, and noise by its logarithm. Each is
-    judged against the subsets' own spread, since real residuals have heavier tails than a normal
-    theory allows, but never against less spread than that theory gives. And a subset is never far
-    unless it is off by a factor of two: in noise, or in distance from the median.
-    """
+def _compare_on(subsets: Sequence[Moments], columns: Ints, intercept: bool) -> SubsetComparison:
+    """Compare the subsets' flat-prior posteriors over the same `columns`."""
     distance, sigma = np.full((2, len(subsets)), np.nan)
     filled = np.flatnonzero([part.rows > 0 for part in subsets])
     parts = [part.take(columns) for part in subsets if part.rows]
-    fits, ranks, variance, flat = map(
-        np.array, zip(*(_fit(p, intercept) for p in parts), strict=True)
-    )
+    fits = [_fit_subset(part, intercept) for part in parts]
     rows = np.array([part.rows for part in parts])
-    spare = rows - ranks
-    speaks = (spare >= 3) & ~flat
-    sigma[filled[speaks]] = np.sqrt(variance[speaks])
+    ranks = np.array([fit.rank for fit in fits])
+    variance = np.array([fit.residual_variance for fit in fits])
+    df_resid = rows - ranks
+    large_enough = df_resid >= _FEWEST_DF_RESID
+    has_sigma = large_enough & ~np.array([fit.constant_target for fit in fits])
+    sigma[filled[has_sigma]] = np.sqrt(variance[has_sigma])
     distance[filled] = 0
-    if len(parts) < 2 or speaks.sum() < max(1, (spare >= 3).sum() / 2):
-        return SubsetComparison(distance, sigma, False, True)  # most subsets have a constant target
+    mostly_constant = has_sigma.sum() < max(1, large_enough.sum() / 2)
+    if len(parts) < 2 or mostly_constant:
+        return SubsetComparison(distance, sigma, disagree=False, converged=True)
 
-    log_sigma = np.log(variance[speaks]) / 2
+    # The distance by sigma. In normal theory, log sigma has the variance 1 / (2 df_resid).
+    log_sigma = np.log(variance[has_sigma]) / 2
     log_ratio = log_sigma - np.median(log_sigma)
-    noise_spread = MAD_TO_SD * np.median(np.abs(log_ratio))
-    by_noise = np.zeros(len(parts))
-    least = np.maximum(1 / np.sqrt(2 * spare[speaks]), np.log(2) / FAR)
-    by_noise[speaks] = log_ratio / np.maximum(noise_spread, least)
+    sigma_spread = MAD_TO_SD * np.median(np.abs(log_ratio))
+    least_spread = np.maximum(1 / np.sqrt(2 * df_resid[has_sigma]), np.log(2) / FAR)
+    by_sigma = np.zeros(len(parts))
+    by_sigma[has_sigma] = log_ratio / np.maximum(sigma_spread, least_spread)
 
-    median = median_of_fits(fits, np.array([row_gram(part, intercept) for part in parts]))
-    ranks = np.maximum(ranks, 1)
-    excess = median.distance**2 / ranks
-    usual = np.exp(2 * np.median(log_sigma))
-    chance = np.where(speaks, np.maximum(variance, usual), usual)
-    # Real groups differ a little, and a large group shows that more clearly than a small one.
-    between = max(_weighted_median((excess - chance) / rows, np.sqrt(rows)), 0.0)
-    ratio = np.sqrt(excess / (chance + rows * between))
-    spread = MAD_TO_SD * np.median(np.abs(ratio - np.median(ratio)))
-    least = np.maximum(1 / np.sqrt(2 * ranks), 1 / FAR)
-    by_fit = (ratio - max(np.median(ratio), 1.0)) / np.maximum(spread, least)
+    # The distance by coefficients. By chance alone, its mean square would be about sigma^2.
+    median = median_of_fits(
+        np.array([fit.coefficients for fit in fits]),
+        np.array([gram_with_intercept(part, intercept) for part in parts]),
+    )
+    degrees = np.maximum(ranks, 1)
+    mean_square = median.distance**2 / degrees
+    typical_variance = np.exp(2 * np.median(log_sigma))
+    by_chance = np.where(has_sigma, np.maximum(variance, typical_variance), typical_variance)
+    by_coefficients = _standardise_distances(mean_square, by_chance, degrees, rows)
+    if len(parts) > 2:
+        distance[filled] = np.maximum(np.maximum(by_sigma, by_coefficients), 0)
 
-    distance[filled] = np.maximum(np.maximum(by_noise, by_fit), 0) if len(parts) > 2 else 0
-    # Beyond chance, and by half a sigma in predictions; or by a factor of three in noise.
-    beyond_chance = np.median(excess / chance) > 9
-    matters = np.median(median.distance**2 / rows / chance) > 0.25
-    disagree = (beyond_chance and matters) or noise_spread > np.log(3)
+    # The typical subset is off beyond chance and by half a sigma in its predictions, or else by a
+    # factor of three in sigma.
+    beyond_chance = np.median(mean_square / by_chance) > 9
+    material = np.median(median.distance**2 / rows / by_chance) > 0.25
+    disagree = (beyond_chance and material) or sigma_spread > np.log(3)
     return SubsetComparison(distance, sigma, bool(disagree), median.converged)
 
 
-def _fit(moments: Moments, intercept: bool) -> tuple[Floats, int, float, bool]:
-    """Least squares: [offset, slopes], their rank, the noise, and whether y is constant."""
+def _standardise_distances(
+    mean_square: Floats, by_chance: Floats, degrees: Ints, rows: Floats
+) -> Floats:
+    """Return how many spreads each subset's distance lies above the typical one: (subsets,).
+
+    Real groups differ a little, and a large group shows that more clearly than a small one. So the
+    expected mean square is `by_chance + rows * between`, with `between` estimated robustly.
+    """
+    between = max(_weighted_median((mean_square - by_chance) / rows, np.sqrt(rows)), 0.0)
+    ratio = np.sqrt(mean_square / (by_chance + rows * between))
+    spread = MAD_TO_SD * np.median(np.abs(ratio - np.median(ratio)))
+    least_spread = np.maximum(1 / np.sqrt(2 * degrees), 1 / FAR)
+    return np.asarray((ratio - max(np.median(ratio), 1.0)) / np.maximum(spread, least_spread))
+
+
+class _SubsetFit(NamedTuple):
+    """Least squares in one subset."""
+
+    coefficients: Floats  # the intercept at the origin, and then the slopes
+    rank: int  # with the intercept
+    residual_variance: float
+    constant_target: bool
+
+
+def _fit_subset(moments: Moments, intercept: bool) -> _SubsetFit:
+    """Fit the anchored target. Subsets share the anchor, so the fits differ as those of y do."""
     data = Regression.of(moments, ModelSpace.of_columns(moments.columns, intercept=intercept))
-    # All subsets share their centring, so fits of the target as stored differ as those of y do.
-    step, rank, residual = data.gram.solve_stored(underdetermined=data.rows <= len(data.estimable))
-    slopes = moments.stored_slopes(data.estimable, step / data.scale)
-    offset = (moments.mean[-1] - moments.mean[:-1] @ slopes) * intercept
-    residual = max(residual, data.floor)
-    flat = data.total <= max(data.floor, 1e-12 * moments.weight * moments.mean[-1] ** 2)
-    return np.append(offset, slopes), rank + intercept, residual / max(data.rows - rank, 1), flat
+    underdetermined = data.rows <= len(data.estimable)
+    scaled_slopes, rank, squares = data.gram.solve_anchored(underdetermined=underdetermined)
+    slopes = moments.anchored_slopes(data.estimable, scaled_slopes / data.scale)
+    at_origin = (moments.mean[-1] - moments.mean[:-1] @ slopes) * intercept
+    rounding = max(data.floor, 1e-12 * moments.weight * moments.mean[-1] ** 2)
+    return _SubsetFit(
+        coefficients=np.append(at_origin, slopes),
+        rank=rank + intercept,
+        residual_variance=max(squares, data.floor) / max(data.rows - rank, 1),
+        constant_target=data.total <= rounding,
+    )
 
 
 def _weighted_median(values: Floats, weights: Floats) -> float:
     order = np.argsort(values)
-    return float(values[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)])
+    middle = np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)
+    return float(values[order][middle])

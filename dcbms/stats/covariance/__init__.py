@@ -1,1 +1,1 @@
-"""The noise as it really is: of unequal size, shared within groups, and skewed."""
+"""Errors that are not classical: of unequal variance, correlated within groups, or not normal."""

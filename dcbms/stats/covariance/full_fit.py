@@ -1,22 +1,29 @@
-"""Least squares on every candidate column, which the noise is measured from."""
+"""Least squares on a given set of columns, and the classical tests of terms, which need no prior.
+
+The *full* fit has every candidate column. Its residuals do not depend on a selection, so the
+covariance of the errors is estimated from them.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import fdtrc
 
-from dcbms.arrays import Floats, Ints
-from dcbms.stats.block import Block, LinearPredictor, Sums
-from dcbms.stats.centring import Centring
+from dcbms.arrays import Bools, Floats, Ints
+from dcbms.stats.block import Block, Centring, LinearPredictor, Sums
+from dcbms.stats.linalg import inverse_quadratic_form, whitening_matrix
 from dcbms.stats.moments import Moments
 from dcbms.stats.regression import constant_columns
+from dcbms.stats.space import ModelSpace
 
-_ROUNDING = 1e-14  # of the largest eigenvalue of the columns' correlations
+_FIT_TOLERANCE = 1e-14  # of the largest eigenvalue of the columns' correlations
+_TEST_TOLERANCE = 1e-9  # of a column's variance
 
 
 @dataclass(frozen=True)
 class FullFit:
-    """Its coefficients are the slopes of `columns`, and then the offset at their centre.
+    """A least-squares fit, whose coefficients are the slopes and then the centred intercept.
 
     A block's row is z = [all scanned columns, 1], and the same row of the model is `to_model @ z`.
     The Gram matrix of the model's rows is A. Aliased columns get the solution of least length.
@@ -28,60 +35,65 @@ class FullFit:
 
     @classmethod
     def of_rows(cls, block: Block, origin: Floats, columns: Ints, intercept: bool) -> "FullFit":
-        """The fit of a block on the driver, which is relative to `origin`."""
-        sums = Sums(1, block)
-        sums.add(block)
-        return cls(Centring(origin, np.zeros(len(origin) - 1)).moments(sums), columns, intercept)
+        """Fit a block on the driver, which is relative to `origin`."""
+        centring = Centring(origin, anchor=np.zeros(len(origin) - 1))
+        return cls(centring.moments(Sums.of(block)), columns, intercept)
 
     @cached_property
     def moments(self) -> Moments:
+        """The moments of the model's own columns."""
         return self.scanned.take(self.columns)
 
     @cached_property
     def to_model(self) -> Floats:
-        """(columns + 1, scanned columns + 1)."""
+        """The map from a block's row to the model's: (columns + 1, scanned columns + 1).
+
+        It picks the model's columns, and centres them at their mean, or at zero with no intercept.
+        """
         matrix: Floats = np.eye(self.scanned.columns + 1)[np.append(self.columns, -1)]
         matrix[:-1, -1] = -self.moments.mean[:-1] if self.intercept else self.moments.origin[:-1]
         return matrix
 
     @cached_property
+    def gram(self) -> Floats:
+        """The Gram matrix A: (columns + 1, columns + 1)."""
+        size = len(self.columns) + 1
+        gram = np.zeros((size, size))
+        gram[:-1, :-1] = self.moments.products(self.intercept)[:-1, :-1]
+        gram[-1, -1] = self.moments.weight * self.intercept
+        return gram
+
+    @cached_property
     def whitening(self) -> Floats:
-        """W (columns + 1, rank), for which W'AW is the identity. The offset's column is last."""
-        live = np.flatnonzero(~constant_columns(self.moments, self.intercept))
-        gram = self.moments.products(self.intercept)[np.ix_(live, live)]
-        scale = np.sqrt(np.diag(gram))
-        values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
-        seen = values > _ROUNDING * values.max(initial=3)
-        whitening = np.zeros((len(self.columns) + 1, seen.sum() + self.intercept))
-        whitening[live, : seen.sum()] = vectors[:, seen] / np.sqrt(values[seen]) / scale[:, None]
+        """The W (columns + 1, rank) for which W'AW is the identity, with the intercept's last."""
+        varying = np.flatnonzero(~constant_columns(self.moments, self.intercept))
+        products = self.moments.products(self.intercept)[np.ix_(varying, varying)]
+        of_slopes = whitening_matrix(products, _FIT_TOLERANCE)
+        slope_rank = of_slopes.shape[1]
+        whitening = np.zeros((len(self.columns) + 1, slope_rank + self.intercept))
+        whitening[varying, :slope_rank] = of_slopes
         if self.intercept:
             whitening[-1, -1] = self.moments.weight**-0.5
         return whitening
 
     @property
     def slope_whitening(self) -> Floats:
-        """The same without the offset: (columns, rank - intercept)."""
+        """W without the intercept's row and column: (columns, rank - intercept)."""
         return self.whitening[:-1, : self.rank - self.intercept]
-
-    @cached_property
-    def gram(self) -> Floats:
-        """A."""
-        gram = np.zeros((len(self.columns) + 1,) * 2)
-        gram[:-1, :-1] = self.moments.products(self.intercept)[:-1, :-1]
-        gram[-1, -1] = self.moments.weight * self.intercept
-        return gram
 
     @property
     def rank(self) -> int:
+        """The rank of A, which counts the intercept."""
         return int(self.whitening.shape[1])
 
     @property
     def df_resid(self) -> float:
-        """The residual's degrees of freedom."""
+        """The residual degrees of freedom."""
         return self.moments.rows - self.rank
 
     @cached_property
     def slopes(self) -> Floats:
+        """The solution W W'X'y of the normal equations: (columns,)."""
         gram, whitening = self.moments.gram(self.intercept), self.slope_whitening
         slopes = np.zeros(len(self.columns))
         for _ in range(2):  # the second step restores the digits that a close fit loses
@@ -100,6 +112,7 @@ class FullFit:
 
     @property
     def coefficients(self) -> Floats:
+        """The slopes and then the centred intercept: (columns + 1,)."""
         return np.append(self.slopes, self.moments.target_mean * self.intercept)
 
     @property
@@ -112,17 +125,65 @@ class FullFit:
         return LinearPredictor.from_vector(coefficients @ self.to_model)
 
     def coefficients_of(self, predictor: LinearPredictor) -> Floats:
-        """The coefficients whose predictions are nearest to those of a predictor."""
-        vector = predictor.vector
-        own = np.append(vector[self.columns], 0.0)
-        own[-1] = (vector[-1] - own @ self.to_model[:, -1]) * self.intercept
-        rest = self.to_model @ self.scanned.row_products() @ (vector - own @ self.to_model)
-        return np.asarray(own + self.whitening @ (rest @ self.whitening))
+        """Return the coefficients (columns + 1,) whose predictions are nearest to a predictor's.
+
+        The model's own columns keep their slopes. What the others add is projected on the model.
+        """
+        copied = np.append(predictor.coef[self.columns], 0.0)
+        copied[-1] = (predictor.intercept - copied @ self.to_model[:, -1]) * self.intercept
+        remainder = predictor.vector - copied @ self.to_model
+        right_side = self.to_model @ self.scanned.row_products() @ remainder
+        return np.asarray(copied + self.whitening @ (right_side @ self.whitening))
 
     def influence(self, block: Block, directions: Floats) -> Floats:
-        """How far each row's residual moves some combinations of the coefficients.
+        """Return how far each row's weighted residual moves some combinations of the coefficients.
 
-        `directions` (columns + 1, combinations) gives those. Returns (rows, combinations).
+        `directions` (columns + 1, combinations) gives those. The result is (rows, combinations).
         """
-        weights = self.to_model.T @ (self.whitening @ (self.whitening.T @ directions))
-        return block.times(weights) * block.root_weight[:, None]
+        solved = self.to_model.T @ (self.whitening @ (self.whitening.T @ directions))
+        return block.times(solved) * block.root_weight[:, None]
+
+
+def wald_statistics(
+    moments: Moments, space: ModelSpace, selected: Bools, dispersion: float | None = None
+) -> tuple[Floats, Ints]:
+    """Test dropping each selected term, and adding each other one, to the selected model.
+
+    Return the chi-square statistics and their degrees of freedom, both (terms,). A statistic is the
+    change in the residual sum of squares, over the `dispersion`. If that is not given, it is the
+    residual variance of the larger of the two models.
+    """
+    inside = np.flatnonzero(selected[space.term_of])
+    fit = FullFit(moments, inside, space.intercept)
+    gram, whitening = moments.gram(space.intercept), fit.slope_whitening
+    slopes = np.zeros(moments.columns)
+    slopes[inside] = fit.slopes
+    with_residual = gram.residual_products(slopes)
+    explained = whitening.T @ gram.features[inside]
+
+    statistics, degrees = np.zeros(space.terms), np.zeros(space.terms, int)
+    for term in np.unique(space.term_of):
+        own = np.flatnonzero(space.term_of == term)
+        residual_squares, df_resid = fit.residual_squares, fit.df_resid
+        if selected[term]:  # b' V^-1 b, where V is the term's block of A^-1
+            root = whitening[np.searchsorted(inside, own)]
+            change, rank = inverse_quadratic_form(
+                root @ root.T, slopes[own], (root**2).sum(axis=1), _TEST_TOLERANCE
+            )
+        else:  # e'Z (Z'Z)^-1 Z'e, where Z is what the model leaves of the term's columns
+            partial = gram.features[np.ix_(own, own)] - explained[:, own].T @ explained[:, own]
+            change, rank = inverse_quadratic_form(
+                partial, with_residual[own], gram.features[own, own], _TEST_TOLERANCE
+            )
+            residual_squares -= change
+            df_resid -= rank
+        if residual_squares > 0 and df_resid > 0:
+            statistics[term] = np.divide(change, dispersion or residual_squares / df_resid)
+            degrees[term] = rank
+    return statistics, degrees
+
+
+def p_values(statistics: Floats, degrees: Ints, df_resid: float) -> Floats:
+    """Return the p-values of chi-square statistics as F tests on (degrees, df_resid)."""
+    degrees = np.maximum(degrees, 1)
+    return np.asarray(fdtrc(degrees, np.maximum(df_resid, 1), statistics / degrees))

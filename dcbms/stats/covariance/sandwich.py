@@ -2,32 +2,42 @@
 
 With A the Gram matrix and M the meat, the full model's coefficients have the covariance
 V = A^-1 M A^-1. Everything here is done on the design effect matrix D = W'MW / sigma^2, in which
-W'AW is the identity, so that D is the identity too where the noise is classical.
+W'AW is the identity, so that D is the identity too where the errors are classical.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from dcbms.arrays import Bools, Floats, Ints
+from dcbms.stats.block import Block, Sums
 from dcbms.stats.covariance.full_fit import FullFit
+from dcbms.stats.linalg import floored_root, normalise_rows
 from dcbms.stats.moments import Moments
-from dcbms.stats.posterior import Coefficients, Posterior, averaged
+from dcbms.stats.posterior import Coefficients, Posterior, average_coefficients
 
 SKETCH_SIZE = 256
+"""How many hashes of its groups a meat keeps."""
 
-_BLIND = 1e-7  # a design effect this small is a direction that lies within one group
-_GROUPS_A_COLUMN = 3  # with fewer than this, the sandwich is mostly noise
+EXTREME_SHARE = 0.001
+"""This share of the squared residuals is winsorised, so that no single row sets their mean."""
+
+_UNMEASURED = 1e-7  # a design effect this small is a direction that lies within one group
+_GROUPS_A_COLUMN = 3  # with fewer than this, the sandwich is mostly sampling error
 _CHANCE_MARGIN = 1.5  # on the largest eigenvalue that chance gives in the limit of many groups
 
 
 @dataclass(frozen=True)
 class Meat:
-    """The outer products of the groups' scores, summed. A row's score is z * weight * residual."""
+    """The sum of the outer products of the groups' scores, where a group may be a single row.
 
-    products: Floats  # (scanned columns + 1,) squared
+    A row's score is z * weight * residual, with z its row of [X 1].
+    """
+
+    products: Floats  # (scanned columns + 1, scanned columns + 1)
     groups: int
     sketch: tuple[int, ...] = ()  # the lowest hashes of the groups, to tell if later ones repeat
 
@@ -42,32 +52,65 @@ class Meat:
         return replace(self, products=products)
 
 
+def row_products(block: Block, factors: Floats) -> Floats:
+    """Return the sum of factor * z z' over the rows z of [X 1]. No factor may be negative."""
+    products = Sums.of(replace(block, weights=factors)).products()
+    without_target = np.delete(np.arange(len(products)), -2)
+    return products[np.ix_(without_target, without_target)]
+
+
+def sampled_meat(sample: Block, residuals: Floats, rows: Moments) -> Meat:
+    """Estimate the meat of all `rows` from a sample of them and its residuals.
+
+    Only its difference from the classical meat is taken from the sample, so a rare level that the
+    sample lacks stays classical. Where the sample is all of the rows, it is exact.
+    """
+    weights = sample.root_weight**2
+    variance = winsorise(weights * residuals**2, EXTREME_SHARE).mean()
+    observed = row_products(sample, (weights * residuals) ** 2)
+    excess = observed - variance * row_products(sample, weights)
+    products = variance * rows.row_products() + excess * rows.rows / len(sample)
+    return Meat(products, groups=int(rows.rows))
+
+
+def winsorise(values: Floats, share: float) -> Floats:
+    """Lower the largest `share` of the values to the quantile at which that share begins."""
+    return np.asarray(np.minimum(values, np.quantile(values, 1 - share)))
+
+
 @dataclass(frozen=True)
 class Sandwich:
-    """What was measured of the noise about the full model's least-squares fit."""
+    """What was measured of the errors about the full model's least-squares fit."""
 
     meats: tuple[Meat, ...]  # by row or by group; for two columns: by each, and then by both
     residual_variance: float  # sigma^2
     rank: int  # of that model
     rows: float
     sampled: float  # how many of the rows the meat was estimated from
-    heteroscedastic: bool  # whether a test of the sample found that unequal noise matters
+    heteroscedastic: bool  # whether a test of the sample found that unequal variances matter
     clustered: bool
 
     @property
     def groups(self) -> list[int]:
-        """The groups of each column of `cluster_by`."""
+        """The number of groups in each column of `cluster_by`."""
         return [meat.groups for meat in self.meats[:2]] if self.clustered else []
 
     @property
     def meat(self) -> Floats:
-        """With CR1's factor G / (G - 1) * (n - 1) / (n - p), which for single rows is HC1's."""
-        parts = [each.products * each.groups / max(each.groups - 1, 1) for each in self.meats]
-        total = parts[0] if len(parts) == 1 else parts[0] + parts[1] - parts[2]
+        """The meat M, with CR1's factor G / (G - 1) * (n - 1) / (n - p).
+
+        For single rows that factor is HC1's. With two columns of clusters, M = M1 + M2 - M12.
+        """
+        parts = [meat.products * meat.groups / max(meat.groups - 1, 1) for meat in self.meats]
+        if len(parts) == 1:
+            total = parts[0]
+        else:
+            by_first, by_second, by_both = parts
+            total = by_first + by_second - by_both
         return total * (self.rows - 1) / max(self.rows - self.rank, 1)
 
     def followed_by(self, new: "Sandwich") -> "Sandwich":
-        """With later rows, whose groups are taken to be new ones."""
+        """Add the sandwich of later rows, whose groups are taken to be new ones."""
         return replace(
             new,
             meats=tuple(old + more for old, more in zip(self.meats, new.meats, strict=True)),
@@ -75,6 +118,13 @@ class Sandwich:
             sampled=self.sampled + new.sampled,
             heteroscedastic=self.heteroscedastic or new.heteroscedastic,
         )
+
+
+class _DesignEffect(NamedTuple):
+    """The matrix D, and the directions in which the sandwich saw nothing and D is classical."""
+
+    matrix: Floats  # (rank, rank)
+    unmeasured: Floats  # (rank, directions)
 
 
 @dataclass(frozen=True)
@@ -85,131 +135,138 @@ class RobustErrors:
     fit: FullFit
 
     @cached_property
-    def _measured(self) -> tuple[Floats, Floats]:
-        """D, and the directions (rank, some) in which the sandwich saw nothing and D is classical.
+    def _measured(self) -> _DesignEffect:
+        """D as the sandwich gives it, except where that is zero or negative.
 
-        The scores of a level that lies within one group sum to zero, whatever its noise. Two-way
-        sums can be negative. Noise that terms left out since then have added counts as classical.
+        The scores of a level that lies within one group sum to zero, whatever its errors. Two-way
+        sums can be negative. Variance added by terms left out since then counts as classical.
         """
-        whitened = self.fit.whitening.T @ self.fit.to_model
-        meat = self.sandwich.meat * self.fit.moments.rows / self.sandwich.rows
-        values, vectors = np.linalg.eigh(
-            whitened @ meat @ whitened.T / self.sandwich.residual_variance
-        )
-        blind = values < _BLIND
-        values[blind] = 1
-        values += (1 - values) * max(
-            1 - self.sandwich.residual_variance / self.fit.residual_variance, 0
-        )
-        return (vectors * values) @ vectors.T, vectors[:, blind]
+        fit, sandwich = self.fit, self.sandwich
+        to_whitened = fit.whitening.T @ fit.to_model
+        meat = sandwich.meat * fit.moments.rows / sandwich.rows
+        effect = to_whitened @ meat @ to_whitened.T / sandwich.residual_variance
+        values, vectors = np.linalg.eigh(effect)
+        unmeasured = values < _UNMEASURED
+        values[unmeasured] = 1
+        added_share = max(1 - sandwich.residual_variance / fit.residual_variance, 0)
+        values += (1 - values) * added_share
+        return _DesignEffect((vectors * values) @ vectors.T, vectors[:, unmeasured])
 
     @cached_property
-    def _cautious(self) -> Floats:
+    def _regularised(self) -> Floats:
         """D for the slopes, made safe to invert: its least eigenvalues rule a Wald statistic.
 
         With G groups near the p columns, it is blended toward the classical covariance scaled by
         each coefficient's own design effect. Directions in which it exceeds that blend by more
-        than chance allows, as the sum of near twins may, keep their size. And it is never trusted
-        where it is smaller than the classical covariance.
+        than chance allows, as the sum of two nearly equal columns may, keep their size. And it is
+        never trusted where it is smaller than the classical covariance.
         """
-        whitening = self.fit.slope_whitening
+        whitening, groups = self.fit.slope_whitening, self._independent_units
         size = whitening.shape[1]
-        measured, groups = self._measured[0][:size, :size], self._independent_units
-        classical = np.maximum((whitening**2).sum(axis=1), 1e-300)
-        own = np.sqrt(np.maximum((whitening @ measured * whitening).sum(axis=1), 0) / classical)
-        scaled = (self.fit.gram[:-1, :-1] @ whitening).T @ (whitening * own[:, None])
+        measured = self._measured.matrix[:size, :size]
+
+        classical_variances = np.maximum((whitening**2).sum(axis=1), 1e-300)
+        robust_variances = np.maximum((whitening @ measured * whitening).sum(axis=1), 0)
+        sd_ratios = np.sqrt(robust_variances / classical_variances)
+        target_root = (self.fit.gram[:-1, :-1] @ whitening).T @ (whitening * sd_ratios[:, None])
         share = min(1.0, _GROUPS_A_COLUMN * size / groups)
-        root = _floored_root((1 - share) * measured + share * scaled @ scaled.T)
+        root = floored_root((1 - share) * measured + share * target_root @ target_root.T, 1)
+
         inverse = np.linalg.inv(root)
-        values, vectors = np.linalg.eigh(inverse @ measured @ inverse.T)
-        values[values < _CHANCE_MARGIN * (1 + np.sqrt(size / groups)) ** 2] = 1
-        root = root @ vectors * np.sqrt(values)
+        excess, directions = np.linalg.eigh(inverse @ measured @ inverse.T)
+        largest_by_chance = (1 + np.sqrt(size / groups)) ** 2  # the Marchenko-Pastur edge
+        excess[excess < _CHANCE_MARGIN * largest_by_chance] = 1
+        root = root @ directions * np.sqrt(excess)
         return np.asarray(root @ root.T * self._few_groups_factor)
 
     @property
     def _few_groups_factor(self) -> float:
-        """A Wald statistic has the tail of t squared, and a model's score takes it for z squared.
+        """The factor on D that allows for the heavier tail of t, where the groups are few.
 
-        This factor makes the two tails equal at the value that a column must reach, log n.
+        A Wald statistic has the tail of t squared, and a model's score takes it for z squared. This
+        factor makes the two tails equal at the value that a column must reach, log n.
         """
         if not self.sandwich.clustered:
             return 1.0
-        needed = np.sqrt(np.log(self.fit.moments.rows))
-        return float(stdtrit(self._independent_units - 1, ndtr(-needed)) / needed) ** 2
+        critical_z = np.sqrt(np.log(self.fit.moments.rows))
+        return float(stdtrit(self._independent_units - 1, ndtr(-critical_z)) / critical_z) ** 2
 
     @property
     def _independent_units(self) -> float:
+        """The fewest groups in any column of clusters, or else the sampled rows."""
         return min(self.sandwich.groups, default=self.sandwich.sampled)
 
     def scoring_moments(self, moments: Moments | None = None) -> Moments:
-        """Moments in which leaving terms out raises the residual by sigma^2 times their Wald
-        statistic. Any classical search on them is then a robust one.
+        """Return moments on which any classical search is a robust one.
 
-        The coefficients are those of `moments`, if given.
+        In them, leaving terms out raises the residual sum of squares by sigma^2 times the terms'
+        robust Wald statistic. The coefficients are those of `moments`, if given.
         """
-        fit, whitening = self.fit, self.fit.slope_whitening
-        explained = whitening.T @ (moments or fit.moments).products(fit.intercept)[:-1]
-        cross = explained.T @ np.linalg.solve(self._cautious, explained)
+        fit = self.fit
+        if moments is None:
+            moments = fit.moments
+        whitened = fit.slope_whitening.T @ moments.products(fit.intercept)[:-1]
+        cross = whitened.T @ np.linalg.solve(self._regularised, whitened)
         cross[-1, -1] += fit.residual_squares
         return fit.moments.with_products((cross + cross.T) / 2, fit.intercept)
 
     @cached_property
     def _reported(self) -> Floats:
         """D for the coefficients: the textbook's if it is from every row, and else at least 1."""
-        measured = self._measured[0]
         if self.sandwich.sampled >= self.sandwich.rows:
-            return measured
-        root = _floored_root(measured)
+            return self._measured.matrix
+        root = floored_root(self._measured.matrix, 1)
         return root @ root.T
 
     @cached_property
     def _model_meat(self) -> Floats:
+        """The meat that the reported D stands for, over the model's coefficients."""
         root = self.fit.gram @ self.fit.whitening
         return np.asarray(root @ self._reported @ root.T * self.fit.residual_variance)
 
     @cached_property
-    def _unmeasured(self) -> Bools:
+    def _unmeasured_coefficients(self) -> Bools:
         """The coefficients that depend on directions in which the sandwich saw nothing."""
         whitening = self.fit.whitening
-        blind = ((whitening @ self._measured[1]) ** 2).sum(axis=1)
-        return np.asarray(blind > 1e-6 * (whitening**2).sum(axis=1))
+        unmeasured_variance = ((whitening @ self._measured.unmeasured) ** 2).sum(axis=1)
+        return np.asarray(unmeasured_variance > 1e-6 * (whitening**2).sum(axis=1))
 
     def design_effects(self, term_of: Ints, terms: int) -> Floats:
-        """The variance of each term's coefficients over the classical one, on average."""
+        """Return each term's robust variance over its classical one: (terms,).
+
+        For a term of several columns it is the mean over an orthonormal basis of their directions.
+        """
         whitening, effects = self.fit.whitening[:-1], np.ones(terms)
         for term in np.unique(term_of):
-            own = whitening[term_of == term]
-            own = own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-300)
-            _, sizes, directions = np.linalg.svd(own, full_matrices=False)
-            if len(directions := directions[sizes > 1e-6]):
+            own = normalise_rows(whitening[term_of == term])
+            _, singular_values, directions = np.linalg.svd(own, full_matrices=False)
+            directions = directions[singular_values > 1e-6]
+            if len(directions):
                 effects[term] = np.mean((directions @ self._reported * directions).sum(axis=1))
         return effects
 
     def applied_to(self, posterior: Posterior) -> Posterior:
-        """With each model's own sandwich covariance, and for groups t with G - 1 degrees."""
-        parts = [self._widened(part, posterior.intercept_weight) for part in posterior.components]
+        """Give each model its own sandwich covariance, and for G groups t with G - 1 degrees."""
+        parts = [self._widen(part, posterior.intercept_weight) for part in posterior.components]
         return replace(
             posterior,
-            average=averaged(parts, posterior.weights),
+            average=average_coefficients(parts, posterior.weights),
             components=parts,
             clusters=min(self.sandwich.groups, default=None),
         )
 
-    def _widened(self, part: Coefficients, offset_weight: float) -> Coefficients:
-        """C + C (M - sigma^2 A) C / sigma^4, which for least squares' C is the sandwich itself."""
-        keep = np.append(part.columns, -1)
-        own, classical = np.ix_(keep, keep), part.joint(offset_weight)
-        excess = (
-            self._model_meat[own]
-            - min(part.residual_variance, self.fit.residual_variance) * self.fit.gram[own]
-        )
+    def _widen(self, part: Coefficients, intercept_weight: float) -> Coefficients:
+        """Replace a covariance C by C + C (M - sigma^2 A) C / sigma^4.
+
+        For least squares' C that is the sandwich itself. A coefficient that the sandwich did not
+        measure keeps at least its classical variance.
+        """
+        places = np.append(part.columns, -1)
+        own = np.ix_(places, places)
+        variance = min(part.residual_variance, self.fit.residual_variance)
+        excess = self._model_meat[own] - variance * self.fit.gram[own]
+        classical = part.joint(intercept_weight)
         bread = classical / part.residual_variance
         joint = classical + bread @ excess @ bread
         shortfall = np.maximum(np.diag(classical) - np.diag(joint), 0)
-        return part.with_joint(joint + np.diag(shortfall * self._unmeasured[keep]))
-
-
-def _floored_root(matrix: Floats) -> Floats:
-    """A square root of the matrix whose eigenvalues are these, raised to 1."""
-    values, vectors = np.linalg.eigh(matrix)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 1)))
+        return part.with_joint(joint + np.diag(shortfall * self._unmeasured_coefficients[places]))

@@ -1,0 +1,164 @@
+"""Tests of the classical assumptions about the errors, on a sample of the full fit's residuals.
+
+Each asks whether some coefficient is less certain than its classical standard error says.
+
+- *Heteroscedasticity*: the rows with the most influence on it have the larger residuals.
+- *Overdispersion*: those rows vary more than their family says that they should.
+- *Intraclass correlation*: rows with one value of a feature often belong together, as one day's or
+  one city's do, although no cluster was declared. If their residuals agree, Moulton's factor says
+  how many times too small each term's variance is.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy.special import fdtrc, ndtri
+
+from dcbms.arrays import Floats, Ints
+from dcbms.stats.block import Block
+from dcbms.stats.covariance.full_fit import FullFit
+from dcbms.stats.covariance.sandwich import EXTREME_SHARE, winsorise
+from dcbms.stats.linalg import pseudo_inverse
+
+MATERIAL_EFFECT = 1.25
+"""A variance that is too small by less than this factor changes no conclusion."""
+
+_VARIANCE_TEST_LEVEL = 1e-3  # for a fit, over all of its coefficients
+_WINSORISED_SHARE = 0.05  # of the squared residuals, so that no single row decides the test
+_SLOPES_AT_A_TIME = 32
+
+_GROUP_TEST_LEVEL = 1e-5  # for each feature
+_FEWEST_GROUPS = 15  # fewer values that miss the fit are a curve or a categorical, not clusters
+_FEWEST_REPEATS = 30
+_TREND_PIECES = 8  # of the linear spline that takes a feature's own curve out of the residuals
+_CLIPPED_SHARE = 0.01  # of the residuals at each end
+_RANK_TOLERANCE = 1e-10
+
+
+def is_heteroscedastic(fit: FullFit, sample: Block, residuals: Floats) -> bool:
+    """Test whether unequal variances make some slope significantly and materially less certain.
+
+    The test is Koenker's, of winsorised squared residuals against each slope's squared influence,
+    with Bonferroni's correction.
+    """
+    squares = (residuals * sample.root_weight) ** 2
+    scores = winsorise(squares, _WINSORISED_SHARE)
+    if not scores.std() > 0:  # nearly all are tied, so only whether a row is larger can be tested
+        scores = (squares > scores).astype(float)
+    scores = (scores - scores.mean()) / (scores.std() or 1)
+    for influence in _squared_influences(fit, sample):
+        material = squares @ influence > MATERIAL_EFFECT * squares.mean() * influence.sum(axis=0)
+        influence -= influence.mean(axis=0)
+        significant = scores @ influence > _critical_value(fit) * np.linalg.norm(influence, axis=0)
+        if (material & significant).any():
+            return True
+    return False
+
+
+def is_overdispersed(fit: FullFit, sample: Block, residuals: Floats) -> bool:
+    """Test whether a variance above the family's makes some slope materially less certain.
+
+    By the family, a residual has a variance of 1 at a weight of 1. The test is of the mean excess
+    over that, weighted by each slope's squared influence, with Bonferroni's correction.
+    """
+    excess = winsorise((residuals * sample.root_weight) ** 2, EXTREME_SHARE) - 1
+    for influence in _squared_influences(fit, sample):
+        total_excess = excess @ influence
+        material = total_excess > (MATERIAL_EFFECT - 1) * influence.sum(axis=0)
+        significant = total_excess > _critical_value(fit) * np.sqrt(excess**2 @ influence**2)
+        if (material & significant).any():
+            return True
+    return False
+
+
+def _critical_value(fit: FullFit) -> float:
+    return float(-ndtri(_VARIANCE_TEST_LEVEL / fit.rank))
+
+
+def _squared_influences(fit: FullFit, sample: Block) -> Iterator[Floats]:
+    """Yield each row's squared influence on a few slopes at a time, in any unit: (rows, slopes)."""
+    directions = np.eye(len(fit.columns) + 1)[:, :-1]
+    for start in range(0, len(fit.columns), _SLOPES_AT_A_TIME):
+        influence = fit.influence(sample, directions[:, start : start + _SLOPES_AT_A_TIME])
+        influence /= np.maximum(np.abs(influence).max(axis=0), 1e-300)
+        yield np.square(influence, out=influence)
+
+
+def moulton_factors(
+    fit: FullFit,
+    sample: Block,
+    residuals: Floats,
+    term_of: Ints,
+    groupings: Iterable[tuple[Floats | Ints, bool]],
+) -> tuple[Floats, Ints]:
+    """Return each term's largest Moulton factor, and the grouping that gives it: (terms,) each.
+
+    A grouping is a value for each sampled row, and whether those values are numbers. With rho the
+    intraclass correlation and u a row's influence on the term, the factor is
+    1 + rho * (the sum of u_i u_j over distinct rows of one group) / (the sum of u_i^2),
+    where the pairs in the sample are scaled up to those in the table.
+    """
+    from scipy.sparse import csr_array
+
+    terms = int(term_of.max()) + 1
+    largest, sources = np.ones(terms), np.zeros(terms, int)
+    scaled = residuals * sample.root_weight
+    scaled = np.clip(scaled, *np.quantile(scaled, [_CLIPPED_SHARE, 1 - _CLIPPED_SHARE]))
+    influence = None
+    for index, (values, numeric) in enumerate(groupings):
+        if not _FEWEST_GROUPS <= len(np.unique(values)) <= len(values) - _FEWEST_REPEATS:
+            continue
+        _, group_of = np.unique(values, return_inverse=True)
+        correlation = _intraclass_correlation(scaled, group_of, numeric)
+        if not correlation:
+            continue
+        if influence is None:
+            influence = fit.influence(sample, _wald_directions(fit, term_of, terms))
+        rows = len(group_of)
+        membership = csr_array((np.ones(rows), (group_of, np.arange(rows))))
+        squares = np.maximum((influence**2).sum(axis=0), 1e-300)
+        pairs = ((membership @ influence) ** 2).sum(axis=0) / squares - 1
+        factors = 1 + correlation * pairs * fit.moments.rows / len(sample)
+        sources[factors > largest] = index
+        largest = np.maximum(largest, factors)
+    return largest, sources
+
+
+def _intraclass_correlation(residuals: Floats, group_of: Ints, ordered: bool) -> float:
+    """Estimate it by the analysis of variance. It is zero unless the F test is significant.
+
+    If the groups are `ordered`, a linear spline in their ranks is first taken out of their means.
+    """
+    sizes = np.bincount(group_of)
+    rows, groups = len(group_of), len(sizes)
+    means = np.bincount(group_of, residuals) / sizes
+
+    pieces = min(_TREND_PIECES, groups // 4) if ordered else 0
+    ranks = np.linspace(0, pieces, groups)
+    basis = np.maximum(1 - np.abs(ranks[:, None] - np.arange(pieces + 1)), 0)
+    root_size = np.sqrt(sizes)
+    trend = basis @ np.linalg.lstsq(basis * root_size[:, None], means * root_size, rcond=None)[0]
+
+    df_between, df_within = groups - pieces - 1, rows - groups
+    between = sizes @ (means - trend) ** 2 / df_between
+    within = ((residuals - means[group_of]) ** 2).sum() / df_within
+    if not between > 0:
+        return 0.0
+    f_statistic = between / max(within, 1e-300 * between)
+    if fdtrc(df_between, df_within, f_statistic) > _GROUP_TEST_LEVEL:
+        return 0.0
+    group_size = (rows - sizes @ sizes / rows) / (groups - 1)
+    return float((between - within) / (between + (group_size - 1) * within))
+
+
+def _wald_directions(fit: FullFit, term_of: Ints, terms: int) -> Floats:
+    """Return for each term the combination V^-1 b of its slopes: (columns + 1, terms).
+
+    Of all the combinations, it is the one whose squared t statistic is the term's Wald statistic.
+    """
+    directions = np.zeros((len(term_of) + 1, terms))
+    for term in np.unique(term_of):
+        own = np.flatnonzero(term_of == term)
+        root = fit.whitening[own]
+        directions[own, term] = pseudo_inverse(root @ root.T, _RANK_TOLERANCE) @ fit.slopes[own]
+    return directions
