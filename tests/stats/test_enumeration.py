@@ -13,7 +13,8 @@ from dcbms.stats.regression import Regression
 from dcbms.stats.select.chain_states import ChainStates
 from dcbms.stats.select.chains import SamplerOptions
 from dcbms.stats.select.enumeration import enumerate_models
-from dcbms.stats.select.evidence import Conjugate, ConjugatePrior, Criterion, GMixture, GPrior
+from dcbms.stats.select.evidence import Conjugate, ConjugatePrior, Criterion, GPrior
+from dcbms.stats.select.g_priors import GMixture
 from dcbms.stats.select.models import log_scores, posteriors
 from dcbms.stats.select.sampler import sample_models
 from dcbms.stats.space import ModelSpace
@@ -44,46 +45,48 @@ def problem(seed, anchored=False):
     return groups, target, moments, space
 
 
-def assert_walkers_keep_their_scores(evidence):
+def assert_chain_states_keep_their_scores(evidence):
     """Random moves of one and two terms gain what direct solves say, or are refused as they are."""
     rng, space, chains = np.random.default_rng(0), evidence.regression.space, np.arange(3)
-    walkers = ChainStates(evidence, np.tile(space.always, (3, 1)))
+    states = ChainStates(evidence, np.tile(space.always, (3, 1)))
     for _ in range(40):
         moves = np.array([rng.choice(space.terms, 2, replace=False) for _ in chains])
-        moves[rng.random(3) < 0.5, 1] = walkers.none
-        models, narrow = walkers.flipped(chains, moves), walkers.is_narrow(moves)
+        moves[rng.random(3) < 0.5, 1] = states.no_term
+        models, narrow = states.models_after(chains, moves), states.is_narrow(moves)
         expected = np.where(space.allows(models), log_scores(evidence, models), -np.inf)
-        gains = walkers.gains_to(chains, models)
-        np.testing.assert_allclose(walkers.scores + gains, expected, atol=1e-7)
-        by_formula = walkers.narrow_gains(chains[narrow], moves[narrow])
+        gains = states.gains_to(chains, models)
+        np.testing.assert_allclose(states.scores + gains, expected, atol=1e-7)
+        by_formula = states.narrow_gains(chains[narrow], moves[narrow])
         np.testing.assert_allclose(by_formula, gains[narrow], atol=1e-7)
         allowed = np.isfinite(gains)
-        if (own := allowed & narrow).any():
-            walkers.take_narrow(chains[own], moves[own])
-        if (own := allowed & ~narrow).any():
-            walkers.go_to(chains[own], models[own])
-        np.testing.assert_allclose(walkers.scores[allowed], expected[allowed], atol=1e-7)
+        take_narrow, take_wide = allowed & narrow, allowed & ~narrow
+        if take_narrow.any():
+            states.take_narrow(chains[take_narrow], moves[take_narrow])
+        if take_wide.any():
+            states.go_to(chains[take_wide], models[take_wide])
+        np.testing.assert_allclose(states.scores[allowed], expected[allowed], atol=1e-7)
 
 
 def tangled():
     """Ten terms with every kind of aliasing, and a target that leaves all of them in doubt."""
     rng = np.random.default_rng(3)
-    state, gap = rng.integers(4, size=90), rng.random(90) < 0.3
+    state, missing = rng.integers(4, size=90), rng.random(90) < 0.3
     a, b, c, d = rng.normal(size=(4, 90))
-    states = np.eye(4)[state]
+    dummies = np.eye(4)[state]
     groups = [
-        np.column_stack([a * ~gap, gap]),  # two variables that are missing together
-        np.column_stack([b * ~gap, gap]),
-        gap[:, None] * 1.0,
-        states[:, 1:],
-        states @ [[0], [0], [1], [1]],  # a region, and a trait of the states
-        states @ [[0.3], [2], [-1], [0.7]],
+        np.column_stack([a * ~missing, missing]),  # two variables that are missing together
+        np.column_stack([b * ~missing, missing]),
+        missing[:, None] * 1.0,
+        dummies[:, 1:],
+        dummies @ [[0], [0], [1], [1]],  # a region, and a trait of the states
+        dummies @ [[0.3], [2], [-1], [0.7]],
         c[:, None],
         d[:, None],
         (c + d)[:, None],
         (c * d)[:, None],
     ]
-    target = 0.4 * (a + b) * ~gap + 0.5 * gap + 0.3 * (c + d + c * d + state) + rng.normal(size=90)
+    signal = 0.4 * (a + b) * ~missing + 0.5 * missing + 0.3 * (c + d + c * d + state)
+    target = signal + rng.normal(size=90)
     term_of = np.repeat(range(10), [group.shape[1] for group in groups])
     space = ModelSpace(term_of, np.zeros(10, bool), np.array([[9, 6], [9, 7]]))
     return groups, target, Moments.of(np.hstack(groups), target), space
@@ -127,7 +130,7 @@ def test_all_searches_agree_on_aliased_terms(name):
     models = models[space.allows(models)]
     inclusion = softmax(log_scores(evidence, models)) @ models
     np.testing.assert_allclose(enumerate_models(evidence).inclusion, inclusion, atol=1e-10)
-    assert_walkers_keep_their_scores(evidence)
+    assert_chain_states_keep_their_scores(evidence)
 
 
 @pytest.mark.slow
@@ -161,14 +164,12 @@ def test_the_tree_the_sweep_and_direct_solves_agree(name, anchored):
     evidence = EVIDENCE[name](Regression.of(moments, space))
     models = np.array([m for m in itertools.product([False, True], repeat=6) if m[3]])
     scores = log_scores(evidence, models)
-    found, direct = (
-        enumerate_models(evidence, average=True),
-        averaged(posteriors(evidence, models), softmax(scores)),
-    )
+    found = enumerate_models(evidence, average=True)
+    direct = averaged(posteriors(evidence, models), softmax(scores))
     np.testing.assert_allclose(found.inclusion, softmax(scores) @ models, atol=1e-10)
     np.testing.assert_allclose(found.average.covariance, direct.covariance, atol=1e-10)
 
-    assert_walkers_keep_their_scores(evidence)
+    assert_chain_states_keep_their_scores(evidence)
 
 
 @pytest.mark.parametrize("prior", ["uniform", "beta-binomial", 2.5])
@@ -196,4 +197,4 @@ def test_a_parent_may_have_parents():
     inclusion, _, _ = direct_bma(groups, target, lambda m: m[0] <= m[1] <= m[3] <= m[5])
     np.testing.assert_allclose(enumerate_models(evidence).inclusion, inclusion, atol=1e-11)
     narrow = replace(space, term_of=np.arange(6))
-    assert_walkers_keep_their_scores(GPrior(Regression.of(moments.take(np.arange(6)), narrow)))
+    assert_chain_states_keep_their_scores(GPrior(Regression.of(moments.take(np.arange(6)), narrow)))

@@ -5,7 +5,8 @@ from scipy.special import gammaln
 
 from dcbms.stats.moments import Moments
 from dcbms.stats.regression import Regression
-from dcbms.stats.select.evidence import Conjugate, ConjugatePrior, GMixture
+from dcbms.stats.select.evidence import Conjugate, ConjugatePrior
+from dcbms.stats.select.g_priors import GMixture
 from dcbms.stats.select.models import log_scores, posteriors
 from dcbms.stats.space import ModelSpace
 
@@ -18,12 +19,13 @@ def test_conjugate_evidence_is_the_papers_formula_with_its_n_by_n_matrix(model, 
     target = features @ [1, 0, -2] + rng.normal(size=30)
     beta0, sigma0, a, b, total = np.array([0.5, -1, 2]), np.array([2, 0.3, 5]), 2.5, 1.5, 30 * power
     x, prior_covariance = features[:, own], np.diag(sigma0[own])
-    sigma_x, gap = np.eye(30) + power * x @ prior_covariance @ x.T, target - x @ beta0[own]
+    sigma_x = np.eye(30) + power * x @ prior_covariance @ x.T
+    residual = target - x @ beta0[own]
     expected = (
         total / 2 * np.log(power / (2 * np.pi))
         + a * np.log(b) + gammaln(a + total / 2) - gammaln(a)
         - np.linalg.slogdet(sigma_x)[1] / 2
-        - (a + total / 2) * np.log(b + power / 2 * gap @ np.linalg.solve(sigma_x, gap))
+        - (a + total / 2) * np.log(b + power / 2 * residual @ np.linalg.solve(sigma_x, residual))
     )  # fmt: skip
     space = ModelSpace(
         np.arange(3), np.zeros(3, bool), np.empty((0, 2), int), "uniform", intercept=False
@@ -71,10 +73,8 @@ def test_mixtures_of_g_equal_arbitrary_precision_integrals(prior, rows, columns,
             return fit + mpmath.log(density) + t
 
         mode = max(np.arange(-5, 60, 0.05), key=log_integrand)
-        peak, cuts = (
-            log_integrand(mode),
-            mode + np.array([-45, -15, -5, -2, -0.5, 0, 0.5, 2, 5, 15, 60]),
-        )
+        peak = log_integrand(mode)
+        cuts = mode + np.array([-45, -15, -5, -2, -0.5, 0, 0.5, 2, 5, 15, 60])
         total = mpmath.quad(lambda t: mpmath.exp(log_integrand(t) - peak), cuts)
         shrunk = mpmath.quad(
             lambda t: mpmath.exp(log_integrand(t) - peak) / (1 + mpmath.exp(-t)), cuts

@@ -10,7 +10,8 @@ from dcbms.stats.moments import Moments
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.chains import SamplerOptions, diagnose
 from dcbms.stats.select.enumeration import enumerate_models
-from dcbms.stats.select.evidence import Criterion, GMixture, GPrior
+from dcbms.stats.select.evidence import Criterion, GPrior
+from dcbms.stats.select.g_priors import GMixture
 from dcbms.stats.select.sampler import sample_models
 from dcbms.stats.select.spike_slab import SlabPrior, sample_spike_slab, slab_posteriors
 from dcbms.stats.select.stepwise import stepwise_search
@@ -38,10 +39,8 @@ def test_the_model_sampler_agrees_with_enumeration_on_18_correlated_terms(
     evidence, rows, correlation
 ):
     evidence = evidence(correlated(0, rows, correlation))
-    exact, found = (
-        enumerate_models(evidence),
-        sample_models(evidence, SamplerOptions(), np.random.default_rng(0)),
-    )
+    exact = enumerate_models(evidence)
+    found = sample_models(evidence, SamplerOptions(), np.random.default_rng(0))
     assert np.abs(found.inclusion - exact.inclusion).max() < 0.02
     assert (found.models[0] == exact.models[0]).all()
     assert found.probability[0] == pytest.approx(exact.probability[0], abs=0.02)
@@ -90,7 +89,9 @@ def test_a_sampler_shows_its_progress_and_names_the_setting_that_shortens_it(cap
         assert not shares + caplog.messages
         found = sample_models(evidence, SamplerOptions(2, 0, 20), np.random.default_rng(0))
     progress.listener.reset(token)
-    assert shares == [done / 20 for done in range(20)]
+    assert len(shares) > 1
+    assert shares == sorted(set(shares))
+    assert 0 <= shares[0] < 0.5 < shares[-1] <= 1
     assert "`draws`" in caplog.messages[-1]
     assert (found.convergence.chains, found.convergence.draws) == (2, 20)
 
@@ -107,16 +108,13 @@ def test_diagnostics_tell_stuck_chains_from_mixed_ones():
 def test_spike_and_slab_equals_exact_integration(term_of, power):
     """beta and w are integrated in closed form, and sigma^2 and both tau^2 by quadrature.
 
-    The noise prior pulls sigma^2 far from 1, so that a wrong power of it would show.
+    The prior on sigma^2 pulls it far from 1, so that a wrong power of it would show.
     """
     rng = np.random.default_rng(1)
     features = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 12)
     target = features @ [0.9, 0.3] + rng.normal(size=12)
-    prior, terms, rows = (
-        SlabPrior(a=6, b=30, a_tau=3, b_tau=20, nu0=0.02),
-        max(term_of) + 1,
-        12 * power,
-    )
+    prior = SlabPrior(a=6, b=30, a_tau=3, b_tau=20, nu0=0.02)
+    terms, rows = max(term_of) + 1, 12 * power
 
     tall, tall_target = np.tile(features, (power, 1)), np.tile(target, power)
     unit = np.linalg.lstsq(tall, tall_target, rcond=None)[1][0] / (rows - 2)
@@ -124,15 +122,11 @@ def test_spike_and_slab_equals_exact_integration(term_of, power):
     x, y = tall / scale, tall_target * np.sqrt(rows / unit)
     nodes = (np.arange(40) + 0.5) / 40
     tau2 = stats.invgamma.ppf(nodes, prior.a_tau, scale=prior.b_tau)
-    noise = np.geomspace(0.3, 30, 60)
-    sigma2, *slabs = (grid.ravel() for grid in np.meshgrid(noise, tau2, tau2))
+    sigma2_grid = np.geomspace(0.3, 30, 60)
+    sigma2, *slabs = (grid.ravel() for grid in np.meshgrid(sigma2_grid, tau2, tau2))
     log_prior = stats.invgamma.logpdf(sigma2, prior.a, scale=prior.b) + np.log(sigma2)
-    models, evidence, means, noises = (
-        np.array(list(itertools.product([False, True], repeat=terms))),
-        [],
-        [],
-        [],
-    )
+    models = np.array(list(itertools.product([False, True], repeat=terms)))
+    evidence, means, variances = [], [], []
     for model in models:
         delta = np.column_stack(slabs) * np.where(model[term_of], 1, prior.nu0)
         precision = x.T @ x / (rows * sigma2)[:, None, None] + np.eye(2) / delta[:, None]
@@ -144,7 +138,7 @@ def test_spike_and_slab_equals_exact_integration(term_of, power):
         )  # fmt: skip
         evidence.append(logsumexp(logs) + np.log(1 if model.sum() in (0, terms) else 0.5))
         means.append(softmax(logs) @ mean * np.sqrt(unit / rows) / scale)
-        noises.append(softmax(logs) @ sigma2 * unit)
+        variances.append(softmax(logs) @ sigma2 * unit)
 
     space = ModelSpace(
         np.array(term_of), np.zeros(terms, bool), np.empty((0, 2), int), intercept=False
@@ -154,11 +148,11 @@ def test_spike_and_slab_equals_exact_integration(term_of, power):
     np.testing.assert_allclose(found.inclusion, softmax(evidence) @ models, atol=0.012)
     parts = slab_posteriors(data, prior, models, rng, 3000)
     np.testing.assert_allclose([part.mean for part in parts], means, atol=0.012)
-    np.testing.assert_allclose([part.residual_variance for part in parts], noises, rtol=0.02)
+    np.testing.assert_allclose([part.residual_variance for part in parts], variances, rtol=0.02)
 
 
 @pytest.mark.parametrize("shared", [0.0, 0.9])
-def test_a_climb_among_many_true_terms_ends_at_the_planted_model(shared):
+def test_a_stepwise_search_among_many_true_terms_ends_at_the_planted_model(shared):
     """Where features share a factor, each looks helpful alone, and most must still stay out."""
     rng = np.random.default_rng(0)
     features = rng.normal(size=(20_000, 100)) + 3 * shared * rng.normal(size=(20_000, 1))

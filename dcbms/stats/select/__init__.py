@@ -1,1 +1,11 @@
-"""Model selection on one set of moments: priors, scores and searches."""
+"""Model selection on one set of moments: priors, scores and searches.
+
+Start at `method`, which is what the rest of the package calls. It draws on:
+
+    evidence, g_priors    a model's score and its coefficients' shrinkage, under each prior
+    models                the scores and posteriors of given models, solved one by one
+    enumeration           the exact posterior over all models
+    stepwise, sampler     a greedy search and a Markov chain, which both move `chain_states`
+    spike_slab            the Gibbs sampler of the paper's spike-and-slab model
+    chains                how long the two samplers run, and whether they have converged
+"""

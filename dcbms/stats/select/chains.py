@@ -1,4 +1,13 @@
-"""Running several Markov chains over models, and judging whether they agree."""
+"""Running several Markov chains over models, and judging whether they agree.
+
+A draw is one sweep over the terms. It records the model, and each term's probability of being in
+given the other terms. The mean of those conditional probabilities estimates the inclusion
+probability with less variance than the share of models that have the term (Rao-Blackwellisation),
+so convergence is judged on them too.
+
+Unless the number of draws is set, a run is lengthened until every term has a split R-hat of at most
+1.01 and a Monte Carlo error of at most 0.005, or until it reaches a limit on its draws or its work.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,11 +20,15 @@ from dcbms.stats.posterior import Convergence
 from dcbms.stats.regression import Regression
 
 _FIRST_DRAWS, _MOST_DRAWS = 250, 8000
-_AIM_R_HAT, AIM_ERROR = 1.01, 0.005
+_WANTED_R_HAT = 1.01
+WANTED_ERROR = 0.005
+"""The Monte Carlo error of an inclusion probability at which a run may stop."""
 
 
 @dataclass(frozen=True)
 class SamplerOptions:
+    """How many chains a sampler runs, and for how many sweeps."""
+
     chains: int = 4
     warmup: int = 100
     draws: int | None = None  # None: lengthen the run until the chains agree closely
@@ -24,70 +37,100 @@ class SamplerOptions:
 
 @dataclass(frozen=True)
 class Trace:
-    models: Bools  # (chains, draws, terms)
-    chances: Floats  # (chains, draws, terms): each term's conditional inclusion probability
+    """The draws of all chains. Both arrays are (chains, draws, terms)."""
+
+    models: Bools
+    conditional_inclusion: Floats
+
+    @property
+    def inclusion(self) -> Floats:
+        """The estimate of each term's inclusion probability: (terms,)."""
+        return np.asarray(self.conditional_inclusion.mean(axis=(0, 1)))
+
+    @property
+    def visited(self) -> Bools:
+        """The models of all chains together: (chains * draws, terms)."""
+        return self.models.reshape(-1, self.models.shape[2])
 
 
 def run_chains(
     advance: Callable[[int, Callable[[int], None]], Trace],
-    effort: SamplerOptions,
-    spent: Callable[[], float],
+    options: SamplerOptions,
+    share_of_work_done: Callable[[], float],
 ) -> tuple[Trace, Convergence]:
-    """Warm up and draw. A run of open length also ends once it has `spent` all of its work.
+    """Warm the chains up, and return their draws with the diagnostics of those.
 
-    `advance` takes a number of sweeps, and a callback for how many of them are done.
+    `advance` takes a number of sweeps, and a callback for how many of them are done. A run of open
+    length ends at the latest when `share_of_work_done` reaches 1.
     """
-    listener = None if effort.quiet else progress.listener.get()
+    listener = None if options.quiet else progress.listener.get()
 
     def run(sweeps: int, stage: str) -> Trace:
-        if not effort.quiet:
-            progress.log.info("%s (a lower `draws` or `max_terms` is quicker)", stage)
-        return advance(sweeps, lambda done: listener(done / sweeps) if listener else None)
+        def report(done: int) -> None:
+            if listener:
+                listener(done / sweeps)
 
-    run(effort.warmup, "Warming up the sampler")
-    trace = run(effort.draws or _FIRST_DRAWS, "Sampling models")
+        if not options.quiet:
+            progress.log.info("%s (a lower `draws` or `max_terms` is quicker)", stage)
+        return advance(sweeps, report)
+
+    run(options.warmup, "Warming up the sampler")
+    trace = run(options.draws or _FIRST_DRAWS, "Sampling models")
     while True:
-        state = diagnose(trace.chances)
-        close = state.r_hat.max() <= _AIM_R_HAT and state.error.max() <= AIM_ERROR
-        if effort.draws or close or state.draws >= _MOST_DRAWS or spent() >= 1:
-            return trace, state
-        stage = f"Sampling on from {state.draws:,} draws with an error of {state.error.max():.3f}"
-        growth = 3 if state.error.max() > 2 * AIM_ERROR else 1  # halving an error takes four times
-        more = run(min(growth * state.draws, _MOST_DRAWS - state.draws), stage)
+        convergence = diagnose(trace.conditional_inclusion)
+        draws, error = convergence.draws, convergence.error.max()
+        agree = convergence.r_hat.max() <= _WANTED_R_HAT and error <= WANTED_ERROR
+        if options.draws or agree or draws >= _MOST_DRAWS or share_of_work_done() >= 1:
+            return trace, convergence
+        growth = 3 if error > 2 * WANTED_ERROR else 1  # to halve an error takes 4 times the draws
+        more = run(
+            min(growth * draws, _MOST_DRAWS - draws),
+            f"Sampling on from {draws:,} draws with an error of {error:.3f}",
+        )
         trace = Trace(
-            np.hstack([trace.models, more.models]), np.hstack([trace.chances, more.chances])
+            np.hstack([trace.models, more.models]),
+            np.hstack([trace.conditional_inclusion, more.conditional_inclusion]),
         )
 
 
-def share_among_copies(chances: Floats, data: Regression) -> None:
-    """Give exact copies their mean chance (..., terms), in place: symmetry makes them equal."""
-    for copies in data.aliases.copies:
-        alike = np.setdiff1d(copies, data.space.heredity)
-        if len(alike):
-            chances[..., alike] = chances[..., alike].mean(axis=-1, keepdims=True)
-
-
-def diagnose(chances: Floats) -> Convergence:
-    """Split R-hat, and the Monte Carlo error by batch means, of (chains, draws, terms).
+def diagnose(values: Floats) -> Convergence:
+    """Return split R-hat, and the Monte Carlo error by batch means, of (chains, draws, terms).
 
     Both variances in R-hat get 1e-4 added, so that a probability that is 1e-9 in one chain and 1e-7
-    in another does not count as disagreement.
+    in another does not count as disagreement. Each chain is cut into five batches.
     """
-    chains, draws, terms = chances.shape
+    chains, draws, terms = values.shape
     half = draws // 2
-    halves = chances[:, : 2 * half].reshape(2 * chains, half, terms)
+    halves = values[:, : 2 * half].reshape(2 * chains, half, terms)
     within = halves.var(axis=1, ddof=1).mean(axis=0)
     pooled = within * (half - 1) / half + halves.mean(axis=1).var(axis=0, ddof=1)
-    batches = chances[:, : draws // 5 * 5].reshape(5 * chains, draws // 5, terms).mean(axis=1)
-    error = batches.std(axis=0, ddof=1) / np.sqrt(len(batches))
-    return Convergence(chains, draws, np.sqrt((pooled + 1e-4) / (within + 1e-4)), error)
+    r_hat = np.sqrt((pooled + 1e-4) / (within + 1e-4))
+
+    length = draws // 5
+    batch_means = values[:, : 5 * length].reshape(5 * chains, length, terms).mean(axis=1)
+    error = batch_means.std(axis=0, ddof=1) / np.sqrt(len(batch_means))
+    return Convergence(chains, draws, r_hat, error)
 
 
-def distinct(models: Bools, weights: Floats | None = None) -> tuple[Bools, Floats]:
-    """The different models among these, heaviest first, with their total weights (or counts)."""
+def average_over_copies(inclusion: Floats, data: Regression) -> None:
+    """Give terms that are exact copies their mean probability (..., terms), in place.
+
+    Symmetry makes their true probabilities equal, unless heredity tells them apart.
+    """
+    for copies in data.aliases.copies:
+        exchangeable = np.setdiff1d(copies, data.space.heredity)
+        if len(exchangeable):
+            inclusion[..., exchangeable] = inclusion[..., exchangeable].mean(axis=-1, keepdims=True)
+
+
+def count_models(models: Bools, weights: Floats | None = None) -> tuple[Bools, Floats]:
+    """Return the different models among these with their counts or total weights, largest first."""
     packed = np.ascontiguousarray(np.packbits(models, axis=1))
-    keys = packed.view(f"V{packed.shape[1]}").ravel()
-    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    totals = np.bincount(which, weights).astype(float)
+    keys = packed.view(f"V{packed.shape[1]}").ravel()  # one string of bytes for each model
+    _, first, key_of = np.unique(keys, return_index=True, return_inverse=True)
+    totals = np.bincount(key_of, weights).astype(float)
     order = np.argsort(-totals, kind="stable")
     return models[first[order]], totals[order]
+
+
+distinct = count_models  # SHIM

@@ -1,4 +1,15 @@
-"""A selection method: what runs on one set of moments, be it a subset's or the pooled rows'."""
+"""A selection method: what runs on one set of moments, be it a subset's or the pooled rows'.
+
+A method finds a posterior over models, and then makes an estimate of it by one of three rules:
+
+    "average"    the mixture of all models, each weighted by its probability
+    "median"     the model of the terms whose inclusion probability is at least 1/2
+    "best"       the model with the highest score
+
+Aliased terms split their probability. Three copies of a true term are each in a third of the
+models, so the median model would have none of them. So where one model is chosen, a term also
+counts as present in the models that span it, and only enough of such terms are kept.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -7,40 +18,39 @@ from typing import Literal
 
 import numpy as np
 
-from dcbms.arrays import Bools, Floats
+from dcbms.arrays import Bools, Floats, Ints
 from dcbms.limits import LIMITS
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import LISTED_MODELS, Coefficients, Selection, representatives
 from dcbms.stats.regression import FEWEST_ROWS, Regression
-from dcbms.stats.select import enumeration, sampler, spike_slab, stand_ins
+from dcbms.stats.select import enumeration, sampler, spike_slab
 from dcbms.stats.select.chains import SamplerOptions
-from dcbms.stats.select.evidence import (
-    Evidence,
-    GPrior,
-)
+from dcbms.stats.select.evidence import Evidence, GPrior
 from dcbms.stats.select.models import log_scores, posteriors
 from dcbms.stats.select.spike_slab import SlabPrior
 from dcbms.stats.select.stepwise import stepwise_search
 from dcbms.stats.space import ModelSpace
 
 _COMPONENT_CELLS = 400  # models with a larger covariance matrix are represented by fewer
-_QUICK_GIBBS_COLUMNS = 50
+_QUICK_GIBBS_COLUMNS = 50  # with more, a quick selection does without the Gibbs sampler
 _HALF = 0.5 - 1e-12
 _NEVER_VISITED = -700.0  # about the lowest log probability that a double holds
+_SPAN_MODELS = 256  # that are examined for the terms which they span
+_SAMPLED_TIE, _EXACT_TIE = 0.05, 1e-6  # inclusion probabilities this close count as equal
 
 
 @dataclass(frozen=True)
 class Combination:
-    """How the subsets become one answer. The fields are the settings of the same names."""
+    """How the subsets become one answer. The fields hold the settings."""
 
-    name: str = "pooled"  # or "model", or "estimate"
+    name: str = "pooled"  # the setting `combine`; or "model", or "estimate"
     metric: str = "euclidean"
     power_selection: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """A posterior over models, and the rule that makes an estimate of it."""
+    """A way to find the posterior over models, and the rule that makes an estimate of it."""
 
     space: ModelSpace
     rule: Literal["average", "median", "best"] = "average"
@@ -50,43 +60,48 @@ class Method(ABC):
 
     @property
     def averages(self) -> bool:
+        """Whether the estimate is an average over models, and not that of one model."""
         return self.rule == "average"
 
     def rng(self, *stream: int) -> np.random.Generator:
-        """The generator that the seed and these numbers fix."""
+        """Return the generator that the seed and these numbers fix."""
         return np.random.default_rng([self.seed, *stream])
 
     @property
     @abstractmethod
     def closed_form(self) -> "ClosedForm":
-        """The nearest method whose models can be scored one by one: this one, if it is such."""
+        """The nearest method whose models can be scored one by one, which may be this one."""
 
     @abstractmethod
     def select(self, data: Regression, rng: np.random.Generator, *, average: bool) -> Selection:
-        """The posterior over models, with the exact average of coefficients if wanted and known."""
+        """Return the posterior over models.
+
+        With `average`, it holds the exact average of the coefficients, if the search can give that.
+        """
 
     @abstractmethod
     def select_quickly(self, data: Regression, rng: np.random.Generator) -> Selection:
-        """A rough selection, which only has to name the main terms."""
+        """Return a rough selection, which only has to name the strongest terms."""
 
     @abstractmethod
     def log_scores(self, data: Regression, selection: Selection, models: Bools) -> Floats:
-        """Unnormalised log probabilities of `models`, in the rows that gave `selection`."""
+        """Return the models' unnormalised log probabilities, in the rows that gave `selection`."""
 
     @abstractmethod
     def posteriors(
         self, data: Regression, models: Bools, rng: np.random.Generator, sweeps: int = 20
     ) -> list[Coefficients]:
-        """The posterior of the coefficients in each model. A sampler runs for `sweeps`."""
+        """Return the posterior of the coefficients in each model. A sampler runs for `sweeps`."""
 
     @abstractmethod
     def _affordable_models(self, selection: Selection, most: int) -> int:
-        """How many models' posteriors to work out, up to `most`: fewer when they are wide."""
+        """Return how many models' posteriors to work out: `most`, or fewer if they are wide."""
 
     def select_subset(self, moments: Moments, subset: int, subsets: int) -> Selection | None:
-        """Runs on an executor. None for a subset with too few rows to select anything.
+        """Return one subset's own selection, or None if it has too few rows to select anything.
 
-        The pooled combination only needs each subset's main terms, so it spends less here.
+        This runs on an executor. The pooled combination only needs each subset's strongest terms,
+        so it selects quickly.
         """
         if moments.rows < FEWEST_ROWS:
             return None
@@ -95,57 +110,69 @@ class Method(ABC):
         data = Regression.of(moments.scaled(power), self.space)
         if data.widths[self.space.always].sum() > moments.rows - FEWEST_ROWS + 1:
             return None
+        rng = self.rng(1, subset)
         if pooled:
-            return self.select_quickly(data, self.rng(1, subset))
-        quiet = replace(self, sampler_options=replace(self.sampler_options, quiet=True))
-        found, listed = quiet.select(data, self.rng(1, subset), average=False), slice(LISTED_MODELS)
-        return replace(found, models=found.models[listed], probability=found.probability[listed])
+            return self.select_quickly(data, rng)
+        quiet_options = replace(self.sampler_options, quiet=True)
+        selection = replace(self, sampler_options=quiet_options).select(data, rng, average=False)
+        return replace(
+            selection,
+            models=selection.models[:LISTED_MODELS],
+            probability=selection.probability[:LISTED_MODELS],
+        )
 
-    def chosen(self, selection: Selection, data: Regression | None = None) -> Bools:
-        """The best model, or the terms with inclusion probability of 1/2 or more.
+    def mixture(
+        self, selection: Selection, most: int, data: Regression | None = None
+    ) -> tuple[Bools, Floats]:
+        """Return the models that the estimate is made of (models, terms), and their weights."""
+        if not self.averages:
+            return self.choose_model(selection, data)[None], np.ones(1)
+        count = self._affordable_models(selection, most)
+        picked, weights = representatives(selection.probability, count)
+        return selection.models[picked], weights
+
+    def choose_model(self, selection: Selection, data: Regression | None = None) -> Bools:
+        """Return the best model under the rule "best", and otherwise the median model: (terms,).
 
         Given the `data`, aliased terms pool their probability, and only enough of them are chosen.
         """
         best = np.asarray(selection.models[0])
         if data is None or not data.aliases:
-            return best if self.rule == "best" else self.majority(selection.inclusion)
+            return best if self.rule == "best" else self.median_model(selection.inclusion)
         if self.rule == "best":
-            both = np.array([best, stand_ins.preferred(data, best, selection)])
-            scores = self.log_scores(data, selection, both)
-            return np.asarray(both[int(scores[1] >= scores[0] - 1e-3 - 1e-9 * abs(scores[0]))])
-        support = stand_ins.support(data, selection)
-        supported = self._with_parents(support >= _HALF)
-        return self.majority(support * stand_ins.preferred(data, supported, selection))
+            preferred = _preferred_equivalent(data, best, selection)
+            scores = self.log_scores(data, selection, np.array([best, preferred]))
+            as_good = scores[1] >= scores[0] - 1e-3 - 1e-9 * abs(scores[0])
+            return preferred if as_good else best.copy()
+        probability = _probability_spanned(data, selection)
+        likely = self._drop_orphans(probability >= _HALF)
+        return self.median_model(probability * _preferred_equivalent(data, likely, selection))
 
-    def _with_parents(self, model: Bools) -> Bools:
-        """The model, less the interactions that lack a parent."""
+    def median_model(self, inclusion: Floats) -> Bools:
+        """Return the terms of probability 1/2 or more, as far as `max_terms` and heredity allow."""
+        space = self.space
+        order = np.lexsort((space.ancestor_counts, -inclusion, ~space.always))
+        likeliest = order[: space.max_size]
+        model = np.zeros(space.terms, bool)
+        model[likeliest] = inclusion[likeliest] >= _HALF
+        return self._drop_orphans(model)
+
+    chosen = choose_model  # SHIM
+    majority = median_model  # SHIM
+
+    def _drop_orphans(self, model: Bools) -> Bools:
+        """Take the interactions that lack a parent out of the model, in place, and return it."""
         for child, parent in self.space.heredity:
             model[child] &= model[parent]
         return model
 
-    def majority(self, support: Floats) -> Bools:
-        """Terms with half the support or more, as far as `max_terms` and heredity allow."""
-        ranked = np.lexsort((self.space.ancestors, -support, ~self.space.always))[
-            : self.space.largest
-        ]
-        model = np.zeros(self.space.terms, bool)
-        model[ranked] = support[ranked] >= _HALF
-        return self._with_parents(model)
-
-    def mixture(
-        self, selection: Selection, most: int, data: Regression | None = None
-    ) -> tuple[Bools, Floats]:
-        """The models that the estimate is made of, and their weights."""
-        if not self.averages:
-            return self.chosen(selection, data)[None], np.ones(1)
-        count = self._affordable_models(selection, most)
-        picked, weights = representatives(selection.probability, count)
-        return selection.models[picked], weights
-
 
 @dataclass(frozen=True, kw_only=True)
 class ClosedForm(Method):
-    """A method whose evidence for a model is a formula: a prior that integrates, or a criterion."""
+    """A method whose evidence for a model is a formula: a prior that integrates, or a criterion.
+
+    It enumerates the models where that is affordable, and otherwise samples them.
+    """
 
     evidence: Callable[[Regression], Evidence] = GPrior
     always_sample: bool = False
@@ -199,8 +226,8 @@ class SpikeAndSlab(Method):
         return spike_slab.sample_spike_slab(data, self.prior, brief, rng)
 
     def log_scores(self, data: Regression, selection: Selection, models: Bools) -> Floats:
-        """There is no formula, so visit frequencies stand for the scores."""
-        visited = map(np.ndarray.tobytes, selection.models)
+        """Return the logs of the models' visit frequencies, since there is no formula."""
+        visited = [model.tobytes() for model in selection.models]
         scores = dict(zip(visited, np.log(selection.probability), strict=True))
         return np.array([scores.get(model.tobytes(), _NEVER_VISITED) for model in models])
 
@@ -212,3 +239,67 @@ class SpikeAndSlab(Method):
     def _affordable_models(self, selection: Selection, most: int) -> int:
         width = len(self.space.term_of) + 1  # even a spike has a coefficient
         return int(np.clip(most * _COMPONENT_CELLS // width**2, 4, most))
+
+
+def _probability_spanned(data: Regression, selection: Selection) -> Floats:
+    """Return each term's probability of being in the model, or spanned by it: (terms,)."""
+    only_spanned = np.zeros(data.space.terms)
+    if not data.saturated:
+        picked, weights = representatives(selection.probability, _SPAN_MODELS)
+        models = selection.models[picked]
+        for collinear in data.aliases.collinear_sets:
+            patterns, pattern_of = np.unique(
+                models[:, collinear.terms], axis=0, return_inverse=True
+            )
+            spanned = np.array([collinear.spans(pattern) & ~pattern for pattern in patterns])
+            only_spanned[collinear.terms] = np.bincount(pattern_of.ravel(), weights) @ spanned
+    probability = np.minimum(selection.inclusion + only_spanned * data.aliases.replaceable, 1)
+    for copies in data.aliases.copies:
+        any_copy = min(selection.inclusion[copies].sum(), 1)
+        probability[copies] = max(probability[copies].max(), any_copy)
+    return np.asarray(probability)
+
+
+def _preferred_equivalent(data: Regression, model: Bools, selection: Selection) -> Bools:
+    """Return an admissible model with the same span as this one, made of the likelier terms.
+
+    Among terms that are equally likely, the space's `precedence` decides. The redundant terms leave
+    first. Then each term that the model spans may replace a worse one of its collinear set.
+    """
+    aliases, space, inclusion = data.aliases, data.space, selection.inclusion
+    places = np.array(space.precedence or range(space.terms))
+    tie = _SAMPLED_TIE if selection.convergence else _EXACT_TIE
+    model = aliases.without_redundant(model, np.round(inclusion, 7) - 1e-8 * places / len(places))
+    candidates = aliases.spans(model) & aliases.replaceable
+    rank = data.rank_of(model)
+    for _ in range(space.terms):
+        changed = False
+        absent = np.flatnonzero(candidates & ~model)
+        for entering in absent[np.argsort(places[absent])]:
+            lead = inclusion[entering] - inclusion
+            is_worse = (lead > tie) | ((lead >= -tie) & (places > places[entering]))
+            in_same_set = aliases.set_of == aliases.set_of[entering]
+            worse = np.flatnonzero(is_worse & in_same_set & model & aliases.replaceable)
+            swapped = _swap_term(data, model, rank, entering, worse[np.argsort(-places[worse])])
+            if swapped is not None:
+                model, changed = swapped, True
+        if not changed:
+            break
+    return model
+
+
+def _swap_term(
+    data: Regression, model: Bools, rank: int, entering: int, leaving: Ints
+) -> Bools | None:
+    """Put a term in the place of the first of `leaving` that gives an admissible model of `rank`.
+
+    Return the new model, or None if there is no such term.
+    """
+    for term in leaving:
+        swapped = model.copy()
+        swapped[term] = False
+        swapped[entering] = True
+        possible = data.space.allows(swapped[None])[0] and data.aliases.admits(swapped[None])[0]
+        if possible and data.rank_of(swapped) == rank:
+            return swapped
+    return None

@@ -1,4 +1,13 @@
-"""Scores and coefficient posteriors of given models, by solving each one directly."""
+"""The scores and coefficient posteriors of given models, by solving each one directly.
+
+A model's estimate solves X'X b = X'y over its own columns, with the prior's ridge if it has one.
+Models with equally many columns are solved as one stack. This is the plain way to a score, which
+the faster searches are tested against.
+
+Where a model's columns are aliased, the projection P on their null space is added to X'X. That
+makes the matrix regular and changes no fit. The estimate is then the shortest of those that fit
+equally well, and (X'X + P)^-1 - P is the pseudo-inverse. Neither depends on the columns' order.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,105 +24,121 @@ _BATCH_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
-class Solved:
-    """Least-squares solutions of some models that have the same number of columns.
+class Solutions:
+    """The least-squares solutions of some models that all have `width` columns, at unit scale."""
 
-    Where columns are aliased, the estimate is the shortest of those that fit equally well, and the
-    inverse is the pseudo-inverse. Neither depends on the order of the columns.
-    """
-
-    which: Ints  # (models,): their places among the models asked for
-    columns: Ints  # (models, width), among the live columns
+    indices: Ints  # (models,): their places among the models asked for
+    columns: Ints  # (models, width), among the estimable columns
     estimate: Floats  # (models, width)
-    inverse: Floats  # (models, width, width)
-    residual: Floats
+    inverse: Floats  # (models, width, width): of X'X
+    residual: Floats  # (models,), as are the rest; `Evidence` defines this and `log_det`
     log_det: Floats
     regular: Bools  # whether the model is admissible, and the rows support it
     rank: Ints
 
+    which = property(lambda self: self.indices)  # SHIM
 
-def solve(evidence: Evidence, models: Bools) -> Iterator[Solved]:
+
+def solve_models(evidence: Evidence, models: Bools) -> Iterator[Solutions]:
     """Solve these models (models, terms), in batches of one width."""
-    data, gram = evidence.regression, evidence.gram
-    included = models[:, data.term_of]
-    widths = included.sum(axis=1)
-    with_target = gram.with_target
+    data = evidence.regression
+    widths = models[:, data.term_of].sum(axis=1)
     basis, redundant = data.aliases.examine(models)
-    ranks, admissible = basis.sum(axis=1), ~redundant.any(axis=1)
-    supported = admissible & (ranks <= data.most_columns)
+    ranks = basis.sum(axis=1)
+    supported = ~redundant.any(axis=1) & (ranks <= data.most_columns)
     for width in np.unique(widths):
-        alike = np.flatnonzero(widths == width)
-        for which in np.array_split(
-            alike, min(len(alike), len(alike) * width**2 // _BATCH_CELLS + 1)
-        ):
-            columns = np.nonzero(included[which])[1].reshape(len(which), width)
-            blocks = gram.features[columns[:, :, None], columns[:, None, :]]
-            projections = {}  # on the null space, which make a block regular and change no fit
-            for index in np.flatnonzero(ranks[which] < width) if not evidence.ridged else ():
-                null = data.aliases.null_space(models[which[index]])[columns[index]]
-                projections[index] = null @ null.T
-                blocks[index] += projections[index]
-            sign, log_det = np.linalg.slogdet(blocks)
-            blocks[sign <= 0] += SINGULAR * np.eye(width)
-            inverse = np.linalg.inv(blocks)
-            for index, projection in projections.items():
-                inverse[index] -= projection
-            inflation = np.abs(np.einsum("mii->mi", inverse)).max(axis=1, initial=0)
-            # A second solve, since multiplying by the inverse loses digits to collinearity.
-            estimate = np.linalg.solve(blocks, with_target[columns][..., None])[..., 0]
-            residual = gram.least_squares_residuals(columns, estimate)
-            yield Solved(
-                which,
-                columns,
-                estimate,
-                inverse,
-                evidence.floored(residual - ~included[which] @ evidence.prior_penalty),
-                log_det - evidence.log_precision[columns].sum(axis=1),
-                (sign > 0) & (inflation < 1e3 / SINGULAR) & supported[which],
-                ranks[which],
+        of_width = np.flatnonzero(widths == width)
+        batches = min(len(of_width), len(of_width) * width**2 // _BATCH_CELLS + 1)
+        for indices in np.array_split(of_width, batches):
+            yield _solve_batch(
+                evidence, indices, models[indices], ranks[indices], supported[indices]
             )
 
 
+solve = solve_models  # SHIM
+
+
+def _solve_batch(
+    evidence: Evidence, indices: Ints, models: Bools, ranks: Ints, supported: Bools
+) -> Solutions:
+    data, gram = evidence.regression, evidence.gram
+    included = models[:, data.term_of]
+    width = int(included[0].sum())
+    columns = np.nonzero(included)[1].reshape(len(models), width)
+    blocks = gram.features[columns[:, :, None], columns[:, None, :]]
+
+    projections = {}
+    if not evidence.has_ridge:
+        for index in np.flatnonzero(ranks < width):
+            null = data.aliases.null_space(models[index])[columns[index]]
+            projections[index] = null @ null.T
+            blocks[index] += projections[index]
+    sign, log_det = np.linalg.slogdet(blocks)
+    blocks[sign <= 0] += SINGULAR * np.eye(width)
+    inverse = np.linalg.inv(blocks)
+    for index, projection in projections.items():
+        inverse[index] -= projection
+    variance_inflation = np.abs(np.einsum("mii->mi", inverse)).max(axis=1, initial=0)
+
+    # This takes a second solve, since multiplying by the inverse loses digits to collinearity.
+    estimate = np.linalg.solve(blocks, gram.with_target[columns][..., None])[..., 0]
+    residual = gram.least_squares_residuals(columns, estimate)
+    return Solutions(
+        indices=indices,
+        columns=columns,
+        estimate=estimate,
+        inverse=inverse,
+        residual=evidence.floor_residual(residual - ~included @ evidence.prior_penalty),
+        log_det=log_det - evidence.log_precision[columns].sum(axis=1),
+        regular=(sign > 0) & (variance_inflation < 1e3 / SINGULAR) & supported,
+        rank=ranks,
+    )
+
+
 def least_squares(data: Regression, model: Bools) -> tuple[float, int]:
-    """The residual sum of squares of one model (terms,), and its rank."""
-    fit = next(solve(Criterion(data, "bic"), model[None]))
+    """Return the residual sum of squares of one model (terms,), and its rank."""
+    fit = next(solve_models(Criterion(data, "bic"), model[None]))
     return float(fit.residual[0]), int(fit.rank[0])
 
 
 def log_scores(evidence: Evidence, models: Bools) -> Floats:
-    """Unnormalised log probabilities; minus infinity for models that are not `regular`."""
+    """Return each model's unnormalised log probability, or minus infinity if it is not regular."""
     scores = np.empty(len(models))
-    for part in solve(evidence, models):
-        sizes = models[part.which].sum(axis=1)
-        score = evidence.log_score(part.residual, part.rank, part.log_det, sizes)
-        scores[part.which] = np.where(part.regular, score, -np.inf)
+    for batch in solve_models(evidence, models):
+        sizes = models[batch.indices].sum(axis=1)
+        score = evidence.log_score(batch.residual, batch.rank, batch.log_det, sizes)
+        scores[batch.indices] = np.where(batch.regular, score, -np.inf)
     return scores
 
 
 def posteriors(evidence: Evidence, models: Bools) -> list[Coefficients]:
-    """The posterior of the coefficients in each of these models (models, terms)."""
-    found = {}
-    for part in solve(evidence, models):
-        shrunk = evidence.shrinkage(part.residual, part.rank)
-        for index, model in enumerate(part.which):
-            estimate = part.estimate[index]
-            covariance = shrunk.spread[index] * part.inverse[index]
-            covariance += shrunk.factor_variance[index] * np.outer(estimate, estimate)
-            found[model] = on_own_scale(
+    """Return the posterior of the coefficients in each of these models (models, terms)."""
+    by_model = {}
+    for batch in solve_models(evidence, models):
+        shrinkage = evidence.shrinkage(batch.residual, batch.rank)
+        for index, model in enumerate(batch.indices):
+            estimate = batch.estimate[index]
+            covariance = shrinkage.spread[index] * batch.inverse[index]
+            covariance += shrinkage.factor_variance[index] * np.outer(estimate, estimate)
+            by_model[model] = unscale_posterior(
                 evidence.regression,
-                part.columns[index],
-                shrunk.factor[index] * estimate,
+                batch.columns[index],
+                shrinkage.factor[index] * estimate,
                 covariance,
-                shrunk.residual_variance[index],
+                shrinkage.residual_variance[index],
             )
-    return [found[model] for model in range(len(models))]
+    return [by_model[model] for model in range(len(models))]
 
 
-def on_own_scale(
-    data: Regression, columns: Ints, mean: Floats, covariance: Floats, noise: float
+def unscale_posterior(
+    data: Regression, columns: Ints, mean: Floats, covariance: Floats, residual_variance: float
 ) -> Coefficients:
-    """A posterior over some live columns, taken from unit scale back to the columns' own."""
+    """Take a posterior over some estimable columns from unit scale back to the columns' own."""
     scale = data.scale[columns]
-    offset = data.moments.target_mean if data.space.intercept else 0.0
-    covariance = covariance / scale / scale[:, None]
-    return Coefficients(data.estimable[columns], mean / scale, covariance, offset, float(noise))
+    return Coefficients(
+        columns=data.estimable[columns],
+        mean=mean / scale,
+        covariance=covariance / scale / scale[:, None],
+        centred_intercept=data.moments.target_mean if data.space.intercept else 0.0,
+        residual_variance=float(residual_variance),
+    )
