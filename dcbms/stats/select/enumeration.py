@@ -18,7 +18,8 @@ import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.aliases import pivot_tolerance
-from dcbms.stats.gram import SINGULAR, Gram
+from dcbms.stats.gram import Gram
+from dcbms.stats.linalg import SINGULAR
 from dcbms.stats.posterior import OMITTED_MASS, Coefficients, Selection, best_first
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.evidence import Evidence, GPrior, Shrinkage
@@ -56,7 +57,7 @@ class _Nodes:
     @property
     def residual(self) -> Floats:
         """The residual sums of squares, once every term is decided."""
-        return self.schur[-1, -1]
+        return np.asarray(self.schur[-1, -1])
 
 
 def cost(data: Regression) -> float:

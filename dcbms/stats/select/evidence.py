@@ -194,7 +194,7 @@ class Criterion(Evidence):
         return self.regression.rows - rank
 
 
-def __getattr__(name: str) -> "type[Evidence]":  # SHIM
+def __getattr__(name: str) -> type:  # SHIM
     if name != "GMixture":  # SHIM
         raise AttributeError(name)  # SHIM
     return __import__("dcbms.stats.select.g_priors", fromlist=[name]).GMixture  # type: ignore[no-any-return]  # SHIM

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.gram import SINGULAR
+from dcbms.stats.linalg import SINGULAR, rescale
 from dcbms.stats.posterior import Coefficients
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.evidence import Criterion, Evidence
@@ -138,7 +138,7 @@ def unscale_posterior(
     return Coefficients(
         columns=data.estimable[columns],
         mean=mean / scale,
-        covariance=covariance / scale / scale[:, None],
+        covariance=rescale(covariance, scale),
         centred_intercept=data.moments.target_mean if data.space.intercept else 0.0,
         residual_variance=float(residual_variance),
     )
