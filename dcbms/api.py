@@ -25,7 +25,8 @@ from dcbms.settings import (
     group_of,
     parse_settings,
 )
-from dcbms.workflow.fit.first_fit import fit_table, named_effect, refit_result
+from dcbms.workflow.fit.first_fit import fit_table
+from dcbms.workflow.fit.refit import named_effect, refit_result
 from dcbms.workflow.fit.update import update_result
 from dcbms.workflow.inputs.given_tables import as_table, inputs_of
 from dcbms.workflow.inputs.opener import in_memory

@@ -15,10 +15,11 @@ from dcbms.jobfile import fill_in_job, keys_for_predict, parse_job
 from dcbms.present.terminal import describe_prediction_accuracy, preview_predictions, print_summary
 from dcbms.result.fit_result import FitResult
 from dcbms.settings import HOW_TO_READ, for_predicting, for_updating, parse_settings
-from dcbms.store import fit_files, json_values
+from dcbms.store import fit_files
 from dcbms.store.atomic_output import Output
 from dcbms.text import counted, printable
-from dcbms.workflow.fit.first_fit import fit_table, refit_result
+from dcbms.workflow.fit.first_fit import fit_table
+from dcbms.workflow.fit.refit import refit_result
 from dcbms.workflow.fit.update import update_result
 from dcbms.workflow.inputs.workspace import Workspace
 from dcbms.workflow.plan.spelling import changed_settings
@@ -122,7 +123,9 @@ def _read_job_file(
 
 
 def _describe_fit(fit: FitResult, *lines: str, everything: bool = False) -> CommandResult:
-    return CommandResult(json_values.encode(fit.public_summary()), list(lines), fit, everything)
+    return CommandResult(
+        fit_files.as_json_values(fit.public_summary()), list(lines), fit, everything
+    )
 
 
 def _save_and_describe(fit: FitResult, output: Output) -> CommandResult:

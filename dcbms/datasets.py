@@ -1,7 +1,9 @@
 """Tables with a known truth, after the paper's simulation."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -9,16 +11,21 @@ import pyarrow.parquet as pq
 
 from dcbms.errors import DcbmsError
 from dcbms.io.storage import child
-from dcbms.stats.families.base import FAMILIES
+from dcbms.stats.families import family_named
 from dcbms.store.atomic_output import Output
 
 _EFFECTS = (3.0, -2.0, 1.5)
-_SCALES = {"gaussian": 1.0, "binomial": 0.5, "poisson": 0.2}  # of the effects
 _FILE_CELLS = 50_000_000
 
 
 @dataclass(frozen=True)
 class Simulation:
+    """A table of standard normal features x1, x2, ..., of which a few explain the target y.
+
+    Features i and j have a correlation of `correlation` to the power |i - j|. As in the paper, the
+    outliers are the largest targets, moved outward by `magnitude`.
+    """
+
     rows: int = 5000
     features: int = 10
     true_terms: int = 3
@@ -30,64 +37,63 @@ class Simulation:
     family: str = "gaussian"
 
     def __post_init__(self) -> None:
-        for holds, rule in (
-            (1 <= self.files <= self.rows, "`files` must be from 1 to `rows`"),
-            (
-                0 <= self.true_terms <= self.features and self.features > 0,
-                "`true_terms` must be from 0 to `features`, which must be positive",
-            ),
-            (0 <= self.outliers <= self.rows, "`outliers` must be from 0 to `rows`"),
-            (abs(self.correlation) < 1, "`correlation` must lie between -1 and 1"),
-            (self.family in _SCALES, "`family` must be gaussian, binomial or poisson"),
-            (
-                self.family != "binomial" or not self.outliers,
-                "A binomial target has no large values, so it takes no `outliers`",
-            ),
-            (self.seed >= 0, "`seed` must not be negative"),
-        ):
-            if not holds:
-                raise DcbmsError(f"{rule}.")
+        if not 1 <= self.files <= self.rows:
+            raise DcbmsError("`files` must be from 1 to `rows`.")
+        if not (0 <= self.true_terms <= self.features and self.features > 0):
+            raise DcbmsError("`true_terms` must be from 0 to `features`, which must be positive.")
+        if not 0 <= self.outliers <= self.rows:
+            raise DcbmsError("`outliers` must be from 0 to `rows`.")
+        if not abs(self.correlation) < 1:
+            raise DcbmsError("`correlation` must lie between -1 and 1.")
+        distribution = family_named(self.family)
+        if self.outliers and distribution.bounded:
+            raise DcbmsError(
+                f"A {distribution.name} target has no large values, so it takes no `outliers`."
+            )
+        if self.seed < 0:
+            raise DcbmsError("`seed` must not be negative.")
 
     @property
     def truth(self) -> dict[str, float]:
-        """The coefficients that are not zero. The intercept is 0, and sigma is 1."""
+        """The coefficients that are not zero. The intercept is 0, and the dispersion 1."""
         step = self.features // max(self.true_terms, 1)
-        effects = [round(effect * _SCALES[self.family], 10) for effect in _EFFECTS]
+        scale = family_named(self.family).simulated_effect_scale
+        effects = [round(effect * scale, 10) for effect in _EFFECTS]
         return {f"x{i * step + 1}": effects[i % len(effects)] for i in range(self.true_terms)}
 
     @property
     def equation(self) -> str:
         """The truth, as a formula."""
-        line = " ".join(f"{effect:+g} {name}" for name, effect in self.truth.items())
-        if self.family == "gaussian":
-            return f"y = {line} + N(0, 1)"
-        return f"{'logit P(y = 1)' if self.family == 'binomial' else 'log E(y)'} = {line or 0}"
+        terms = " ".join(f"{effect:+g} {name}" for name, effect in self.truth.items())
+        return family_named(self.family).wording.equation.format(terms or 0)
 
     def parts(self) -> Iterator[pa.Table]:
-        count = min(max(self.files, -(-self.rows * self.features // _FILE_CELLS)), self.rows)
+        """Draw the table, one file at a time. A large one gets more files than were asked for."""
+        needed = math.ceil(self.rows * self.features / _FILE_CELLS)
+        count = min(max(self.files, needed), self.rows)
         for part, rng in enumerate(np.random.default_rng(self.seed).spawn(count)):
-            rows, outliers = (
-                len(range(part, total, count)) for total in (self.rows, self.outliers)
-            )
-            values = rng.standard_normal((self.features, rows))
-            for previous, column in zip(
-                values, values[1:] if self.correlation else [], strict=False
-            ):
+            rows = len(range(part, self.rows, count))
+            outliers = len(range(part, self.outliers, count))
+            yield self._draw(rows, outliers, rng)
+
+    def _draw(self, rows: int, outliers: int, rng: np.random.Generator) -> pa.Table:
+        values = rng.standard_normal((self.features, rows))
+        if self.correlation:
+            for previous, column in pairwise(values):
                 column[:] = self.correlation * previous + np.sqrt(1 - self.correlation**2) * column
-            columns = {f"x{i + 1}": column for i, column in enumerate(values)}
-            noise = rng.standard_normal(rows) if self.family == "gaussian" else np.zeros(rows)
-            target = sum((effect * columns[n] for n, effect in self.truth.items()), noise)
-            if self.family != "gaussian":
-                mean = FAMILIES[self.family].mean(target)
-                target = 1.0 * (
-                    rng.binomial(1, mean) if self.family == "binomial" else rng.poisson(mean)
-                )
-            if outliers:
-                largest = np.argsort(-np.abs(target))[:outliers]
-                target[largest] += np.sign(target[largest]) * self.magnitude
-            yield pa.table({**columns, "y": target})
+        columns = {f"x{i + 1}": column for i, column in enumerate(values)}
+        eta = np.zeros(rows)
+        for name, effect in self.truth.items():
+            eta += effect * columns[name]
+        family = family_named(self.family)
+        target = family.simulate(family.link.inverse(eta), rng)
+        if outliers:
+            largest = np.argsort(-np.abs(target))[:outliers]
+            target[largest] += np.sign(target[largest]) * self.magnitude
+        return pa.table({**columns, "y": target})
 
     def write(self, output: Output) -> None:
+        """Write the table as a folder of Parquet files, with its truth beside them."""
         with output.staged() as staging:
             for index, part in enumerate(self.parts()):
                 content = pa.BufferOutputStream()

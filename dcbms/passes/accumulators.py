@@ -1,139 +1,315 @@
-"""The work of the scan on each block of rows."""
+"""What the scan gathers from the rows: their counts, a sample, and each subset's moments.
 
-from dataclasses import dataclass, replace
+Each is one `Accumulator`. To gather something more, write another and name it in the scan's set.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from dcbms.arrays import Bools, Floats, Ints
-from dcbms.io.source import Batch
+from dcbms.arrays import Bools, Ints
+from dcbms.limits import LIMITS
 from dcbms.passes.counts import FARTHEST_KEPT, WORST_ROWS, DiscardedRow, KeptRow, RowCounts
-from dcbms.passes.plan import ScanPlan
-from dcbms.stats.block import Block, Sums
+from dcbms.passes.partition import random_keys
+from dcbms.passes.plan import PreparedRows, ScanPlan
+from dcbms.passes.reservoir import Reservoir
+from dcbms.stats.block import Block, Sums, joined
+from dcbms.stats.moments import Moments
 from dcbms.stats.screen import tails
-from dcbms.stats.screen.rule import ScreenResult, group_counts
+from dcbms.stats.screen.rule import group_counts
+from dcbms.terms.design import Design
+
+Part = TypeVar("Part")
+Result = TypeVar("Result")
 
 
-@dataclass(frozen=True)
-class Prepared:
-    """Rows that are ready to be summed."""
+class Accumulator(ABC, Generic[Part, Result]):
+    """One thing that the scan gathers. Each task has an instance of its own, and adds its rows.
 
-    block: Block  # in subset order, with the dropped rows blank
-    ends: Ints  # (subsets,): where each subset's run of rows ends
-    order: Ints  # (rows,): each row's place among the batches that it came from
-
-
-class Scanner:
-    """Turns one task's batches into blocks that are ready to be summed. Runs on an executor.
-
-    It counts the rows that are read, missing and screened, by file, group, level and cause.
+    A task hands on parts, each under one of the accumulator's keys. The parts of a key are merged,
+    in any order, and then give that key's result. Merging uses none of an instance's own sums.
     """
 
     def __init__(self, plan: ScanPlan) -> None:
-        self._plan = plan
-        self._counts = RowCounts.empty(len(plan.partitioner.groups), len(plan.design.scanned_names))
-        self._screened: Sums | None = None
+        self.plan = plan
 
-    def prepare(self, batches: list[Batch]) -> Prepared:
-        """Encode, deal and screen these batches, and count their rows."""
-        plan, counts = self._plan, self._counts
-        subsets, groups = zip(*map(plan.partitioner.assign, batches), strict=True)
-        subset = np.concatenate(subsets)
-        narrow = subset.astype(
-            np.min_scalar_type(plan.partitioner.subsets)
-        )  # sorted a byte at a time
-        order = np.argsort(narrow, kind="stable")
-        encoded = plan.design.encode([b.data for b in batches], plan.centring.origin, order)
-        block, missing = encoded.block, encoded.incomplete()
-        for name, rows in (*encoded.missing.items(), *encoded.unseen.items()):
-            counts.missing[name] += int(np.count_nonzero(rows))
+    @property
+    def keys(self) -> int:
+        """The number of its results."""
+        return 1
 
-        verdict = plan.screen.apply(block)
-        screened = verdict.discarded & ~missing
-        judged = ~(missing | verdict.out_of_bounds) & (block.target != plan.screen.common)
-        counts.histogram += tails.histogram(
-            verdict.scaled_residuals if judged.all() else verdict.scaled_residuals[judged]
+    @abstractmethod
+    def add(self, rows: PreparedRows) -> Iterable[tuple[int, Part]]:
+        """Take in some rows. Return any parts that are too large to hold until the task ends."""
+
+    @abstractmethod
+    def parts(self) -> Iterable[tuple[int, Part]]:
+        """Return the parts that it holds when the task ends."""
+
+    @abstractmethod
+    def merge(self, first: Part, second: Part) -> Part:
+        """Join two parts of one key. This may change `first`."""
+
+    @abstractmethod
+    def result(self, merged: Part | None) -> Result:
+        """Finish a key. `merged` is None if no task had a part for it."""
+
+
+class CountAccumulator(Accumulator[RowCounts, RowCounts]):
+    """Counts the rows that are read, missing and screened, by file, group, level and cause."""
+
+    def __init__(self, plan: ScanPlan) -> None:
+        super().__init__(plan)
+        self._counts = self.result(None)
+        self._screened_sums: Sums | None = None
+
+    def add(self, rows: PreparedRows) -> Iterable[tuple[int, RowCounts]]:
+        counts, screen, block = self._counts, self.plan.screen, rows.block
+        for name, lacking in (*rows.encoded.missing.items(), *rows.encoded.unknown_levels.items()):
+            counts.missing[name] += int(np.count_nonzero(lacking))
+        counts.complete_by_column += group_counts(block, screen.sparse_columns, ~rows.missing)
+
+        scaled = rows.screen_result.scaled_residuals
+        judged = ~(rows.missing | rows.screen_result.out_of_bounds) & (
+            block.target != screen.common
         )
-        counts.complete_by_column += group_counts(block, plan.screen.sparse_columns, ~missing)
-        read, dropped = [len(b.data) for b in batches], (order[missing], order[screened])
-        ends = np.cumsum(read)
-        lost = [
-            np.bincount(ends.searchsorted(rows, "right"), minlength=len(read)) for rows in dropped
-        ]
-        for batch, own in zip(batches, np.column_stack([read, *lost]), strict=True):
-            counts.count(batch.file, own)
-        if plan.partitioner.grouped:
-            group = np.concatenate(groups)
-            for by_group, which in zip(counts.groups, (order, *dropped), strict=True):
-                by_group += np.bincount(group[which], minlength=len(by_group))
-        if screened.any():
-            self._count_screened(*_whereabouts(batches, dropped[1]), block, verdict, screened)
-        if not plan.partitioner.grouped:
-            far, sizes = self._farthest(block, verdict, missing)
-            targets = block.target[far] + plan.centring.origin[-1]
-            fields = sizes, *_whereabouts(batches, order[far]), targets, subset[order[far]]
-            counts.note_kept(list(map(KeptRow, *(field.tolist() for field in fields))))
-        block.blank(np.flatnonzero(missing | screened))
-        plan.centring.prepare(block)
-        last = np.arange(plan.partitioner.subsets, dtype=subset.dtype)
-        return Prepared(block, subset.searchsorted(last, "right", order), order)
+        counts.histogram += tails.histogram(scaled if judged.all() else scaled[judged])
 
-    def _farthest(self, block: Block, verdict: ScreenResult, missing: Bools) -> tuple[Ints, Floats]:
-        """The few kept rows that are farthest from the fit, whatever their group, and how far."""
-        screen, misses = self._plan.screen, np.abs(verdict.residuals)
-        if block.weights is not None:
-            with np.errstate(over="ignore", invalid="ignore"):
-                misses *= block.root_weight
-        rows = np.flatnonzero(misses > screen.lowest_cutoff * screen.scale)
-        rows = rows[~(missing[rows] | verdict.discarded[rows])]
-        rows = rows[np.argsort(misses[rows])[-FARTHEST_KEPT:]]
-        return rows, misses[rows] / screen.scale
+        missing, screened = np.flatnonzero(rows.missing), np.flatnonzero(rows.screened)
+        self._count_by_file(rows, missing, screened)
+        if len(screened):
+            self._describe_screened(rows, screened)
+        if rows.groups is None:
+            self._note_farthest_kept(rows)
+        else:
+            places = rows.order, rows.order[missing], rows.order[screened]
+            for by_group, own in zip(counts.groups, places, strict=True):
+                by_group += np.bincount(rows.groups[own], minlength=len(by_group))
+        return ()
 
-    def _count_screened(
-        self,
-        files: np.ndarray,
-        positions: Ints,
-        block: Block,
-        verdict: ScreenResult,
-        screened: Bools,
-    ) -> None:
-        plan, counts, rows = self._plan, self._counts, np.flatnonzero(screened)
-        bad = block.take(rows)
-        counts.screened_by_column += group_counts(
-            bad, plan.screen.sparse_columns, np.ones(len(rows), bool)
+    def parts(self) -> Iterator[tuple[int, RowCounts]]:
+        if self._screened_sums:
+            self._counts.screened_moments = self.plan.centring.moments(self._screened_sums)
+        yield 0, self._counts
+
+    def merge(self, first: RowCounts, second: RowCounts) -> RowCounts:
+        first.absorb(second)
+        return first
+
+    def result(self, merged: RowCounts | None) -> RowCounts:
+        return merged or RowCounts.empty(len(self.plan.partitioner.groups), self.plan.design.width)
+
+    def _count_by_file(self, rows: PreparedRows, missing: Ints, screened: Ints) -> None:
+        by_batch = np.column_stack(
+            [
+                [len(batch.data) for batch in rows.batches],
+                np.bincount(rows.batches_of(missing), minlength=len(rows.batches)),
+                np.bincount(rows.batches_of(screened), minlength=len(rows.batches)),
+            ]
         )
-        outside = bad.outside(plan.screen.low, plan.screen.high)
+        for batch, own in zip(rows.batches, by_batch, strict=True):
+            self._counts.add_to_file(batch.file, own)
+
+    def _describe_screened(self, rows: PreparedRows, screened: Ints) -> None:
+        """Count the screened rows by level and by cause, note the worst, and sum them all."""
+        plan, counts = self.plan, self._counts
+        block = rows.block.take(screened)
+        every_row = np.ones(len(block), bool)
+        counts.screened_by_column += group_counts(block, plan.screen.sparse_columns, every_row)
+
+        # A row's cause is its first feature out of bounds, or else the target.
+        outside = block.outside(plan.screen.low, plan.screen.high)
         names = [*plan.design.scanned_names[: len(outside)], plan.design.target.name]
-        cause = np.vstack([outside, np.ones(len(rows), bool)]).argmax(axis=0)
-        counts.causes.update({names[i]: int(n) for i, n in enumerate(np.bincount(cause)) if n})
-        sizes = np.nan_to_num(verdict.scaled_residuals[rows], nan=np.finfo(float).max)
-        counts.note_worst(
+        causes = np.vstack([outside, every_row]).argmax(axis=0)
+        counts.causes.update({names[i]: int(n) for i, n in enumerate(np.bincount(causes)) if n})
+
+        sizes = rows.screen_result.scaled_residuals[screened]
+        sizes = np.nan_to_num(sizes, nan=np.finfo(float).max)
+        files, positions = rows.locate(screened)
+        counts.add_discarded(
             [
                 DiscardedRow(
-                    float(sizes[i]),
-                    files[i],
-                    int(positions[i]),
-                    float(bad.target[i] + plan.centring.origin[-1]),
-                    float(np.nan_to_num(verdict.residuals[rows[i]])),
-                    names[cause[i]],
+                    size=float(sizes[i]),
+                    file=files[i],
+                    row=int(positions[i]),
+                    target=float(block.target[i] + plan.centring.origin[-1]),
+                    residual=float(np.nan_to_num(rows.screen_result.residuals[screened[i]])),
+                    cause=names[causes[i]],
                 )
                 for i in np.lexsort((positions, sizes))[-WORST_ROWS:]
             ]
         )
-        bad.blank(np.flatnonzero(bad.too_large()))
-        plan.centring.prepare(bad)
-        self._screened = self._screened or Sums(1, bad)
-        self._screened.add(bad)
 
-    def finish(self) -> RowCounts:
-        """The counts of all the rows that were prepared."""
-        screened = self._plan.centring.moments(self._screened) if self._screened else None
-        return replace(self._counts, screened_moments=screened)
+        block.blank(np.flatnonzero(block.too_large()))
+        plan.centring.prepare(block)
+        self._screened_sums = self._screened_sums or Sums(1, block)
+        self._screened_sums.add(block)
+
+    def _note_farthest_kept(self, rows: PreparedRows) -> None:
+        """Note the few kept rows that are farthest from the screen's fit, whatever their level."""
+        screen, block = self.plan.screen, rows.block
+        distances = np.abs(rows.screen_result.residuals)
+        if block.weights is not None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                distances *= block.root_weight
+        far = np.flatnonzero(distances > screen.lowest_cutoff * screen.scale)
+        far = far[~(rows.missing[far] | rows.screened[far])]
+        far = far[np.argsort(distances[far])[-FARTHEST_KEPT:]]
+        files, positions = rows.locate(far)
+        self._counts.add_kept(
+            [
+                KeptRow(
+                    size=float(distances[row] / screen.scale),
+                    file=file,
+                    row=int(position),
+                    target=float(block.target[row] + self.plan.centring.origin[-1]),
+                    subset=int(subset),
+                )
+                for row, file, position, subset in zip(
+                    far, files, positions, rows.subsets_of(far), strict=True
+                )
+            ]
+        )
 
 
-def _whereabouts(batches: list[Batch], rows: Ints) -> tuple[np.ndarray, Ints]:
-    """The files of these rows, which are numbered through the batches, and their places there."""
-    if not len(rows):
-        return np.empty(0, object), rows
-    ends = np.cumsum([len(batch.data) for batch in batches])
-    files = np.array([batch.file for batch in batches], object)[ends.searchsorted(rows, "right")]
-    return files, np.concatenate([batch.positions for batch in batches])[rows]
+@dataclass(frozen=True)
+class RowSample:
+    """A uniform sample of the kept rows, in random order."""
+
+    block: Block
+    subsets: Ints  # (rows,)
+
+    def take(self, rows: Ints | Bools) -> "RowSample":
+        return RowSample(self.block.take(rows), self.subsets[rows])
+
+    @staticmethod
+    def join(samples: Sequence["RowSample"]) -> "RowSample":
+        subsets = np.concatenate([sample.subsets for sample in samples])
+        return RowSample(joined([sample.block for sample in samples]), subsets)
+
+
+def sample_size(design: Design) -> int:
+    """Return how many rows the scan samples: as many as take about 12 MB."""
+    numbers = sum(1 if term.categorical else term.width for term in design.scanned)
+    affordable = LIMITS.sample_cells // numbers
+    return int(np.clip(affordable, LIMITS.fewest_sample_rows, LIMITS.sample_rows))
+
+
+class SampleAccumulator(Accumulator[Reservoir[RowSample], RowSample | None]):
+    """Samples the kept rows, for the diagnostics and for a likelihood that is not quadratic."""
+
+    _MARGIN = 1.5  # on the share of the rows that is wanted, since some will be dropped
+    _HELD_SAMPLES = 2  # a task thins its candidates when they are this many times the sample
+
+    def __init__(self, plan: ScanPlan) -> None:
+        super().__init__(plan)
+        size = sample_size(plan.design)
+        threshold = self._MARGIN * size / (plan.expected_rows or 1)
+        self._reservoir = Reservoir(size, RowSample.join, threshold)
+
+    def add(self, rows: PreparedRows) -> Iterable[tuple[int, Reservoir[RowSample]]]:
+        reservoir, seed = self._reservoir, self.plan.partitioner.seed
+        keys = np.concatenate([random_keys(batch, seed, "sample") for batch in rows.batches])
+        chosen = np.flatnonzero((keys <= reservoir.threshold)[rows.order])
+        chosen = chosen[~(rows.missing[chosen] | rows.screened[chosen])]
+        candidates = RowSample(rows.block.take(chosen), rows.subsets_of(chosen))
+        reservoir.add(candidates, keys[rows.order[chosen]])
+        if reservoir.held > self._HELD_SAMPLES * reservoir.size:
+            reservoir.thin()
+        return ()
+
+    def parts(self) -> Iterator[tuple[int, Reservoir[RowSample]]]:
+        self._reservoir.thin()
+        yield 0, self._reservoir
+
+    def merge(
+        self, first: Reservoir[RowSample], second: Reservoir[RowSample]
+    ) -> Reservoir[RowSample]:
+        first.absorb(second)
+        first.thin()
+        return first
+
+    def result(self, merged: Reservoir[RowSample] | None) -> RowSample | None:
+        return merged.sample if merged else None
+
+
+def _summable_rows(plan: ScanPlan, rows: PreparedRows) -> Block:
+    """Turn the rows, in place, into working rows in which the dropped ones add nothing."""
+    rows.block.blank(np.flatnonzero(rows.missing | rows.screened))
+    plan.centring.prepare(rows.block)
+    return plan.working_rows(rows.block)
+
+
+class MomentAccumulator(Accumulator[Moments, Moments]):
+    """Sums each subset's moments in every task, so that only moments are shuffled.
+
+    It changes the rows in place, so it must be the last to take them in.
+    """
+
+    def __init__(self, plan: ScanPlan) -> None:
+        super().__init__(plan)
+        self._sums: Sums | None = None
+
+    @property
+    def keys(self) -> int:
+        return self.plan.partitioner.subsets
+
+    def add(self, rows: PreparedRows) -> Iterable[tuple[int, Moments]]:
+        block = _summable_rows(self.plan, rows)
+        self._sums = self._sums or Sums(self.keys, block)
+        self._sums.add(block, rows.subset_ends)
+        return ()
+
+    def parts(self) -> Iterator[tuple[int, Moments]]:
+        if self._sums:
+            for subset in np.flatnonzero(self._sums.rows).tolist():
+                yield subset, self.plan.centring.moments(self._sums, subset)
+
+    def merge(self, first: Moments, second: Moments) -> Moments:
+        return first + second
+
+    def result(self, merged: Moments | None) -> Moments:
+        return merged or self.plan.centring.no_moments
+
+
+class ShuffledMomentAccumulator(Accumulator[Block | Sums, Moments]):
+    """Gives the same moments where a task cannot hold those of every subset.
+
+    The rows themselves are shuffled, and each subset is summed where its rows arrive.
+    """
+
+    @property
+    def keys(self) -> int:
+        return self.plan.partitioner.subsets
+
+    def add(self, rows: PreparedRows) -> Iterator[tuple[int, Block]]:
+        block = _summable_rows(self.plan, rows)
+        for subset, own in enumerate(np.split(np.arange(len(block)), rows.subset_ends[:-1])):
+            if len(own):
+                yield subset, block.take(own)
+
+    def parts(self) -> Iterable[tuple[int, Block]]:
+        return ()
+
+    def merge(self, first: Block | Sums, second: Block | Sums) -> Sums:
+        if isinstance(second, Sums):
+            raise TypeError("shuffled rows are summed in one place, as they arrive")
+        sums = self._sum(first)
+        sums.add(second)
+        return sums
+
+    def result(self, merged: Block | Sums | None) -> Moments:
+        if merged is None:
+            return self.plan.centring.no_moments
+        return self.plan.centring.moments(self._sum(merged))
+
+    @staticmethod
+    def _sum(rows: Block | Sums) -> Sums:
+        if isinstance(rows, Sums):
+            return rows
+        sums = Sums(1, rows)
+        sums.add(rows)
+        return sums

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcbms.arrays import Floats, Ints, add_at
-from dcbms.passes.partition import mixed
+from dcbms.passes.partition import splitmix
 from dcbms.stats.block import Block
 
 _CACHED_CELLS = 50_000  # sums that are fetched, added to and put back in one go
@@ -33,6 +33,7 @@ class RunningSums:
 
     @property
     def total(self) -> GroupSums:
+        """The sums so far, as views."""
         return GroupSums(self._ids[1 : self._count + 1], self._sums[1 : self._count + 1])
 
     @property
@@ -41,17 +42,22 @@ class RunningSums:
         return len(self._ids) - 1 - self._count
 
     def _places(self, ids: Ints) -> Ints:
-        """The place of each of these distinct ids, by linear probing. New ids get new places."""
-        places, waiting, slots = np.empty(len(ids), int), np.arange(len(ids)), mixed(ids, 2)
+        """Find the place of each of these distinct ids, by linear probing. New ids get new ones."""
+        places = np.empty(len(ids), int)
+        waiting = np.arange(len(ids))  # the ids whose slot so far holds another id
+        slots = splitmix(ids, 2)
         while len(waiting):
             slots &= len(self._slots) - 1
             found = self._slots[slots]
-            if len(new := np.flatnonzero(found == 0)):
+            new = np.flatnonzero(found == 0)
+            if len(new):
                 self._slots[slots[new]] = new  # of the ids that want one slot, the last gets it
                 won = new[self._slots[slots[new]] == new]
                 taken = self._count + 1 + np.arange(len(won))
-                self._slots[slots[won]], self._ids[taken] = taken, ids[won]
-                found[new], self._count = self._slots[slots[new]], self._count + len(won)
+                self._slots[slots[won]] = taken
+                self._ids[taken] = ids[won]
+                self._count += len(won)
+                found[new] = self._slots[slots[new]]
             places[waiting] = found
             others = np.flatnonzero(self._ids[found] != ids)
             waiting, ids, slots = waiting[others], ids[others], slots[others] + 1
@@ -59,7 +65,8 @@ class RunningSums:
 
     def _add(self, places: Ints, sums: Floats) -> None:
         """Add to the first columns of these distinct places."""
-        count, step = sums.shape[1], max(_CACHED_CELLS // sums.shape[1], 1)
+        count = sums.shape[1]
+        step = max(_CACHED_CELLS // count, 1)
         as_one = f"V{8 * count}"  # NumPy moves a row much faster as one item
         rows = self._sums[:, :count].view(as_one)[:, 0]
         for start in range(0, len(places), step):
@@ -69,10 +76,11 @@ class RunningSums:
             rows[own] = known
 
     def add_sums(self, part: GroupSums) -> None:
+        """Add sums that were taken elsewhere."""
         self._add(self._places(part.ids), part.sums)
 
     def add_rows(self, ids: Ints, block: Block, factors: Floats) -> None:
-        """Add each row's [1 X] times its factor."""
+        """Add each row's [1 x], times its factor, to the sum of the group with its id."""
         from pandas import factorize
         from scipy.sparse import csc_array
 
@@ -87,7 +95,8 @@ class RunningSums:
             add_at(self._sums, cells, part.times(factors))
 
 
-def summed(parts: list[GroupSums]) -> GroupSums:
+def merge_group_sums(parts: list[GroupSums]) -> GroupSums:
+    """Add up sums whose groups may overlap."""
     if len(parts) == 1:
         return parts[0]
     running = RunningSums(parts[0].sums.shape[1], sum(len(part.ids) for part in parts))

@@ -1,4 +1,8 @@
-"""Which subset a row belongs to."""
+"""Which subset a row belongs to, and the random numbers that are fixed for each row.
+
+Both depend only on the seed, the row's file and its position there. So a fit is the same on every
+engine and with any number of tasks, and a task that is run again does the same work.
+"""
 
 import hashlib
 from dataclasses import dataclass
@@ -15,18 +19,18 @@ from dcbms.terms.labels import labels
 
 NO_GROUP = "(missing)"
 
-_SPARSE = 16  # with wider gaps between the rows, dealing the rows between them would not pay
+_SPARSE_POSITIONS = 16  # with rows farther apart, assigning the positions between would not pay
 
 
-def _key(seed: int, text: str) -> int:
+def _hash_text(seed: int, text: str) -> int:
     digest = hashlib.blake2b(f"{seed}/{text}".encode(errors="replace"), digest_size=8).digest()
     return int.from_bytes(digest, "little")
 
 
-def mixed(values: Ints, key: int) -> Ints:
-    """The SplitMix64 generator's output at these positions of the stream `key`: 53 random bits."""
-    bits = np.asarray(values, np.int64).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    bits += np.uint64(key)
+def splitmix(positions: Ints, stream: int) -> Ints:
+    """Return 53 random bits for each of these positions in one stream of SplitMix64."""
+    bits = np.asarray(positions, np.int64).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    bits += np.uint64(stream)
     shifted = np.empty_like(bits)
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
         bits ^= np.right_shift(bits, np.uint64(shift), out=shifted)
@@ -36,9 +40,9 @@ def mixed(values: Ints, key: int) -> Ints:
     return np.asarray(bits.view(np.int64))
 
 
-def random_keys(batch: Batch, seed: int, purpose: str = "pilot") -> Floats:
-    """A number in [0, 1) for each row, fixed by the seed and the row's place."""
-    return mixed(batch.positions, _key(seed, f"{purpose}/{batch.file}")) * 2.0**-53
+def random_keys(batch: Batch, seed: int, purpose: str) -> Floats:
+    """Return a uniform number in [0, 1) for each row. Each purpose has independent ones."""
+    return splitmix(batch.positions, _hash_text(seed, f"{purpose}/{batch.file}")) * 2.0**-53
 
 
 @dataclass(frozen=True)
@@ -47,46 +51,60 @@ class Partitioner:
 
     subsets: int
     seed: int
-    column: str | None = None  # keep each value of this column within one subset
-    by_file: bool = False
+    column: str | None = None  # each value of this column is a group
+    by_file: bool = False  # each file is a group
     groups: tuple[str, ...] = ()  # all groups, unless they are too many to list
-    subset_of_group: tuple[int, ...] = ()  # the subset of each
+    subset_of_group: tuple[int, ...] = ()
 
     @property
     def grouped(self) -> bool:
+        """Whether the rows of a group stay together."""
         return self.by_file or self.column is not None
 
-    @cached_property
-    def _known(self) -> pa.Array:
-        return pa.array(self.groups, pa.string())
+    def groups_by_subset(self) -> list[list[str]]:
+        """List the names of the groups in each subset."""
+        groups: list[list[str]] = [[] for _ in range(self.subsets)]
+        for group, subset in zip(self.groups, self.subset_of_group, strict=True):
+            groups[subset].append(group)
+        return groups
 
     def assign(self, batch: Batch) -> tuple[Ints, Ints | None]:
-        """Each row's subset, and its place in `groups`: past their end if it is not listed."""
+        """Return each row's subset and, if rows are grouped, its group's place in `groups`.
+
+        A group that is not listed has the place after the last, and a subset by its name's hash.
+        """
         if not self.grouped:
-            return self._at_random(batch), None
+            return self._assign_at_random(batch), None
         if self.column is None:
             codes, names = np.zeros(len(batch.positions), int), pa.array([batch.file])
         else:
             codes, names = labels(batch.data.column(self.column))
         names = names.fill_null(NO_GROUP)
-        group = pc.index_in(names, self._known).fill_null(len(self.groups)).to_numpy()
-        home = np.append(self.subset_of_group, 0).astype(np.int16)[group]
-        used = np.bincount(codes, minlength=len(names)) > 0
-        unlisted = np.flatnonzero(used & (group == len(self.groups)))
-        home[unlisted] = [
-            _key(self.seed, n) % self.subsets for n in names.take(unlisted).to_pylist()
+        group = pc.index_in(names, self._group_array).fill_null(len(self.groups)).to_numpy()
+        subset = np.append(self.subset_of_group, 0).astype(np.int16)[group]
+        present = np.bincount(codes, minlength=len(names)) > 0
+        unlisted = np.flatnonzero(present & (group == len(self.groups)))
+        subset[unlisted] = [
+            _hash_text(self.seed, name) % self.subsets for name in names.take(unlisted).to_pylist()
         ]
-        return home[codes], group[codes]
+        return subset[codes], group[codes]
 
-    def _at_random(self, batch: Batch) -> Ints:
-        """Each R consecutive rows go to the R subsets, starting from a random one.
+    @cached_property
+    def _group_array(self) -> pa.Array:
+        return pa.array(self.groups, pa.string())
+
+    def _assign_at_random(self, batch: Batch) -> Ints:
+        """Send each run of R consecutive rows to the R subsets, starting from a random one.
 
         So subsets are equal in size and alike on a sorted table, and no period can line up with R.
         """
-        positions, count, key = batch.positions, self.subsets, _key(self.seed, batch.file)
+        positions, count = batch.positions, self.subsets
+        stream = _hash_text(self.seed, batch.file)
         low, high = int(positions.min()), int(positions.max())
-        if high - low > _SPARSE * len(positions):
-            return ((mixed(positions // count, key) + positions) % count).astype(np.int16)
-        starts = mixed(np.arange(low // count, high // count + 1), key) % count
-        turns = sliding_window_view(np.arange(2 * count, dtype=np.int16) % count, count)
-        return np.asarray(turns[starts].ravel().take(positions - (low - low % count)))
+        if high - low > _SPARSE_POSITIONS * len(positions):
+            return ((splitmix(positions // count, stream) + positions) % count).astype(np.int16)
+        # The same, with one random number for each run and not for each row.
+        first_run, last_run = low // count, high // count
+        starts = splitmix(np.arange(first_run, last_run + 1), stream) % count
+        rotations = sliding_window_view(np.arange(2 * count, dtype=np.int16) % count, count)
+        return np.asarray(rotations[starts].ravel().take(positions - first_run * count))

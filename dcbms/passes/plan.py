@@ -1,32 +1,115 @@
-"""The plan that every read of a fit's rows follows."""
+"""The first stage of a fit: the plan that every read of its rows follows."""
 
 from dataclasses import dataclass
 
-from dcbms.arrays import Floats
+import numpy as np
+
+from dcbms.arrays import Bools, Ints
+from dcbms.io.source import Batch
+from dcbms.notices import Notice
 from dcbms.passes.partition import Partitioner
-from dcbms.stats.block import Block
+from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.centring import Centring
-from dcbms.stats.screen.rule import Screen
+from dcbms.stats.families import Family
+from dcbms.stats.families.base import Observations
+from dcbms.stats.screen.rule import Screen, ScreenResult
 from dcbms.terms.design import Design
+from dcbms.terms.encoding import Encoded, encode
 
 
 @dataclass(frozen=True)
+class PreparedRows:
+    """Some batches' rows, encoded, sorted by subset and screened. Masks follow the block."""
+
+    batches: list[Batch]
+    encoded: Encoded
+    screen_result: ScreenResult
+    missing: Bools  # the row lacks a value
+    screened: Bools  # the row is complete, and the screen discards it
+    order: Ints  # each row's place among the rows of the batches
+    subset_ends: Ints  # (subsets,): where each subset's run of rows ends
+    groups: Ints | None  # the group of `split_by`, in the batches' order
+
+    @property
+    def block(self) -> Block:
+        return self.encoded.block
+
+    def subsets_of(self, rows: Ints) -> Ints:
+        """Return the subset of each of these rows of the block."""
+        return np.searchsorted(self.subset_ends, rows, "right")
+
+    def batches_of(self, rows: Ints) -> Ints:
+        """Return the place in `batches` of the batch that each of these rows came from."""
+        ends = np.cumsum([len(batch.data) for batch in self.batches])
+        return ends.searchsorted(self.order[rows], "right")
+
+    def locate(self, rows: Ints) -> tuple[list[str], Ints]:
+        """Return the file of each of these rows, and its position there."""
+        if not len(rows):
+            return [], rows
+        files = [self.batches[index].file for index in self.batches_of(rows).tolist()]
+        positions = np.concatenate([batch.positions for batch in self.batches])
+        return files, positions[self.order[rows]]
+
+
+@dataclass(frozen=True, kw_only=True)
 class ScanPlan:
-    """All that a task needs to turn rows into numbers, screen them and deal them to subsets."""
+    """All that a task needs to turn rows into numbers, screen them and assign them to subsets.
+
+    The fields with defaults say what the planning found. They are not stored.
+    """
 
     design: Design
     partitioner: Partitioner
     screen: Screen
     centring: Centring
-    line: Floats | None = None  # (scanned columns + 1,): the point that a family is expanded at
+    predictor: LinearPredictor  # where the likelihood is expanded; any point serves a quadratic one
 
-    def working(self, block: Block) -> Block:
-        """The rows as a weighted linear fit takes them. In a family, the target is overwritten."""
-        if self.design.family is None or self.line is None:
-            return block
-        return self.design.family.working(block, self.line, self.centring.origin[-1])
+    notices: tuple[Notice, ...] = ()
+    from_quick_sample: bool = False  # whether the pilot came from a part of the table
+    expected_rows: int | None = None  # the complete rows, going by the pilot
+    expected_screened_share: float = 0.0  # likewise, the share of them that the screen discards
+
+    @property
+    def family(self) -> Family:
+        return self.design.family
 
     @property
     def table_columns(self) -> list[str]:
+        """The table's columns that a scan reads."""
         split = [self.partitioner.column] if self.partitioner.column else []
         return list(dict.fromkeys(self.design.scan_columns + split))
+
+    def prepare(self, batches: list[Batch]) -> PreparedRows:
+        """Assign these batches' rows to subsets, encode them in that order, and screen them."""
+        count = self.partitioner.subsets
+        subsets, groups = zip(*map(self.partitioner.assign, batches), strict=True)
+        subset = np.concatenate(subsets)
+        # The narrowest type makes the stable sort a radix sort of a byte or two.
+        order = np.argsort(subset.astype(np.min_scalar_type(count)), kind="stable")
+        data = [batch.data for batch in batches]
+        encoded = encode(self.design, data, self.centring.origin, order)
+        missing = encoded.incomplete()
+        screen_result = self.screen.apply(encoded.block)
+        return PreparedRows(
+            batches=batches,
+            encoded=encoded,
+            screen_result=screen_result,
+            missing=missing,
+            screened=screen_result.discarded & ~missing,
+            order=order,
+            subset_ends=subset.searchsorted(np.arange(count, dtype=subset.dtype), "right", order),
+            groups=np.concatenate(groups) if self.partitioner.grouped else None,
+        )
+
+    def observations(self, block: Block) -> Observations:
+        """Read the targets of an encoded block, as the family's likelihood takes them."""
+        return self.family.observations(block, self.centring.origin[-1])
+
+    def working_rows(self, block: Block, predictor: LinearPredictor | None = None) -> Block:
+        """Return a block's rows as weighted least squares takes them, perhaps in place.
+
+        The likelihood is expanded at the plan's own predictor, unless another is given.
+        """
+        origin = self.centring.origin[-1]
+        return self.family.working_rows(block, predictor or self.predictor, origin)

@@ -1,38 +1,250 @@
-"""The pass that writes a table with its predictions, as one Parquet file for each task."""
+"""Predictions for batches of rows, and the pass that writes a table with them.
+
+The mean and the variance of a model average's linear predictor are linear and quadratic in x,
+however many models it has. So a row is predicted from the posterior's mean and covariance alone.
+"""
 
 import os
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dcbms.arrays import Bools, Floats, Ints
+from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
 from dcbms.io.parquet.spark_types import schema_to_write, special_fields
 from dcbms.io.source import Batch
 from dcbms.io.storage import file_errors
 from dcbms.limits import LIMITS
 from dcbms.passes.base import Pass
-from dcbms.passes.predictor import Predictor
+from dcbms.passes.plan import ScanPlan
+from dcbms.stats.block import LinearPredictor
+from dcbms.stats.families.base import PredictiveDistribution
+from dcbms.stats.posterior import Posterior
+from dcbms.terms.design import Design
+from dcbms.terms.encoding import Encoded, encode
+from dcbms.terms.matching import matching_column
+from dcbms.text import listed
 
+# Keys of the counts that predicting keeps. Every other key is a cause of null predictions.
+ALL_ROWS = "rows"
+UNPREDICTED = "unpredicted"
 PARTS = "parts"
 
 
-def predicted(predictor: Predictor, data: pa.RecordBatch, problems: Counter[str]) -> pa.RecordBatch:
-    """The rows with the new columns."""
-    columns = [*arrow_types.decoded(data).columns, *predictor.compute(data, problems)]
-    return pa.RecordBatch.from_arrays(columns, [*data.schema.names, *predictor.fields.names])
+@dataclass(frozen=True, kw_only=True)
+class Predictor:
+    """Works out the new columns of one table's rows. It runs on executors."""
+
+    plan: ScanPlan
+    mean: LinearPredictor
+    covariance: Floats  # of its vector
+    distribution: PredictiveDistribution
+    fill_values: dict[str, Floats]  # by term that a row may lack: the means of its columns
+    empty_columns: Ints  # the levels and cells of which the fit used no row
+    inputs: dict[str, str]  # the fit's columns that the table has, and what it calls them
+    prefix: str
+
+    @classmethod
+    def of(
+        cls,
+        plan: ScanPlan,
+        posterior: Posterior,
+        usual_weight: float,
+        schema: pa.Schema,
+        coverage: float,
+        prefix: str,
+    ) -> "Predictor":
+        """Make one for a table with this schema, which must have the columns that the fit needs."""
+        design, origin = replace(plan.design, clusters=()), plan.centring.origin
+        columns = design.model_columns
+        in_models = set(design.term_of[posterior.average.columns].tolist())
+        needed = {design.terms[term].name for term in in_models - set(posterior.dispensable)}
+        column_means = np.zeros(len(origin))
+        column_means[columns] = posterior.centre - origin[columns]
+        fill_values: dict[str, Floats] = {
+            term.name: column_means[design.span(term)]
+            for term in design.scanned
+            if term.name not in needed
+        }
+        mean, covariance = posterior.linear_predictor(columns, origin)
+        predictor = cls(
+            plan=replace(plan, design=design),
+            mean=mean,
+            covariance=covariance,
+            distribution=design.family.predictive_distribution(
+                posterior, coverage, usual_weight, design.target.function
+            ),
+            fill_values=fill_values,
+            empty_columns=np.array(posterior.empty_columns, int),
+            inputs=_match_inputs(design, schema, _needed_variables(design, fill_values)),
+            prefix=prefix,
+        )
+        taken = {name.lower() for name in schema.names}
+        for name in predictor.fields.names:
+            if name.lower() in taken:
+                raise DcbmsError(
+                    f"The table already has a column {name!r}. Rename it, or set `prefix` to name "
+                    "the new columns differently."
+                )
+        return predictor
+
+    @property
+    def columns(self) -> list[str]:
+        """The table's columns that predictions are made from."""
+        return list(dict.fromkeys(self.inputs.values()))
+
+    @property
+    def has_target(self) -> bool:
+        """Whether the table has the target, so that its rows get residuals."""
+        return self.plan.design.target.column in self.inputs
+
+    @cached_property
+    def fields(self) -> pa.Schema:
+        """The names and types of the new columns."""
+        types = dict.fromkeys(["prediction", "prediction_sd", "lower", "upper"], pa.float64())
+        if self.has_target:
+            types |= {"residual": pa.float64(), "screened": pa.bool_()}
+        return pa.schema([(self.prefix + name, kind) for name, kind in types.items()])
+
+    @cached_property
+    def _needed(self) -> set[str]:
+        return _needed_variables(self.plan.design, self.fill_values)
+
+    def output_schema(self, carried: pa.Schema) -> pa.Schema:
+        """Return the schema of these columns of the table, followed by the new ones."""
+        return pa.schema([(field.name, field.type) for field in (*carried, *self.fields)])
+
+    def append_to(self, data: pa.RecordBatch, counts: Counter[str]) -> pa.RecordBatch:
+        """Return a batch with the new columns after its own."""
+        columns = [*arrow_types.decoded(data).columns, *self.compute(data, counts)]
+        return pa.RecordBatch.from_arrays(columns, [*data.schema.names, *self.fields.names])
+
+    def encode(self, data: pa.RecordBatch) -> Encoded:
+        """Encode a batch. A column that the table lacks is missing in every row."""
+        names = self.plan.design.table_columns
+        columns = [
+            data.column(self.inputs[name]) if name in self.inputs else pa.nulls(len(data))
+            for name in names
+        ]
+        batch = pa.RecordBatch.from_arrays(columns, names)
+        return encode(self.plan.design, [batch], self.plan.centring.origin)
+
+    def fill_dispensable_terms(self, encoded: Encoded) -> None:
+        """Where a row lacks a number that the fit can do without, put in its mean."""
+        design = self.plan.design
+        lacking = encoded.missing.keys() | encoded.unknown_levels.keys()
+        for term in design.scanned:
+            names = {variable.base.name for variable in term.variables}
+            if term.name in self.fill_values and not term.categorical and names & lacking:
+                rows = encoded.incomplete(names)
+                encoded.block.numeric[design.span(term), rows] = self.fill_values[term.name][
+                    :, None
+                ]
+
+    def unpredictable_rows(self, encoded: Encoded) -> dict[str, Bools]:
+        """Mark the rows that cannot be predicted, by the words for their cause."""
+        design, block = self.plan.design, encoded.block
+        causes = {}
+        for name in encoded.missing.keys() & self._needed:
+            causes[f"a missing value in {name!r}"] = encoded.missing[name]
+        for name in encoded.unknown_levels.keys() & self._needed:
+            causes[f"an unseen level in {name!r}"] = encoded.unknown_levels[name]
+        if not len(self.empty_columns):
+            return causes
+
+        indicator_at = dict(zip(block.starts, block.indicators, strict=False))
+        for term in design.scanned:
+            if term.name in self.fill_values or not term.categorical:
+                continue
+            start = design.starts[term.name]
+            names = {variable.base.name for variable in term.variables}
+            empty = np.isin(indicator_at[start].codes, self.empty_columns - start)
+            what = "level" if len(names) == 1 else "combination"
+            cause = f"an unseen {what} in {listed(variable.name for variable in term.variables)}"
+            causes[cause] = causes.get(cause, False) | (empty & ~encoded.incomplete(names))
+        return causes
+
+    def compute(self, data: pa.RecordBatch, counts: Counter[str]) -> list[pa.Array]:
+        """Work out the new columns. Rows that get nulls are counted in `counts`, by cause."""
+        counts[ALL_ROWS] += len(data)
+        encoded = self.encode(data)
+        design, block = self.plan.design, encoded.block
+        with np.errstate(over="ignore", invalid="ignore"):
+            screened = self.plan.screen.apply(block).discarded if self.has_target else None
+            observations = self.plan.observations(block)
+            impossible = np.isnan(block.target)
+            block.target[:] = 0  # a wild target must not spoil the row's variance
+            self.fill_dispensable_terms(encoded)
+            variance = np.maximum(block.quadratic(self.covariance), 0)
+            predictions = self.distribution.summarise(observations, self.mean.eta(block), variance)
+            residuals = self.distribution.to_target_scale(observations.response) - predictions.mean
+
+        causes = self.unpredictable_rows(encoded)
+        unpredicted = reduce(np.logical_or, causes.values(), np.zeros(len(data), bool))
+        too_large = ~unpredicted & ~np.isfinite(predictions.sd)
+        causes["a value too large to compute with"] = too_large
+        unpredicted = unpredicted | too_large
+        for cause, rows in {UNPREDICTED: unpredicted, **causes}.items():
+            if rows.any():
+                counts[cause] += int(np.count_nonzero(rows))
+
+        arrays = [_with_nulls(values, unpredicted) for values in predictions]
+        if screened is not None:
+            outcome = [variable.name for variable in (design.target, design.size) if variable]
+            unobserved = impossible | encoded.incomplete(outcome)
+            arrays.append(_with_nulls(residuals, unpredicted | unobserved | np.isnan(residuals)))
+            arrays.append(_with_nulls(screened, encoded.incomplete()))
+        return arrays
 
 
-def output_schema(predictor: Predictor, fields: pa.Schema) -> pa.Schema:
-    return pa.schema([(field.name, field.type) for field in (*fields, *predictor.fields)])
+def _needed_variables(design: Design, dispensable: Iterable[str]) -> set[str]:
+    """Name the variables that a row must have, given the names of the terms that it may lack."""
+    dispensable = set(dispensable)
+    terms = [term for term in design.scanned if term.name not in dispensable]
+    names = {variable.base.name for term in terms for variable in term.variables}
+    if design.size and design.family.predicts_with_size:
+        names.add(design.size.name)
+    return names
+
+
+def _match_inputs(design: Design, schema: pa.Schema, needed: set[str]) -> dict[str, str]:
+    inputs = {}
+    for variable in (*design.variables, *design.roles):
+        try:
+            inputs[variable.column] = matching_column(variable, schema)
+        except DcbmsError:
+            if variable.base.name in needed:
+                raise
+    return inputs
+
+
+def _with_nulls(values: Floats | Bools, nulls: Bools) -> pa.Array:
+    return pa.array(values, mask=nulls if nulls.any() else None)
+
+
+def unpredicted_warning(counts: Counter[str]) -> str:
+    """Say how many rows got no prediction, and why."""
+    causes = "; ".join(
+        f"{rows:,} with {cause}"
+        for cause, rows in counts.most_common()
+        if cause not in (ALL_ROWS, UNPREDICTED)
+    )
+    return f"Rows with a null prediction: {counts[UNPREDICTED]:,} ({causes})."
 
 
 @dataclass(frozen=True)
 class PredictPass(Pass[Batch, Counter[str], Counter[str]]):
-    """Its result counts the rows, the causes of null predictions, and the files under PARTS."""
+    """Writes a table with its predictions, as one Parquet file for each task.
+
+    Its result counts the rows, the causes of null predictions, and under PARTS the files.
+    """
 
     predictor: Predictor
     fields: pa.Schema  # the table's columns that go into the output
@@ -44,23 +256,23 @@ class PredictPass(Pass[Batch, Counter[str], Counter[str]]):
         return list(self.fields.names)
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, Counter[str]]]:
-        """The file is named only when it is whole, so a task that is run again does no harm."""
+        """Name the file only when it is whole, so that a task that is run again does no harm."""
         counts = Counter({PARTS: 1})
-        schema = output_schema(self.predictor, self.fields)
+        schema = self.predictor.output_schema(self.fields)
         stored = schema_to_write(schema, special_fields(self.fields))
         repetitive = [field.name for field in schema if not pa.types.is_floating(field.type)]
-        partial = os.path.join(self.folder, f".{uuid.uuid4().hex}")
+        unfinished = os.path.join(self.folder, f".{uuid.uuid4().hex}")
         with file_errors("write to", self.folder):
-            with pq.ParquetWriter(partial, stored, use_dictionary=repetitive) as writer:
+            with pq.ParquetWriter(unfinished, stored, use_dictionary=repetitive) as writer:
                 group: list[pa.RecordBatch] = []
                 for batch in items:
-                    group.append(predicted(self.predictor, batch.data, counts))
+                    group.append(self.predictor.append_to(batch.data, counts))
                     if len(group) * group[0].nbytes > LIMITS.output_row_group_bytes:
                         writer.write_table(pa.Table.from_batches(group, schema).cast(stored))
                         group.clear()
                 if group:
                     writer.write_table(pa.Table.from_batches(group, schema).cast(stored))
-            os.replace(partial, os.path.join(self.folder, f"part-{task:05}.parquet"))
+            os.replace(unfinished, os.path.join(self.folder, f"part-{task:05}.parquet"))
         yield 0, counts
 
     def merge(self, first: Counter[str], second: Counter[str]) -> Counter[str]:

@@ -1,8 +1,9 @@
-"""A look at the table before the scan: its levels, and a pilot sample."""
+"""The pass that profiles a table before the scan: its levels, ranges and a pilot sample."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -13,160 +14,179 @@ from dcbms.io.source import Batch
 from dcbms.limits import LIMITS
 from dcbms.passes.base import Pass
 from dcbms.passes.partition import random_keys
+from dcbms.passes.reservoir import Reservoir
+from dcbms.terms.bases import Categorical, Variable
+from dcbms.terms.columns import ColumnReader
 from dcbms.terms.labels import labels
-from dcbms.terms.variable import Values, Variable
 
-_ROWS_A_GROUP = 20
-_MOST_GROUPS = 2000  # of one column, for which the sample keeps extra rows
+_ROWS_A_STRATUM = 20
+_MOST_STRATA = 2000  # of one categorical, for which the sample keeps extra rows
+_HELD_SAMPLES = 5  # a task thins its candidates when they are this many times the sample
+
+
+def _join_batches(batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
+    if len(batches) == 1:
+        return batches[0]
+    by_column = zip(*(batch.columns for batch in batches), strict=True)
+    columns = [pa.concat_arrays(pieces) for pieces in by_column]
+    return pa.RecordBatch.from_arrays(columns, batches[0].schema.names)
 
 
 @dataclass
 class ColumnProfile:
-    """`levels` counts each categorical's values, null included; None where there are too many."""
+    """What a profile found. All but `file_rows` is by the name of a variable."""
 
     rows: int = 0
     file_rows: Counter[str] = field(default_factory=Counter)
+    # The rows of each of a categorical's values, null included; None where there are too many.
     levels: dict[str, Counter[str | None] | None] = field(default_factory=dict)
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # of finite values
-    gaps: Counter[str] = field(default_factory=Counter)  # the numbers' other values
-    samples: list[tuple[pa.RecordBatch, Floats]] = field(default_factory=list)  # with random keys
+    missing: Counter[str] = field(default_factory=Counter)  # a number's other values
+    reservoir: Reservoir[pa.RecordBatch] = field(
+        default_factory=lambda: Reservoir(0, _join_batches)
+    )
 
     @property
     def sample(self) -> pa.RecordBatch:
-        """The sampled rows of a finished survey, in the order of their keys."""
-        return self.samples[0][0]
+        """The uniform sample in random order, and then the extra rows of rare strata."""
+        return self.reservoir.sample
 
-    def count(self, column: str, more: Counter[str | None] | None) -> None:
-        known = self.levels.setdefault(column, Counter())
-        if known is not None and more is not None:
-            known.update(more)
-        if known is None or more is None or len(known) > LIMITS.counted_levels:
-            self.levels[column] = None
+    def has_missing(self, variable: Variable) -> bool:
+        """Whether any profiled row lacks a variable."""
+        name = variable.base.name
+        return self.missing[name] > 0 or None in (self.levels.get(name) or ())
 
-    def has_gaps(self, variable: Variable) -> bool:
-        """Whether any surveyed row lacks a variable."""
-        name = variable.line.name
-        return bool(self.gaps[name] or None in (self.levels.get(name) or ()))
+    def is_empty(self, variable: Variable) -> bool:
+        """Whether every profiled row lacks a variable."""
+        base = variable.base
+        if not base.categorical:
+            return base.name not in self.ranges
+        counts = self.levels[base.name]
+        return counts is not None and set(counts) <= {None}
 
-    def stretch(self, name: str, low: float, high: float) -> None:
-        """Widen a variable's range to hold these values."""
-        known = self.ranges.get(name, (low, high))
-        self.ranges[name] = min(low, known[0]), max(high, known[1])
+    def add_levels(self, name: str, counts: Counter[str | None] | None) -> None:
+        """Add to the counts of a categorical's values, and give up once they are too many."""
+        known = self.levels.setdefault(name, Counter())
+        if known is not None and counts is not None:
+            known.update(counts)
+        if known is None or counts is None or len(known) > LIMITS.counted_levels:
+            self.levels[name] = None
+
+    def add_range(self, name: str, low: float, high: float) -> None:
+        """Widen a number's range to hold these values."""
+        known_low, known_high = self.ranges.get(name, (low, high))
+        self.ranges[name] = min(low, known_low), max(high, known_high)
 
 
 @dataclass(frozen=True)
 class ProfilePass(Pass[Batch, ColumnProfile, ColumnProfile]):
-    """The sample is the rows with the lowest random keys, and the lowest few of every group.
+    """Counts the levels of categoricals, and samples the rows.
 
-    That makes it the same whatever the tasks, the batches and the order in which they are merged.
+    Besides its uniform part, the sample has the first few rows of every stratum, so that the screen
+    sees rare ones. A stratum is a level, or one magnitude of a number with zeros or missing values.
     """
 
     numbers: tuple[Variable, ...]
-    categoricals: tuple[Variable, ...]
-    sample_rows: int  # 0: only count levels
+    categoricals: tuple[Categorical, ...]
+    sample_rows: int  # with 0, only the levels are counted
     seed: int
-    share: float = 1.0  # rows whose key is above this are known not to be among the lowest
-    also: tuple[str, ...] = ()  # more columns for the sample to hold
+    threshold: float = 1.0  # a row with a higher key is known not to be in the uniform sample
+    other_columns: tuple[str, ...] = ()  # which the sample must hold too
     light = True
 
     @property
     def columns(self) -> list[str]:
-        own = (variable.column for variable in (*self.numbers, *self.categoricals))
-        return list(dict.fromkeys([*self.also, *own]))
+        own = [variable.column for variable in (*self.numbers, *self.categoricals)]
+        return list(dict.fromkeys([*self.other_columns, *own]))
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, ColumnProfile]]:
-        found, share = ColumnProfile(), self.share
+        reservoir = Reservoir(self.sample_rows, _join_batches, self.threshold)
+        profile = ColumnProfile(reservoir=reservoir)
         for batch in items:
-            found.rows += len(batch.data)
-            found.file_rows[batch.file] += len(batch.data)
-            values = Values(batch.data)
-            for variable in self.categoricals:
-                if found.levels.get(variable.name, True) is not None:
-                    found.count(variable.name, _counted(values.of_categorical(variable)))
-            if not self.sample_rows:
-                continue
-            for variable in self.numbers:
-                finite = values(variable)
-                if not np.isfinite([finite.min(), finite.max()]).all():
-                    finite = finite[np.isfinite(finite)]
-                    found.gaps[variable.name] += len(batch.data) - len(finite)
-                if len(finite):
-                    found.stretch(variable.name, float(finite.min()), float(finite.max()))
-            numbers = random_keys(batch, self.seed)
-            kept = (numbers <= share) | self._extras(batch.data, numbers, found, share)
-            found.samples.append((arrow_types.decoded(batch.data.filter(kept)), numbers[kept]))
-            if sum(len(numbers) for _, numbers in found.samples) > 5 * self.sample_rows:
-                share = min(share, float(self._thin(found)[1][: self.sample_rows][-1]))
-        self._thin(found)
-        yield 0, found
+            profile.rows += len(batch.data)
+            profile.file_rows[batch.file] += len(batch.data)
+            reader = ColumnReader(batch.data)
+            self._count_levels(reader, profile)
+            if self.sample_rows:
+                self._measure_numbers(reader, profile)
+                self._sample(batch, profile)
+        self._thin(profile)
+        yield 0, profile
+
+    def merge(self, first: ColumnProfile, second: ColumnProfile) -> ColumnProfile:
+        first.rows += second.rows
+        first.file_rows.update(second.file_rows)
+        first.missing.update(second.missing)
+        for name, counts in second.levels.items():
+            first.add_levels(name, counts)
+        for name, (low, high) in second.ranges.items():
+            first.add_range(name, low, high)
+        first.reservoir.absorb(second.reservoir)
+        self._thin(first)
+        return first
 
     def finish(self, key: int, merged: ColumnProfile | None) -> ColumnProfile:
         return merged or ColumnProfile()
 
-    def merge(self, first: ColumnProfile, second: ColumnProfile) -> ColumnProfile:
-        found, other = first, second
-        found.rows += other.rows
-        found.file_rows.update(other.file_rows)
-        found.gaps.update(other.gaps)
-        for column, counts in other.levels.items():
-            found.count(column, counts)
-        for name, (low, high) in other.ranges.items():
-            found.stretch(name, low, high)
-        found.samples += other.samples
-        self._thin(found)
-        return found
-
-    def _thin(self, found: ColumnProfile) -> tuple[pa.RecordBatch | None, Floats]:
-        """Leave one sample, in the order of its keys."""
-        if not found.samples:
-            return None, np.empty(0)
-        data = _joined([data for data, _ in found.samples])
-        numbers = np.concatenate([numbers for _, numbers in found.samples])
-        order = np.argsort(numbers)
-        if len(order) > self.sample_rows:
-            share = float(numbers[order[self.sample_rows - 1]])
-            order = order[((numbers <= share) | self._extras(data, numbers, found, share))[order]]
-        found.samples = [(data.take(order), numbers[order])]
-        return found.samples[0]
-
-    def _extras(
-        self, data: pa.RecordBatch, numbers: Floats, found: ColumnProfile, share: float
-    ) -> Bools:
-        """The first rows of each level, and of each magnitude of a number with zeros or gaps."""
-        extra = np.zeros(len(data), bool)
-        if share >= 1:
-            return extra
-        order, values = np.argsort(numbers), Values(data)
-        for variable in self.numbers:
-            if not values(variable).all() or found.gaps[variable.name]:
-                sizes = (values(variable).view(np.int64) >> 54).astype(np.int16)  # sign and scale
-                extra[order[_first_of_each(sizes[order])]] = True
+    def _count_levels(self, reader: ColumnReader, profile: ColumnProfile) -> None:
         for variable in self.categoricals:
-            if len(found.levels[variable.name] or range(_MOST_GROUPS + 1)) <= _MOST_GROUPS:
-                codes = labels(values.of_categorical(variable))[0][order]
-                extra[order[_first_of_each(codes)]] = True
-        return extra
+            if profile.levels.get(variable.name, Counter()) is None:
+                continue
+            codes, names = labels(variable.read_labels(reader))
+            rows = np.bincount(codes, minlength=len(names))
+            present = np.flatnonzero(rows)
+            counts: Counter[str | None] = Counter()
+            for name, count in zip(
+                names.take(present).to_pylist(), rows[present].tolist(), strict=True
+            ):
+                counts[name] += count  # several codes may share a label
+            profile.add_levels(variable.name, counts)
 
+    def _measure_numbers(self, reader: ColumnReader, profile: ColumnProfile) -> None:
+        for variable in self.numbers:
+            values = variable.read(reader)
+            if not np.isfinite([values.min(), values.max()]).all():
+                finite = np.isfinite(values)
+                profile.missing[variable.name] += int(np.count_nonzero(~finite))
+                values = values[finite]
+            if len(values):
+                profile.add_range(variable.name, float(values.min()), float(values.max()))
 
-def _joined(parts: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
-    if len(parts) == 1:
-        return parts[0]
-    columns = [pa.concat_arrays(pieces) for pieces in zip(*(p.columns for p in parts), strict=True)]
-    return pa.RecordBatch.from_arrays(columns, parts[0].schema.names)
+    def _sample(self, batch: Batch, profile: ColumnProfile) -> None:
+        reservoir = profile.reservoir
+        keys = random_keys(batch, self.seed, "pilot")
+        kept = keys <= reservoir.threshold
+        if reservoir.threshold < 1:
+            kept |= self._first_of_strata(profile, batch.data, keys)
+        reservoir.add(arrow_types.decoded(batch.data.filter(kept)), keys[kept])
+        if reservoir.held > _HELD_SAMPLES * self.sample_rows:
+            self._thin(profile)
+
+    def _thin(self, profile: ColumnProfile) -> None:
+        profile.reservoir.thin(also_keep=partial(self._first_of_strata, profile))
+
+    def _first_of_strata(self, profile: ColumnProfile, data: pa.RecordBatch, keys: Floats) -> Bools:
+        """Mark the rows with the lowest few keys in each stratum."""
+        reader, order = ColumnReader(data), np.argsort(keys)
+        first = np.zeros(len(data), bool)
+        for variable in self.numbers:
+            values = variable.read(reader)
+            if not values.all() or profile.missing[variable.name]:
+                # The top ten bits of a double are its sign and its exponent in steps of 16 times.
+                magnitudes = (values.view(np.int64) >> 54).astype(np.int16)
+                first[order[_first_of_each(magnitudes[order])]] = True
+        for categorical in self.categoricals:
+            counts = profile.levels[categorical.name]
+            if counts and len(counts) <= _MOST_STRATA:
+                codes, _ = labels(categorical.read_labels(reader))
+                first[order[_first_of_each(codes[order])]] = True
+        return first
 
 
 def _first_of_each(codes: Ints) -> Ints:
-    grouped = np.argsort(codes, kind="stable")
-    ordered, early = codes[grouped], np.ones(len(codes), bool)
-    early[_ROWS_A_GROUP:] = ordered[_ROWS_A_GROUP:] != ordered[:-_ROWS_A_GROUP]
-    return grouped[early]
-
-
-def _counted(values: pa.Array) -> Counter[str | None]:
-    codes, names = labels(values)
-    times = np.bincount(codes, minlength=len(names))
-    used = np.flatnonzero(times)
-    counts: Counter[str | None] = Counter()
-    for name, count in zip(names.take(used).to_pylist(), times[used].tolist(), strict=True):
-        counts[name] += count
-    return counts
+    """Return the places of the first few occurrences of each code."""
+    by_code = np.argsort(codes, kind="stable")
+    ordered = codes[by_code]
+    early = np.ones(len(codes), bool)
+    early[_ROWS_A_STRATUM:] = ordered[_ROWS_A_STRATUM:] != ordered[:-_ROWS_A_STRATUM]
+    return by_code[early]

@@ -1,57 +1,127 @@
-"""The scan: rows become each subset's moments, and an executor selects on each subset."""
+"""The scan: rows become each subset's moments, and an executor selects on each subset.
+
+The pass prepares each bundle of rows once, and shows it to a named set of accumulators. Each key of
+each accumulator is a key of the pass, so the subsets are finished on different executors.
+"""
 
 import os
 import socket
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-
-import numpy as np
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from dcbms.io.source import Batch, bundles
 from dcbms.limits import LIMITS
-from dcbms.passes.accumulators import Scanner
+from dcbms.passes.accumulators import (
+    Accumulator,
+    CountAccumulator,
+    MomentAccumulator,
+    SampleAccumulator,
+    ShuffledMomentAccumulator,
+    sample_size,
+)
 from dcbms.passes.base import Pass
-from dcbms.passes.counts import RowCounts
 from dcbms.passes.plan import ScanPlan
-from dcbms.passes.sample import Sample, Sampler, lowest, sample_rows
-from dcbms.stats.block import Block, Sums
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Selection
 from dcbms.stats.select.method import Method
 
-_ROWS_TO_PARTS = 20  # past that, a task reads this many times as much as it shuffles
-_CATEGORICAL_NUMBERS = 5  # a categorical takes as long to scan as this many numbers
+_READ_TO_SHUFFLED = 20  # a task with large moments reads this many times as much as it shuffles
+_CATEGORICAL_COST = 5  # a categorical takes as long to scan as this many numbers
 
 
 @dataclass(frozen=True)
 class Vote:
-    """One subset's own selection; None if it has too few rows."""
+    """One subset's own selection."""
 
-    selection: Selection | None
+    selection: Selection | None  # None if the subset has too few rows
     worker: str  # the host and process that made it
 
 
-def vote(plan: ScanPlan, method: Method | None, subset: tuple[int, Moments]) -> Vote:
-    """Run the selection on one numbered subset."""
+def select_in_subset(plan: ScanPlan, method: Method, subset: tuple[int, Moments]) -> Vote:
+    """Run the selection on one subset, which is given as its number and its scanned moments."""
     index, moments = subset
-    moments, count = moments.take(plan.design.model_columns), plan.partitioner.subsets
-    selection = method.select_subset(moments, index, count) if method else None
+    moments = moments.take(plan.design.model_columns)
+    selection = method.select_subset(moments, index, plan.partitioner.subsets)
     return Vote(selection, f"{socket.gethostname()}:{os.getpid()}")
 
 
-_SAMPLE_MARGIN = 1.5  # for rows that are dropped
+class _Part(NamedTuple):
+    accumulator: str
+    value: Any
 
-_Part = Moments | Block | Sums | RowCounts | Sample
-_Result = tuple[Moments, Vote] | RowCounts | Sample | None
+
+class _Result(NamedTuple):
+    accumulator: str
+    value: Any
+    vote: Vote | None = None
 
 
 @dataclass(frozen=True)
 class ScanPass(Pass[Batch, _Part, _Result]):
-    """Keys 0 to R - 1 give each subset's moments and vote, then come the counts and the sample."""
+    """One read of the rows by a plan. With a `method`, each subset also makes its selection."""
 
     plan: ScanPlan
-    method: Method | None  # None: only the moments are wanted
-    rows: int | None = None  # about how many rows will be used, if that is known
+    method: Method | None
+
+    def _new_accumulators(self) -> dict[str, Accumulator[Any, Any]]:
+        """Make the accumulators of one task, in the order in which they take in its rows."""
+        moments = ShuffledMomentAccumulator if self.bulky else MomentAccumulator
+        return {
+            "counts": CountAccumulator(self.plan),
+            "sample": SampleAccumulator(self.plan),
+            "moments": moments(self.plan),
+        }
+
+    @cached_property
+    def _accumulators(self) -> dict[str, Accumulator[Any, Any]]:
+        """A set that takes in no rows, and only merges and finishes."""
+        return self._new_accumulators()
+
+    @cached_property
+    def _slots(self) -> list[tuple[str, int]]:
+        """For each key of the pass, its accumulator and that one's own key.
+
+        The subsets come first, so that an engine spreads their selections evenly.
+        """
+        accumulators = reversed(self._accumulators.items())
+        return [(name, key) for name, each in accumulators for key in range(each.keys)]
+
+    def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, _Part]]:
+        accumulators = self._new_accumulators()
+        key_of = {slot: key for key, slot in enumerate(self._slots)}
+        for bundle in bundles(items):
+            rows = self.plan.prepare(bundle)
+            for name, accumulator in accumulators.items():
+                for own_key, part in accumulator.add(rows):
+                    yield key_of[name, own_key], _Part(name, part)
+        for name, accumulator in accumulators.items():
+            for own_key, part in accumulator.parts():
+                yield key_of[name, own_key], _Part(name, part)
+
+    def merge(self, first: _Part, second: _Part) -> _Part:
+        name = first.accumulator
+        return _Part(name, self._accumulators[name].merge(first.value, second.value))
+
+    def finish(self, key: int, merged: _Part | None) -> _Result:
+        name, own_key = self._slots[key]
+        value = self._accumulators[name].result(merged.value if merged else None)
+        if name == "moments" and self.method:
+            return _Result(name, value, select_in_subset(self.plan, self.method, (own_key, value)))
+        return _Result(name, value)
+
+    @staticmethod
+    def gather(results: Sequence[_Result], accumulator: str) -> list[Any]:
+        """Pick one accumulator's results, in the order of its keys, from those of the pass."""
+        return [result.value for result in results if result.accumulator == accumulator]
+
+    @staticmethod
+    def votes(results: Sequence[_Result]) -> list[Vote]:
+        """Pick the subsets' votes from the results. There are none without a method."""
+        return [result.vote for result in results if result.vote]
+
+    # What an engine needs to know to lay out the work
 
     @property
     def columns(self) -> list[str]:
@@ -59,16 +129,17 @@ class ScanPass(Pass[Batch, _Part, _Result]):
 
     @property
     def keys(self) -> int:
-        return self.plan.partitioner.subsets + 2
-
-    @property
-    def result_bytes(self) -> int:
-        sampled = min(sample_rows(self.plan.design), self.rows or sample_rows(self.plan.design))
-        return self._moment_bytes + 8 * sampled * (len(self.plan.design.scanned) + 4)
+        return len(self._slots)
 
     @property
     def _moment_bytes(self) -> int:
         return 8 * self.plan.partitioner.subsets * len(self.plan.centring.origin) ** 2
+
+    @property
+    def result_bytes(self) -> int:
+        size = sample_size(self.plan.design)
+        sampled_rows = min(size, self.plan.expected_rows or size)
+        return self._moment_bytes + 8 * sampled_rows * (len(self.plan.design.scanned) + 4)
 
     @property
     def bulky(self) -> bool:
@@ -81,66 +152,8 @@ class ScanPass(Pass[Batch, _Part, _Result]):
     def task_rows(self) -> int:
         if self.bulky or self._moment_bytes <= LIMITS.free_shuffle_bytes:
             return 0
-        numbers = sum(
-            min(term.width, _CATEGORICAL_NUMBERS) if term.categorical else term.width
+        row_cost = sum(
+            min(term.width, _CATEGORICAL_COST) if term.categorical else term.width
             for term in self.plan.design.scanned
         )
-        return _ROWS_TO_PARTS * self._moment_bytes // (8 * numbers)
-
-    def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, _Part]]:
-        scanner, sums = Scanner(self.plan), None
-        size = sample_rows(self.plan.design)
-        sampler = Sampler(
-            size, self.plan.partitioner.seed, _SAMPLE_MARGIN * size / (self.rows or 1)
-        )
-        for bundle in bundles(items):
-            prepared = scanner.prepare(bundle)
-            sampler.add(bundle, prepared)
-            block, ends = self.plan.working(prepared.block), prepared.ends
-            if self.bulky:
-                for subset, rows in enumerate(np.split(np.arange(len(block)), ends[:-1])):
-                    if len(rows):
-                        yield subset, block.take(rows)
-            else:
-                sums = sums or Sums(len(ends), block)
-                sums.add(block, ends)
-        if sums is not None:
-            for subset in np.flatnonzero(sums.rows).tolist():
-                yield subset, self.plan.centring.moments(sums, subset)
-        yield self.keys - 2, scanner.finish()
-        if sample := sampler.finish():
-            yield self.keys - 1, sample
-
-    def merge(self, first: _Part, second: _Part) -> _Part:
-        match first, second:
-            case RowCounts() as counts, RowCounts() as more:
-                counts.absorb(more)
-                return counts
-            case Sample() as sample, Sample() as further:
-                return lowest([sample, further], sample_rows(self.plan.design))
-            case Moments() as moments, Moments() as other:
-                return moments + other
-            case Block() | Sums() as rows, Block() as block:
-                sums = _summed(rows)
-                sums.add(block)
-                return sums
-        raise TypeError("the parts of one key must be of one kind")
-
-    def finish(self, key: int, merged: _Part | None) -> _Result:
-        plan = self.plan
-        if isinstance(merged, RowCounts | Sample):
-            return merged
-        if key >= plan.partitioner.subsets:  # there were no rows
-            return Scanner(plan).finish() if key == plan.partitioner.subsets else None
-        if isinstance(merged, Block | Sums):
-            merged = plan.centring.moments(_summed(merged))
-        moments = merged or plan.centring.no_moments
-        return moments, vote(plan, self.method, (key, moments))
-
-
-def _summed(rows: Block | Sums) -> Sums:
-    if isinstance(rows, Sums):
-        return rows
-    sums = Sums(1, rows)
-    sums.add(rows)
-    return sums
+        return _READ_TO_SHUFFLED * self._moment_bytes // (8 * row_cost)

@@ -1,6 +1,7 @@
-"""The passes that sum the scores of every row, for a sandwich covariance.
+"""The passes that sum the scores of every row, for the meat of a sandwich covariance.
 
-A row's score is [X 1] times its weight and its residual from the full model.
+A row's score is [x 1] times its weight and its residual from the full model. The meat is the sum of
+the outer products of the rows' scores, or with `cluster_by`, of each cluster's total score.
 """
 
 from collections.abc import Iterable, Iterator
@@ -13,14 +14,15 @@ from dcbms.arrays import Bools, Floats, Ints
 from dcbms.io.source import Batch, bundles
 from dcbms.limits import LIMITS
 from dcbms.passes.base import Pass
-from dcbms.passes.group_sums import GroupSums, RunningSums, summed
-from dcbms.passes.partition import mixed
+from dcbms.passes.group_sums import GroupSums, RunningSums, merge_group_sums
+from dcbms.passes.partition import splitmix
 from dcbms.passes.plan import ScanPlan
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.heteroscedasticity import row_products
 from dcbms.stats.covariance.sandwich import SKETCH_SIZE, Meat
+from dcbms.terms.columns import ColumnReader
+from dcbms.terms.encoding import encode
 from dcbms.terms.labels import group_ids
-from dcbms.terms.variable import Values
 
 
 @dataclass(frozen=True)
@@ -28,30 +30,32 @@ class Scores:
     """Which rows have a score, and what it is."""
 
     plan: ScanPlan
-    line: Floats  # (scanned columns + 1,): the full model
+    full_model: LinearPredictor
     rejected: Bools  # (subsets,)
 
+    @property
+    def width(self) -> int:
+        """The length of one score."""
+        return len(self.full_model.coef) + 1
+
     def of(self, batches: list[Batch]) -> tuple[Block, Floats]:
-        """The rows, and what each is multiplied by. Those that the fit did not use are blank."""
+        """Return the rows, and each one's weighted residual. Rows that were not used are blank."""
         plan = self.plan
-        encoded = plan.design.encode([batch.data for batch in batches], plan.centring.origin)
+        encoded = encode(plan.design, [batch.data for batch in batches], plan.centring.origin)
         block = encoded.block
         unused = encoded.incomplete() | plan.screen.apply(block).discarded
         if self.rejected.any():
-            unused |= self.rejected[
-                np.concatenate([plan.partitioner.assign(b)[0] for b in batches])
-            ]
+            subsets, _ = zip(*map(plan.partitioner.assign, batches), strict=True)
+            unused |= self.rejected[np.concatenate(subsets)]
         block.blank(np.flatnonzero(unused))
-        block = plan.working(block)
-        factors = block.ones if block.weights is None else block.weights
-        return block, plan.centring.residuals(
-            block, LinearPredictor.from_vector(self.line)
-        ) * factors
+        block = plan.working_rows(block)
+        weights = block.ones if block.weights is None else block.weights
+        return block, plan.centring.residuals(block, self.full_model) * weights
 
 
 @dataclass(frozen=True)
 class RowScoresPass(Pass[Batch, Meat, Meat | None]):
-    """The meat of independent rows."""
+    """Sums the meat of independent rows."""
 
     scores: Scores
     light = True
@@ -62,8 +66,9 @@ class RowScoresPass(Pass[Batch, Meat, Meat | None]):
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, Meat]]:
         total = None
-        for block, factors in map(self.scores.of, bundles(items)):
-            meat = Meat(row_products(block, factors**2), int(block.ones.sum()))
+        for bundle in bundles(items):
+            block, weighted_residuals = self.scores.of(bundle)
+            meat = Meat(row_products(block, weighted_residuals**2), int(block.ones.sum()))
             total = total + meat if total else meat
         if total:
             yield 0, total
@@ -77,7 +82,7 @@ class RowScoresPass(Pass[Batch, Meat, Meat | None]):
 
 @dataclass(frozen=True)
 class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
-    """The meat of each column of `cluster_by`, and of two columns' pairs of groups.
+    """Sums one meat for each grouping: each column of `cluster_by`, and two columns' pairs.
 
     Groups are hashed into buckets, and each bucket is a key. So a group's scores are summed from
     everywhere before their outer product is taken, and only those products reach the driver.
@@ -97,7 +102,8 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
 
     @property
     def _buckets(self) -> int:
-        width = len(self.scores.line)
+        """Enough for each to fit in memory if every row is a group, in whole waves of tasks."""
+        width = self.scores.width
         waves = max(int(np.ceil(self.rows * width / LIMITS.bucket_score_cells / self.cores)), 1)
         return max(min(waves * self.cores, LIMITS.task_score_cells // width**2), 1)
 
@@ -107,55 +113,65 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
 
     @property
     def bulky(self) -> bool:
-        return self.rows * len(self.scores.line) > LIMITS.bucket_score_cells * self.cores * 2
+        return self.rows * self.scores.width > LIMITS.bucket_score_cells * self.cores * 2
 
     @property
     def result_bytes(self) -> int:
-        return 8 * self.keys * len(self.scores.line) ** 2
+        return 8 * self.keys * self.scores.width**2
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, list[GroupSums]]]:
-        width, running = len(self.scores.line), dict[int, RunningSums]()
-        most = min(LIMITS.task_score_cells // width, int(self.rows))
+        width = self.scores.width
+        most_groups = min(LIMITS.task_score_cells // width, int(self.rows))
+        running: dict[int, RunningSums] = {}
         for bundle in bundles(items):
-            (block, factors), ids = self.scores.of(bundle), self._ids(bundle)
-            if not (used := block.ones > 0).all():
-                block, factors, ids = block.take(used), factors[used], ids[:, used]
-            for grouping, own in enumerate(ids):
-                if grouping in running and running[grouping].room < len(own):
-                    yield from self._by_bucket(grouping, running.pop(grouping).total)
+            block, weighted_residuals = self.scores.of(bundle)
+            ids = self._group_ids(bundle)
+            used = block.ones > 0
+            if not used.all():
+                block, weighted_residuals = block.take(used), weighted_residuals[used]
+                ids = ids[:, used]
+            for grouping, own_ids in enumerate(ids):
+                if grouping in running and running[grouping].room < len(own_ids):
+                    yield from self._split_into_buckets(grouping, running.pop(grouping).total)
                 if grouping not in running:
-                    running[grouping] = RunningSums(width, most + len(own))
-                running[grouping].add_rows(own, block, factors)
+                    running[grouping] = RunningSums(width, most_groups + len(own_ids))
+                running[grouping].add_rows(own_ids, block, weighted_residuals)
         for grouping, sums in running.items():
-            yield from self._by_bucket(grouping, sums.total)
+            yield from self._split_into_buckets(grouping, sums.total)
 
-    def _ids(self, batches: list[Batch]) -> Ints:
-        values = Values(*(batch.data for batch in batches))
-        ids = [group_ids(values.column(name)) for name in self.scores.plan.design.clusters]
-        return np.array(ids if len(ids) == 1 else [*ids, (mixed(ids[0], 1) << 11) ^ ids[1]])
+    def _group_ids(self, batches: list[Batch]) -> Ints:
+        """Return each row's group in each grouping: (groupings, rows)."""
+        reader = ColumnReader(*(batch.data for batch in batches))
+        ids = [group_ids(reader.column(name)) for name in self.scores.plan.design.clusters]
+        if len(ids) == 2:
+            first, second = ids
+            ids.append((splitmix(first, 1) << 11) ^ second)
+        return np.array(ids)
 
-    def _by_bucket(self, grouping: int, total: GroupSums) -> Iterator[tuple[int, list[GroupSums]]]:
-        buckets = mixed(total.ids, 0) % self._buckets
+    def _split_into_buckets(
+        self, grouping: int, total: GroupSums
+    ) -> Iterator[tuple[int, list[GroupSums]]]:
+        buckets = splitmix(total.ids, 0) % self._buckets
         for bucket in np.unique(buckets).tolist():
             own = np.flatnonzero(buckets == bucket)
             part = GroupSums(total.ids[own], total.sums.take(own, axis=0))
             yield grouping * self._buckets + bucket, [part]
 
     def merge(self, first: list[GroupSums], second: list[GroupSums]) -> list[GroupSums]:
-        """Parts wait until they are as large as the first, so that no group is copied often."""
+        """Let parts wait until they are as large as the first, so that no group is copied often."""
         parts = first + second
         waiting = sum(len(part.ids) for part in parts[1:])
-        return [summed(parts)] if waiting >= len(parts[0].ids) else parts
+        return [merge_group_sums(parts)] if waiting >= len(parts[0].ids) else parts
 
     def finish(self, key: int, merged: list[GroupSums] | None) -> Meat:
         if merged is None:
-            return Meat(np.zeros((len(self.scores.line),) * 2), 0)
-        total = summed(merged)
-        sketch = np.sort(mixed(total.ids, 0))[:SKETCH_SIZE]
+            return Meat(np.zeros((self.scores.width, self.scores.width)), 0)
+        total = merge_group_sums(merged)
+        sketch = np.sort(splitmix(total.ids, 0))[:SKETCH_SIZE]
         products = np.roll(total.sums.T @ total.sums, -1, (0, 1))  # the intercept goes last
         return Meat(products, len(total.ids), tuple(sketch.tolist()))
 
     def meats(self, results: list[Meat]) -> tuple[Meat, ...]:
-        """One for each grouping, from the results of its buckets."""
+        """Add up the results of each grouping's buckets."""
         starts = range(0, self.keys, self._buckets)
         return tuple(reduce(Meat.__add__, results[at : at + self._buckets]) for at in starts)

@@ -22,7 +22,7 @@ from matplotlib.ticker import (
     PercentFormatter,
 )
 
-from dcbms.analysis.effects import effect_table, effects_at, on_own_scale
+from dcbms.analysis.effects import effect_table, effects_at, on_table_scale
 from dcbms.present.sentences import format_number, format_probability, ranked_terms
 from dcbms.result.fit_result import FitResult
 from dcbms.stats.combine.outlying import FAR
@@ -71,11 +71,11 @@ def effect_plots(result: FitResult) -> dict[str, Figure]:
 
     A spline shares one plot with the linear term of the same variable.
     """
-    terms = {term.name: term for term in result.statistics.plan.design.terms}
+    terms = {term.name: term for term in result.design.terms}
     ranked = ranked_terms(result)
     linear_terms: dict[str, Term] = {}
     for name in ranked.index[ranked["selected"]]:
-        linear = Term(tuple(variable.line for variable in terms[name].variables))
+        linear = terms[name].base
         linear_terms[linear.name] = linear
     shown = list(linear_terms.values())[:_MAX_EFFECT_PLOTS]
     return {term.name: _plot_effect(result, term) for term in shown}
@@ -124,7 +124,7 @@ def _plot_coefficients(result: FitResult) -> Figure | None:
 def _plot_robustness(result: FitResult) -> Figure | None:
     """Draw the standardised coefficients beside those of least squares on all rows."""
     table = standardised_coefficients(result).head(MAX_ROWS)
-    if table.empty or result.summary["family"] != "gaussian":
+    if table.empty or not result.family.quadratic:
         return None
     figure, axes = _new_figure_with_rows(table.index, "change for one SD", extra_height=0.3)
     _mark_zero(axes)
@@ -193,10 +193,10 @@ def _plot_subsets(result: FitResult) -> Figure | None:
 
 def _plot_intervals(result: FitResult) -> Figure | None:
     """Draw a histogram of residuals against predictions, under the 95% prediction interval."""
-    noise = result.statistics.noise
-    if not (noise and noise.residuals and result.summary["errors"]["coverage_by_fifth"]):
+    residuals = result.diagnostics.residuals
+    if not (residuals and result.summary["errors"]["coverage_by_fifth"]):
         return None
-    histogram = noise.residuals.picture
+    histogram = residuals.histogram
     figure, axes = _new_figure(3.0, "prediction")
     axes.pcolormesh(
         histogram.prediction_edges,
@@ -240,8 +240,7 @@ def _plot_calibration(result: FitResult) -> Figure | None:
     points = (result.summary["in_sample"] or {}).get("calibration")
     if not points:
         return None
-    quantity = "probability" if result.summary["family"] == "binomial" else "count"
-    figure, axes = _new_figure(3.0, f"mean predicted {quantity}")
+    figure, axes = _new_figure(3.0, f"mean predicted {result.family.wording.mean}")
     top = 1.05 * max(*points["predicted"], *points["observed"])
     axes.plot([0, top], [0, top], color=_RED, linewidth=0.8, linestyle="--")
     axes.plot(points["predicted"], points["observed"], "o", color=_BLUE, clip_on=False)
@@ -251,7 +250,7 @@ def _plot_calibration(result: FitResult) -> Figure | None:
 
 def _plot_residuals(result: FitResult) -> Figure | None:
     """Draw the screen's histogram of absolute scaled residuals, with its cutoff."""
-    if result.summary["family"] == "binomial":
+    if result.family.bounded:
         return None
     smallest, largest = 0.06, 1e7  # the range that is drawn; the last bin takes all that is larger
     first, last = np.searchsorted(tails.EDGES, [smallest, largest])
@@ -308,8 +307,9 @@ def _plot_effect(result: FitResult, term: Term) -> Figure:
     level.
     """
     table = effect_table(result, term)
-    family = result.statistics.plan.design.family
-    effect_label = f"effect on the log {family.ratio}" if family else "effect"
+    effect_label = "effect"
+    if result.family.link.multiplicative:
+        effect_label += f" on the {result.family.wording.effect_scale}"
     partial_residuals = _partial_residuals(result, term)
     variables = dict.fromkeys(term.variables)
     numeric = [place for place, variable in enumerate(variables) if not variable.categorical]
@@ -335,14 +335,14 @@ def _partial_residuals(result: FitResult, term: Term) -> "pd.Series[float] | Non
 
     The index holds the centres, on the variable's own scale. A term without bins gives None.
     """
-    binned = result.statistics.shapes.get(term.name)
+    binned = result.diagnostics.binned.get(term.name)
     if binned is None or len(binned.centres) == 0:
         return None
     centres = np.array(binned.centres)
     if term.categorical:
         centres = np.rint(centres)
     effect, _ = effects_at(result, term, {term.name: centres})
-    return pd.Series(effect + binned.residuals, on_own_scale(term.variables[0], centres))
+    return pd.Series(effect + binned.residuals, on_table_scale(term.variables[0], centres))
 
 
 def _plot_effect_by_level(

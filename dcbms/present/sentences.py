@@ -9,7 +9,7 @@ import math
 import pandas as pd
 
 from dcbms.result.fit_result import FitResult
-from dcbms.result.inference import OUT
+from dcbms.result.inference import CLEARLY_OUT
 from dcbms.text import counted
 
 _METHODS = {
@@ -104,7 +104,9 @@ def _describe_certainty(result: FitResult) -> str:
     """Say which terms are in doubt, and how probable the best model is."""
     bayesian = result.posterior.bayesian
     inclusion = result.tables["terms"]["inclusion_probability"]
-    doubtful = inclusion[(inclusion > OUT) & (inclusion < 1 - OUT)].sort_values(ascending=False)
+    doubtful = inclusion[(inclusion > CLEARLY_OUT) & (inclusion < 1 - CLEARLY_OUT)].sort_values(
+        ascending=False
+    )
     prior_sensitive = result.summary["prior_sensitive"]
     sentences = []
     if not doubtful.empty:
@@ -124,7 +126,7 @@ def _describe_certainty(result: FitResult) -> str:
 def _describe_accuracy(result: FitResult) -> str:
     """Say how well the fit predicts: on held-out rows if there are any, and else on its own."""
     summary = result.summary
-    if summary["family"] != "gaussian":
+    if not result.family.quadratic:
         return _describe_glm_accuracy(result)
     text = f"Noise (sigma) is {format_number(summary['sigma'])}."
     if summary["held_out"]:
@@ -146,7 +148,7 @@ def _describe_glm_accuracy(result: FitResult) -> str:
     """Name the generalised linear model, and say how well it fits its own rows."""
     summary = result.summary
     metrics = summary["in_sample"]
-    text = {"binomial": "A logistic fit", "poisson": "A Poisson fit"}[summary["family"]]
+    text = result.family.wording.fit
     text += f" of the chance of {summary['event']!r}." if summary["event"] else "."
     if metrics is None or summary["update"]:
         text += " It rests on the likelihood's expansion at the mode of an earlier scan."
@@ -166,20 +168,19 @@ def _describe_glm_accuracy(result: FitResult) -> str:
 def _describe_assumptions(result: FitResult) -> str:
     """Say what the standard errors and the prediction intervals assume of the residuals."""
     errors = result.summary["errors"]
-    gaussian = result.summary["family"] == "gaussian"
+    wording = result.family.wording
     if errors["kind"] == "clustered":
         groups = [f"{name} ({counted(count, 'group')})" for name, count in errors["groups"].items()]
         text = f"Errors are clustered by {join_with_and(groups)}."
         if result.summary["update"]:
             text += " An update's groups count as new ones."
     elif errors["kind"] == "robust":
-        variance = "unequal noise" if gaussian else "noise of their own size"
+        variance = wording.robust_noise
         if errors["rows"] < result.summary["rows"]["used"]:
             variance += f", as a sample of {errors['rows']:,} shows it"
         text = f"Errors are robust: rows are independent, with {variance}."
     else:
-        variance = "equal noise" if gaussian else "the family's own noise"
-        text = f"Errors are classical: rows are independent, with {variance}."
+        text = f"Errors are classical: rows are independent, with {wording.classical_noise}."
     if errors["intervals"] == "bands":
         text += " Prediction intervals follow the residuals."
     return text
@@ -241,15 +242,15 @@ def provenance(result: FitResult) -> str:
 
 def legend(result: FitResult) -> str:
     """Say what the columns of the table of terms mean."""
-    family = result.statistics.plan.design.family
-    scale = f"log {family.ratio}" if family else "prediction"
+    family = result.family
+    scale = family.wording.effect_scale
     text = (
         "Probability: that the term belongs in the model. Effect: how much it moves the"
         f" {scale}, as a standard deviation; with many rows even a tiny effect is certain."
     )
     unit = "one more of a number, or a level in place of its baseline"
-    if family:
-        return f"{text} Ratio: the factor on the {family.ratio} for {unit}."
+    if family.link.multiplicative:
+        return f"{text} Ratio: the factor on the {family.wording.ratio} for {unit}."
     return f"{text} Coefficient: the change for {unit}."
 
 

@@ -12,7 +12,8 @@ import pandas as pd
 
 from dcbms.present.sentences import format_number, format_probability, ranked_terms
 from dcbms.result.fit_result import FitResult
-from dcbms.result.inference import OUT
+from dcbms.result.inference import CLEARLY_OUT
+from dcbms.terms.bases import Categorical
 from dcbms.terms.design import Term
 from dcbms.text import counted, printable
 
@@ -37,13 +38,13 @@ class TermRow:
 
 def value_heading(result: FitResult) -> str:
     """Name what `TermRow.value` holds in this fit."""
-    family = result.statistics.plan.design.family
-    return f"{family.ratio} ratio" if family else "coefficient"
+    family = result.family
+    return f"{family.wording.ratio} ratio" if family.link.multiplicative else "coefficient"
 
 
 def term_rows(result: FitResult, max_terms: int | None) -> list[TermRow]:
     """List up to `max_terms` leading terms with their largest levels, or with None everything."""
-    terms = {term.name: term for term in result.statistics.plan.design.terms}
+    terms = {term.name: term for term in result.design.terms}
     coefficients = result.tables["coefficients"]
     slopes = coefficients.iloc[1:] if result.settings.intercept else coefficients
     ranked = ranked_terms(result)
@@ -80,7 +81,7 @@ def _rows_of_term(
     name = printable(term.name)
     selected = bool(figures["selected"])
     probability = format_probability(figures["inclusion_probability"])
-    plausible = selected or figures["inclusion_probability"] > OUT
+    plausible = selected or figures["inclusion_probability"] > CLEARLY_OUT
     if not plausible or not columns["sd"].any():
         yield TermRow(name, probability, selected=selected)
         return
@@ -102,7 +103,7 @@ def _rows_of_term(
 
 def _describe_columns(term: Term) -> str:
     """Say what a term holds in place of a single coefficient."""
-    if any(variable.curve for variable in term.variables):
+    if term.nonlinear:
         return "a curve"
     return counted(term.width, "level" if len(term.variables) == 1 else "cell")
 
@@ -111,7 +112,7 @@ def _format_estimate(result: FitResult, column: "pd.Series[float]") -> tuple[str
     """Write a coefficient, or its ratio, and the 95% interval of that."""
     values = [column[key] for key in ("mean", "lower", "upper")]
     error = column["sd"]
-    if result.statistics.plan.design.family:
+    if result.family.link.multiplicative:
         values = [math.exp(min(value, _MAX_EXPONENT)) for value in values]
         error *= values[0]  # the delta method
     mean, lower, upper = (format_number(value, error) for value in values)
@@ -125,11 +126,11 @@ def _detail_rows(
 
     A spline has no details, because its coefficients mean nothing one by one.
     """
-    if any(variable.curve for variable in term.variables):
+    if term.nonlinear:
         return
-    main_effect = len(term.variables) == 1
-    if main_effect and term.variables[0].baseline is not None:
-        yield TermRow(printable(term.variables[0].baseline), value="baseline", detail=True)
+    first = term.variables[0]
+    if term.is_main_effect and isinstance(first, Categorical) and first.baseline is not None:
+        yield TermRow(printable(first.baseline), value="baseline", detail=True)
     columns = columns[columns["sd"] > 0]
     ranks = (columns["mean"].abs() * columns["column_sd"]).rank(method="first", ascending=False)
     # A single level is not cut, since the row that said so would take its place.
@@ -137,7 +138,7 @@ def _detail_rows(
     shown = columns[ranks <= (len(columns) if show_all else _MAX_LEVELS)]
     for name, column in shown.iterrows():
         label = str(name)
-        if main_effect:  # the level alone, out of "term[level]"
+        if term.is_main_effect:  # the level alone, out of "term[level]"
             label = label[len(f"{term.name}[") : -1]
         value, interval = _format_estimate(result, column)
         yield TermRow(printable(label), value=value, interval=interval, detail=True)

@@ -1,21 +1,20 @@
-"""Everything that a fit consists of."""
+"""The last stage of a fit: what is stored and shown."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from dcbms.io.storage import redacted
-from dcbms.passes.counts import RowCounts
-from dcbms.passes.plan import ScanPlan
-from dcbms.result.expansion import IrlsState
-from dcbms.result.noise import MeasuredNoise
-from dcbms.result.statistics import Provenance
+from dcbms.result.inference import Diagnostics
+from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
-from dcbms.stats.moments import Moments
+from dcbms.stats.families import Family
 from dcbms.stats.posterior import Posterior
+from dcbms.terms.design import Design
 
-FORMAT, FORMAT_VERSION = "dcbms-fit", 2
+FORMAT = "dcbms-fit"
+FORMAT_VERSION = 3
 
 TABLES = {
     "terms": "term",
@@ -26,46 +25,33 @@ TABLES = {
     "groups": "group",
     "discarded": "rank",
 }
-"""Each table of a fit, and its index."""
+"""The name of each table of a fit, and of its index."""
 
 
-@dataclass(frozen=True)
-class BinnedResiduals:
-    """What a sample showed of one variable. A categorical's values are the places of its levels."""
-
-    grid: tuple[float, ...]  # values across its range
-    centres: tuple[float, ...] = ()  # the mean value in each of some bins
-    residuals: tuple[float, ...] = ()  # and the fit's mean residual there
-
-
-@dataclass(frozen=True)
-class Statistics:
-    """What the scan leaves: enough for a refit or an update."""
-
-    plan: ScanPlan
-    moments: list[Moments]
-    counts: RowCounts
-    provenance: Provenance
-    notes: list[str]
-    noise: MeasuredNoise | None  # None if the fit began with a release that measured none
-    expansion: IrlsState | None = None  # of a binomial or Poisson fit
-    shapes: dict[str, BinnedResiduals] = field(default_factory=dict)  # by variable
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FitResult:
-    """A finished fit, as it is stored and shown."""
+    """A finished fit. Users read `summary` and `tables`; the rest predicts, refits and updates."""
 
     settings: Settings
     summary: dict[str, Any]
     tables: dict[str, pd.DataFrame]
     posterior: Posterior
     statistics: Statistics
+    diagnostics: Diagnostics
+
+    @property
+    def design(self) -> Design:
+        return self.statistics.plan.design
+
+    @property
+    def family(self) -> Family:
+        return self.design.family
 
     def public_summary(self) -> dict[str, Any]:
-        """The summary with the settings, and without any credentials in them."""
+        """Return the summary with its format and the settings, without any credentials in them."""
         settings = self.settings.model_dump(mode="json")
         for name in "master", "sql":
-            settings[name] = settings[name] and redacted(settings[name], sql=True)
+            if settings[name]:
+                settings[name] = redacted(settings[name], sql=True)
         heading = {"format": FORMAT, "format_version": FORMAT_VERSION}
         return {**heading, **self.summary, "settings": settings}

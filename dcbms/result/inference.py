@@ -1,120 +1,101 @@
-"""All that the statistics found for a fit, and what follows from it."""
+"""The third stage of a fit: all that was concluded from its statistics, before it is worded."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
-from dcbms.arrays import Floats, Ints
+from dcbms.arrays import Floats
+from dcbms.notices import Notice
 from dcbms.passes.scan import Vote
-from dcbms.result.fit_result import Statistics
-from dcbms.result.noise import Residuals, SharedNoise
+from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
+from dcbms.stats.block import LinearPredictor
 from dcbms.stats.combine.estimate import CombinedEstimate
 from dcbms.stats.combine.holdout import Accuracy
-from dcbms.stats.covariance.sandwich import RobustErrors
-from dcbms.stats.covariance.term_tests import p_values, wald_statistics
-from dcbms.stats.moments import Moments, merged
-from dcbms.stats.select.evidence import Criterion
+from dcbms.stats.covariance.residual_histogram import ResidualPicture
+from dcbms.stats.covariance.residual_quantiles import ResidualQuantiles
+from dcbms.stats.covariance.sandwich import RobustErrors, Sandwich
+from dcbms.stats.moments import Moments
 from dcbms.stats.select.method import Method
-from dcbms.stats.select.models import solve
+from dcbms.terms.design import Design
 
-OUT = 0.1
-"""A term with a lower inclusion probability is called out, and one above 1 - OUT in."""
-
-_FALSE_ALARMS = 0.005  # for a fit, of calling a term that is out supported by the data
-_LEAST_FACTOR = 1.5  # a smaller Moulton factor overturns only terms that were in doubt anyway
+CLEARLY_OUT = 0.1
+"""A term with a lower inclusion probability is called out, and one above 1 minus this in."""
 
 
 @dataclass(frozen=True)
-class Inference:
-    """All that the statistics found, before it is named and worded."""
+class Residuals:
+    """The residuals of one predictor. They serve any fit that predicts nearly as it does."""
 
-    scanned: Statistics
+    predictor: LinearPredictor
+    quantiles: ResidualQuantiles | None  # None if there were too few rows
+    histogram: ResidualPicture
+
+
+@dataclass(frozen=True)
+class IntraclassCorrelation:
+    """Rows with one value of a variable have alike residuals, which a term's variance ignores."""
+
+    moulton_factor: float  # how many times too small that variance is
+    variable: str
+    column: str | None = None  # the table's column whose clusters those rows seem to be
+
+
+@dataclass(frozen=True)
+class BinnedResiduals:
+    """What a sample showed of one variable. A categorical's values are the places of its levels."""
+
+    grid: tuple[float, ...]  # values across its range
+    centres: tuple[float, ...] = ()  # the mean value in each of some bins
+    residuals: tuple[float, ...] = ()  # and the fit's mean residual there
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics:
+    """What was learnt from the rows themselves, which the moments do not hold.
+
+    A refit has no rows, and an update only the new ones, so both start from the stored record. The
+    defaults are those of a fit that has seen no rows yet.
+    """
+
+    measures_residuals: bool = True  # False for a fit that began in format 1, which kept none
+    sandwich: Sandwich | None = None  # None if the full model leaves no residuals to measure
+    residuals: Residuals | None = None
+    intraclass: dict[str, IntraclassCorrelation] = field(default_factory=dict)  # by term
+    binned: dict[str, BinnedResiduals] = field(default_factory=dict)  # by variable
+    wald_corrections: dict[str, float] = field(default_factory=dict)  # by term, where not 1
+    notices: tuple[Notice, ...] = ()  # of every scan so far
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inference:
+    """The answer of a fit as arrays, and all that its tables and notices are made from."""
+
+    statistics: Statistics
+    diagnostics: Diagnostics
     settings: Settings
     method: Method
-    moments: Sequence[Moments]  # over the model's columns
+    subset_moments: Sequence[Moments]  # over the model's columns
+    used_moments: Moments  # of the subsets that were not rejected, over the scanned columns
     votes: Sequence[Vote]
-    answer: CombinedEstimate
-    accuracy: Accuracy | None
-    errors: RobustErrors | None  # None for classical ones
-    scoring: Moments | None  # what the models were scored on, under those
-    residuals: Residuals | None  # None if none are known from a line like this fit's
-    family_figures: dict[str, Any] | None  # of the rows just scanned, in a family
+    estimate: CombinedEstimate
+    predictor: LinearPredictor  # the posterior mean
+    robust_errors: RobustErrors | None  # None for classical ones
+    current_residuals: Residuals | None  # None if those measured are of another predictor
+    effects: Floats  # (terms,): the standard deviation of each term's part of eta
+    residual_squares: float  # of the selected model's least-squares fit
+    held_out: Accuracy | None
+    sample_metrics: dict[str, Any] | None  # the family's, on the rows that were just scanned
+    prior_sensitive: dict[str, float]  # the p-values of terms that are out only by the prior
+    overturned: dict[str, IntraclassCorrelation]  # the terms that clustered errors would drop
 
-    @cached_property
-    def used(self) -> Moments:
-        """The moments of the subsets that were not rejected, over all scanned columns."""
-        parts = zip(self.scanned.moments, self.answer.rejected, strict=True)
-        return merged(part for part, rejected in parts if not rejected)
-
-    @cached_property
-    def residual(self) -> float:
-        """The residual sum of squares of the selected model's least-squares fit."""
-        fit = next(solve(Criterion(self.answer.regression, "bic"), self.answer.selected[None]))
-        return float(fit.residual[0])
+    @property
+    def design(self) -> Design:
+        return self.statistics.plan.design
 
     @property
     def term_names(self) -> np.ndarray:
-        return np.array([term.name for term in self.scanned.plan.design.terms], object)
-
-    @cached_property
-    def effects(self) -> Floats:
-        """The standard deviation of each term's part in the prediction."""
-        space, moments = self.method.space, self.answer.regression.moments
-        slopes, squares = self.answer.posterior.average.slopes(len(space.term_of)), []
-        for term in range(space.terms):
-            own = np.flatnonzero(space.term_of == term)
-            squares.append(slopes[own] @ moments.cross[np.ix_(own, own)] @ slopes[own])
-        return np.sqrt(np.maximum(squares, 0) / moments.weight)
-
-    def squared_error(self, rows: Moments) -> float:
-        """The fit's sum of squared errors in some rows."""
-        posterior = self.answer.posterior
-        slopes = posterior.average.slopes(rows.columns)
-        return rows.squared_error(slopes, posterior.centre, posterior.average.centred_intercept)
-
-    @cached_property
-    def _tests(self) -> tuple[Floats, Ints]:
-        moments = self.scoring or self.answer.regression.moments
-        known = 1.0 if self.scanned.expansion else None
-        return wald_statistics(moments, self.method.space, self.answer.selected, known)
-
-    @cached_property
-    def prior_sensitive(self) -> dict[str, float]:
-        """The terms that are out although an F test clearly supports them, and its p-values."""
-        answer, space = self.answer, self.method.space
-        if self.settings.combine != "pooled" or self.residual <= 10 * answer.regression.floor:
-            return {}
-        rows = answer.posterior.clusters or answer.regression.rows - int(
-            answer.regression.widths @ answer.selected
-        )
-        found = p_values(*self._tests, rows - 1)
-        supported = (found < _FALSE_ALARMS / max(space.terms, 5)) & (
-            answer.selection.inclusion < OUT
-        )
-        terms = np.flatnonzero(supported & ~answer.selected)
-        terms = terms[space.allows(answer.selected | (np.arange(space.terms) == terms[:, None]))]
-        return dict(zip(self.term_names[terms], found[terms].tolist(), strict=True))
-
-    @cached_property
-    def overturned(self) -> dict[str, SharedNoise]:
-        """The selected terms that would lose their evidence if shared noise were allowed for."""
-        noise, answer = self.scanned.noise, self.answer
-        if not noise or not noise.shared or self.settings.combine != "pooled":
-            return {}
-        statistics, degrees = self._tests
-        threshold, overturned = chdtrc(1, np.log(answer.regression.moments.rows)), {}
-        for term in np.flatnonzero(answer.selected & self.method.space.free & (degrees > 0)):
-            shared = noise.shared.get(self.term_names[term])
-            material = shared and shared.factor > _LEAST_FACTOR
-            if (
-                shared
-                and material
-                and chdtrc(degrees[term], statistics[term] / shared.factor) > threshold
-            ):
-                overturned[self.term_names[term]] = shared
-        return overturned
+        """The candidates' names, as an array that a mask over terms can index."""
+        return np.array([term.name for term in self.design.terms], object)

@@ -1,8 +1,12 @@
-"""Where a fit's rows came from."""
+"""The second stage of a fit: what its scans gathered, which is enough for a refit or an update."""
 
 from dataclasses import dataclass
 
 from dcbms.io.source import FileRecord, TableVersion
+from dcbms.notices import Notice
+from dcbms.passes.counts import RowCounts
+from dcbms.passes.plan import ScanPlan
+from dcbms.stats.moments import Moments
 
 
 @dataclass(frozen=True)
@@ -14,3 +18,24 @@ class Provenance:
     engine: str
     reader: str
     version: TableVersion | None = None  # of a Delta or Iceberg table; `files` is then empty
+
+
+@dataclass(frozen=True)
+class IrlsState:
+    """How the scans came to the mode. The defaults are those of a quadratic likelihood."""
+
+    scans: int = 1  # the steps of the last fit or update
+    converged: bool = True
+    drift: float = 0.0  # how far updates have moved eta since the first rows were scanned
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statistics:
+    """The sufficient statistics of all rows that a fit has seen, and the plan that gave them."""
+
+    plan: ScanPlan
+    moments: list[Moments]  # of each subset's working rows, over the scanned columns
+    counts: RowCounts
+    provenance: Provenance
+    irls: IrlsState
+    notices: tuple[Notice, ...] = ()  # of the scans that were just run

@@ -2,9 +2,11 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -14,7 +16,6 @@ from dcbms import __version__
 from dcbms.errors import DcbmsError
 from dcbms.result.fit_result import FORMAT, FORMAT_VERSION, TABLES, FitResult
 from dcbms.settings import Settings
-from dcbms.store import json_values
 from dcbms.store.matrices import (
     meats_from,
     meats_table,
@@ -23,10 +24,11 @@ from dcbms.store.matrices import (
     posterior_from,
     posterior_table,
 )
-from dcbms.store.migrations import Contents, migrated
+from dcbms.store.migrations import Contents, migrate
 from dcbms.store.schema.scan import StoredScan
 
-SUMMARY, REPORT = "summary.json", "report.html"
+SUMMARY = "summary.json"
+REPORT = "report.html"
 _SCAN = "scan.json"
 _PARQUET = (*TABLES, "moments", "posterior", "sandwich")
 FILES = {SUMMARY, REPORT, _SCAN, *(f"{name}.parquet" for name in _PARQUET)}
@@ -35,29 +37,43 @@ _NAMES = pa.list_(pa.string())
 _LIST_COLUMNS = {"models": ("terms",), "subsets": ("groups", "selected")}
 
 
-def to_files(record: FitResult) -> dict[str, bytes]:
-    """The summary comes last, and holds the others' checksums."""
-    scanned, posterior = record.statistics, record.posterior
-    files = {
-        f"{name}.parquet": _parquet(_as_arrow(name, table)) for name, table in record.tables.items()
-    }
-    screened = [scanned.counts.screened_moments] if scanned.counts.screened_moments else []
-    files["moments.parquet"] = _parquet(
-        moments_table([*scanned.moments, *screened], len(scanned.moments))
-    )
-    files["posterior.parquet"] = _parquet(posterior_table(posterior))
-    sandwich = scanned.noise and scanned.noise.sandwich
-    files["sandwich.parquet"] = _parquet(meats_table(sandwich.meats if sandwich else ()))
-    files[_SCAN] = json.dumps(json_values.encode(StoredScan.of(record).model_dump())).encode()
+def to_files(result: FitResult) -> dict[str, bytes]:
+    """Return each file's content by its name. The summary is last, with the others' checksums."""
+    statistics, sandwich = result.statistics, result.diagnostics.sandwich
+    moments = list(statistics.moments)
+    if statistics.counts.screened_moments:
+        moments.append(statistics.counts.screened_moments)
+    tables = {name: _as_arrow(name, table) for name, table in result.tables.items()}
+    tables["moments"] = moments_table(moments, len(statistics.moments))
+    tables["posterior"] = posterior_table(result.posterior)
+    tables["sandwich"] = meats_table(sandwich.meats if sandwich else ())
+
+    files = {f"{name}.parquet": _as_parquet(table) for name, table in tables.items()}
+    files[_SCAN] = json.dumps(as_json_values(StoredScan.of(result).model_dump())).encode()
     checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
-    files[SUMMARY] = json.dumps(
-        json_values.encode({**record.public_summary(), "sha256": checksums}), indent=1
-    ).encode()
+    summary = {**result.public_summary(), "sha256": checksums}
+    files[SUMMARY] = json.dumps(as_json_values(summary), indent=1).encode()
     return files
 
 
+def as_json_values(value: Any) -> Any:
+    """Turn Python and NumPy values into plain JSON ones.
+
+    JSON has no NaN or infinity, so those become the strings that `float` reads.
+    """
+    if isinstance(value, np.ndarray | np.generic):
+        return as_json_values(value.tolist())
+    if isinstance(value, dict):
+        return {key: as_json_values(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json_values(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value
+
+
 def from_files(read: Callable[[str], bytes], shown: str) -> FitResult:
-    """A fit of any released format, from a function that reads its files by name."""
+    """Open a fit of any released format. `read` reads a file by name; errors name `shown`."""
     try:
         summary = json.loads(read(SUMMARY))
     except ValueError:
@@ -73,7 +89,7 @@ def from_files(read: Callable[[str], bytes], shown: str) -> FitResult:
             f"{FORMAT_VERSION}. Upgrade dcbms to open it."
         )
     try:
-        return _restored(migrated(_checked_contents(summary, read, shown), version))
+        return _restore(migrate(_read_contents(summary, read, shown), version))
     except ValidationError as error:
         # A name or a choice that is not known here was added later; anything else is damage.
         for problem in error.errors():
@@ -88,9 +104,7 @@ def from_files(read: Callable[[str], bytes], shown: str) -> FitResult:
         raise DcbmsError(f"The fit at {shown!r} is damaged: its {SUMMARY} was changed.") from None
 
 
-def _checked_contents(
-    summary: dict[str, Any], read: Callable[[str], bytes], shown: str
-) -> Contents:
+def _read_contents(summary: dict[str, Any], read: Callable[[str], bytes], shown: str) -> Contents:
     checksums = summary.pop("sha256")
     files = {name: read(name) for name in sorted(FILES.intersection(checksums))}
     for name, content in files.items():
@@ -104,23 +118,24 @@ def _checked_contents(
     return Contents(summary, json.loads(files[_SCAN]), tables)
 
 
-def _restored(contents: Contents) -> FitResult:
+def _restore(contents: Contents) -> FitResult:
     summary, tables = dict(contents.summary), contents.tables
-    settings, stored = Settings(**summary.pop("settings")), StoredScan(**contents.scan)
-    moments = moments_from(tables["moments"], stored.restore_plan().centring)
-    scanned = stored.restore(moments, meats_from(tables["sandwich"], len(stored.origin)))
-    residuals = scanned.noise and scanned.noise.residuals
-    bands = residuals.bands if residuals else None
+    settings = Settings(**summary.pop("settings"))
+    stored = StoredScan(**contents.scan)
+    plan = stored.restore_plan()
+    diagnostics = stored.restore_diagnostics(meats_from(tables["sandwich"], len(stored.origin)))
+    quantiles = diagnostics.residuals.quantiles if diagnostics.residuals else None
     return FitResult(
-        settings,
-        summary,
-        {name: _as_pandas(name, tables[name]) for name in TABLES},
-        posterior_from(tables["posterior"], stored.posterior, bands),
-        scanned,
+        settings=settings,
+        summary=summary,
+        tables={name: _as_pandas(name, tables[name]) for name in TABLES},
+        posterior=posterior_from(tables["posterior"], stored.posterior, quantiles),
+        statistics=stored.restore_statistics(plan, moments_from(tables["moments"], plan.centring)),
+        diagnostics=diagnostics,
     )
 
 
-def _parquet(table: pa.Table) -> bytes:
+def _as_parquet(table: pa.Table) -> bytes:
     content = pa.BufferOutputStream()
     pq.write_table(table, content, use_dictionary=False, compression="zstd")
     return bytes(content.getvalue())
@@ -135,8 +150,7 @@ def _as_arrow(name: str, table: pd.DataFrame) -> pa.Table:
 
 
 def _as_pandas(name: str, table: pa.Table) -> pd.DataFrame:
-    lists = {column: table[column].to_pylist() for column in _LIST_COLUMNS.get(name, ())}
     frame: pd.DataFrame = table.to_pandas()
-    return frame.assign(**{k: pd.Series(v, dtype=object) for k, v in lists.items()}).set_index(
-        TABLES[name]
-    )
+    for column in _LIST_COLUMNS.get(name, ()):  # as lists, and not as arrays
+        frame[column] = pd.Series(table[column].to_pylist(), dtype=object)
+    return frame.set_index(TABLES[name])

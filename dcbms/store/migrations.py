@@ -1,5 +1,6 @@
 """From each released format to the next. These work on plain values, and on no class of today's."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,14 +17,14 @@ class Contents:
     tables: dict[str, pa.Table]  # by the name of the Parquet file, without its suffix
 
 
-def migrated(contents: Contents, version: int) -> Contents:
-    """Contents of this format version, in the current one."""
+def migrate(contents: Contents, version: int) -> Contents:
+    """Bring contents of this format version to the current one."""
     for step in _STEPS[version - 1 :]:
         contents = step(contents)
     return contents
 
 
-def _renamed(values: dict[str, Any], **old_names: str) -> dict[str, Any]:
+def _rename_keys(values: dict[str, Any], **old_names: str) -> dict[str, Any]:
     kept = {name: value for name, value in values.items() if name not in old_names.values()}
     return kept | {new: values[old] for new, old in old_names.items()}
 
@@ -31,20 +32,20 @@ def _renamed(values: dict[str, Any], **old_names: str) -> dict[str, Any]:
 def _from_1_to_2(contents: Contents) -> Contents:
     old = contents.scan["scan"]
     plan, counts = old["plan"], old["tally"]
-    design = _renamed(plan["design"], terms="scanned")
+    design = _rename_keys(plan["design"], terms="scanned")
     scan = {
         "design": design | {"terms": [term["variables"] for term in design["terms"]]},
         "scanned_columns": contents.scan["scanned_columns"],
         "origin": plan["origin"],
         "anchor": plan["anchor"],
-        "screen": _renamed(
+        "screen": _rename_keys(
             plan["screen"],
             offset="level",
             lowest_cutoff="least",
             group_scale="leeway",
             common_target="common",
         ),
-        "subsets": _renamed(plan["dealer"], count="subsets", subset_of_group="homes"),
+        "subsets": _rename_keys(plan["dealer"], count="subsets", subset_of_group="homes"),
         "counts": {
             "by_file": counts["files"],
             "by_group": list(zip(*counts["groups"], strict=True)),
@@ -58,7 +59,7 @@ def _from_1_to_2(contents: Contents) -> Contents:
         },
         "provenance": {name: old[name] for name in ("files", "inputs", "engine", "reader")},
         "notes": old["notes"],
-        "posterior": _renamed(contents.scan["posterior"], offset_weight="level_weight"),
+        "posterior": _rename_keys(contents.scan["posterior"], offset_weight="level_weight"),
     }
     # Format 1 had none of these settings, and always did what these values now ask for.
     settings = contents.summary["settings"] | {"errors": "classical", "missing": "drop"}
@@ -84,4 +85,41 @@ def _from_1_to_2(contents: Contents) -> Contents:
     return Contents(summary, scan, contents.tables | {"terms": terms, "sandwich": pa.table({})})
 
 
-_STEPS: list[Callable[[Contents], Contents]] = [_from_1_to_2]
+def _from_2_to_3(contents: Contents) -> Contents:
+    scan, summary = contents.scan, contents.summary
+    # In format 2, a Gaussian fit had no family and no point of expansion.
+    design = scan["design"] | {
+        "family": summary["family"],
+        "terms": [[_name_argument(each) for each in term] for term in scan["design"]["terms"]],
+    }
+    expansion = scan.get("expansion") or {
+        "line": [0.0] * len(scan["origin"]),
+        "scans": 1,
+        "converged": True,
+        "drift": 0.0,
+        "wald_corrections": {},
+    }
+    # Its warnings had no codes.
+    codes = ["unclassified"] * len(scan["notes"])
+    notices = [
+        {
+            "code": "unclassified",
+            "severity": "serious" if text in summary["serious"] else "note",
+            "text": text,
+        }
+        for text in summary["warnings"]
+    ]
+    return Contents(
+        summary | {"notices": notices},
+        scan | {"design": design, "expansion": expansion, "note_codes": codes},
+        contents.tables,
+    )
+
+
+def _name_argument(variable: dict[str, Any]) -> dict[str, Any]:
+    """Give a curve the name of the variable that it is of, which format 2 read from its own."""
+    call = re.fullmatch(r"(?s)\s*\w+\s*\(\s*(.*?)\s*(?:,\s*\d+\s*)?\)\s*", variable["name"])
+    return variable | {"argument": call[1]} if call and variable.get("curve") else variable
+
+
+_STEPS: list[Callable[[Contents], Contents]] = [_from_1_to_2, _from_2_to_3]

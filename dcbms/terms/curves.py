@@ -1,4 +1,11 @@
-"""The columns that a polynomial or a spline adds to a straight line."""
+"""The columns that a polynomial or a natural cubic spline adds to a straight line.
+
+With x scaled so that the outer knots are -1 and 1, the raw columns are 1, x, and then either the
+powers of x, or d_k(x) - d_last(x) for each knot k but the last two. Here
+d_k(x) = ((x - k)+^3 - (x - 1)+^3) / (1 - k), and `last` is the last knot below 1. That is the basis
+of Hastie, Tibshirani and Friedman, The Elements of Statistical Learning, section 5.2.1. Such a
+spline is a straight line beyond its outer knots.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -10,66 +17,80 @@ from dcbms.arrays import Floats
 SPLINE_SIZE = 8
 """The degrees of freedom of `spline(x)`, the straight line included."""
 
-_EDGE = 0.001  # the share of the values that lie beyond each outer knot
+FEWEST_VALUES = 8
+"""A feature with fewer different values gets a spline only if the user names one."""
+
+_TAIL_SHARE = 0.001  # of the values, which lie beyond each outer knot
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A polynomial, or a natural cubic spline, which is a straight line beyond its knots."""
+    """A polynomial or a spline. It has no knots and no columns until it is fitted to a sample."""
 
     kind: Literal["poly", "spline"]
     size: int  # the degree, or the degrees of freedom
-    knots: tuple[float, ...] = ()  # empty until learnt; a polynomial has only the two outer ones
-    mixing: tuple[tuple[float, ...], ...] = ()  # (columns, raw columns): see `learnt`
+    knots: tuple[float, ...] = ()  # a polynomial has only the two outer ones
+    mixing: tuple[tuple[float, ...], ...] = ()  # (columns, raw columns): see `fitted_to`
 
     @property
     def columns(self) -> int:
+        """The number of columns that it adds to the straight line."""
         return len(self.mixing)
 
-    def learnt(self, values: Floats) -> "Curve":
-        """With knots at quantiles of these finite values; fewer where those are tied.
+    def fitted_to(self, values: Floats) -> "Curve":
+        """Put knots at quantiles of these finite values, and fewer where those are tied.
 
-        The columns are mixed so that, on these values, they are uncorrelated with each other and
-        with the line, and have unit variance. That keeps their cross-products well conditioned.
+        The raw columns are mixed so that, on these values, they are uncorrelated with each other
+        and with the line, and have unit variance. That keeps their cross-products well conditioned.
         """
         distinct = np.unique(values)
         size = min(self.size, len(distinct) - 1)
         if size < 2:
             return replace(self, knots=(), mixing=())
         # A natural spline is stiff at its ends, so the knots lie closer together there.
-        shares = 0.5 - (0.5 - _EDGE) * np.cos(np.linspace(0, np.pi, size + 1))
+        shares = 0.5 - (0.5 - _TAIL_SHARE) * np.cos(np.linspace(0, np.pi, size + 1))
         knots = np.unique(np.quantile(values, shares, method="inverted_cdf"))
         if len(knots) <= size / 2 + 1:  # most rows have one value, which would take most knots
             knots = np.unique(np.quantile(distinct, shares, method="inverted_cdf"))
-        knots = knots if self.kind == "spline" else knots[[0, -1]]
+        if self.kind == "poly":
+            knots = knots[[0, -1]]
         curve = replace(self, size=size, knots=tuple(knots.tolist()))
-        triangle = np.asarray(np.linalg.qr(curve._raw(values).T, mode="r"))
+
+        # With raw = QR, the columns of Q after those of 1 and x are the ones that are wanted.
+        triangle = np.asarray(np.linalg.qr(curve._raw_columns(values).T, mode="r"))
         mixing = np.linalg.pinv(triangle, 1e-13).T[2:] * np.sqrt(len(values))
         mixing *= np.sign(np.diag(triangle))[2:, None]
         return replace(curve, mixing=tuple(map(tuple, mixing.tolist())))
 
     def basis(self, values: Floats) -> Floats:
-        """The curve's columns at these values: (columns, rows)."""
-        return np.asarray(np.array(self.mixing) @ self._raw(values))
+        """Return its columns (columns, rows) at these values."""
+        return np.asarray(np.array(self.mixing) @ self._raw_columns(values))
 
-    def _raw(self, values: Floats) -> Floats:
-        """Ones, the line, and then powers or truncated cubes, with the knots scaled to [-1, 1]."""
-        middle, half = (self.knots[-1] + self.knots[0]) / 2, (self.knots[-1] - self.knots[0]) / 2
+    def _raw_columns(self, values: Floats) -> Floats:
+        middle = (self.knots[-1] + self.knots[0]) / 2
+        half_range = (self.knots[-1] - self.knots[0]) / 2
         raw = np.empty((self.size + 1 if self.kind == "poly" else len(self.knots), len(values)))
-        raw[0], raw[1] = 1, (values - middle) / half
+        raw[0] = 1
+        raw[1] = (values - middle) / half_range
         if self.kind == "poly":
             for power in range(2, self.size + 1):
                 np.multiply(raw[power - 1], raw[1], out=raw[power])
             return raw
-        # Each cube starts at a knot. Taking away that of the last inner knot straightens its end.
-        knots = (np.array(self.knots[:-1]) - middle) / half
-        inside, beyond = np.minimum(raw[1], 1), np.maximum(raw[1] - 1, 0)
-        last = np.empty(len(values))
-        for knot, row in zip(knots[::-1], [last, *raw[:1:-1]], strict=True):
+
+        inside = np.minimum(raw[1], 1)
+        beyond = np.maximum(raw[1] - 1, 0)
+
+        def write_cube(knot: float, out: Floats) -> None:
+            """Write d_k, without the square that it has beyond 1, which is the same for every k."""
             past = np.maximum(inside - knot, 0)
-            np.multiply(past * past, past / (1 - knot), out=row)
+            np.multiply(past * past, past / (1 - knot), out=out)
             if beyond.any():
-                row += 3 * (1 - knot) * beyond
-            if row is not last:
-                row -= last
+                out += 3 * (1 - knot) * beyond
+
+        *knots, last_knot = (np.array(self.knots[:-1]) - middle) / half_range
+        last = np.empty(len(values))
+        write_cube(last_knot, last)
+        for knot, row in zip(knots, raw[2:], strict=True):
+            write_cube(knot, row)
+            row -= last
         return raw

@@ -1,27 +1,24 @@
-"""Terms, and how a table's columns become the columns of X."""
+"""Terms, and the design: all that decides how a table's columns become those of X."""
 
 import math
-import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
-import pyarrow as pa
 
 from dcbms.arrays import Floats, Ints
-from dcbms.stats.block import Block
-from dcbms.stats.families.base import Family
-from dcbms.terms.encoding import Encoded, Encoder
-from dcbms.terms.variable import Variable
+from dcbms.stats.column_map import ColumnMap
+from dcbms.stats.families import Family
+from dcbms.terms.bases import Binary, Variable
 
 
 @dataclass(frozen=True)
 class Term:
     """A variable, or the interaction of several. Its columns enter or leave a model together.
 
-    There is a column for each product of the numbers' columns and each cell of the categoricals.
+    It has a column for each product of one column from each of its variables.
     """
 
     variables: tuple[Variable, ...]
@@ -32,56 +29,111 @@ class Term:
 
     @property
     def key(self) -> tuple[str, ...]:
-        """The same for `a:b` and `b:a`."""
+        """What identifies it, which is the same for `a:b` and `b:a`."""
         return tuple(sorted(variable.name for variable in self.variables))
+
+    @property
+    def aliases(self) -> set[str]:
+        """The names that stand for it: its variables in any order, or its element's vector."""
+        names = {":".join(order) for order in permutations(self.key)}
+        first = self.variables[0]
+        if self.is_main_effect and first.element and not first.function:
+            names.add(first.column)
+        return names
 
     @cached_property
     def categorical(self) -> bool:
+        """Whether any of its variables is, so that each row fills only some of its columns."""
         return any(variable.categorical for variable in self.variables)
+
+    @property
+    def nonlinear(self) -> bool:
+        """Whether any of its variables is a spline or a polynomial."""
+        return any(variable.nonlinear for variable in self.variables)
+
+    @property
+    def is_main_effect(self) -> bool:
+        """Whether it is one number or one categorical, and neither a curve nor an interaction."""
+        return len(self.variables) == 1 and not self.nonlinear
+
+    @property
+    def base(self) -> "Term":
+        """The same term with each curve replaced by the variable that it is of."""
+        return Term(tuple(variable.base for variable in self.variables))
 
     @cached_property
     def width(self) -> int:
-        """The number of scanned columns, which counts the baselines."""
+        """The number of its scanned columns, which counts the baselines."""
         return math.prod(len(variable.column_names) for variable in self.variables)
 
     def ancestors(self) -> list["Term"]:
-        """The terms that a model must have before it may have this one, the simplest first."""
-        simpler = [[None, v.line, v] if v.curve else [None, v] for v in self.variables]
-        terms = [Term(tuple(filter(None, own[::-1]))) for own in product(*simpler[::-1])]
-        return sorted(terms[1:-1], key=lambda term: len(term.variables))
+        """List the terms that a model must have before it may have this one, the simplest first.
+
+        Those are the products in which variables are left out, or curves are straightened.
+        """
+        choices = []
+        for variable in reversed(self.variables):  # so that the first variable changes fastest
+            straightened = [(variable.base,)] if variable.nonlinear else []
+            choices.append([(), *straightened, (variable,)])
+        terms = [Term(sum(reversed(chosen), ())) for chosen in product(*choices)]
+        ancestors = terms[1:-1]  # the first is empty, and the last is this term
+        return sorted(ancestors, key=lambda term: len(term.variables))
+
+    def lineage(self) -> list["Term"]:
+        """List its ancestors, and then itself."""
+        return [*self.ancestors(), self]
 
     def cells(self) -> Iterator[tuple[int, ...]]:
-        """For each column, which of each variable's own columns it is a product of."""
+        """Yield, for each of its columns, the place of each factor among its variable's columns.
+
+        The categoricals' places change fastest, so that each row fills one of adjacent columns.
+        """
         order = sorted(range(len(self.variables)), key=lambda i: self.variables[i].categorical)
         for places in product(*(range(len(self.variables[i].column_names)) for i in order)):
             yield tuple(place for _, place in sorted(zip(order, places, strict=True)))
 
-    def columns(self) -> Iterator[tuple[str, bool]]:
-        """Each column's name, and whether it is a baseline's, which models leave out."""
+    def at(self, values: Mapping[str, Floats]) -> Floats:
+        """Return its scanned columns (columns, points) at some values of each base variable."""
+        bases = [variable.at(values[variable.base.name]) for variable in self.variables]
+        return np.array(
+            [
+                np.prod([basis[place] for basis, place in zip(bases, cell, strict=True)], axis=0)
+                for cell in self.cells()
+            ]
+        )
+
+    def column_names(self) -> Iterator[str]:
+        """Yield the name of each of its scanned columns."""
         names = [variable.column_names for variable in self.variables]
-        baselines = [
-            v.cells.index(v.baseline) if v.baseline in v.cells else -1 for v in self.variables
-        ]
         for cell in self.cells():
-            name = ":".join(own[place] for own, place in zip(names, cell, strict=True))
-            yield name, any(map(operator.eq, cell, baselines))
+            yield ":".join(own[place] for own, place in zip(names, cell, strict=True))
+
+    def model_columns(self) -> Iterator[int]:
+        """Yield the places of its columns that involve no baseline level."""
+        baselines = [variable.baseline_column for variable in self.variables]
+        for index, cell in enumerate(self.cells()):
+            if all(place != baseline for place, baseline in zip(cell, baselines, strict=True)):
+                yield index
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Design:
-    """The scan keeps a column for every level, so that the baseline can change without a rescan.
+    """The target, its family and the terms.
 
-    Scanned columns have numeric terms first. Model columns are in term order, without baselines.
+    X has two layouts. The scanned columns have one for every level, so that a refit can change a
+    baseline without the rows, and the terms without a categorical come first. The model's columns
+    are those of the candidates, in their order, and without the baselines.
     """
 
+    family: Family
     target: Variable
     scanned: tuple[Term, ...]
-    weights: Variable | None = None
     excluded: tuple[str, ...] = ()  # scanned terms that a refit has set aside
-    clusters: tuple[str, ...] = ()  # the columns of `cluster_by`, in which a null drops a row
-    fills_gaps: bool = False  # whether features with gaps are flagged
-    family: Family | None = None  # None for the normal linear model
+    weights: Variable | None = None
     size: Variable | None = None  # the trials of a binomial target, or the exposure of a count
+    usual_size: float = 1.0  # its median in the pilot
+    clusters: tuple[str, ...] = ()  # the columns of `cluster_by`, in which a null drops a row
+    fills_missing: bool = False  # whether a feature with missing values gets an indicator
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -90,13 +142,35 @@ class Design:
 
     @cached_property
     def variables(self) -> list[Variable]:
-        """The features' variables."""
-        return list({v.name: v for term in self.scanned for v in term.variables}.values())
+        """The variables of the scanned terms, each once."""
+        by_name = {variable.name: variable for term in self.scanned for variable in term.variables}
+        return list(by_name.values())
 
     @property
     def roles(self) -> list[Variable]:
-        """The variables that are not features."""
-        return [self.target, *filter(None, [self.weights, self.size])]
+        """The variables that are not features: the target, and any weights and size."""
+        return [variable for variable in (self.target, self.weights, self.size) if variable]
+
+    @property
+    def event(self) -> str | None:
+        """The label that counts as 1, if the target is yes or no."""
+        return self.target.outcomes[1] if isinstance(self.target, Binary) else None
+
+    def with_variables(self, variables: Iterable[Variable]) -> "Design":
+        """Replace each variable by the one of these with its name. Terms that lack one go."""
+        by_name = {variable.name: variable for variable in variables}
+        terms = [
+            Term(tuple(by_name[variable.name] for variable in term.variables))
+            for term in self.scanned
+            if all(variable.name in by_name for variable in term.variables)
+        ]
+        return replace(self, scanned=tuple(terms))
+
+    def without_curves(self) -> "Design":
+        """Leave out every term that has a spline or a polynomial."""
+        return self.with_variables(each for each in self.variables if not each.nonlinear)
+
+    # The table's columns
 
     @cached_property
     def table_columns(self) -> list[str]:
@@ -106,79 +180,77 @@ class Design:
     @property
     def label_columns(self) -> frozenset[str]:
         """The table's columns whose values are only ever labels, and can be read as text."""
-        numeric = {
-            v.column for v in (*self.variables, *self.roles) if v.function or not v.categorical
-        }
-        outcomes = {self.target.column} if self.target.kind == "text" else set()
-        return frozenset(self.table_columns) - numeric | outcomes
+        variables = (*self.variables, *self.roles)
+        numeric = {variable.column for variable in variables if not variable.labelled}
+        return frozenset(self.table_columns) - numeric
 
     @property
     def scan_columns(self) -> list[str]:
-        """The table's columns that `encode` reads."""
+        """The table's columns that encoding reads."""
         return list(dict.fromkeys([*self.table_columns, *self.clusters]))
+
+    # The scanned columns
 
     @cached_property
     def scan_order(self) -> list[Term]:
+        """The scanned terms, in the order of their columns."""
         return sorted(self.scanned, key=lambda term: term.categorical)
 
     @cached_property
     def scanned_names(self) -> list[str]:
-        return [name for term in self.scan_order for name, _ in term.columns()]
+        """The name of each scanned column."""
+        return [name for term in self.scan_order for name in term.column_names()]
+
+    @property
+    def width(self) -> int:
+        """The number of scanned columns."""
+        return sum(term.width for term in self.scanned)
 
     @cached_property
     def starts(self) -> dict[str, int]:
-        """Each term's first scanned column."""
-        ends = np.cumsum([term.width for term in self.scan_order]).tolist()
-        return {t.name: end - t.width for t, end in zip(self.scan_order, ends, strict=True)}
+        """Each term's first scanned column, by its name."""
+        starts, start = {}, 0
+        for term in self.scan_order:
+            starts[term.name] = start
+            start += term.width
+        return starts
 
     def span(self, term: Term) -> slice:
-        """A term's scanned columns."""
+        """Return a term's scanned columns."""
         return slice(self.starts[term.name], self.starts[term.name] + term.width)
 
+    def map_onto(self, wider: "Design") -> ColumnMap:
+        """Find the scanned columns among those of a design with more levels or indicators."""
+        place_of = {key: place for place, key in enumerate(wider._column_keys())}
+        return ColumnMap(np.array([place_of[key] for key in self._column_keys()]), wider.width)
+
+    def _column_keys(self) -> Iterator[tuple[Hashable, ...]]:
+        for term in self.scan_order:
+            keys = [variable.column_keys for variable in term.variables]
+            for cell in term.cells():
+                yield term.name, *(own[place] for own, place in zip(keys, cell, strict=True))
+
+    # The model's columns
+
     @cached_property
-    def _model(self) -> list[tuple[int, int]]:
+    def _model_columns_by_term(self) -> list[list[int]]:
         return [
-            (self.starts[term.name] + offset, index)
-            for index, term in enumerate(self.terms)
-            for offset, (_, baseline) in enumerate(term.columns())
-            if not baseline
+            [self.starts[term.name] + place for place in term.model_columns()]
+            for term in self.terms
         ]
 
     @property
     def model_columns(self) -> Ints:
-        """Their places among the scanned columns."""
-        return np.array([column for column, _ in self._model], int)
+        """The places of the model's columns among the scanned ones."""
+        return np.array([column for own in self._model_columns_by_term for column in own], int)
 
     @property
     def term_of(self) -> Ints:
-        """The place in `terms` of each model column's term."""
-        return np.array([term for _, term in self._model], int)
+        """For each of the model's columns, the place of its term in `terms`."""
+        widths = [len(own) for own in self._model_columns_by_term]
+        return np.repeat(np.arange(len(widths)), widths)
 
     @property
     def model_names(self) -> list[str]:
-        return [self.scanned_names[column] for column, _ in self._model]
-
-    def encode(
-        self, parts: Sequence[pa.RecordBatch], origin: Floats, order: Ints | None = None
-    ) -> Encoded:
-        """Rows in `order`, less `origin` (scanned columns + 1). Missing values become zeros."""
-        encoder = Encoder(parts, order)
-        numeric = [term for term in self.scan_order if not term.categorical]
-        block = Block.allocate(sum(term.width for term in numeric), encoder.rows)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for term in numeric:
-                own = self.span(term)
-                encoder.products(term.variables, block.numeric[own])
-                block.numeric[own] -= origin[own, None]
-            encoder.load(self.target, block.target)
-            response = (
-                encoder.response(self.family, block.target, self.size) if self.family else None
-            )
-            block.target[:] -= origin[-1]
-            others = self.scan_order[len(numeric) :]
-            indicators = [part for term in others for part in encoder.indicators(term.variables)]
-            weights = encoder.weights(self.weights) if self.weights else None
-        for column in self.clusters:
-            encoder.require(column)
-        block = replace(block, indicators=tuple(indicators), weights=weights, response=response)
-        return Encoded(block, encoder.missing, encoder.unseen)
+        """The name of each of the model's columns."""
+        return [self.scanned_names[column] for column in self.model_columns]

@@ -1,138 +1,170 @@
-"""Turning the variables of some batches into the columns of a block."""
+"""Turning batches of a table into a block of numbers, as a design says. It runs on executors."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.errors import DcbmsError
 from dcbms.stats.block import Block, Indicator
-from dcbms.stats.families.base import Family
-from dcbms.terms.variable import MISSING_CODE, UNSEEN_CODE, Values, Variable
+from dcbms.terms.bases import MISSING_CODE, UNKNOWN_CODE, Categorical, Variable
+from dcbms.terms.columns import ColumnReader
+from dcbms.terms.design import Design, Term
 
 
 @dataclass(frozen=True)
 class Encoded:
-    """A block of rows, and which of them lack a usable value."""
+    """A block of rows, and which of them lack a usable value.
+
+    Both masks are by variable, and list only those that some row lacks.
+    """
 
     block: Block
-    missing: dict[str, Bools]  # by variable, for those that have any null or non-finite value
-    unseen: dict[str, Bools]  # likewise for levels that the design does not know
+    missing: dict[str, Bools]  # a null, or a number that is not finite
+    unknown_levels: dict[str, Bools]  # a level that the design does not have
 
-    def incomplete(self, names: set[str] | None = None) -> Bools:
-        """The rows that lack any of these variables; by default, any at all."""
+    def incomplete(self, names: Collection[str] | None = None) -> Bools:
+        """Mark the rows that lack any of these variables, or by default any at all."""
         rows = np.zeros(len(self.block), bool)
-        for name, lacking in (*self.missing.items(), *self.unseen.items()):
+        for name, lacking in (*self.missing.items(), *self.unknown_levels.items()):
             if names is None or name in names:
                 rows |= lacking
         return rows
 
+    def usable(self) -> Bools:
+        """Mark the complete rows whose target is possible in the family."""
+        return ~self.incomplete() & ~np.isnan(self.block.target)
 
-class Encoder:
-    """Reads variables in a given order of rows, and notes the rows that lack them."""
 
-    def __init__(self, parts: Sequence[pa.RecordBatch], order: Ints | None) -> None:
-        self._values, self._order = Values(*parts), order
+def encode(
+    design: Design,
+    batches: Sequence[pa.RecordBatch],
+    origin: Floats | None = None,
+    order: Ints | None = None,
+) -> Encoded:
+    """Encode the batches' rows in `order`, and subtract `origin` (scanned columns + 1,) from them.
+
+    A value that a row lacks is filled in, so that the block holds only numbers.
+    """
+    if origin is None:
+        origin = np.zeros(design.width + 1)
+    encoder = _Encoder(batches, order)
+    numeric = [term for term in design.scan_order if not term.categorical]
+    block = Block.allocate(sum(term.width for term in numeric), encoder.rows)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for term in numeric:
+            span = design.span(term)
+            encoder.write_products(term.variables, block.numeric[span])
+            block.numeric[span] -= origin[span, None]
+
+        encoder.write_columns(design.target, block.target[None])
+        sizes = encoder.read_positive(design.size, "sizes") if design.size else None
+        response = design.family.set_response_aside(block.target, sizes, design.usual_size)
+        block.target[:] -= origin[-1]
+
+        indicators: list[Indicator] = []
+        for term in design.scan_order[len(numeric) :]:
+            indicators += encoder.make_indicators(term)
+        weights = encoder.read_positive(design.weights, "weights") if design.weights else None
+    for column in design.clusters:
+        encoder.note_nulls(column)
+    block = replace(block, indicators=tuple(indicators), weights=weights, response=response)
+    return Encoded(block, encoder.missing, encoder.unknown_levels)
+
+
+class _Encoder:
+    """Reads variables in a given order of the rows, and notes the rows that lack them."""
+
+    def __init__(self, batches: Sequence[pa.RecordBatch], order: Ints | None) -> None:
+        self._reader = ColumnReader(*batches)
+        self._order = order
         self._codes: dict[str, Ints] = {}
-        self.rows = sum(map(len, parts))
+        self.rows = sum(map(len, batches))
         self.missing: dict[str, Bools] = {}
-        self.unseen: dict[str, Bools] = {}
+        self.unknown_levels: dict[str, Bools] = {}
 
-    def load(self, variable: Variable, out: Floats) -> Bools | None:
-        """Write a number's values to `out`, with its gaps filled. Returns the gaps, if any."""
-        values = self._values(variable)
-        # This pass also draws the column into the cache, which speeds up the gather.
-        doubtful = not math.isfinite(np.add.reduce(values))
+    def write_columns(self, variable: Variable, out: Floats) -> None:
+        """Write the columns of a variable that is not categorical to `out` (columns, rows)."""
+        values = variable.read(self._reader)
+        # The sum also draws the column into the cache, which speeds up the gather.
+        all_finite = math.isfinite(np.add.reduce(values))
         if self._order is None:
-            out[:] = values
+            out[0] = values
         else:
-            values.take(self._order, out=out, mode="wrap")  # "raise" would copy first
-        if not doubtful or not (gaps := ~np.isfinite(out)).any():
-            return None
-        out[gaps] = variable.fill
-        if not variable.flagged:
-            self.missing[variable.line.name] = gaps
-        return gaps
+            values.take(self._order, out=out[0], mode="wrap")  # "raise" would copy first
+        missing = None if all_finite else ~np.isfinite(out[0])
+        variable.encode(out, missing)
+        if missing is not None and not variable.missing_indicator and missing.any():
+            self.missing[variable.base.name] = missing
 
-    def _basis(self, variable: Variable, out: Floats | None = None) -> Floats:
-        """A number's own columns: (columns, rows)."""
-        out = np.empty((len(variable.column_names), self.rows)) if out is None else out
-        gaps = self.load(variable, out[0])
-        if variable.curve:
-            out[:] = variable.curve.basis(out[0])
-        elif variable.flagged:
-            out[1] = 0 if gaps is None else gaps
-        return out
-
-    def products(self, numbers: Sequence[Variable], out: Floats) -> None:
-        """Write each product of these numbers' columns to a row of `out`."""
-        if len(numbers) == 1:
-            self._basis(numbers[0], out)
+    def write_products(self, variables: Sequence[Variable], out: Floats) -> None:
+        """Write each product of these variables' columns to a row of `out`."""
+        if len(variables) == 1:
+            self.write_columns(variables[0], out)
             return
-        for row, factors in zip(out, product(*map(self._basis, numbers)), strict=True):
+        bases = [np.empty((len(variable.column_names), self.rows)) for variable in variables]
+        for variable, columns in zip(variables, bases, strict=True):
+            self.write_columns(variable, columns)
+        for row, factors in zip(out, product(*bases), strict=True):
             row[:] = reduce(np.multiply, factors)
 
-    def indicators(self, variables: Sequence[Variable]) -> list[Indicator]:
-        """The columns of a term that has a categorical."""
-        first, *others = (variable for variable in variables if variable.categorical)
-        cell, width = self._codes_of(first), len(first.cells)
+    def make_indicators(self, term: Term) -> list[Indicator]:
+        """Encode a term with a categorical, as one indicator for each product of its numbers."""
+        first, *others = (each for each in term.variables if isinstance(each, Categorical))
+        codes, width = self._read_codes(first), len(first.cells)
         for other in others:
-            cell, width = cell * len(other.cells) + self._codes_of(other), width * len(other.cells)
-        if not (numbers := [variable for variable in variables if not variable.categorical]):
-            return [Indicator(width, cell)]
-        values = np.empty((math.prod(len(each.column_names) for each in numbers), self.rows))
-        self.products(numbers, values)
-        return [Indicator(width, cell, row) for row in values]
+            codes = codes * len(other.cells) + self._read_codes(other)
+            width *= len(other.cells)
+        numbers = [variable for variable in term.variables if not variable.categorical]
+        if not numbers:
+            return [Indicator(width, codes)]
+        products = np.empty((term.width // width, self.rows))
+        self.write_products(numbers, products)
+        return [Indicator(width, codes, values) for values in products]
 
-    def _codes_of(self, variable: Variable) -> Ints:
-        if variable.name not in self._codes:
-            codes = variable.codes(self._values.of_categorical(variable))
-            codes = self._codes[variable.name] = self._in_order(codes)
-            for mark, record in (MISSING_CODE, self.missing), (UNSEEN_CODE, self.unseen):
-                if codes.min(initial=0) < 0 and (lacking := codes == mark).any():
-                    record[variable.name], codes[lacking] = lacking, 0
-        return self._codes[variable.name]
-
-    def _in_order(self, values: Any) -> Any:
-        return values if self._order is None else values[self._order]
-
-    def weights(self, variable: Variable, setting: str = "weights") -> Floats:
-        """Values that must be positive. A row with a zero counts as missing."""
-        weights = np.empty(self.rows)
-        if (gaps := self.load(variable, weights)) is not None:
-            weights[gaps] = 0
-        if weights.min(initial=1) < 0:
+    def read_positive(self, variable: Variable, what: str) -> Floats:
+        """Read weights or sizes, which must not be negative. A zero counts as missing."""
+        values = np.empty(self.rows)
+        self.write_columns(variable, values[None])  # a missing value becomes zero
+        if values.min(initial=1) < 0:
             raise DcbmsError(
-                f"The {setting} in {variable.name!r} must not be negative, but one is "
-                f"{weights.min():g}. Mend the column, or leave such rows out with `where`."
+                f"The {what} in {variable.name!r} must not be negative, but one is "
+                f"{values.min():g}. Mend the column, or leave such rows out with `where`."
             )
-        if not weights.all():
-            self.missing[variable.name] = weights == 0
-        return weights
+        if not values.all():
+            self.missing[variable.name] = values == 0
+        return values
 
-    def response(self, family: Family, target: Floats, size: Variable | None) -> Floats:
-        """The counts in `target` and their sizes: (2, rows).
-
-        `target` becomes what the screen judges. That is NaN for an impossible count, and a count
-        over a size larger than the usual one is scaled down to that size.
-        """
-        sizes = np.ones(self.rows) if size is None else self.weights(size, "sizes")
-        response = np.array([target, sizes])
-        target[~family.possible(target, sizes)] = np.nan
-        if size is not None:
-            target /= np.maximum(sizes / (size.fill or 1), 1)
-        return response
-
-    def require(self, column: str) -> None:
+    def note_nulls(self, column: str) -> None:
         """Count the rows with a null in this column as missing."""
-        values = self._values.column(column)
+        values = self._reader.column(column)
         nulls = values.is_null(nan_is_null=pa.types.is_floating(values.type))
         if nulls.true_count:
-            gaps = self._in_order(nulls.to_numpy(zero_copy_only=False))
-            self.missing[column] = gaps | self.missing.get(column, False)
+            missing = self._in_order(nulls.to_numpy(zero_copy_only=False))
+            self.missing[column] = missing | self.missing.get(column, False)
+
+    def _read_codes(self, variable: Categorical) -> Ints:
+        """Read a categorical once, for all terms that have it. A row that lacks it gets code 0."""
+        if variable.name not in self._codes:
+            codes = self._in_order(variable.codes(self._reader))
+            if codes.min(initial=0) < 0:
+                for code, noted in (
+                    (MISSING_CODE, self.missing),
+                    (UNKNOWN_CODE, self.unknown_levels),
+                ):
+                    lacking = codes == code
+                    if lacking.any():
+                        noted[variable.name] = lacking
+                        codes[lacking] = 0
+            self._codes[variable.name] = codes
+        return self._codes[variable.name]
+
+    def _in_order(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values if self._order is None else values[self._order]

@@ -33,15 +33,21 @@ class Call:
 
     @classmethod
     def parse(cls, text: str) -> "Call | None":
-        found = _CALL.fullmatch(text)
-        return found and cls(found[1], found[2], int(found[3]) if found[3] else None)
+        """Read text as a call; None if it is not one."""
+        match = _CALL.fullmatch(text)
+        if match is None:
+            return None
+        function, argument, size = match.groups()
+        return cls(function, argument, int(size) if size else None)
 
     def __str__(self) -> str:
-        return f"{self.function}({self.argument}{'' if self.size is None else f', {self.size}'})"
+        if self.size is None:
+            return f"{self.function}({self.argument})"
+        return f"{self.function}({self.argument}, {self.size})"
 
 
-def applied(function: str, values: Floats, time_zone: str) -> Floats:
-    """A function of numbers, or of days since 1970. It is not finite where it has no value."""
+def apply_function(function: str, values: Floats, time_zone: str) -> Floats:
+    """Apply a function to numbers, or to days since 1970. An undefined value is not finite."""
     if function in OF_NUMBERS:
         with np.errstate(invalid="ignore", divide="ignore"):
             return OF_NUMBERS[function](values)
@@ -49,6 +55,8 @@ def applied(function: str, values: Floats, time_zone: str) -> Floats:
     # Days hold a time to within a microsecond, and the start of an hour must not slip back.
     milliseconds = np.rint(np.where(unknown, 0, values) * 86_400e3).astype(np.int64)
     times = pa.array(milliseconds, pa.timestamp("ms", time_zone), mask=unknown)
-    part = pc.day_of_week(times, count_from_zero=False) if function == "weekday" else None
-    part = getattr(pc, function)(times) if part is None else part
+    if function == "weekday":
+        part = pc.day_of_week(times, count_from_zero=False)
+    else:
+        part = getattr(pc, function)(times)
     return np.asarray(part.cast(pa.float64()).to_numpy(zero_copy_only=False))

@@ -1,5 +1,7 @@
 """The one rule, for every reader, that turns the values of a categorical into labels."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,7 +12,7 @@ from dcbms.io.arrow_types import is_time, numbers, plain
 
 
 def labels(values: pa.Array) -> tuple[Ints, pa.Array]:
-    """Codes into an array of strings, in which a null marks a missing value.
+    """Return each row's code, and the labels that the codes index. A missing value's is null.
 
     3, 3.0 and "3" are one level, so that a column may change type between files.
     """
@@ -34,7 +36,7 @@ def labels(values: pa.Array) -> tuple[Ints, pa.Array]:
 
 
 def level_keys(names: pa.Array) -> pa.Array:
-    """What labels are matched by.
+    """Return what labels are matched by.
 
     Spaces around a label, its Unicode form, the case of true and false, and the ".0" that some
     programs write after a whole number do not make another level.
@@ -46,13 +48,13 @@ def level_keys(names: pa.Array) -> pa.Array:
 
 
 def number_labels(names: pa.Array) -> pa.Array:
-    """The labels that text would have as numbers; null where it is not one."""
-    keys = [level_order(name or "") for name in names.to_pylist()]
-    return pa.array([None if word else _number_label(x) for word, x, _ in keys], pa.string())
+    """Return the labels that text would have as numbers, and null where it is not a number."""
+    values = [as_number(name or "") for name in names.to_pylist()]
+    return pa.array([None if x is None else _number_label(x) for x in values], pa.string())
 
 
 def group_ids(values: pa.Array) -> Ints:
-    """64 bits for each row, which are equal where the values are one level. Nulls get any."""
+    """Return 64 bits for each row, which are equal within a level. A null gets any bits."""
     kind = plain(values.type)
     if types.is_integer(kind) or types.is_boolean(kind):
         ids = values.cast(kind).cast(pa.int64(), safe=False).fill_null(0).to_numpy()
@@ -73,10 +75,21 @@ def _number_label(value: float) -> str | None:
     return str(int(value)) if value.is_integer() else repr(value)
 
 
-def level_order(level: str) -> tuple[bool, float, str]:
-    """Sorts numbers by value, ahead of text."""
+def as_number(level: str) -> float | None:
+    """Return the finite number that a label spells, if it spells one."""
     try:
         value = float(level)
     except ValueError:
-        value = np.nan
-    return (False, value, level) if np.isfinite(value) else (True, 0.0, level)
+        return None
+    return value if np.isfinite(value) else None
+
+
+def level_order(level: str) -> tuple[bool, float, str]:
+    """Return a key that sorts numbers by their value, ahead of other text."""
+    value = as_number(level)
+    return (True, 0.0, level) if value is None else (False, value, level)
+
+
+def words_among(levels: Iterable[str | None]) -> list[str]:
+    """List the labels that do not spell numbers."""
+    return [level for level in levels if level is not None and as_number(level) is None]

@@ -9,19 +9,21 @@ from dcbms.store.atomic_output import Output, find_output, retry_while_replaced
 from dcbms.workflow.inputs.workspace import Workspace
 
 
-def save_fit(record: FitResult, output: Output, *, report: bool) -> None:
+def save_fit(result: FitResult, output: Output, *, report: bool) -> None:
+    """Write a fit's folder, which appears whole or not at all. `report` adds its HTML report."""
     log.info("Writing the fit")
-    files = fit_files.to_files(record)
+    files = fit_files.to_files(result)
     if report:
         from dcbms.present.report import render_report
 
-        files[fit_files.REPORT] = render_report(record).encode()
+        files[fit_files.REPORT] = render_report(result).encode()
     with output.staged() as staging:
         for name, content in files.items():
             output.storage.write(child(staging, name), content)
 
 
 def load_fit(workspace: Workspace, path: str) -> FitResult:
+    """Open a stored fit, even while a job is replacing it."""
     storage, location = workspace.locate(path)
     return retry_while_replaced(lambda: _load(storage, location))
 

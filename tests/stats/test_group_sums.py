@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dcbms.passes.group_sums import RunningSums, summed
+from dcbms.passes.group_sums import RunningSums, merge_group_sums
 from dcbms.stats.block import Block, Indicator
 
 
@@ -18,7 +18,7 @@ def test_running_sums_equal_a_groupby(groups):
         tasks[batch % 3].add_rows(ids, block, factors)
         dense = np.column_stack([np.ones(size), block.numeric.T, np.eye(3)[level.codes]])
         rows.append(pd.DataFrame(dense * factors[:, None], index=ids))
-    total = summed([task.total for task in tasks])
+    total = merge_group_sums([task.total for task in tasks])
     expected = pd.concat(rows).groupby(level=0).sum()
     assert sorted(total.ids) == list(expected.index)
     np.testing.assert_allclose(total.sums, expected.loc[total.ids], atol=1e-9)

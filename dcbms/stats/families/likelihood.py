@@ -1,8 +1,14 @@
 """The log likelihood of all rows, worked out on the driver from their moments and a sample.
 
-A scan at the coefficients t0 gives the exact gradient and curvature there. What the quadratic
-expansion leaves out does not depend on the target, so a uniform sample estimates it, however rare
-the events are. Where the sample is the whole table, the likelihood is exact.
+A scan at the coefficients t0 gives the exact gradient g and information A there, and so the
+quadratic expansion of the log likelihood. What that leaves out is a sum over rows, which a uniform
+sample estimates. For a change d = t - t0, with eta = eta0 + X d in the sample, the estimate is
+
+    g'd - d'Qd / 2 + sum of w * (l(eta) - l(eta0) - l'(eta0) * (eta - eta0)),
+
+where l = y * theta - b(theta), w is a row's weight over the dispersion and the sampling rate, and Q
+is the part of A that the sample does not stand for. Under a canonical link y cancels from the sum,
+so the estimate is good however rare the events are. Where the sample is the table, it is exact.
 """
 
 from dataclasses import dataclass
@@ -13,137 +19,199 @@ import numpy as np
 from dcbms.arrays import Floats, Ints
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.families.base import LEAST_VARIANCE, Family
+from dcbms.stats.families.base import Family
+from dcbms.stats.linalg import pseudo_inverse
 
 _EXACT_CELLS = 20_000_000  # a whole table up to this size is used whole
-_CELLS, _FEWEST_ROWS, _MOST_ROWS = 4_000_000, 3000, 30_000  # of any other sample
-_LEAST_SEEN = 0.05  # a direction with less of its curvature in the sample stays mostly quadratic
-_MOST_STEPS, _MOST_HALVINGS = 60, 40
-_SETTLED = 1e-7  # in standard errors
-
-SEPARATED = 0.1
-"""A step that gains fewer standard errors than this, and yet moves eta far, has no end to reach."""
+_SAMPLE_CELLS = 4_000_000  # of any other sample
+_FEWEST_ROWS = 3000
+_MOST_ROWS = 30_000
+_LEAST_SAMPLED = 0.05  # a direction with less of its information in the sample stays quadratic
+_MOST_STEPS = 60
+_MOST_HALVINGS = 40
+_CONVERGED_DECREMENT = 1e-7
+_RANK_TOLERANCE = 1e-13
+_SEPARATED_DECREMENT = 0.1
+_SEPARATED_MOVE = 0.5
 
 
 @dataclass(frozen=True)
 class Maximum:
-    coefficients: Floats  # (columns + 1,): the slopes, and the offset at the centre
-    covariance: Floats  # of the free ones
+    """One model's maximum likelihood estimate."""
+
+    coefficients: Floats  # (columns + 1,): the slopes, and then the centred intercept
+    covariance: Floats  # of those that the model has
     log_likelihood: float  # less that at t0
 
 
 @dataclass(frozen=True)
-class Step:
+class StepSize:
     """How large a change of the coefficients is."""
 
-    errors: float  # its length in standard errors: Newton's decrement
-    move: float  # the typical change of eta, in the rows that make up that length
+    newton_decrement: float  # its length in standard errors
+    eta_move: float  # the typical change of eta, in the rows that make up that length
 
     @property
     def separates(self) -> bool:
-        return self.errors < SEPARATED and self.move > 0.5
+        """Whether the step moves eta far and gains next to nothing: it has no end to reach."""
+        return self.newton_decrement < _SEPARATED_DECREMENT and self.eta_move > _SEPARATED_MOVE
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """With d = rows @ (t - t0), it is the sum of the gradient's part, a quadratic for what the
-    sample does not stand for, and
-    -mass * (cumulant(eta + d) - cumulant(eta) - mean(eta) * d)."""
+    """The log likelihood of the full model's coefficients (columns + 1,), less its value at t0."""
 
     family: Family
     fit: FullFit  # of the working target, in all rows
     start: Floats  # t0
-    rows: Floats  # (sampled rows, columns + 1)
-    eta: Floats  # at t0
-    mass: Floats
-    quadratic: Floats
+    rows: Floats  # X: (sampled rows, columns + 1)
+    response: Floats  # y
+    eta: Floats  # eta0, with the offset
+    weights: Floats  # w
+    unsampled_information: Floats  # Q
 
     @classmethod
     def of(
-        cls, family: Family, fit: FullFit, line: Floats, sample: Block, sampled: FullFit
+        cls,
+        family: Family,
+        fit: FullFit,
+        predictor: LinearPredictor,
+        sample: Block,
+        sampled: FullFit,
     ) -> "Likelihood":
-        """From a scan at `line`. The sample is of the rows of `sampled`: all, or an update's."""
-        width, total = len(fit.columns) + 1, sampled.moments.rows
-        exact = len(sample) >= total and total * width <= _EXACT_CELLS
+        """Build it from `fit`, of a scan at `predictor`, and a sample in random order.
+
+        The sample is of the rows of `sampled`, which are all of the fit's, or an update's.
+        """
+        width = len(fit.columns) + 1
+        population = sampled.moments.rows
+        exact = len(sample) >= population and population * width <= _EXACT_CELLS
         if not exact:
-            kept = min(int(np.clip(_CELLS // width, _FEWEST_ROWS, _MOST_ROWS)), len(sample))
-            sample = sample.take(np.arange(kept))
-        seen = family.observations(sample)
-        eta, mass = sample.dot(line[:-1]) + line[-1] + seen.shift, seen.mass * total / len(sample)
-        weights = mass * np.maximum(family.variance(family.mean(eta)), LEAST_VARIANCE)
+            affordable = int(np.clip(_SAMPLE_CELLS // width, _FEWEST_ROWS, _MOST_ROWS))
+            sample = sample.take(np.arange(min(affordable, len(sample))))
+
+        observations = family.observations(sample, float(fit.scanned.origin[-1]))
+        eta = predictor.eta(sample) + observations.offset
+        weights = observations.prior_weights * population / len(sample) / family.dispersion
+        information = weights * family.information(family.link.inverse(eta))
         if exact:
             rows = sample.times(fit.to_model.T)
-        else:  # mixed so that the sample's curvature is that of the rows which it stands for
-            whitened = sample.times(sampled.to_model.T @ sampled.whitening)
-            values, vectors = np.linalg.eigh(whitened.T @ (whitened * weights[:, None]))
-            mixing = (vectors / np.sqrt(np.maximum(values, _LEAST_SEEN))) @ vectors.T
-            recentring = np.eye(width)
-            recentring[-1, :-1] = (fit.to_model - sampled.to_model)[:-1, -1]
-            rows = whitened @ (mixing @ (sampled.gram @ sampled.whitening).T @ recentring)
-        quadratic = fit.gram - rows.T @ (rows * weights[:, None])
-        whole = exact and total == fit.moments.rows
-        start = fit.coefficients_of(LinearPredictor.from_vector(line))
-        return cls(family, fit, start, rows, eta, mass, quadratic * (not whole))
+        else:
+            rows = _calibrated_rows(sample, information, sampled, fit)
+        if exact and population == fit.moments.rows:
+            unsampled = np.zeros_like(fit.gram)
+        else:
+            unsampled = fit.gram - rows.T @ (rows * information[:, None])
+        start = fit.coefficients_of(predictor)
+        return cls(family, fit, start, rows, observations.response, eta, weights, unsampled)
 
     @cached_property
-    def _linear(self) -> tuple[Floats, float]:
-        """All that multiplies t - t0, and the sum of the cumulants at t0."""
+    def _start_mean(self) -> Floats:
+        return self.family.link.inverse(self.eta)
+
+    @cached_property
+    def _start_slope(self) -> Floats:
+        """Each row's d theta / d eta at t0."""
+        return self.family.natural_slope(self._start_mean)
+
+    @cached_property
+    def _start_cumulants(self) -> float:
+        return float(self.weights @ self.family.cumulant(self.eta))
+
+    @cached_property
+    def _linear_part(self) -> Floats:
+        """The gradient g, plus the sum of w * b'(eta0) * x: all that multiplies d but for y."""
         gradient = self.fit.gram @ (self.fit.coefficients - self.start)
-        at_start = float(self.mass @ self.family.cumulant(self.eta))
-        return gradient + (self.mass * self.family.mean(self.eta)) @ self.rows, at_start
+        expected = self.weights * self._start_mean * self._start_slope
+        return np.asarray(gradient + expected @ self.rows)
 
-    def _at(self, coefficients: Floats) -> tuple[float, Floats]:
-        """The log likelihood, and each sampled row's eta."""
-        change, (linear, at_start) = coefficients - self.start, self._linear
+    def evaluate(self, coefficients: Floats) -> tuple[float, Floats]:
+        """Return the log likelihood at these coefficients, and each sampled row's eta."""
+        change = coefficients - self.start
         eta = self.eta + self.rows @ change
-        curved = float(self.mass @ self.family.cumulant(eta)) - at_start
-        return float(np.dot(linear - self.quadratic @ change / 2, change)) - curved, eta
+        expansion = float(
+            np.dot(self._linear_part - self.unsampled_information @ change / 2, change)
+        )
+        cumulants = float(self.weights @ self.family.cumulant(eta)) - self._start_cumulants
+        theta_change = self.family.natural_parameter(eta) - self.family.natural_parameter(self.eta)
+        nonlinear = theta_change - self._start_slope * (eta - self.eta)  # 0 for a canonical link
+        return expansion - cumulants + float(self.weights @ (self.response * nonlinear)), eta
 
-    def size_of(self, change: Floats) -> Step:
-        """The size of a step from t0."""
-        weights = self.mass * self.family.variance(self.family.mean(self.eta))
-        squares, length = (self.rows @ change) ** 2, max(float(change @ self.fit.gram @ change), 0)
+    def step_size(self, change: Floats) -> StepSize:
+        """Measure a step from t0."""
+        slope = self.family.link.mean_slope(self._start_mean)
+        information = self.weights * slope * self._start_slope
+        squares = (self.rows @ change) ** 2
+        squared_length = max(float(change @ self.fit.gram @ change), 0)
+        move = _typical_move(squares, information)
         # A step that the sample does not see may move its own rows by any amount.
-        unseen = length - weights @ squares > (1 - _LEAST_SEEN) * length > SEPARATED**2
-        move = np.sqrt(float(weights @ squares**2) / max(float(weights @ squares), 1e-300))
-        return Step(float(np.sqrt(length)), max(float(move), 1.0 if unseen else 0.0))
+        unsampled = squared_length - information @ squares
+        if unsampled > (1 - _LEAST_SAMPLED) * squared_length > _SEPARATED_DECREMENT**2:
+            move = max(move, 1.0)
+        return StepSize(float(np.sqrt(squared_length)), move)
 
-    def maximum(self, columns: Ints, guess: Floats | None = None) -> Maximum:
-        """Newton's method with halving, on the model that has these columns and the intercept.
+    def maximise(self, columns: Ints, guess: Floats | None = None) -> Maximum:
+        """Fit the model with these columns and the intercept, by Fisher scoring with step halving.
 
-        Where the rows are separated it stops once next to nothing is left to gain.
+        Where the rows are separated, it stops once next to nothing is left to gain.
         """
         free = np.append(columns, -1) if self.fit.intercept else columns
-        rows, coefficients = self.rows[:, free], np.zeros(len(self.start))
+        rows = self.rows[:, free]
+        unsampled = self.unsampled_information
+        coefficients: Floats = np.zeros(len(self.start))
         coefficients[free] = (self.start if guess is None else guess)[free]
-        value, eta = self._at(coefficients)
+        value, eta = self.evaluate(coefficients)
         for _ in range(_MOST_STEPS):
-            mean = self.family.mean(eta)
-            weights = self.mass * np.maximum(self.family.variance(mean), LEAST_VARIANCE)
-            slope = (self._linear[0] - self.quadratic @ (coefficients - self.start))[free]
-            slope -= (self.mass * mean) @ rows
-            covariance = _inverse(
-                rows.T @ (rows * weights[:, None]) + self.quadratic[np.ix_(free, free)]
-            )
+            mean = self.family.link.inverse(eta)
+            slope = self.family.natural_slope(mean)
+            expected = mean * slope - self.response * (slope - self._start_slope)
+            gradient = (self._linear_part - unsampled @ (coefficients - self.start))[free]
+            gradient -= (self.weights * expected) @ rows
+            information = self.weights * self.family.information(mean)
+            curvature = rows.T @ (rows * information[:, None]) + unsampled[np.ix_(free, free)]
+            covariance = pseudo_inverse(curvature, _RANK_TOLERANCE)
+
             step = np.zeros(len(coefficients))
-            step[free] = covariance @ slope
-            squares, errors = (rows @ step[free]) ** 2, np.sqrt(max(float(slope @ step[free]), 0))
-            move = np.sqrt(float(weights @ squares**2) / max(float(weights @ squares), 1e-300))
-            if errors < _SETTLED or Step(errors * 2, move).separates:
+            step[free] = covariance @ gradient
+            decrement = float(np.sqrt(max(float(gradient @ step[free]), 0)))
+            move = _typical_move((rows @ step[free]) ** 2, information)
+            # Doubling the decrement stops a little past the point where a scan sees separation.
+            if decrement < _CONVERGED_DECREMENT or StepSize(2 * decrement, move).separates:
                 break
-            for _ in range(_MOST_HALVINGS):
-                better, eta = self._at(coefficients + step)
-                if better >= value - 1e-12 * abs(self._linear[1]):
-                    break
-                step /= 2
-            else:
+            improved = self._halve_until_better(coefficients, step, value)
+            if improved is None:
                 break
-            coefficients, value = coefficients + step, better
+            coefficients, value, eta = improved
         return Maximum(coefficients, covariance, value)
 
+    def _halve_until_better(
+        self, coefficients: Floats, step: Floats, value: float
+    ) -> tuple[Floats, float, Floats] | None:
+        """Return the coefficients, log likelihood and eta after a step that loses nothing."""
+        rounding = 1e-12 * abs(self._start_cumulants)
+        for _ in range(_MOST_HALVINGS):
+            new_value, eta = self.evaluate(coefficients + step)
+            if new_value >= value - rounding:
+                return coefficients + step, new_value, eta
+            step = step / 2
+        return None
 
-def _inverse(curvature: Floats) -> Floats:
-    """The pseudo-inverse, whatever the columns' units."""
-    scale = np.sqrt(np.maximum(np.diag(curvature), 1e-300))
-    unit = np.linalg.pinv(curvature / scale / scale[:, None], 1e-13, hermitian=True)
-    return np.asarray(unit / scale / scale[:, None])
+
+def _calibrated_rows(sample: Block, information: Floats, sampled: FullFit, fit: FullFit) -> Floats:
+    """Return the sample's rows of X, mixed so that their information is that of all `sampled` rows.
+
+    The rows are centred as those of `fit` are.
+    """
+    whitened = sample.times(sampled.to_model.T @ sampled.whitening)
+    values, vectors = np.linalg.eigh(whitened.T @ (whitened * information[:, None]))
+    inverse_root = (vectors / np.sqrt(np.maximum(values, _LEAST_SAMPLED))) @ vectors.T
+    recentring = np.eye(len(fit.columns) + 1)
+    recentring[-1, :-1] = (fit.to_model - sampled.to_model)[:-1, -1]
+    return np.asarray(whitened @ (inverse_root @ (sampled.gram @ sampled.whitening).T @ recentring))
+
+
+def _typical_move(squares: Floats, information: Floats) -> float:
+    """Return the root mean square of the changes of eta, each weighted by its part in the step."""
+    return float(
+        np.sqrt(float(information @ squares**2) / max(float(information @ squares), 1e-300))
+    )

@@ -1,50 +1,24 @@
 """The whole of `scan.json`."""
 
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
-from pydantic import Field, PositiveInt, model_validator
+from pydantic import Field, model_validator
 
-from dcbms.arrays import Floats
-from dcbms.errors import Serious
-from dcbms.passes.partition import Partitioner
+from dcbms.notices import Code, Notice
 from dcbms.passes.plan import ScanPlan
-from dcbms.result.expansion import IrlsState
-from dcbms.result.fit_result import BinnedResiduals, FitResult, Statistics
+from dcbms.result.fit_result import FitResult
+from dcbms.result.inference import Diagnostics
+from dcbms.result.statistics import IrlsState, Statistics
+from dcbms.stats.block import LinearPredictor
 from dcbms.stats.centring import Centring
 from dcbms.stats.covariance.sandwich import Meat
 from dcbms.stats.moments import Moments
-from dcbms.store.schema.base import Stored, require_lengths
-from dcbms.store.schema.counts import StoredCounts
-from dcbms.store.schema.design import StoredDesign
-from dcbms.store.schema.noise import StoredNoise
-from dcbms.store.schema.provenance import StoredProvenance
-from dcbms.store.schema.screen import StoredScreen
-
-
-class StoredSubsets(Stored):
-    count: PositiveInt
-    seed: int
-    column: str | None
-    by_file: bool
-    groups: tuple[str, ...]
-    subset_of_group: tuple[int, ...]
-
-    @classmethod
-    def of(cls, partitioner: Partitioner) -> Self:
-        return cls(
-            count=partitioner.subsets,
-            seed=partitioner.seed,
-            column=partitioner.column,
-            by_file=partitioner.by_file,
-            groups=partitioner.groups,
-            subset_of_group=partitioner.subset_of_group,
-        )
-
-    def restore(self) -> Partitioner:
-        return Partitioner(
-            self.count, self.seed, self.column, self.by_file, self.groups, self.subset_of_group
-        )
+from dcbms.stats.posterior import Posterior
+from dcbms.store.schema import Stored, require_lengths
+from dcbms.store.schema.diagnostics import StoredNoise, StoredShape
+from dcbms.store.schema.plan import StoredDesign, StoredScreen, StoredSubsets
+from dcbms.store.schema.statistics import StoredCounts, StoredProvenance
 
 
 class StoredPosterior(Stored):
@@ -59,8 +33,23 @@ class StoredPosterior(Stored):
     dispensable_terms: tuple[int, ...] = ()
     empty_columns: tuple[int, ...] = ()
 
+    @classmethod
+    def of(cls, posterior: Posterior) -> Self:
+        return cls(
+            centre=posterior.centre.tolist(),
+            offset_weight=posterior.intercept_weight,
+            degrees_of_freedom=posterior.degrees_of_freedom,
+            bayesian=posterior.bayesian,
+            groups=posterior.clusters,
+            banded=posterior.residual_quantiles is not None,
+            dispensable_terms=posterior.dispensable,
+            empty_columns=posterior.empty_columns,
+        )
+
 
 class StoredExpansion(Stored):
+    """Where the likelihood was expanded, and how IRLS came there. `line` is the predictor."""
+
     line: list[float]
     scans: int
     converged: bool
@@ -68,47 +57,35 @@ class StoredExpansion(Stored):
     wald_corrections: dict[str, float]
 
     @classmethod
-    def of(cls, expansion: IrlsState, line: Floats) -> Self:
+    def of(cls, result: FitResult) -> Self:
+        irls = result.statistics.irls
         return cls(
-            line=line.tolist(),
-            scans=expansion.scans,
-            converged=expansion.converged,
-            drift=expansion.drift,
-            wald_corrections=expansion.wald_corrections,
+            line=result.statistics.plan.predictor.vector.tolist(),
+            scans=irls.scans,
+            converged=irls.converged,
+            drift=irls.drift,
+            wald_corrections=result.diagnostics.wald_corrections,
         )
-
-    def restore(self) -> IrlsState:
-        return IrlsState(self.scans, self.converged, self.drift, self.wald_corrections)
-
-
-class StoredShape(Stored):
-    grid: tuple[float, ...]
-    bin_centres: tuple[float, ...]
-    bin_residuals: tuple[float, ...]
-
-    @classmethod
-    def of(cls, shape: BinnedResiduals) -> Self:
-        return cls(grid=shape.grid, bin_centres=shape.centres, bin_residuals=shape.residuals)
-
-    def restore(self) -> BinnedResiduals:
-        return BinnedResiduals(self.grid, self.bin_centres, self.bin_residuals)
 
 
 class StoredScan(Stored):
+    """All that a refit, an update and a prediction need, but for the matrices."""
+
     design: StoredDesign
     scanned_columns: list[str]
     origin: list[float]
     anchor: list[float]
+    expansion: StoredExpansion
     screen: StoredScreen
     subsets: StoredSubsets
     counts: StoredCounts
     provenance: StoredProvenance
-    notes: list[str]
     posterior: StoredPosterior
+    notes: list[str]
+    note_codes: list[str]  # a code that only a newer dcbms knows is passed on as it is
     serious_notes: tuple[str, ...] = ()
     shapes: dict[str, StoredShape] = Field(default_factory=dict)
     noise: StoredNoise | None = None
-    expansion: StoredExpansion | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -116,60 +93,67 @@ class StoredScan(Stored):
         by_column = self.counts.complete_by_column, self.counts.screened_by_column
         require_lengths("arrays by column", columns, self.anchor, self.screen.slopes, *by_column)
         require_lengths("the origin", columns + 1, self.origin)
+        require_lengths("the point of expansion", columns + 1, self.expansion.line)
         require_lengths("the groups' subsets", groups, self.subsets.subset_of_group)
         require_lengths("the counts by group", groups + 1, self.counts.by_group)
+        require_lengths("the notes' codes", len(self.notes), self.note_codes)
         if self.design.restore().scanned_names != self.scanned_columns:
             raise ValueError("the terms do not give the scanned columns")
         return self
 
     @classmethod
-    def of(cls, record: FitResult) -> Self:
-        scanned, plan, posterior = record.statistics, record.statistics.plan, record.posterior
+    def of(cls, result: FitResult) -> Self:
+        plan, diagnostics = result.statistics.plan, result.diagnostics
         return cls(
             design=StoredDesign.of(plan.design),
             scanned_columns=plan.design.scanned_names,
             origin=plan.centring.origin.tolist(),
             anchor=plan.centring.anchor.tolist(),
+            expansion=StoredExpansion.of(result),
             screen=StoredScreen.of(plan.screen),
             subsets=StoredSubsets.of(plan.partitioner),
-            counts=StoredCounts.of(scanned.counts),
-            provenance=StoredProvenance.of(scanned.provenance),
-            notes=scanned.notes,
-            serious_notes=tuple(note for note in scanned.notes if isinstance(note, Serious)),
-            shapes={name: StoredShape.of(shape) for name, shape in scanned.shapes.items()},
-            posterior=StoredPosterior(
-                centre=posterior.centre.tolist(),
-                offset_weight=posterior.intercept_weight,
-                degrees_of_freedom=posterior.degrees_of_freedom,
-                bayesian=posterior.bayesian,
-                groups=posterior.clusters,
-                banded=posterior.residual_quantiles is not None,
-                dispensable_terms=posterior.dispensable,
-                empty_columns=posterior.empty_columns,
-            ),
-            noise=StoredNoise.of(scanned.noise) if scanned.noise else None,
-            expansion=StoredExpansion.of(scanned.expansion, np.asarray(plan.line))
-            if scanned.expansion
-            else None,
-        )
-
-    def restore(self, moments: list[Moments], meats: tuple[Meat, ...]) -> Statistics:
-        """From the rows of `moments.parquet`: each subset's, and then any of the screened rows."""
-        subsets = self.subsets.count
-        return Statistics(
-            self.restore_plan(),
-            moments[:subsets],
-            self.counts.restore(moments[subsets] if len(moments) > subsets else None),
-            self.provenance.restore(),
-            [Serious(note) if note in self.serious_notes else note for note in self.notes],
-            self.noise.restore(meats) if self.noise else None,
-            self.expansion.restore() if self.expansion else None,
-            {name: shape.restore() for name, shape in self.shapes.items()},
+            counts=StoredCounts.of(result.statistics.counts),
+            provenance=StoredProvenance.of(result.statistics.provenance),
+            posterior=StoredPosterior.of(result.posterior),
+            notes=[notice.text for notice in diagnostics.notices],
+            note_codes=[notice.code for notice in diagnostics.notices],
+            serious_notes=tuple(notice.text for notice in diagnostics.notices if notice.serious),
+            shapes={name: StoredShape.of(binned) for name, binned in diagnostics.binned.items()},
+            noise=StoredNoise.of(diagnostics) if diagnostics.measures_residuals else None,
         )
 
     def restore_plan(self) -> ScanPlan:
-        centring = Centring(np.array(self.origin), np.array(self.anchor))
-        line = np.array(self.expansion.line) if self.expansion else None
         return ScanPlan(
-            self.design.restore(), self.subsets.restore(), self.screen.restore(), centring, line
+            design=self.design.restore(),
+            partitioner=self.subsets.restore(),
+            screen=self.screen.restore(),
+            centring=Centring(np.array(self.origin), np.array(self.anchor)),
+            predictor=LinearPredictor.from_vector(np.array(self.expansion.line)),
+        )
+
+    def restore_statistics(self, plan: ScanPlan, moments: list[Moments]) -> Statistics:
+        """Take the rows of `moments.parquet`: each subset's, and then any of the screened rows."""
+        subsets, expansion = self.subsets.count, self.expansion
+        return Statistics(
+            plan=plan,
+            moments=moments[:subsets],
+            counts=self.counts.restore(moments[subsets] if len(moments) > subsets else None),
+            provenance=self.provenance.restore(),
+            irls=IrlsState(expansion.scans, expansion.converged, expansion.drift),
+        )
+
+    def restore_diagnostics(self, meats: tuple[Meat, ...]) -> Diagnostics:
+        """Take the rows of `sandwich.parquet`."""
+        noise = self.noise or StoredNoise()
+        return Diagnostics(
+            measures_residuals=self.noise is not None,
+            sandwich=noise.sandwich.restore(meats) if noise.sandwich else None,
+            residuals=noise.residuals.restore() if noise.residuals else None,
+            intraclass={term: stored.restore() for term, stored in noise.shared.items()},
+            binned={name: shape.restore() for name, shape in self.shapes.items()},
+            wald_corrections=self.expansion.wald_corrections,
+            notices=tuple(
+                Notice(cast(Code, code), text, serious=text in self.serious_notes)
+                for code, text in zip(self.note_codes, self.notes, strict=True)
+            ),
         )

@@ -1,171 +1,194 @@
-"""What the scan's sample shows of each feature's effect, and the advice that follows from it."""
+"""What the residuals of the scan's sample show of the fit, and the advice that follows from it.
+
+Residuals are binned along each leading feature, for the report's plots. A fit is advised to add
+curves, or to take the target's logarithm, only where the sample shows that this would gain much.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dcbms.arrays import Floats
+from dcbms.notices import Notice
 from dcbms.passes.plan import ScanPlan
-from dcbms.result.fit_result import BinnedResiduals
-from dcbms.result.inference import Inference
-from dcbms.stats import diagnostics
+from dcbms.result.inference import BinnedResiduals
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.terms.curves import SPLINE_SIZE, Curve
+from dcbms.stats.diagnostics import binned, explained, skewness
+from dcbms.terms.curves import FEWEST_VALUES, SPLINE_SIZE, Curve
 from dcbms.terms.design import Term
 from dcbms.text import listed
-from dcbms.workflow.fit.covariance import UsedRows
-from dcbms.workflow.plan.splines import FEWEST_VALUES
 
-MOST_SHAPES = 12
-"""The selected terms with the largest effects, up to this many, get their residuals binned."""
-
-_FEWEST_ROWS, _MOST_ROWS, _CELLS = 2000, 20_000, 400_000
-_GRID, _BINS, _EDGE = 41, 20, 0.002
+_SAMPLE_CELLS = 400_000
+_FEWEST_ROWS = 2000
+_MOST_ROWS = 20_000
+_BINNED_TERMS = 24  # those with the largest effects
+_BINS = 20
+_GRID_POINTS = 41
+_GRID_TAIL = 0.002  # the share of the values that lie beyond each end of a grid
 _TRIED_CURVES = 8
-_WORTH_A_CURVE = 0.05  # of the error
+_WORTH_A_CURVE = 0.05  # of the loss
 _WORTH_A_LOGARITHM = 0.2
 _SKEWED = 1.0
 
 
-@dataclass(frozen=True)
-class _Sample:
-    """Some used rows and their residuals, which in a family are the working ones."""
+def sample_metrics(
+    plan: ScanPlan, sample: Block, predictor: LinearPredictor
+) -> dict[str, Any] | None:
+    """Measure a predictor on the sample, by its family's own metrics."""
+    observations = plan.observations(sample)
+    return plan.family.sample_metrics(observations, predictor.eta(sample) + observations.offset)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResidualSample:
+    """Some of the used rows, as working rows at the fit's predictor, and their residuals."""
 
     plan: ScanPlan
     block: Block
     residuals: Floats
     weights: Floats
-    loss: float  # the weighted sum of squares, or the deviance
+    deviance: float
 
     @classmethod
-    def of(cls, rows: UsedRows, line: Floats) -> "_Sample":
-        plan, size = rows.plan, np.clip(_CELLS // len(rows.sample.dense), _FEWEST_ROWS, _MOST_ROWS)
-        block = rows.sample.take(np.arange(min(size, len(rows.sample))))
-        deviance = None
-        if family := plan.design.family:
-            seen = family.observations(block)
-            eta = block.dot(line[:-1]) + line[-1] + seen.shift
-            deviance = float(-2 * family.log_likelihoods(seen, eta).sum())
-            block = family.working(block, line, plan.centring.origin[-1])
-        residuals, weights = (
-            plan.centring.residuals(block, LinearPredictor.from_vector(line)),
-            block.root_weight**2,
-        )
-        return cls(plan, block, residuals, weights, deviance or float(weights @ residuals**2))
+    def of(cls, plan: ScanPlan, sample: Block, predictor: LinearPredictor) -> "ResidualSample":
+        """Take as much of the scan's sample as is quick to look at."""
+        size = np.clip(_SAMPLE_CELLS // len(sample.dense), _FEWEST_ROWS, _MOST_ROWS)
+        block = sample.take(np.arange(min(size, len(sample))))
+        observations = plan.observations(block)
+        eta = predictor.eta(block) + observations.offset
+        deviance = plan.family.deviance(observations, eta) / plan.family.dispersion
+        block = plan.working_rows(block, predictor)
+        residuals = plan.centring.residuals(block, predictor)
+        weights = block.root_weight**2
+        deviance = deviance or float(weights @ residuals**2)  # so that shares of it are defined
+        return cls(plan=plan, block=block, residuals=residuals, weights=weights, deviance=deviance)
+
+    @property
+    def main_effects(self) -> list[Term]:
+        return [term for term in self.plan.design.terms if term.is_main_effect]
 
     def values(self, term: Term) -> Floats:
-        """A number's values, with NaN in its gaps; or the places of a categorical's levels."""
-        start = self.plan.design.starts[term.name]
+        """Return a number's values, with NaN where it is missing; or a categorical's codes."""
+        span = self.plan.design.span(term)
         if term.categorical:
-            return self.block.indicators[self.block.starts.index(start)].codes * 1.0
-        own = (
-            self.block.numeric[start : start + term.width]
-            + self.plan.centring.origin[start : start + term.width, None]
-        )
-        return np.where(own[-1] > 0.5, np.nan, own[0]) if term.variables[0].flagged else own[0]
+            return self.block.indicators[self.block.starts.index(span.start)].codes.astype(float)
+        values, *indicator = self.block.numeric[span] + self.plan.centring.origin[span, None]
+        return np.where(indicator[0] > 0.5, np.nan, values) if indicator else np.asarray(values)
 
-    def binned(self, term: Term, bins: int) -> tuple[Floats, ...]:
-        known = ~np.isnan(values := self.values(term))
-        return diagnostics.binned(values[known], self.residuals[known], self.weights[known], bins)
+    def bin(self, term: Term, bins: int) -> tuple[Floats, ...]:
+        """Return the mean value, the mean residual and the weight in each bin of a main effect."""
+        values = self.values(term)
+        known = ~np.isnan(values)
+        return binned(values[known], self.residuals[known], self.weights[known], bins)
 
-
-def with_shapes(outcome: Inference, rows: UsedRows | None) -> Inference:
-    """Add the variables' ranges, binned residuals and advice, where all rows were just scanned."""
-    scanned, design = outcome.scanned, outcome.scanned.plan.design
-    if rows is None or rows.moments.rows < outcome.answer.regression.moments.rows:
-        shapes = {name: BinnedResiduals(shape.grid) for name, shape in scanned.shapes.items()}
-        return (
-            outcome
-            if outcome.residuals
-            else replace(outcome, scanned=replace(scanned, shapes=shapes))
-        )
-    line = outcome.answer.posterior.linear_predictor(
-        design.model_columns, scanned.plan.centring.origin
-    )[0].vector
-    sample = _Sample.of(rows, line)
-    plain = [t for t in design.terms if len(t.variables) == 1 and not t.variables[0].curve]
-    ranked = np.argsort(-outcome.effects * outcome.answer.selected, kind="stable")
-    leading = set(outcome.term_names[ranked[: 2 * MOST_SHAPES]])
-    shapes = {term.name: _shape(sample, term, binned=term.name in leading) for term in plain}
-    exact = outcome.residual <= 10 * outcome.answer.regression.floor
-    advice = [] if exact else [*_curves(sample, plain), *_logarithm(sample)]
-    return replace(outcome, scanned=replace(scanned, shapes=shapes, notes=scanned.notes + advice))
+    def explained_by(self, columns: list[Floats]) -> float:
+        """Return the deviance that these further columns, each (some, rows), would remove."""
+        return explained(columns, self.residuals, self.weights)
 
 
-def _shape(sample: _Sample, term: Term, *, binned: bool) -> BinnedResiduals:
-    values = sample.values(term)
+def bin_residuals(sample: ResidualSample, effects: Floats) -> dict[str, BinnedResiduals]:
+    """Give each main effect a grid over its range, and bin the residuals along the leading ones.
+
+    `effects` (terms,) ranks the terms.
+    """
+    terms = sample.plan.design.terms
+    leading = {terms[i].name for i in np.argsort(-effects, kind="stable")[:_BINNED_TERMS]}
+    by_variable = {}
+    for term in sample.main_effects:
+        grid = () if term.categorical else _make_grid(sample.values(term))
+        if term.name in leading:
+            centres, residuals, _ = sample.bin(term, term.width if term.categorical else _BINS)
+            by_variable[term.name] = BinnedResiduals(
+                grid, tuple(centres.tolist()), tuple(residuals.tolist())
+            )
+        else:
+            by_variable[term.name] = BinnedResiduals(grid)
+    return by_variable
+
+
+def without_residuals(earlier: dict[str, BinnedResiduals]) -> dict[str, BinnedResiduals]:
+    """Keep only the grids, for a fit whose residuals are no longer those that were binned."""
+    return {name: BinnedResiduals(each.grid) for name, each in earlier.items()}
+
+
+def _make_grid(values: Floats) -> tuple[float, ...]:
     values = values[~np.isnan(values)]
     grid = np.unique(values)
-    if len(grid) > _GRID:
-        low, high = np.quantile(values, [_EDGE, 1 - _EDGE])
-        grid = np.linspace(low, high, _GRID)
-    shape = BinnedResiduals(() if term.categorical else tuple(np.unique(grid).tolist()))
-    if not binned:
-        return shape
-    centres, residuals, _ = sample.binned(term, term.width if term.categorical else _BINS)
-    return replace(shape, centres=tuple(centres.tolist()), residuals=tuple(residuals.tolist()))
+    if len(grid) > _GRID_POINTS:
+        low, high = np.quantile(values, [_GRID_TAIL, 1 - _GRID_TAIL])
+        grid = np.unique(np.linspace(low, high, _GRID_POINTS))
+    return tuple(grid.tolist())
 
 
-def _curves(sample: _Sample, plain: list[Term]) -> Iterator[str]:
-    design = sample.plan.design
-    bent = {variable.line.name for variable in design.variables if variable.curve}
-    gains = {}
-    for term in (t for t in plain if not t.categorical and t.name not in bent):
-        centres, residuals, weights = sample.binned(term, 2 * FEWEST_VALUES)
-        if len(centres) >= FEWEST_VALUES // 2:
-            gains[term] = float(weights @ residuals**2)
-    columns = {}
-    for term in sorted(gains, key=gains.__getitem__, reverse=True)[:_TRIED_CURVES]:
-        values = sample.values(term)
-        known = values[~np.isnan(values)]
-        # Bins show most of what a curve would gain, so the others are not worth a try.
-        if (
-            gains[term] > _WORTH_A_CURVE / 5 * sample.loss
-            and len(np.unique(known)) >= FEWEST_VALUES
-        ):
-            values = np.nan_to_num(values, nan=term.variables[0].fill)
-            curve = Curve("spline", SPLINE_SIZE).learnt(known)
-            columns[term.name] = np.vstack([values - values.mean(), curve.basis(values)])
-    alone = {
-        n: diagnostics.explained([c], sample.residuals, sample.weights) for n, c in columns.items()
-    }
-    names = sorted(
-        (n for n in alone if alone[n] > max(alone.values()) / 10), key=lambda n: -alone[n]
-    )
+def advise(sample: ResidualSample) -> list[Notice]:
+    """Say which change of the model would fit much better, if any would."""
+    return [*_advise_curves(sample), *_advise_logarithm(sample)]
+
+
+def _advise_curves(sample: ResidualSample) -> Iterator[Notice]:
+    splines = _promising_splines(sample)
+    alone = {name: sample.explained_by([columns]) for name, columns in splines.items()}
+    names = [name for name, gain in alone.items() if gain > max(alone.values()) / 10]
     if not names:
         return
-    left = (
-        1
-        - diagnostics.explained([columns[n] for n in names], sample.residuals, sample.weights)
-        / sample.loss
-    )
-    gain, what = (1 - left, "deviance") if design.family else (1 - np.sqrt(max(left, 0)), "error")
+    names.sort(key=lambda name: -alone[name])
+    deviance_left = 1 - sample.explained_by([splines[name] for name in names]) / sample.deviance
+    family = sample.plan.family
+    gain = family.loss_reduction(deviance_left)
     if gain > _WORTH_A_CURVE:
-        yield (
-            f"A straight line misses a curve in {listed(names)}. curves=true would cut the {what}"
-            f" by about {min(gain, 0.99):.0%} or more."
+        yield Notice(
+            "missed-curve",
+            f"A straight line misses a curve in {listed(names)}. curves=true would cut the"
+            f" {family.wording.loss} by about {min(gain, 0.99):.0%} or more.",
         )
 
 
-def _logarithm(sample: _Sample) -> Iterator[str]:
-    """Box and Cox's comparison: errors of the logarithm count times the target's geometric mean."""
+def _promising_splines(sample: ResidualSample) -> dict[str, Floats]:
+    """Return the columns (some, rows) of a spline of each number whose residuals seem to bend.
+
+    Bins show most of what a curve would gain, so the other numbers are not worth a try.
+    """
+    curved = {each.base.name for each in sample.plan.design.variables if each.nonlinear}
+    binned_gains = {}
+    for term in sample.main_effects:
+        if not term.categorical and term.name not in curved:
+            centres, residuals, weights = sample.bin(term, 2 * FEWEST_VALUES)
+            if len(centres) >= FEWEST_VALUES // 2:
+                binned_gains[term] = float(weights @ residuals**2)
+
+    splines = {}
+    for term in sorted(binned_gains, key=lambda term: -binned_gains[term])[:_TRIED_CURVES]:
+        values = sample.values(term)
+        known = values[~np.isnan(values)]
+        promising = binned_gains[term] > _WORTH_A_CURVE / 5 * sample.deviance
+        if promising and len(np.unique(known)) >= FEWEST_VALUES:
+            filled = term.variables[0].at(values)[0]
+            curve = Curve("spline", SPLINE_SIZE).fitted_to(known)
+            splines[term.name] = np.vstack([filled - filled.mean(), curve.basis(filled)])
+    return splines
+
+
+def _advise_logarithm(sample: ResidualSample) -> Iterator[Notice]:
+    """Compare as Box and Cox do: the logarithm's errors count times the target's geometric mean."""
     design, origin = sample.plan.design, sample.plan.centring.origin
-    target = sample.block.target + origin[-1]
-    if design.family or design.target.function or len(target) < 5 * len(design.model_columns):
+    if not design.family.takes_logged_target or design.target.function:
         return
-    if target.min() <= 0 or diagnostics.skewness(target) < _SKEWED:
+    target = sample.block.target + origin[-1]
+    too_few_rows = len(target) < 5 * len(design.model_columns)
+    if too_few_rows or target.min() <= 0 or skewness(target) < _SKEWED:
         return
     logged = sample.block.take(np.arange(len(target)))
     logged.target[:] = np.log(target)
     fit = FullFit.of_rows(logged, np.append(origin[:-1], 0), design.model_columns, intercept=True)
-    gain = 1 - np.exp(logged.target.mean()) * np.sqrt(
-        fit.residual_variance * len(target) / sample.loss
-    )
+    geometric_mean = np.exp(logged.target.mean())
+    gain = 1 - geometric_mean * np.sqrt(fit.residual_variance * len(target) / sample.deviance)
     if gain > _WORTH_A_LOGARITHM:
         name = design.target.name
-        yield (
+        yield Notice(
+            "skewed-target",
             f"{name!r} is skewed, and fits much better on a log scale: target={f'log({name})'!r}"
-            f" would cut the typical error by about {min(gain, 0.99):.0%}."
+            f" would cut the typical error by about {min(gain, 0.99):.0%}.",
         )

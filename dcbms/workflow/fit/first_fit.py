@@ -1,79 +1,81 @@
-"""A fit from a table, and what can be had from a finished fit without the table."""
+"""A fit from a table: plan, scan, infer, and describe."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
-import pandas as pd
+import numpy as np
 
-from dcbms.analysis.effects import effect_table
-from dcbms.errors import DcbmsError
+from dcbms.notices import Notice
+from dcbms.passes.plan import ScanPlan
 from dcbms.result.fit_result import FitResult
-from dcbms.settings import REFITTABLE, Settings
-from dcbms.terms.design import Design, Term
-from dcbms.workflow.fit.inference import build_result
-from dcbms.workflow.fit.scans import scan_table
+from dcbms.result.inference import Diagnostics
+from dcbms.result.statistics import IrlsState, Statistics
+from dcbms.settings import Settings
+from dcbms.workflow.fit.irls import Irls
+from dcbms.workflow.fit.result import build_result
+from dcbms.workflow.fit.scans import Revision, Scan, scan_until_settled
 from dcbms.workflow.inputs.new_files import provenance_of
 from dcbms.workflow.inputs.opener import Opener
 from dcbms.workflow.inputs.workspace import Workspace
-from dcbms.workflow.plan.model_space import aliases, terms_named
-from dcbms.workflow.plan.spelling import changed_settings, spelled_as
+from dcbms.workflow.plan.features import Candidates, choose_candidates
+from dcbms.workflow.plan.missing import overlooked_missing_values
+from dcbms.workflow.plan.planner import make_plan
+from dcbms.workflow.plan.screen import better_cutoff, misled_screen
+from dcbms.workflow.plan.term_names import spelled_as
 
 
 def fit_table(workspace: Workspace, data: object, settings: Settings) -> FitResult:
-    """Open the table, scan it, and combine its subsets."""
+    """Open the table that `data` and the settings name, and fit it."""
     table = Opener(workspace, settings).open(data)
     settings = spelled_as(table.schema.names, settings)
-    scanned, votes, new = scan_table(table, settings, provenance_of(workspace, data, table))
-    return build_result(scanned, settings, table.engine, votes, new)
+    provenance = provenance_of(workspace, data, table)
+    candidates = choose_candidates(table, settings)
+    plan = make_plan(table, candidates, settings)
 
-
-def refit_result(record: FitResult, changes: Mapping[str, Any]) -> FitResult:
-    """The fit that changed settings give on the same moments."""
-    old, settings = record.settings, changed_settings(record, changes)
-    for name in changes:
-        if name not in REFITTABLE and getattr(settings, name) != getattr(old, name):
-            raise DcbmsError(
-                f"`{name}` shaped the scan, so a refit cannot change it. Fit the table again."
-            )
-    plan = record.statistics.plan
-    if changes.keys() & {"features", "exclude", "always"}:
-        design = replace(plan.design, excluded=_set_aside(plan.design, settings, old))
-        plan = replace(plan, design=design)
-    return build_result(replace(record.statistics, plan=plan), settings, None)
-
-
-def _set_aside(design: Design, settings: Settings, old: Settings) -> tuple[str, ...]:
-    """The scanned terms that these settings no longer make candidates."""
-
-    asked = {*(["*"] if settings.features is None else settings.features), *settings.always}
-    named = list(terms_named(design.scanned, sorted(asked - {"*"}), "features"))
-    named += [t for t in design.scanned if "*" in asked or (settings.curves and _bends(t, named))]
-    wanted = {each.key for term in named for each in (term, *term.ancestors())}
-    never_scanned = set(old.exclude).difference(*map(aliases, design.scanned))
-    unwanted = terms_named(design.scanned, sorted(set(settings.exclude) - never_scanned), "exclude")
-    wanted -= {term.key for term in unwanted}
-    aside = tuple(
-        term.name
-        for term in design.scanned
-        if not wanted.issuperset(each.key for each in (term, *term.ancestors()))
+    irls = Irls(settings)
+    revisions: list[Revision] = [
+        partial(_plan_from_every_row, candidates, settings),
+        partial(_revise_cutoff, settings),
+        irls,
+    ]
+    scan = scan_until_settled(table, plan, revisions, voting=settings)
+    statistics = Statistics(
+        plan=scan.plan,
+        moments=scan.moments,
+        counts=scan.counts,
+        provenance=provenance,
+        irls=IrlsState(irls.scans, irls.converged),
+        notices=(*scan.plan.notices, *irls.notices),
     )
-    if len(aside) == len(design.scanned):
-        raise DcbmsError("`features` and `exclude` leave no term to select from.")
-    return aside
+    return build_result(statistics, Diagnostics(), settings, scan)
 
 
-def _bends(term: Term, lines: list[Term]) -> bool:
-    """Whether a term is a curve of one of these."""
-    return len(term.variables) == 1 and any(
-        line.name == term.variables[0].line.name for line in lines
+def _plan_from_every_row(candidates: Candidates, settings: Settings, scan: Scan) -> ScanPlan | None:
+    """Plan again, if the scan's counts show that a quick sample was unlike the table."""
+    if not scan.plan.from_quick_sample:
+        return None
+    why = overlooked_missing_values(scan.plan.design, scan.counts, settings)
+    if why is None and settings.row_screen != "off":
+        why = misled_screen(scan.plan, scan.counts)
+    if why is None:
+        return None
+    plan = make_plan(scan.table, candidates, settings, every_row=True)
+    text = f"Scanned again with a pilot drawn from every row, because {why}."
+    return replace(plan, notices=(*plan.notices, Notice("planned-again", text)))
+
+
+def _revise_cutoff(settings: Settings, scan: Scan) -> ScanPlan | None:
+    """Move the screen's cutoff, once, if the residuals of all rows show a better one."""
+    plan, screen = scan.plan, scan.plan.screen
+    if settings.row_screen != "auto" or not np.isfinite(screen.cutoff):
+        return None
+    cutoff = better_cutoff(screen, scan.counts.histogram)
+    if cutoff is None:
+        return None
+    notice = Notice(
+        "cutoff-revised",
+        f"Scanned again with the screen's cutoff at {cutoff:.3g} and not {screen.cutoff:.3g}, "
+        "because the residuals of all rows showed what the pilot's had not.",
     )
-
-
-def named_effect(record: FitResult, name: str) -> pd.DataFrame:
-    """The table of the effect of the term with this name."""
-    [spelled] = changed_settings(record, {"always": [name]}).always
-    term, *others = terms_named(record.statistics.plan.design.terms, [spelled], "term")
-    if others:
-        raise DcbmsError(f"{name!r} is a vector. Name one of its elements, such as {term.name!r}.")
-    return effect_table(record, term)
+    screen = replace(screen, cutoff=cutoff, settled=True)
+    return replace(plan, screen=screen, notices=(*plan.notices, notice))

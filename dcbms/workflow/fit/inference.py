@@ -1,253 +1,288 @@
-"""From a scan to a finished fit: compare the subsets, settle the errors, select, and describe."""
+"""From a fit's statistics to its inference. It runs on the driver, but for the subsets' selections.
+
+The steps are: compare the subsets; fit the full model to the near ones; settle on the standard
+errors; select and estimate; and then look at the residuals of the answer.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from dcbms.arrays import Floats
-from dcbms.engine.base import Engine, Table, apply_to_each
-from dcbms.errors import DcbmsError, QualityGateError
-from dcbms.passes.plan import ScanPlan
-from dcbms.passes.scan import Vote, vote
-from dcbms.present.warnings import all_warnings
+from dcbms.engine.base import Engine, apply_to_each
+from dcbms.errors import DcbmsError
+from dcbms.notices import without_repeats
+from dcbms.passes.scan import Vote, select_in_subset
 from dcbms.progress import log
-from dcbms.result.expansion import IrlsState
-from dcbms.result.fit_result import FitResult, Statistics
-from dcbms.result.inference import Inference
-from dcbms.result.noise import MeasuredNoise
-from dcbms.result.tables import describe
+from dcbms.result.inference import Diagnostics, Inference, Residuals
+from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
 from dcbms.stats.combine.answer import combine, compare_subsets, pooled_near
+from dcbms.stats.combine.estimate import CombinedEstimate
 from dcbms.stats.combine.holdout import held_out
 from dcbms.stats.combine.outlying import SubsetComparison
 from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.families.accuracy import figures as family_figures
+from dcbms.stats.covariance.sandwich import RobustErrors
 from dcbms.stats.families.likelihood import Likelihood
-from dcbms.stats.families.selection import corrected, refined, wald_corrections, with_dispersion
-from dcbms.stats.moments import Moments, merged
-from dcbms.stats.regression import FEWEST_ROWS, Regression
-from dcbms.stats.select.method import Method
-from dcbms.terms.design import Design
-from dcbms.workflow.fit.clusters import likely_groups
-from dcbms.workflow.fit.covariance import (
-    NewRows,
-    UsedRows,
-    allows_for_noise,
-    is_current,
-    robust_errors,
-    with_residuals,
-    with_sandwich,
+from dcbms.stats.families.selection import (
+    compare_newton_steps,
+    refine_estimate,
+    wald_corrections,
+    with_residual_variance,
+    with_scaled_slopes,
 )
-from dcbms.workflow.fit.diagnostics import with_shapes
-from dcbms.workflow.fit.irls import compare_in_family, likelihood_of, method_for
-from dcbms.workflow.plan.levels import with_baselines
-from dcbms.workflow.plan.planner import too_few_rows
+from dcbms.stats.moments import Moments, merged_except
+from dcbms.stats.posterior import Posterior
+from dcbms.stats.regression import Regression
+from dcbms.stats.select.evidence import Criterion
+from dcbms.stats.select.method import Method
+from dcbms.stats.select.models import solve
+from dcbms.terms.design import Design
+from dcbms.workflow.fit import covariance, diagnostics
+from dcbms.workflow.fit.irls import likelihood_at
+from dcbms.workflow.fit.scans import Scan, UsedRows
+from dcbms.workflow.fit.sensitivity import TermTests, name_cluster_columns
+from dcbms.workflow.plan.method import make_method
 
 _NEGLIGIBLE_EFFECT = 0.05  # in sigmas
 
 
-def build_result(
-    scanned: Statistics,
-    settings: Settings,
-    engine: Engine | None,
-    votes: Sequence[Vote] | None = None,
-    new: NewRows | None = None,
-) -> FitResult:
-    """Combine the subsets. Without their `votes`, the selections are run first.
+@dataclass(frozen=True)
+class _Subsets:
+    """The subsets, each with its own selection, and how far each is from the others."""
 
-    The noise is measured in the `new` rows, and added to what `scanned` has of it.
+    method: Method  # without the terms that the near subsets cannot estimate
+    moments: list[Moments]  # over the model's columns
+    votes: Sequence[Vote]
+    comparison: SubsetComparison
+
+
+@dataclass(frozen=True)
+class _FullModel:
+    """The model with every candidate, fitted to the near subsets.
+
+    The fields with defaults correct the approximation of a likelihood that is not quadratic.
     """
-    counts = scanned.counts
-    read, missing, screened = counts.totals
-    if read - missing - screened < FEWEST_ROWS:
-        raise too_few_rows(read - missing - screened, read, dict(counts.missing))
-    design = with_baselines(
-        scanned.plan.design, settings, counts.complete_by_column - counts.screened_by_column
-    )
-    scanned = replace(scanned, plan=replace(scanned.plan, design=design))
-    method = method_for(design, settings)
-    moments = [part.take(design.model_columns) for part in scanned.moments]
 
-    # On small matrices, BLAS threads spend more time waiting for each other than they save.
-    with threadpool_limits(1 if len(design.model_columns) < 500 else None):
-        votes = votes or _select_all(scanned.plan, method, scanned.moments, engine)
-        log.info("Combining the subsets")
-        if design.family:
-            comparison = compare_in_family(method, moments)
-        else:
-            comparison = compare_subsets(method, moments, [each.selection for each in votes])
-        data = pooled_near(method, moments, comparison)
-        _require_support(data, settings)
-        if not data.widths.all():
-            method = replace(method, space=method.space.without(data.widths == 0))
-            if method.combination.name != "pooled":
-                votes = _select_all(scanned.plan, method, scanned.moments, engine)
-        rows = new.used(scanned.plan, comparison.far) if new else None
-        outcome = _outcome(scanned, settings, method, moments, votes, comparison, rows)
-        outcome = with_shapes(_ready_to_predict(outcome), rows)
-        if rows and outcome.overturned:
-            outcome = _with_likely_groups(outcome, rows.table)
-        record = describe(outcome, outcome.scanned.notes + all_warnings(outcome))
-    _check_gates(record)
-    return record
+    fit: FullFit
+    likelihood: Likelihood | None = None  # None too if no rows were just scanned
+    wald_corrections: dict[str, float] = field(default_factory=dict)
+    corrected_moments: Moments | None = None
 
 
-def _outcome(
-    scanned: Statistics,
+def infer(
+    statistics: Statistics,
+    earlier: Diagnostics,
     settings: Settings,
-    method: Method,
-    moments: list[Moments],
-    votes: Sequence[Vote],
-    comparison: SubsetComparison,
-    rows: UsedRows | None,
+    scan: Scan | None,
+    engine: Engine | None,
 ) -> Inference:
-    design, noise, notes = scanned.plan.design, scanned.noise, [*scanned.notes]
-    near = merged(p for p, far in zip(scanned.moments, comparison.far, strict=True) if not far)
-    full, scoring, likelihood = FullFit(near, design.model_columns, settings.intercept), None, None
-    if design.family and scanned.expansion:
-        full = replace(full, scanned=with_dispersion(full))
-        likelihood = likelihood_of(design.family, rows, full) if rows else None
-        scanned = replace(
-            scanned, expansion=_measured(scanned.expansion, design, method, likelihood)
-        )
-        scoring = corrected(full, _by_column(scanned.expansion, design))
-    if noise and rows:
-        noise = with_sandwich(noise, rows, full, settings, notes)
-    if errors := robust_errors(noise, full, settings):
-        scoring = errors.scoring_moments(scoring)
-    answer = combine(method, moments, [each.selection for each in votes], comparison, scoring)
-    if likelihood:
-        answer = refined(answer, method, likelihood, None if errors else scoring)
-    if errors:
-        answer = replace(answer, posterior=errors.applied_to(answer.posterior))
+    """Select and estimate. What the rows of `scan` show is added to the `earlier` diagnostics."""
+    plan, design = statistics.plan, statistics.plan.design
+    subsets = _compare_subsets(statistics, settings, scan.votes if scan else (), engine)
+    method = subsets.method
+    rows = scan.used_rows(subsets.comparison.far) if scan else None
+    full = _fit_full_model(statistics, earlier, subsets, rows)
 
-    line = answer.posterior.linear_predictor(design.model_columns, scanned.plan.centring.origin)[
-        0
-    ].vector
-    if noise:
-        columns = int(answer.regression.widths @ answer.selected) + settings.intercept
-        noise = with_residuals(noise, rows, line, full, columns)
-    residuals = noise.residuals if noise and is_current(noise.residuals, line, full) else None
-    unseen = not design.family and not _shares_groups(settings)
-    accuracy = held_out(method, moments, answer) if unseen else None
-    figures = None
-    if design.family and rows:
-        eta = rows.sample.dot(line[:-1]) + line[-1]
-        figures = family_figures(design.family, design.family.observations(rows.sample), eta)
-    scanned = replace(scanned, noise=noise, notes=list(dict.fromkeys(notes)))
+    measured = covariance.measure_sandwich(earlier, plan, rows, full.fit, settings)
+    errors = covariance.choose_errors(earlier, measured.sandwich, full.fit, settings)
+    scoring = errors.scoring_moments(full.corrected_moments) if errors else full.corrected_moments
+    estimate = _estimate(subsets, full, errors, scoring)
+
+    predictor, _ = estimate.posterior.linear_predictor(design.model_columns, plan.centring.origin)
+    residuals = earlier.residuals
+    if rows and measured.sandwich and design.family.quadratic:
+        columns = int(estimate.regression.widths @ estimate.selected) + settings.intercept
+        residuals = covariance.add_residuals(residuals, plan, rows, predictor, full.fit, columns)
+    current = residuals if covariance.is_current(residuals, predictor, full.fit) else None
+    effects = _term_effects(estimate)
+    used_moments = merged_except(statistics.moments, estimate.rejected)
+    if earlier.measures_residuals:  # a fit of format 1 goes on predicting as it always did
+        posterior = _prepare_to_predict(estimate, design, current, effects, used_moments, settings)
+        estimate = replace(estimate, posterior=posterior)
+
+    residual_squares = _selected_residual_squares(estimate)
+    tests = TermTests(design, method.space, estimate, scoring, settings)
+    intraclass = measured.intraclass
+    if rows and tests.overturned_by(intraclass):
+        suspects = tests.overturned_by(intraclass)
+        intraclass = name_cluster_columns(intraclass, suspects, rows.table, design, settings.seed)
+
+    if rows and rows.moments.rows >= estimate.regression.moments.rows:
+        sample = diagnostics.ResidualSample.of(plan, rows.sample, predictor)
+        binned = diagnostics.bin_residuals(sample, effects * estimate.selected)
+        exact_fit = residual_squares <= 10 * estimate.regression.floor
+        advice = [] if exact_fit else diagnostics.advise(sample)
+    else:  # the sample does not stand for all rows
+        binned = earlier.binned if current else diagnostics.without_residuals(earlier.binned)
+        advice = []
+
+    notices = [*earlier.notices, *statistics.notices, *measured.notices, *advice]
+    can_hold_out = design.family.quadratic and _clusters_stay_in_subsets(settings)
     return Inference(
-        scanned, settings, method, moments, votes, answer, accuracy, errors, scoring, residuals,
-        figures,
-    )  # fmt: skip
-
-
-def _measured(
-    expansion: IrlsState, design: Design, method: Method, likelihood: Likelihood | None
-) -> IrlsState:
-    """With the terms' Wald corrections. A refit or an update keeps those of the first fit."""
-    if likelihood is None or expansion.drift:
-        return expansion
-    mode = likelihood.maximum(np.arange(len(design.model_columns)))
-    factors = wald_corrections(likelihood, method.space, mode).tolist()
-    named = {term.name: f for term, f in zip(design.terms, factors, strict=True) if f != 1}
-    return replace(expansion, wald_corrections=named)
-
-
-def _by_column(expansion: IrlsState | None, design: Design) -> Floats:
-    known = expansion.wald_corrections if expansion else {}
-    return np.array([known.get(term.name, 1.0) for term in design.terms])[design.term_of]
-
-
-def _shares_groups(settings: Settings) -> bool:
-    """Whether a subset's clusters have rows in other subsets, so that it cannot be held out."""
-    return settings.cluster_by not in ((), (settings.split_by,))
-
-
-def _ready_to_predict(outcome: Inference) -> Inference:
-    """Give the posterior its bands, and say what a row must have to be predicted."""
-    answer, design = outcome.answer, outcome.scanned.plan.design
-    if outcome.scanned.noise is None:  # such a fit predicts as the release that began it did
-        return outcome
-    bands = outcome.residuals and outcome.residuals.bands
-    slight = outcome.effects < _NEGLIGIBLE_EFFECT * np.sqrt(
-        answer.posterior.average.residual_variance
+        statistics=statistics,
+        diagnostics=Diagnostics(
+            measures_residuals=earlier.measures_residuals,
+            sandwich=measured.sandwich,
+            residuals=residuals,
+            intraclass=intraclass,
+            binned=binned,
+            wald_corrections=full.wald_corrections,
+            notices=without_repeats(notices),
+        ),
+        settings=settings,
+        method=method,
+        subset_moments=subsets.moments,
+        used_moments=used_moments,
+        votes=subsets.votes,
+        estimate=estimate,
+        predictor=predictor,
+        robust_errors=errors,
+        current_residuals=current,
+        effects=effects,
+        residual_squares=residual_squares,
+        held_out=held_out(method, subsets.moments, estimate) if can_hold_out else None,
+        sample_metrics=diagnostics.sample_metrics(plan, rows.sample, predictor) if rows else None,
+        prior_sensitive=tests.prior_sensitive(residual_squares),
+        overturned=tests.overturned_by(intraclass),
     )
-    levels = [t for t in design.terms if all(variable.categorical for variable in t.variables)]
-    empty = np.flatnonzero(outcome.used.mean[:-1] == 0).tolist()
-    spans = [design.span(term) for term in levels]
-    posterior = replace(
-        answer.posterior,
-        residual_quantiles=bands
-        if bands and bands.needed and allows_for_noise(outcome.settings)
-        else None,
-        dispensable=tuple(np.flatnonzero(slight & ~answer.selected).tolist()),
-        empty_columns=tuple(c for c in empty if any(s.start <= c < s.stop for s in spans)),
-    )
-    return replace(outcome, answer=replace(answer, posterior=posterior))
 
 
-def _with_likely_groups(outcome: Inference, table: Table) -> Inference:
-    scanned, names = outcome.scanned, {each.variable for each in outcome.overturned.values()}
-    variables = [variable for variable in scanned.plan.design.variables if variable.name in names]
-    likely, noise = (
-        likely_groups(table, variables, outcome.settings.seed),
-        scanned.noise or MeasuredNoise(),
-    )
-    shared = {
-        t: replace(s, column=likely.get(s.variable, s.column)) for t, s in noise.shared.items()
-    }
-    return replace(outcome, scanned=replace(scanned, noise=replace(noise, shared=shared)))
+def _compare_subsets(
+    statistics: Statistics, settings: Settings, votes: Sequence[Vote], engine: Engine | None
+) -> _Subsets:
+    """Find the subsets that are far from the others. Without their `votes`, they select first."""
+    design = statistics.plan.design
+    method = make_method(design, settings)
+    moments = [part.take(design.model_columns) for part in statistics.moments]
+    votes = votes or _select_in_each_subset(statistics, method, engine)
+    log.info("Combining the subsets")
+    if design.family.quadratic:
+        comparison = compare_subsets(method, moments, [vote.selection for vote in votes])
+    else:
+        comparison = compare_newton_steps(method, moments)
+
+    near = pooled_near(method, moments, comparison)
+    _require_something_to_fit(near, settings)
+    if not near.widths.all():
+        method = replace(method, space=method.space.without(near.widths == 0))
+        if settings.combine != "pooled":  # the medians are of the votes themselves
+            votes = _select_in_each_subset(statistics, method, engine)
+    return _Subsets(method, moments, votes, comparison)
 
 
-def _select_all(
-    plan: ScanPlan, method: Method, moments: Sequence[Moments], engine: Engine | None
+def _select_in_each_subset(
+    statistics: Statistics, method: Method, engine: Engine | None
 ) -> list[Vote]:
     log.info("Selecting in each subset")
-    select = partial(vote, plan, method)
+    select = partial(select_in_subset, statistics.plan, method)
+    subsets = list(enumerate(statistics.moments))
     if engine is None or engine.name == "local":
-        return list(map(select, enumerate(moments)))
-    return apply_to_each(engine, select, list(enumerate(moments)))
+        return list(map(select, subsets))
+    return apply_to_each(engine, select, subsets)
 
 
-def _require_support(data: Regression, settings: Settings) -> None:
-    if data.total <= data.floor:
+def _require_something_to_fit(regression: Regression, settings: Settings) -> None:
+    if regression.total <= regression.floor:
         raise DcbmsError(
             f"The target {settings.target!r} is constant in the rows that are left after missing, "
             "screened and rejected ones. If its few other values are real, set row_screen='off'."
         )
-    if not data.widths.any():
+    if not regression.widths.any():
         raise DcbmsError(
             "Every feature is constant in the rows used, so there is nothing to select."
         )
-    forced = int(data.widths[data.space.always].sum())
-    if forced > data.rows - 3:
+    forced = int(regression.widths[regression.space.always].sum())
+    if forced > regression.rows - 3:
         raise DcbmsError(
-            f"The terms of `always` have {forced} columns, too many for {data.moments.rows:,.0f}"
-            " rows."
+            f"The terms of `always` have {forced} columns, too many for"
+            f" {regression.moments.rows:,.0f} rows."
         )
 
 
-def _check_gates(record: FitResult) -> None:
-    settings, rows, failures = record.settings, record.summary["rows"], []
-    share = 1 - rows["used"] / rows["read"]
-    if settings.max_discarded is not None and np.round(share, 15) > settings.max_discarded:
-        failures.append(
-            f"{share:.3%} of the rows were discarded ({rows['missing']:,} missing,"
-            f" {rows['screened']:,} screened, {rows['rejected']:,} rejected), and `max_discarded`"
-            f" is {settings.max_discarded:g}"
-        )
-    if settings.min_rows is not None and rows["used"] < settings.min_rows:
-        failures.append(f"{rows['used']:,} rows were used, and `min_rows` is {settings.min_rows:,}")
-    convergence = record.summary["convergence"]
-    if settings.require_converged and convergence and not convergence["converged"]:
-        failures.append(
-            f"the chains did not converge (R-hat {convergence['r_hat']:.3f}); raise `draws`"
-        )
-    expansion = record.statistics.expansion
-    if settings.require_converged and expansion and not expansion.converged:
-        failures.append(f"Newton's method did not settle in {expansion.scans} scans")
-    if failures:
-        raise QualityGateError(f"A quality gate failed: {'; '.join(failures)}.")
+def _fit_full_model(
+    statistics: Statistics, earlier: Diagnostics, subsets: _Subsets, rows: UsedRows | None
+) -> _FullModel:
+    plan, design, space = statistics.plan, statistics.plan.design, subsets.method.space
+    near = merged_except(statistics.moments, subsets.comparison.far)
+    fit = FullFit(near, design.model_columns, space.intercept)
+    if design.family.quadratic:
+        return _FullModel(fit)
+
+    fit = replace(fit, scanned=with_residual_variance(fit))
+    likelihood = likelihood_at(plan, fit, rows) if rows else None
+    corrections = earlier.wald_corrections
+    # An update that has moved the mode keeps those of the first fit, as a refit does.
+    if likelihood and not statistics.irls.drift:
+        factors = zip(design.terms, wald_corrections(likelihood, space).tolist(), strict=True)
+        corrections = {term.name: factor for term, factor in factors if factor != 1}
+    by_term = np.array([corrections.get(term.name, 1.0) for term in design.terms])
+    corrected = with_scaled_slopes(fit, by_term[design.term_of])
+    return _FullModel(fit, likelihood, corrections, corrected)
+
+
+def _estimate(
+    subsets: _Subsets, full: _FullModel, errors: RobustErrors | None, scoring: Moments | None
+) -> CombinedEstimate:
+    """Combine the subsets into one posterior. Models are scored on `scoring`, if that is given."""
+    selections = [vote.selection for vote in subsets.votes]
+    estimate = combine(subsets.method, subsets.moments, selections, subsets.comparison, scoring)
+    if full.likelihood:
+        # A sandwich's scores are Wald statistics, which the likelihood cannot correct.
+        rescoring = None if errors else scoring
+        estimate = refine_estimate(estimate, subsets.method, full.likelihood, rescoring)
+    if errors:
+        estimate = replace(estimate, posterior=errors.applied_to(estimate.posterior))
+    return estimate
+
+
+def _term_effects(estimate: CombinedEstimate) -> Floats:
+    """Return the standard deviation of each term's part of the linear predictor."""
+    space, moments = estimate.regression.space, estimate.regression.moments
+    slopes = estimate.posterior.average.slopes(len(space.term_of))
+    squares = []
+    for term in range(space.terms):
+        own = np.flatnonzero(space.term_of == term)
+        squares.append(slopes[own] @ moments.cross[np.ix_(own, own)] @ slopes[own])
+    return np.sqrt(np.maximum(squares, 0) / moments.weight)
+
+
+def _selected_residual_squares(estimate: CombinedEstimate) -> float:
+    [fit] = solve(Criterion(estimate.regression, "bic"), estimate.selected[None])
+    return float(fit.residual[0])
+
+
+def _prepare_to_predict(
+    estimate: CombinedEstimate,
+    design: Design,
+    residuals: Residuals | None,
+    effects: Floats,
+    used: Moments,
+    settings: Settings,
+) -> Posterior:
+    """Give the posterior its residual quantiles, and say what a row must have to be predicted.
+
+    A row may lack a term that is not selected and has next to no effect. It may not have a level,
+    or a cell of levels, of which the fit used no row.
+    """
+    quantiles = residuals.quantiles if residuals else None
+    if not (quantiles and quantiles.needed and covariance.may_depart_from_classical(settings)):
+        quantiles = None
+    sigma = np.sqrt(estimate.posterior.average.residual_variance)
+    dispensable = (effects < _NEGLIGIBLE_EFFECT * sigma) & ~estimate.selected
+    of_levels = np.zeros(design.width, bool)
+    for term in design.terms:
+        of_levels[design.span(term)] = all(variable.categorical for variable in term.variables)
+    return replace(
+        estimate.posterior,
+        residual_quantiles=quantiles,
+        dispensable=tuple(np.flatnonzero(dispensable).tolist()),
+        empty_columns=tuple(np.flatnonzero(of_levels & (used.mean[:-1] == 0)).tolist()),
+    )
+
+
+def _clusters_stay_in_subsets(settings: Settings) -> bool:
+    """Whether no cluster has rows in two subsets, so that a subset can be held out."""
+    return settings.cluster_by in ((), (settings.split_by,))

@@ -1,93 +1,99 @@
-"""Running the scan, and checking afterwards that the pilot did not mislead it."""
+"""The loop of scans, which a first fit and an update share.
 
-from dataclasses import replace
+A scan's own results can show that its plan should have been another: the pilot misled it, or IRLS
+has a step left to take. Each such reason is a `Revision`. Most fits need none, and scan once.
+"""
 
-import numpy as np
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol
 
+from dcbms.arrays import Bools
 from dcbms.engine.base import Table
+from dcbms.passes.accumulators import RowSample
 from dcbms.passes.counts import RowCounts
 from dcbms.passes.plan import ScanPlan
-from dcbms.passes.sample import Sample
 from dcbms.passes.scan import ScanPass, Vote
 from dcbms.progress import log
-from dcbms.result.fit_result import Statistics
-from dcbms.result.noise import MeasuredNoise
-from dcbms.result.statistics import Provenance
 from dcbms.settings import Settings
-from dcbms.stats.select.method import Method
+from dcbms.stats.block import Block
+from dcbms.stats.moments import Moments, merged_except
 from dcbms.text import counted
-from dcbms.workflow.fit.covariance import NewRows
-from dcbms.workflow.fit.irls import method_for, to_the_mode
-from dcbms.workflow.plan.features import choose_candidates
-from dcbms.workflow.plan.missing import missed_gaps
-from dcbms.workflow.plan.planner import Planned, make_plan
-from dcbms.workflow.plan.screen import better_cutoff, why_misled
+from dcbms.workflow.plan.method import make_method
 
 
-def run_scan(
-    table: Table, plan: ScanPlan, method: Method | None, expected: int | None = None
-) -> tuple[NewRows, list[Vote], RowCounts]:
-    """The subsets' moments and a sample, each subset's own selection, and the counts of rows."""
+@dataclass(frozen=True, kw_only=True)
+class Scan:
+    """What one scan of a table gathered."""
+
+    table: Table
+    plan: ScanPlan
+    moments: list[Moments]  # by subset
+    counts: RowCounts
+    sample: RowSample | None
+    votes: list[Vote]  # empty if the subsets did not select
+
+    def used_rows(self, rejected: Bools) -> "UsedRows | None":
+        """Return its rows that are in none of the `rejected` subsets; None if none is sampled."""
+        if self.sample is None:
+            return None
+        sample = self.sample.block.take(~rejected[self.sample.subsets])
+        if not len(sample):
+            return None
+        return UsedRows(self.table, rejected, merged_except(self.moments, rejected), sample)
+
+
+@dataclass(frozen=True)
+class UsedRows:
+    """The rows of a scan that the fit uses: where they are, their moments, and a sample of them."""
+
+    table: Table
+    rejected: Bools  # (subsets,)
+    moments: Moments
+    sample: Block
+
+
+class Revision(Protocol):
+    """A reason to scan again."""
+
+    def __call__(self, scan: Scan) -> ScanPlan | None:
+        """Return a better plan, or None if this scan can stand."""
+
+
+def scan_until_settled(
+    table: Table, plan: ScanPlan, revisions: Iterable[Revision], voting: Settings | None = None
+) -> Scan:
+    """Scan, and scan again for each revision in turn until it has no better plan.
+
+    With the settings for `voting`, the executors also make each subset's own selection.
+    """
+    scan = run_scan(table, plan, voting)
+    for revise in revisions:
+        while (better := revise(scan)) is not None:
+            scan = run_scan(table, better, voting)
+    return scan
+
+
+def run_scan(table: Table, plan: ScanPlan, voting: Settings | None) -> Scan:
+    """Read the table once."""
+    method = make_method(plan.design, voting) if voting else None
+    if not plan.family.quadratic:
+        method = None  # the subsets select later, once their moments are those at the mode
     rows = table.count()
     log.info(
         "Scanning %s into %s",
         "the table" if rows is None else counted(rows, "row"),
         counted(plan.partitioner.subsets, "subset"),
     )
-    results = table.run(ScanPass(plan, method, expected))
-    [counts] = [result for result in results if isinstance(result, RowCounts)]
-    subsets = [result for result in results if isinstance(result, tuple)]
-    sample = next((result for result in results if isinstance(result, Sample)), None)
-    return (
-        NewRows(table, [moments for moments, _ in subsets], sample),
-        [vote for _, vote in subsets],
-        counts,
+    job = ScanPass(plan, method)
+    results = table.run(job)
+    [counts] = job.gather(results, "counts")
+    [sample] = job.gather(results, "sample")
+    return Scan(
+        table=table,
+        plan=plan,
+        moments=job.gather(results, "moments"),
+        counts=counts,
+        sample=sample,
+        votes=job.votes(results),
     )
-
-
-def scan_table(
-    table: Table, settings: Settings, provenance: Provenance
-) -> tuple[Statistics, list[Vote], NewRows]:
-    """One scan, unless its own counts show that the screen was wrong."""
-    candidates = choose_candidates(table, settings)
-    planned = make_plan(table, candidates, settings)
-
-    def scan(plan: ScanPlan) -> tuple[Statistics, list[Vote], NewRows]:
-        method = method_for(plan.design, settings)
-        # In a family, the subsets select later, on their moments at the mode.
-        new, votes, counts = run_scan(
-            table, plan, None if plan.design.family else method, planned.complete_rows
-        )
-        notes = planned.notes + again
-        return Statistics(plan, new.subsets, counts, provenance, notes, MeasuredNoise()), votes, new
-
-    again: list[str] = []
-    done, votes, new = scan(planned.plan)
-    if not planned.thorough and (why := _why_plan_again(planned, done.counts, settings)):
-        again.append(f"Scanned again with a pilot drawn from every row, because {why}.")
-        planned = make_plan(table, candidates, settings, thorough=True)
-        done, votes, new = scan(planned.plan)
-    screen = planned.plan.screen
-    judged = settings.row_screen == "auto" and np.isfinite(screen.cutoff)
-    if judged and (cutoff := better_cutoff(screen, done.counts.histogram)):
-        again.append(
-            f"Scanned again with the screen's cutoff at {cutoff:.3g} and not {screen.cutoff:.3g}, "
-            "because the residuals of all rows showed what the pilot's had not."
-        )
-        done, votes, new = scan(replace(planned.plan, screen=replace(screen, cutoff=cutoff)))
-    if done.plan.design.family is None:
-        return done, votes, new
-    notes = list(done.notes)
-
-    def rescan(plan: ScanPlan) -> NewRows:
-        return run_scan(table, plan, None, planned.complete_rows)[0]
-
-    plan, new, expansion = to_the_mode(done.plan, new, rescan, settings, notes)
-    return replace(done, plan=plan, moments=new.subsets, notes=notes, expansion=expansion), [], new
-
-
-def _why_plan_again(planned: Planned, counts: RowCounts, settings: Settings) -> str | None:
-    if why := missed_gaps(planned.plan.design, counts, settings):
-        return why
-    screened = settings.row_screen != "off"
-    return why_misled(planned.plan, planned.expected_share, counts) if screened else None

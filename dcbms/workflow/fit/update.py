@@ -1,152 +1,169 @@
-"""Bringing a stored fit up to date from the files that it has not seen."""
+"""Bringing a stored fit up to date from the files that it has not seen.
 
-from collections.abc import Iterator
+Moments add, so the new files are scanned by the fit's own plan and their moments are merged in.
+First the plan and all stored sums are widened, if the new rows bring new levels or groups.
+"""
+
+import copy
 from dataclasses import replace
 
 import numpy as np
 
-from dcbms.arrays import Ints
 from dcbms.engine.base import PieceTable, Table
 from dcbms.errors import DcbmsError
 from dcbms.passes.counts import RowCounts
 from dcbms.passes.plan import ScanPlan
-from dcbms.passes.predictor import matching_column
 from dcbms.progress import log
-from dcbms.result.fit_result import FitResult, Statistics
+from dcbms.result.fit_result import FitResult
+from dcbms.result.inference import Diagnostics
+from dcbms.result.statistics import IrlsState, Provenance, Statistics
 from dcbms.settings import Settings
-from dcbms.stats.block import LinearPredictor
-from dcbms.stats.moments import merged
-from dcbms.terms.design import Design
-from dcbms.terms.variable import Variable
-from dcbms.workflow.fit.covariance import spread_line, spread_noise
-from dcbms.workflow.fit.inference import build_result
-from dcbms.workflow.fit.irls import to_the_mode
-from dcbms.workflow.fit.scans import run_scan
+from dcbms.stats.column_map import ColumnMap
+from dcbms.stats.moments import Moments, merged
+from dcbms.terms.bases import Categorical
+from dcbms.terms.encoding import encode
+from dcbms.terms.matching import matching_column
+from dcbms.workflow.fit.irls import Irls
+from dcbms.workflow.fit.result import build_result
+from dcbms.workflow.fit.scans import Scan, scan_until_settled
 from dcbms.workflow.inputs.csv_files import names_in
 from dcbms.workflow.inputs.new_files import open_new_rows, provenance_of
 from dcbms.workflow.inputs.opener import Opener
 from dcbms.workflow.inputs.workspace import Workspace
-from dcbms.workflow.plan import planner
-from dcbms.workflow.plan.features import column_notes
-from dcbms.workflow.plan.levels import with_baselines, with_levels
-from dcbms.workflow.plan.missing import with_flags
-from dcbms.workflow.plan.screen import screen_for_update, update_losses
-from dcbms.workflow.plan.subsets import with_new_groups
+from dcbms.workflow.plan.features import column_notices
+from dcbms.workflow.plan.levels import add_levels, choose_baselines
+from dcbms.workflow.plan.missing import add_missing_indicators
+from dcbms.workflow.plan.profile import profile_table
+from dcbms.workflow.plan.screen import screen_for_update, update_screen_notices
+from dcbms.workflow.plan.subsets import add_groups
 from dcbms.workflow.plan.term_names import require_width
 
 
 def update_result(
-    workspace: Workspace, record: FitResult, data: object, settings: Settings
+    workspace: Workspace, result: FitResult, data: object, settings: Settings
 ) -> FitResult:
-    """The fit of the rows that `record` has seen and of the table's new files."""
-    old = record.statistics
-    design = old.plan.design
+    """Return the fit of the rows that `result` has seen and of the table's new files."""
+    old, design = result.statistics, result.design
     typed = (frozenset(design.table_columns) | names_in(settings.where)) - design.label_columns
     opener = Opener(workspace, settings, design.label_columns, typed_columns=typed)
     table = open_new_rows(opener, data, old.provenance)
     if table is None:
         log.info("The fit has seen every file already")
-        return record
+        return result
 
-    notes = [note.text for note in table.notes]
-    before = _extended(old, table, settings, notes) if table.count() != 0 else old
-    plan, moments, new, expansion = before.plan, before.moments, None, old.expansion
-    counts = RowCounts.empty(
-        len(before.plan.partitioner.groups), len(before.plan.design.scanned_names)
-    )
-    if table.count() != 0:
-        new, _, counts = run_scan(table, before.plan, None)
-        if expansion:
-            plan, new, reached = to_the_mode(
-                plan, new, lambda at: run_scan(table, at, None)[0], settings, notes, moments
-            )
-            moved = np.asarray(plan.line) - np.asarray(before.plan.line)
-            drift = expansion.drift + LinearPredictor.from_vector(moved).distance(
-                LinearPredictor(0 * moved[:-1], 0), merged(moments)
-            )
-            expansion = replace(
-                expansion, scans=reached.scans, converged=reached.converged, drift=drift
-            )
-        moments = [part + more for part, more in zip(moments, new.subsets, strict=True)]
-    read = counts.totals[0]
-    notes += update_losses(before.plan, counts)
-    counts.absorb(before.counts)
     provenance = provenance_of(workspace, data, table, old.provenance)
-    notes = list(dict.fromkeys(old.notes + notes))
-    scanned = Statistics(
-        plan, moments, counts, provenance, notes, before.noise, expansion, old.shapes
-    )
-    updated = build_result(scanned, settings, table.engine, new=new)
-    was, now = record.summary["selected"], updated.summary["selected"]
+    if table.count() == 0:
+        statistics = replace(old, provenance=provenance, notices=tuple(table.notes))
+        updated = build_result(statistics, result.diagnostics, settings, engine=table.engine)
+    else:
+        plan = _plan_update(old, table, settings)
+        column_map = design.map_onto(plan.design)
+        statistics, scan = _scan_new_rows(old, table, plan, column_map, provenance, settings)
+        diagnostics = _widen_diagnostics(result.diagnostics, column_map)
+        updated = build_result(statistics, diagnostics, settings, scan)
+
+    before, after = result.summary["selected"], updated.summary["selected"]
     change = {
         "files": len(table.files),
-        "rows": int(read),
-        "entered": [name for name in now if name not in was],
-        "left": [name for name in was if name not in now],
+        "rows": statistics.counts.totals.read - old.counts.totals.read,
+        "entered": [name for name in after if name not in before],
+        "left": [name for name in before if name not in after],
     }
     return replace(updated, summary={**updated.summary, "update": change})
 
 
-def _extended(old: Statistics, table: Table, settings: Settings, notes: list[str]) -> Statistics:
-    """The stored scan, with room for the levels and groups of the new files."""
-    plan, design, split = old.plan, old.plan.design, old.plan.partitioner.column
-    grouping = [Variable(name, name, levels=()) for name in (split, *design.clusters) if name]
-    for variable in (*design.variables, *design.roles, *grouping):
-        if (found_as := matching_column(variable, table.schema)) != variable.column:
-            if not isinstance(table, PieceTable):
-                raise DcbmsError(
-                    f"The new files call {variable.column!r} {found_as!r}. Fit the table again."
-                )
-            place = table.schema.get_field_index(found_as)  # these readers ignore case
-            table.schema = table.schema.set(
-                place, table.schema.field(place).with_name(variable.column)
+def _plan_update(old: Statistics, table: Table, settings: Settings) -> ScanPlan:
+    """Extend a fit's plan to the levels, missing values and groups of the new files."""
+    plan = old.plan
+    _match_columns(plan, table)
+    profile = profile_table(table, plan.design, plan.partitioner.column, settings.seed)
+    design, level_notices = add_levels(plan.design, profile, settings)
+    design = add_missing_indicators(design, profile)
+    require_width(design.width)
+    design = choose_baselines(design, settings)
+
+    column_map = plan.design.map_onto(design)
+    centring = column_map.widen_centring(plan.centring)
+    encoded = encode(design, [profile.sample], centring.origin)
+    subset_rows = [part.rows for part in old.moments]
+    return ScanPlan(
+        design=design,
+        partitioner=add_groups(plan.partitioner, design, profile, subset_rows, settings),
+        screen=screen_for_update(plan.screen, encoded.block.take(encoded.usable()), column_map),
+        centring=centring,
+        predictor=column_map.widen_predictor(plan.predictor),
+        notices=(*table.notes, *column_notices(table, design.table_columns), *level_notices),
+    )
+
+
+def _match_columns(plan: ScanPlan, table: Table) -> None:
+    """Check that the new files have the fit's columns, and spell them there as the fit does."""
+    design = plan.design
+    grouping = [name for name in (plan.partitioner.column, *design.clusters) if name]
+    variables = [*design.variables, *design.roles, *(Categorical(name, name) for name in grouping)]
+    for variable in variables:
+        found = matching_column(variable, table.schema)
+        if found == variable.column:
+            continue
+        if not isinstance(table, PieceTable):
+            raise DcbmsError(
+                f"The new files call {variable.column!r} {found!r}. Fit the table again."
             )
-    notes += column_notes(table, design.table_columns)
-    found = planner.survey(table, design, split, settings.seed)
-    wider = with_flags(with_levels(design, found, settings, notes), found)
-    require_width(sum(term.width for term in wider.scanned))
-    wider = with_baselines(wider, settings)
-    places = _places(design, wider)
+        place = table.schema.get_field_index(found)  # these readers ignore case
+        table.schema = table.schema.set(place, table.schema.field(place).with_name(variable.column))
 
-    def spread(counts: Ints) -> Ints:
-        wide = np.zeros(len(wider.scanned_names), int)
-        wide[places] = counts
-        return wide
 
-    centring = plan.centring.spread_over(places, len(wider.scanned_names))
-    encoded = wider.encode([found.sample], centring.origin)
-    block = encoded.block.take(~encoded.incomplete() & ~np.isnan(encoded.block.target))
-    screen = screen_for_update(plan.screen, block, places)
-    partitioner = with_new_groups(
-        plan.partitioner, wider, found, [part.rows for part in old.moments], settings
+def _scan_new_rows(
+    old: Statistics,
+    table: Table,
+    plan: ScanPlan,
+    column_map: ColumnMap,
+    provenance: Provenance,
+    settings: Settings,
+) -> tuple[Statistics, Scan]:
+    """Scan the new files. Return the statistics of all rows, and that scan."""
+    earlier = _widen_moments(old.moments, plan, column_map)
+    irls = Irls(settings, earlier)
+    scan = scan_until_settled(table, plan, [irls])
+    drift = old.irls.drift + scan.plan.predictor.distance(plan.predictor, merged(earlier))
+    notices = (*plan.notices, *irls.notices, *update_screen_notices(plan, scan.counts))
+    counts = copy.deepcopy(scan.counts)
+    counts.absorb(_widen_counts(old.counts, plan, column_map))
+    statistics = Statistics(
+        plan=scan.plan,
+        moments=[before + new for before, new in zip(earlier, scan.moments, strict=True)],
+        counts=counts,
+        provenance=provenance,
+        irls=IrlsState(irls.scans, irls.converged, drift),
+        notices=notices,
     )
-    line = None if plan.line is None else spread_line(plan.line, places, wider)
-    plan = ScanPlan(wider, partitioner, screen, centring, line)
+    return statistics, scan
 
-    moments = [part.spread_over(places, centring.no_moments) for part in old.moments]
-    moments += [centring.no_moments] * (partitioner.subsets - len(moments))
-    counts, added = old.counts, len(partitioner.groups) - len(old.plan.partitioner.groups)
-    counts = replace(
+
+def _widen_moments(moments: list[Moments], plan: ScanPlan, column_map: ColumnMap) -> list[Moments]:
+    """Widen each subset's moments, and add empty ones for the plan's new subsets."""
+    new_subsets = plan.partitioner.subsets - len(moments)
+    widened = [column_map.widen_moments(part, plan.centring) for part in moments]
+    return widened + [plan.centring.no_moments] * new_subsets
+
+
+def _widen_counts(counts: RowCounts, plan: ScanPlan, column_map: ColumnMap) -> RowCounts:
+    """Give the counts room for the plan's new groups and columns."""
+    new_groups = len(plan.partitioner.groups) + 1 - counts.groups.shape[1]
+    screened = counts.screened_moments
+    return replace(
         counts,
-        groups=np.insert(counts.groups, [-1] * added, 0, axis=1),
-        complete_by_column=spread(counts.complete_by_column),
-        screened_by_column=spread(counts.screened_by_column),
-        screened_moments=counts.screened_moments
-        and counts.screened_moments.spread_over(places, centring.no_moments),
+        groups=np.insert(counts.groups, [-1] * new_groups, 0, axis=1),
+        complete_by_column=column_map.widen(counts.complete_by_column),
+        screened_by_column=column_map.widen(counts.screened_by_column),
+        screened_moments=column_map.widen_moments(screened, plan.centring) if screened else None,
     )
-    noise = old.noise and spread_noise(old.noise, places, wider)
-    return replace(old, plan=plan, moments=moments, counts=counts, noise=noise)
 
 
-def _places(design: Design, wider: Design) -> Ints:
-    """Where each scanned column of a design is in one with more levels or flags."""
-
-    def keys(of: Design) -> Iterator[tuple[object, ...]]:
-        for term in of.scan_order:
-            # A gap's level is known by its place, since a new real level may take its spelling.
-            own = [[*v.levels, None] if v.levels else v.column_names for v in term.variables]
-            for cell in term.cells():
-                yield term.name, *(names[place] for names, place in zip(own, cell, strict=True))
-
-    place = {key: index for index, key in enumerate(keys(wider))}
-    return np.array([place[key] for key in keys(design)])
+def _widen_diagnostics(diagnostics: Diagnostics, column_map: ColumnMap) -> Diagnostics:
+    sandwich, residuals = diagnostics.sandwich, diagnostics.residuals
+    if sandwich:
+        sandwich = replace(sandwich, meats=tuple(map(column_map.widen_meat, sandwich.meats)))
+    if residuals:
+        residuals = replace(residuals, predictor=column_map.widen_predictor(residuals.predictor))
+    return replace(diagnostics, sandwich=sandwich, residuals=residuals)

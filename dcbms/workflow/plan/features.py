@@ -2,141 +2,154 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from dcbms.engine.base import Table
 from dcbms.errors import DcbmsError
 from dcbms.io.csv.reader import READ_AS_MISSING
 from dcbms.io.parquet.reader import MISSING_FROM
+from dcbms.notices import Notice
 from dcbms.settings import Settings
 from dcbms.terms.design import Design, Term
-from dcbms.terms.variable import Variable
 from dcbms.text import counted, listed
-from dcbms.workflow.plan.model_space import aliases
-from dcbms.workflow.plan.target import family_and_target
+from dcbms.workflow.plan.target import resolve_target
 from dcbms.workflow.plan.term_names import TermNames, require_width
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__|Unnamed: 0")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Candidates:
     """The terms that a plan starts from."""
 
-    design: Design  # its categoricals have no levels yet
-    named: frozenset[str]  # variables that the user asked for by name
-    split_column: str | None
-    notes: list[str]
-
-
-def column_notes(table: Table, columns: list[str]) -> Iterator[str]:
-    """What the reader has to say about columns that are used."""
-    for name in columns:
-        metadata = table.schema.field(name).metadata or {}
-        if files := metadata.get(MISSING_FROM):
-            yield f"Column {name!r} is not in {files.decode()}, so it counts as missing there."
-        if words := metadata.get(READ_AS_MISSING):
-            yield (
-                f"In the text column {name!r}, {words.decode()} counts as missing. Set `na_values`"
-                " if it is a level."
-            )
+    design: Design  # its categoricals have no levels yet, and its curves no knots
+    named: frozenset[str]  # the variables that the user asked for by name
+    split_column: str | None  # that of `split_by`, unless the rows are split by file
+    notices: tuple[Notice, ...]
 
 
 def choose_candidates(table: Table, settings: Settings) -> Candidates:
-    """The terms that the settings ask for, or a clear error if the table cannot give them."""
-    return _Chooser(table, settings).choose()
+    """Find the terms that the settings ask for, or say why the table cannot give them."""
+    names = TermNames(table, settings.categorical)
+    family, target, size = resolve_target(names, settings)
+    weights = names.number(settings.weights, "weights") if settings.weights else None
+    split_column = _split_column(table, names, settings)
+    for setting in "categorical", "cluster_by":
+        for name in getattr(settings, setting):
+            names.require_levels(name, setting)
+
+    roles = {target.column, settings.weights, settings.trials, settings.exposure, split_column}
+    not_features = roles | {*settings.cluster_by, *settings.exclude}
+    features = ["*"] if settings.features is None else settings.features
+    terms: list[Term] = []
+    named: set[str] = set()
+    notices = list(table.notes)
+    for name in (*features, *settings.always):
+        if name == "*" and name not in names.fields:
+            columns = [column for column in names.fields if column not in not_features]
+            usable, unusable = _every_usable_column(names, columns)
+            terms += usable
+            notices += unusable
+            continue
+        for term in names.terms(name, "always" if name in settings.always else "features"):
+            terms += term.lineage()
+            named.update(term.key, term.base.key)
+
+    terms = _without_excluded(terms, names, settings)
+    if any(variable.column == target.column for term in terms for variable in term.variables):
+        raise DcbmsError(f"The target {target.column!r} cannot also be a feature.")
+    if not terms:
+        reasons = [notice.text for notice in notices]
+        raise DcbmsError(" ".join(["No column is left to be a feature.", *reasons]))
+    require_width(len(terms))
+    design = Design(
+        family=family,
+        target=target,
+        scanned=tuple(terms),
+        weights=weights,
+        size=size,
+        clusters=settings.cluster_by,
+    )
+    notices += column_notices(table, design.scan_columns)
+    notices += _time_zone_notices(design)
+    return Candidates(
+        design=design, named=frozenset(named), split_column=split_column, notices=tuple(notices)
+    )
 
 
-class _Chooser:
-    def __init__(self, table: Table, settings: Settings) -> None:
-        self.table, self.settings = table, settings
-        self.names = TermNames(table, settings.categorical)
-        self.notes = [note.text for note in table.notes]
-
-    def choose(self) -> Candidates:
-        settings, names = self.settings, self.names
-        family, target, size = family_and_target(names, settings)
-        weights = names.number(settings.weights, "weights") if settings.weights else None
-        split = self._split_column()
-        for setting in "categorical", "cluster_by":
-            for name in getattr(settings, setting):
-                names.require_levels(name, setting)
-
-        asked = [*(["*"] if settings.features is None else settings.features), *settings.always]
-        taken = {target.column, settings.weights, split, *settings.cluster_by, *settings.exclude}
-        taken |= {settings.trials, settings.exposure}
-        terms: list[Term] = []
-        named: set[str] = set()
-        for name in asked:
-            if name == "*" and name not in names.fields:
-                terms += self._every_usable(taken)
-                continue
-            for term in names.terms(name, "always" if name in settings.always else "features"):
-                terms += [*term.ancestors(), term]
-                named |= {each for v in term.variables for each in (v.name, v.line.name)}
-        terms = self._without_excluded(terms)
-        if any(v.column == target.column for term in terms for v in term.variables):
-            raise DcbmsError(f"The target {target.column!r} cannot also be a feature.")
-        if not terms:
-            raise DcbmsError(" ".join(["No column is left to be a feature.", *self.notes]))
-        require_width(len(terms))
-        design = Design(
-            target, tuple(terms), weights, clusters=settings.cluster_by, family=family, size=size
-        )
-        self.notes += column_notes(self.table, design.scan_columns)
-        self.notes += [
-            f"{v.name!r} is taken in its column's time zone, {v.time_zone}."
-            for v in design.variables
-            if v.time_zone != "UTC"
-        ]
-        return Candidates(design, frozenset(named), split, self.notes)
-
-    def _split_column(self) -> str | None:
-        split = self.settings.split_by
-        if split == "file" and split not in self.names.fields:
-            if not self.table.knows_files:
-                raise DcbmsError(
-                    "split_by='file' cannot work here: the rows come from no files, or Spark no"
-                    " longer knows which. Split by a column."
-                )
-            return None
-        if split:
-            self.names.require_levels(split, "split_by")
-        return split
-
-    def _every_usable(self, taken: set[str | None]) -> list[Term]:
-        fields = self.names.fields
-        names = [name for name in fields if name not in taken]
-        require_width(len(names))
-        found = {n: [] if _PANDAS_INDEX.fullmatch(n) else self.names.of_column(n) for n in names}
-        if unusable := [name for name in names if not found[name]]:
-            self.notes.append(
-                f"Left out {counted(len(unusable), 'column')} that cannot be a feature (an index,"
-                f" or not a number, text, time or vector of one length): {listed(unusable)}."
+def column_notices(table: Table, columns: list[str]) -> Iterator[Notice]:
+    """Yield what the table's reader has to say about these columns, which the fit uses."""
+    for name in columns:
+        metadata = table.schema.field(name).metadata or {}
+        if MISSING_FROM in metadata:
+            files = metadata[MISSING_FROM].decode()
+            yield Notice(
+                "column-not-in-files",
+                f"Column {name!r} is not in {files}, so it counts as missing there.",
             )
-        # A vector assembled from columns that are still there would repeat them.
-        own = [v for name in names for v in found[name] if not v.element or v.name not in fields]
-        return [Term((variable,)) for variable in own]
-
-    def _without_excluded(self, terms: list[Term]) -> list[Term]:
-        """Without repeats, excluded terms, and the terms that need those."""
-        out = set(self.settings.exclude)
-        for name in sorted(out.difference(self.names.fields, *map(aliases, terms))):
-            self.names.terms(name, "exclude")
-        if both := out.intersection(self.settings.always):
-            raise DcbmsError(f"{listed(sorted(both))} cannot be in both `always` and `exclude`.")
-        kept: dict[tuple[str, ...], Term] = {}
-        for term in terms:
-            if not any(aliases(each) & out for each in (term, *term.ancestors())):
-                kept.setdefault(term.key, term)
-        return list(kept.values())
+        if READ_AS_MISSING in metadata:
+            words = metadata[READ_AS_MISSING].decode()
+            yield Notice(
+                "csv-missing-words",
+                f"In the text column {name!r}, {words} counts as missing. Set `na_values` if it is"
+                " a level.",
+            )
 
 
-def with_variables(design: Design, variables: dict[str, Variable]) -> Design:
-    """The design with each variable replaced by its namesake. Terms that lack one go."""
-    terms = [
-        Term(tuple(variables[v.name] for v in term.variables))
-        for term in design.scanned
-        if all(v.name in variables for v in term.variables)
-    ]
-    return replace(design, scanned=tuple(terms))
+def _time_zone_notices(design: Design) -> Iterator[Notice]:
+    for variable in design.variables:
+        if variable.time_zone != "UTC":
+            yield Notice(
+                "time-zone",
+                f"{variable.name!r} is taken in its column's time zone, {variable.time_zone}.",
+            )
+
+
+def _split_column(table: Table, names: TermNames, settings: Settings) -> str | None:
+    split = settings.split_by
+    if split == "file" and split not in names.fields:
+        if not table.knows_files:
+            raise DcbmsError(
+                "split_by='file' cannot work here: the rows come from no files, or Spark no"
+                " longer knows which. Split by a column."
+            )
+        return None
+    if split:
+        names.require_levels(split, "split_by")
+    return split
+
+
+def _every_usable_column(names: TermNames, columns: list[str]) -> tuple[list[Term], list[Notice]]:
+    """Return the terms that `*` stands for among these columns, and a notice of any others."""
+    require_width(len(columns))
+    terms, unusable = [], []
+    for column in columns:
+        variables = [] if _PANDAS_INDEX.fullmatch(column) else names.of_column(column)
+        if not variables:
+            unusable.append(column)
+        for variable in variables:
+            # A vector that was assembled from columns that are still there would repeat them.
+            if not (variable.element and variable.name in names.fields):
+                terms.append(Term((variable,)))
+    if not unusable:
+        return terms, []
+    text = (
+        f"Left out {counted(len(unusable), 'column')} that cannot be a feature (an index, or not a"
+        f" number, text, time or vector of one length): {listed(unusable)}."
+    )
+    return terms, [Notice("unusable-columns", text)]
+
+
+def _without_excluded(terms: list[Term], names: TermNames, settings: Settings) -> list[Term]:
+    """Leave out repeats, the excluded terms, and the terms that need those."""
+    excluded = set(settings.exclude)
+    for name in sorted(excluded.difference(names.fields, *(term.aliases for term in terms))):
+        names.terms(name, "exclude")  # refuses a name that stands for nothing
+    forced = excluded.intersection(settings.always)
+    if forced:
+        raise DcbmsError(f"{listed(sorted(forced))} cannot be in both `always` and `exclude`.")
+    kept: dict[tuple[str, ...], Term] = {}
+    for term in terms:
+        if not any(needed.aliases & excluded for needed in term.lineage()):
+            kept.setdefault(term.key, term)
+    return list(kept.values())

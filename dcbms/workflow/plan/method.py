@@ -1,7 +1,6 @@
-"""From settings and a design to the Method that the statistics run."""
+"""From the settings and a design to a `Method`: which models there are, and how they are scored."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from dcbms.arrays import Floats
 from dcbms.errors import DcbmsError
 from dcbms.settings import Settings
+from dcbms.stats.families.selection import PenalisedLikelihood
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.chains import SamplerOptions
 from dcbms.stats.select.close_fit import CloseFitPrior
@@ -26,63 +26,99 @@ from dcbms.stats.select.spike_slab import SlabPrior
 from dcbms.stats.space import ModelSpace
 from dcbms.terms.design import Design
 from dcbms.text import nearest
-from dcbms.workflow.plan.model_space import model_space
+from dcbms.workflow.plan.target import require_suitable_settings
+from dcbms.workflow.plan.term_names import terms_named
 
 _RULES = {
-    **dict.fromkeys(["bma", "spike-slab"], "average"),
+    "bma": "average",
+    "spike-slab": "average",
     "mpm": "median",
-    **dict.fromkeys(["hpm", "aic", "bic"], "best"),
+    "hpm": "best",
+    "aic": "best",
+    "bic": "best",
 }
 
 
 def make_method(design: Design, settings: Settings) -> Method:
-    """The method that the settings name, over the design's candidate terms."""
-    s = settings
+    """Make the method that the settings name, over the design's candidates."""
+    require_suitable_settings(design.family, settings)
     common: dict[str, Any] = {
-        "space": _space(design, s),
-        "rule": _RULES[s.method],
-        "combination": Combination(s.combine, s.metric, s.power_selection),
-        "sampler_options": SamplerOptions(s.chains, s.warmup, s.draws),
-        "seed": s.seed,
+        "space": _model_space(design, settings),
+        "rule": _RULES[settings.method],
+        "combination": Combination(settings.combine, settings.metric, settings.power_selection),
+        "sampler_options": SamplerOptions(settings.chains, settings.warmup, settings.draws),
+        "seed": settings.seed,
     }
-    if s.method == "spike-slab":
-        return SpikeAndSlab(prior=SlabPrior(s.a, s.b, s.a_tau, s.b_tau, s.nu0), **common)
-    return ClosedForm(evidence=_evidence(design, s), always_sample=s.search == "sample", **common)
+    if settings.method == "spike-slab":
+        prior = SlabPrior(settings.a, settings.b, settings.a_tau, settings.b_tau, settings.nu0)
+        return SpikeAndSlab(prior=prior, **common)
+    evidence = _choose_evidence(design, settings)
+    return ClosedForm(evidence=evidence, always_sample=settings.search == "sample", **common)
 
 
-def _evidence(design: Design, s: Settings) -> Callable[[Regression], Evidence]:
-    if s.method in ("aic", "bic"):
-        return partial(Criterion, name=s.method)
-    if s.prior == "conjugate":
-        beta0 = _by_column(design, "beta0", s.beta0, 0.0)
-        sigma0 = _by_column(design, "sigma0", s.sigma0, np.nan)
-        return partial(Conjugate, prior=ConjugatePrior(beta0, sigma0, s.a, s.b))
-    if s.prior == "auto" and not s.classical:
+def _choose_evidence(design: Design, settings: Settings) -> Callable[[Regression], Evidence]:
+    if not design.family.quadratic:
+        return partial(PenalisedLikelihood, method=settings.method)
+    if settings.method in ("aic", "bic"):
+        return partial(Criterion, name=settings.method)
+    if settings.prior == "conjugate":
+        beta0 = _by_column(design, "beta0", settings.beta0, default=0.0)
+        sigma0 = _by_column(design, "sigma0", settings.sigma0, default=np.nan)
+        return partial(Conjugate, prior=ConjugatePrior(beta0, sigma0, settings.a, settings.b))
+    if settings.prior == "auto" and not settings.classical:
         return CloseFitPrior
-    return GPrior if s.prior in ("auto", "g") else partial(GMixture, prior=s.prior)
+    if settings.prior in ("auto", "g"):
+        return GPrior
+    return partial(GMixture, prior=settings.prior)
 
 
-def _space(design: Design, settings: Settings) -> ModelSpace:
-    """Of terms that are as good as each other, the shortest name is chosen, wherever it stands."""
-    names = [(len(term.name), term.name) for term in design.terms]
-    order = sorted(range(len(names)), key=names.__getitem__)
-    return replace(model_space(design, settings), precedence=tuple(np.argsort(order).tolist()))
+def _model_space(design: Design, settings: Settings) -> ModelSpace:
+    """Describe the models that `always`, `max_terms`, `model_prior` and heredity allow."""
+    terms = design.terms
+    place = {term.key: index for index, term in enumerate(terms)}
+    always = np.zeros(len(terms), bool)
+    for term in terms_named(terms, settings.always, "always"):
+        always[[place[needed.key] for needed in term.lineage()]] = True
+    forced, expected = int(always.sum()), settings.model_prior
+    if settings.max_terms is not None and settings.max_terms < forced:
+        raise DcbmsError(
+            f"`always` puts {forced} terms in every model, more than `max_terms`"
+            f" ({settings.max_terms})."
+        )
+    if not isinstance(expected, str) and not forced < expected < len(terms):
+        raise DcbmsError(
+            f"`model_prior` expects {expected:g} terms, but that must lie between the {forced} of "
+            f"`always` and the {len(terms)} candidates."
+        )
+
+    pairs = [(place[term.key], place[parent.key]) for term in terms for parent in term.ancestors()]
+    # Of terms that are as good as each other, the shortest name is chosen, wherever it stands.
+    by_name = sorted(range(len(terms)), key=lambda i: (len(terms[i].name), terms[i].name))
+    return ModelSpace(
+        design.term_of,
+        always,
+        np.array(pairs, int).reshape(-1, 2),
+        expected,
+        settings.max_terms,
+        settings.intercept,
+        precedence=tuple(np.argsort(by_name).tolist()),
+    )
 
 
 def _by_column(
     design: Design, setting: str, given: float | dict[str, float] | None, default: float
 ) -> Floats:
-    """A name stands for one column, or for all columns of a term."""
-    values = np.full(len(design.term_of), given if isinstance(given, float) else default)
-    columns, terms = (
-        np.array(design.model_names),
-        np.array([t.name for t in design.terms])[design.term_of],
-    )
-    for name, value in given.items() if isinstance(given, dict) else ():
+    """Spread a hyperparameter over the model's columns. A name is a column's, or a whole term's."""
+    if not isinstance(given, dict):
+        return np.full(len(design.term_of), default if given is None else given)
+    values = np.full(len(design.term_of), default)
+    column_names = np.array(design.model_names)
+    term_names = np.array([term.name for term in design.terms])[design.term_of]
+    for name, value in given.items():
         if name not in design.scanned_names and name not in design.starts:
             raise DcbmsError(
                 f"`{setting}` names {name!r}, which is not a column of the"
-                f" fit.{nearest(name, columns.tolist())}"
+                f" fit.{nearest(name, design.model_names)}"
             )
-        values[(columns == name) | (terms == name)] = value
+        values[(column_names == name) | (term_names == name)] = value
     return values

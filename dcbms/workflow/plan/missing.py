@@ -1,100 +1,119 @@
-"""What becomes of missing values: which features are flagged, and what dropping costs."""
+"""What becomes of a row that lacks a feature: it is dropped, or kept with an indicator.
+
+Dropping keeps the coefficients unbiased where values are missing at random, and filling keeps the
+rows. So `missing="auto"` drops as long as that loses few of them.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from dcbms.arrays import Bools
-from dcbms.errors import Serious
+from dcbms.notices import Notice
 from dcbms.passes.counts import RowCounts
 from dcbms.passes.profile import ColumnProfile
 from dcbms.settings import Settings
+from dcbms.terms.bases import Variable
+from dcbms.terms.columns import ColumnReader
 from dcbms.terms.design import Design
-from dcbms.terms.variable import Values, Variable
+from dcbms.terms.encoding import encode
 from dcbms.text import counted
-from dcbms.workflow.plan.features import with_variables
 
-TOLERATED_LOSS = 0.1
-"""The share of the rows with a target that `missing="auto"` drops rather than fill any gap."""
-
-_STRAY_LOSS = 0.01  # gaps that a glimpse missed are worth a second scan from this share on
+_TOLERATED_LOSS = 0.1  # the share of the rows with a target that `auto` drops rather than fill
+_OVERLOOKED_LOSS = 0.01  # what a quick sample overlooked is worth a second scan from this share on
 _MANY_UNDEFINED = 0.01
 
 
-def _mode(settings: Settings) -> str:
-    return "drop" if settings.missing == "auto" and settings.classical else settings.missing
+def plan_missing_values(
+    design: Design, profile: ColumnProfile, sample: pa.RecordBatch, settings: Settings
+) -> tuple[Design, list[Notice]]:
+    """Decide from a uniform sample whether to fill missing values, and add indicators if so."""
+    linear = design.without_curves()
+    encoded = encode(linear, [sample])
+    required = _required_names(design)
+    has_target = ~encoded.incomplete(required)
+    loss = float(encoded.incomplete()[has_target].mean()) if has_target.any() else 0.0
+    notices = list(_undefined_logarithm_notices(linear, sample))
+
+    rule = _missing_rule(settings)
+    if rule == "flag" or (rule == "auto" and loss > _TOLERATED_LOSS):
+        return add_missing_indicators(replace(design, fills_missing=True), profile), notices
+    if loss > _TOLERATED_LOSS:
+        missing = {
+            name: rows[has_target] for name, rows in encoded.missing.items() if name not in required
+        }
+        notices.append(_few_complete_rows_notice(missing))
+    return design, notices
 
 
-def should_fill(
-    design: Design, found: ColumnProfile, drawn: int, settings: Settings, notes: list[str]
-) -> bool:
-    """Whether to fill and flag the features' gaps, and not to drop their rows.
+def add_missing_indicators(design: Design, profile: ColumnProfile) -> Design:
+    """In a design that fills missing values, mark each feature in which the profile found any."""
+    if not design.fills_missing:
+        return design
 
-    The first `drawn` rows of the survey's sample are a random one.
-    """
-    encoded = design.encode([found.sample[:drawn]], np.zeros(len(design.scanned_names) + 1))
-    required = {*(variable.name for variable in design.roles), *design.clusters}
-    usable = ~encoded.incomplete(required)
-    gaps = {name: rows[usable] for name, rows in encoded.missing.items() if name not in required}
-    loss = float(encoded.incomplete()[usable].mean()) if usable.any() else 0.0
-    notes += _undefined_logarithms(design, found, drawn)
-    if _mode(settings) == "flag" or (_mode(settings) == "auto" and loss > TOLERATED_LOSS):
-        return True
-    if loss > TOLERATED_LOSS:
-        notes.append(_how_to_win_rows_back(gaps))
-    return False
-
-
-def with_flags(design: Design, found: ColumnProfile) -> Design:
-    """In a design that fills gaps, flag each feature in which a survey found any."""
-
-    def flagged(variable: Variable) -> Variable:
-        if variable.flagged or not design.fills_gaps or not found.has_gaps(variable):
+    def extend(variable: Variable) -> Variable:
+        if variable.missing_indicator or not profile.has_missing(variable):
             return variable
-        if variable.categorical:
-            return replace(variable, flagged=True)
-        values = Values(found.sample)(variable)
-        values = values[np.isfinite(values)]
-        fill = float(np.quantile(values, 0.5, method="lower")) if len(values) else 0.0
-        return replace(variable, flagged=True, fill=fill)
+        return variable.with_missing_indicator(ColumnReader(profile.sample))
 
-    return with_variables(design, {v.name: flagged(v) for v in design.variables})
+    return design.with_variables(map(extend, design.variables))
 
 
-def missed_gaps(design: Design, counts: RowCounts, settings: Settings) -> str | None:
-    """What shows that a pilot from a glimpse missed gaps which should have been flagged."""
-    read, missing, _ = counts.totals
-    required = {*(variable.name for variable in design.roles), *design.clusters}
-    unusable = sum(counts.missing[name] for name in required)
-    limits = {"flag": 0, "auto": _STRAY_LOSS if design.fills_gaps else TOLERATED_LOSS, "drop": 1}
-    if missing - unusable <= limits[_mode(settings)] * max(read - unusable, 0):
+def overlooked_missing_values(design: Design, counts: RowCounts, settings: Settings) -> str | None:
+    """Say so if a scan dropped rows that its plan would have kept, had the sample shown them."""
+    totals, required = counts.totals, _required_names(design)
+    without_target = sum(counts.missing[name] for name in required)
+    tolerated = {
+        "flag": 0,
+        "auto": _OVERLOOKED_LOSS if design.fills_missing else _TOLERATED_LOSS,
+        "drop": 1,
+    }[_missing_rule(settings)]
+    if totals.missing - without_target <= tolerated * max(totals.read - without_target, 0):
         return None
     worst = next(name for name, _ in counts.missing.most_common() if name not in required)
     return f"the first had missed gaps in {worst!r}"
 
 
-def _how_to_win_rows_back(gaps: dict[str, Bools]) -> str:
-    """Names the features with the most gaps, as far as it takes to keep most rows."""
-    names = sorted(gaps, key=lambda name: gaps[name].sum())
-    losses = np.logical_or.accumulate([gaps[name] for name in names]).mean(axis=1)
-    kept = int(np.searchsorted(losses, TOLERATED_LOSS, "right"))
-    out = names[kept:][::-1]
-    remedy = f"exclude={out!r}" if len(out) <= 12 else f"Excluding {counted(len(out), 'column')}"
-    return Serious(
+def _missing_rule(settings: Settings) -> str:
+    return "drop" if settings.missing == "auto" and settings.classical else settings.missing
+
+
+def _required_names(design: Design) -> set[str]:
+    """Name what no row can do without: the target, its weight and size, and its clusters."""
+    return {*(variable.name for variable in design.roles), *design.clusters}
+
+
+def _few_complete_rows_notice(missing: dict[str, Bools]) -> Notice:
+    """Name the features with the most missing values, as far as it takes to keep most rows."""
+    names = sorted(missing, key=lambda name: missing[name].sum())
+    # The share of the rows that is lost with the first one, two, ... of these features.
+    losses = np.logical_or.accumulate([missing[name] for name in names]).mean(axis=1)
+    affordable = int(np.searchsorted(losses, _TOLERATED_LOSS, "right"))
+    kept_share = 1 - losses[affordable - 1] if affordable else 1
+    worst = names[affordable:][::-1]
+    remedy = (
+        f"exclude={worst!r}" if len(worst) <= 12 else f"Excluding {counted(len(worst), 'column')}"
+    )
+    return Notice(
+        "few-complete-rows",
         f"Only about {1 - losses[-1]:.0%} of the rows with a target are complete, and they may not"
-        f" be like the others. {remedy} would keep {1 - (losses[kept - 1] if kept else 0):.0%} of"
-        " them, and missing='flag' all."
+        f" be like the others. {remedy} would keep {kept_share:.0%} of them, and missing='flag'"
+        " all.",
+        serious=True,
     )
 
 
-def _undefined_logarithms(design: Design, found: ColumnProfile, drawn: int) -> Iterator[str]:
-    values = Values(found.sample[:drawn])
+def _undefined_logarithm_notices(design: Design, sample: pa.RecordBatch) -> Iterator[Notice]:
+    reader = ColumnReader(sample)
     for variable in (design.target, *design.variables):
-        if variable.function == "log" and not variable.curve:
-            share = np.mean(values(replace(variable, function=None)) <= 0)
-            if share > _MANY_UNDEFINED:
-                yield (
-                    f"{variable.name!r} is missing in about {share:.0%} of the rows, where"
-                    f" {variable.column!r} is zero or less. log1p takes zeros."
-                )
+        if variable.function != "log":
+            continue
+        share = np.mean(replace(variable, function=None).read(reader) <= 0)
+        if share > _MANY_UNDEFINED:
+            yield Notice(
+                "undefined-logarithm",
+                f"{variable.name!r} is missing in about {share:.0%} of the rows, where"
+                f" {variable.column!r} is zero or less. log1p takes zeros.",
+            )

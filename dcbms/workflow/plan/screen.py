@@ -1,4 +1,4 @@
-"""The screen that the settings ask for, and the checks of it against a scan's counts."""
+"""The screen that the settings and the family ask for, and its checks against a scan's counts."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,22 +6,26 @@ from dataclasses import replace
 import numpy as np
 
 from dcbms.arrays import MAD_TO_SD, Ints
-from dcbms.errors import Serious
-from dcbms.passes.counts import RowCounts
+from dcbms.notices import Notice
+from dcbms.passes.counts import LARGE_SHARE, RowCounts
 from dcbms.passes.plan import ScanPlan
-from dcbms.present.warnings.rows import LARGE_SHARE
 from dcbms.settings import Settings
-from dcbms.stats.block import HUGE, Block
+from dcbms.stats.block import HUGE, Block, LinearPredictor
+from dcbms.stats.column_map import ColumnMap
+from dcbms.stats.families import Family
 from dcbms.stats.screen import tails
 from dcbms.stats.screen.pilot import make_screen
 from dcbms.stats.screen.robust_fit import Pilot
 from dcbms.stats.screen.rule import Screen
 from dcbms.stats.screen.updates import spread_over, with_drift, with_new_groups
+from dcbms.terms.design import Design
 from dcbms.text import listed
 
+_CLEAR_GAIN = 5.0  # in log likelihood, which shows that far values of a feature are real
 
-def screen_as_set(pilot: Pilot, settings: Settings) -> Screen:
-    """The pilot's screen, with the cutoff that `row_screen` gives it."""
+
+def screen_from_settings(pilot: Pilot, settings: Settings) -> Screen:
+    """Fit the screen to the pilot, and give it the cutoff that `row_screen` asks for."""
     screen = make_screen(pilot)
     if settings.row_screen == "auto":
         return screen
@@ -31,61 +35,100 @@ def screen_as_set(pilot: Pilot, settings: Settings) -> Screen:
     return replace(screen, cutoff=settings.row_screen)
 
 
-def why_misled(plan: ScanPlan, expected_share: float, counts: RowCounts) -> str | None:
-    """What shows that a pilot from a glimpse, which lost `expected_share`, was unlike the table."""
-    read, missing, screened = counts.totals
-    if not screened:
+def without_bounds_on_curves(screen: Screen, design: Design) -> Screen:
+    """Lift the bounds of a curve's columns, since those of its own variable judge the row."""
+    low, high = screen.low.copy(), screen.high.copy()
+    for term in design.scanned:
+        if term.nonlinear and not term.categorical:
+            low[design.span(term)] = -HUGE
+            high[design.span(term)] = HUGE
+    return replace(screen, low=low, high=high)
+
+
+def admit_real_far_values(
+    screen: Screen, family: Family, pilot: Block, origin: float, predictor: LinearPredictor
+) -> Screen:
+    """Widen a feature's bound where the targets beyond it are much likelier with those values.
+
+    They are compared with the same rows, had the feature been at its median.
+    """
+    low, high = screen.low.copy(), screen.high.copy()
+    observations = family.observations(pilot, origin)
+    eta = predictor.eta(pilot) + observations.offset
+    usable = ~pilot.too_large()
+    for column in np.flatnonzero(pilot.outside(low, high)[:, usable].any(axis=1)):
+        values = pilot.numeric[column]
+        with np.errstate(over="ignore", invalid="ignore"):
+            gains = family.log_likelihoods(observations, eta)
+            gains -= family.log_likelihoods(observations, eta - predictor.coef[column] * values)
+        for bounds, beyond in (low, values < low[column]), (high, values > high[column]):
+            if gains[beyond & usable].sum() > _CLEAR_GAIN:
+                far_values = values[beyond & usable]
+                farthest = far_values[np.abs(far_values).argmax()]
+                bounds[column] = np.clip(2 * farthest, -HUGE, HUGE)
+    return replace(screen, low=low, high=high)
+
+
+def misled_screen(plan: ScanPlan, counts: RowCounts) -> str | None:
+    """Say so if a scan's counts show that the quick sample was unlike the table."""
+    totals = counts.totals
+    if not totals.screened:
         return None
-    lost = (
-        counts.screened_by_column
-        > np.maximum(0.25, 2.5 * screened / (read - missing)) * counts.complete_by_column
-    )
-    flags = plan.screen.sparse_columns  # a sentinel can hide a flag's few real rows among its own
-    lost[flags] |= (
-        counts.screened_by_column[flags]
-        > 3 + 10 * screened / read * counts.complete_by_column[flags]
-    )
-    if (lost := lost | counts.mostly_screened).any():
+    share = totals.screened / totals.complete
+    screened, complete = counts.screened_by_column, counts.complete_by_column
+    lost = counts.mostly_screened | (screened > max(0.25, 2.5 * share) * complete)
+    sparse = plan.screen.sparse_columns  # a sentinel can hide their few real rows among its own
+    lost[sparse] |= screened[sparse] > 3 + 10 * totals.screened / totals.read * complete[sparse]
+    if lost.any():
         return f"the first had missed {plan.design.scanned_names[lost.argmax()]!r}"
-    median = tails.EDGES[np.searchsorted(np.cumsum(counts.histogram), counts.histogram.sum() / 2)]
-    if screened / (read - missing) > 2 * expected_share + 0.01 or median * MAD_TO_SD > 1.5:
+
+    middle = np.searchsorted(np.cumsum(counts.histogram), counts.histogram.sum() / 2)
+    residual_sd = tails.EDGES[middle] * MAD_TO_SD  # in units of the pilot's
+    if share > 2 * plan.expected_screened_share + 0.01 or residual_sd > 1.5:
         return "the first, from the starts of row groups, was unlike the table"
     return None
 
 
-def better_cutoff(screen: Screen, counts: Ints) -> float | None:
-    """A cutoff that keeps a real tail which was cut, or cuts damage which was kept and matters."""
-    if screen.settled or not counts.any():
+def better_cutoff(screen: Screen, histogram: Ints) -> float | None:
+    """Return a cutoff that keeps a real tail that was cut, or cuts damage that was kept.
+
+    Kept damage matters only if it adds a twentieth to the squared residuals.
+    """
+    if screen.settled or not histogram.any():
         return None
-    used, edge = (
-        int(np.searchsorted(tails.EDGES, screen.cutoff)),
-        tails.damage_begins(counts, screen.lowest_cutoff),
+    cut_at = int(np.searchsorted(tails.EDGES, screen.cutoff))
+    damage_at = tails.damage_begins(histogram, screen.lowest_cutoff)
+    cut_a_tail = histogram[cut_at:damage_at].any() and (damage_at is None or damage_at > cut_at + 2)
+    squares = histogram * tails.EDGES[:-1] ** 2
+    kept_damage = (
+        damage_at is not None and squares[damage_at:cut_at].sum() > 0.05 * squares[:damage_at].sum()
     )
-    squares = counts * tails.EDGES[:-1] ** 2
-    cut_tail = counts[used:edge].any() and (edge is None or edge > used + 2)
-    kept_damage = edge is not None and squares[edge:used].sum() > 0.05 * squares[:edge].sum()
-    better = tails.cutoff(counts, screen.lowest_cutoff, 1)
-    return better if (cut_tail or kept_damage) and better != screen.cutoff else None
+    better = tails.cutoff(histogram, screen.lowest_cutoff, 1)
+    return better if (cut_a_tail or kept_damage) and better != screen.cutoff else None
 
 
-def screen_for_update(screen: Screen, sample: Block, places: Ints) -> Screen:
-    """A fit's screen, adapted to a sample of new rows in which its columns are at `places`."""
-    screen = with_drift(spread_over(screen, places, sample), sample)
-    return with_new_groups(screen, sample, ~np.isin(np.arange(sample.starts[-1]), places))
+def screen_for_update(screen: Screen, sample: Block, column_map: ColumnMap) -> Screen:
+    """Adapt a fit's screen to a sample of new rows, which may have more columns."""
+    screen = with_drift(spread_over(screen, column_map.places, sample), sample)
+    new_columns = ~np.isin(np.arange(column_map.columns), column_map.places)
+    return with_new_groups(screen, sample, new_columns)
 
 
-def update_losses(plan: ScanPlan, counts: RowCounts) -> Iterator[str]:
-    """What to say if the screen discarded much of an update's rows, which `counts` are of."""
-    read, missing, screened = counts.totals
-    if screened > LARGE_SHARE * (read - missing):
-        yield Serious(
-            f"The screen discarded {screened / (read - missing):.0%} of the rows of"
-            f" {listed(sorted(counts.files))}. If the table has really changed, fit it"
-            " again."
+def update_screen_notices(plan: ScanPlan, counts: RowCounts) -> Iterator[Notice]:
+    """Say so if the screen discarded much of an update's rows, which `counts` are of."""
+    totals, files = counts.totals, listed(sorted(counts.files))
+    if totals.screened > LARGE_SHARE * totals.complete:
+        yield Notice(
+            "update-screened-rows",
+            f"The screen discarded {totals.screened / totals.complete:.0%} of the rows of {files}."
+            " If the table has really changed, fit it again.",
+            serious=True,
         )
-    if (lost := counts.mostly_screened).any():
-        names = np.array(plan.design.scanned_names)[lost].tolist()
-        yield Serious(
-            f"The screen discarded most rows of {listed(names)} in {listed(sorted(counts.files))}."
-            " If they are real, fit the table again."
+    if counts.mostly_screened.any():
+        names = np.array(plan.design.scanned_names)[counts.mostly_screened].tolist()
+        yield Notice(
+            "update-screened-levels",
+            f"The screen discarded most rows of {listed(names)} in {files}. If they are real, fit"
+            " the table again.",
+            serious=True,
         )

@@ -1,4 +1,4 @@
-"""How many subsets there are, and which groups go to which."""
+"""How many subsets there are, and which groups of `split_by` go to which."""
 
 from collections import Counter
 from dataclasses import replace
@@ -15,101 +15,109 @@ from dcbms.terms.design import Design
 from dcbms.terms.labels import level_order
 from dcbms.text import counted
 
-_USUAL_SUBSETS, _ROWS_A_COLUMN = 50, 10
+_USUAL_SUBSETS = 50
+_ROWS_A_COLUMN = 10  # in each subset, unless the user sets their number
 _MOST_GROUP_SUBSETS = 500
 
 
-def _affordable(design: Design, budget: int) -> int:
-    return max(budget // (8 * (len(design.scanned_names) + 1) ** 2), 1)
-
-
-def _most_by_default(design: Design) -> int:
-    """So few that tasks shuffle moments, and never rows."""
-    return max(_affordable(design, LIMITS.task_moment_bytes), LIMITS.task_moment_subsets)
-
-
-def group_rows(found: ColumnProfile, column: str | None) -> Counter[str] | None:
-    """Rows in each value of a column, or in each file; None if they are too many to list."""
-    counts = found.file_rows if column is None else found.levels[column]
-    return (
-        None
-        if counts is None
-        else Counter({NO_GROUP if k is None else k: n for k, n in counts.items()})
-    )
-
-
 def make_partitioner(
-    design: Design, found: ColumnProfile, rows: float, column: str | None, settings: Settings
+    design: Design, profile: ColumnProfile, rows: float, column: str | None, settings: Settings
 ) -> Partitioner:
-    """`rows` estimates the complete rows, and `column` is that of `split_by`, if it is one."""
-    columns = len(design.model_columns)
-    supported = max(int(rows // (_ROWS_A_COLUMN * max(columns, 2))), 1)
+    """Choose the subsets of about so many complete rows. `column` is that of `split_by`, if any."""
+    supported = max(int(rows // (_ROWS_A_COLUMN * max(len(design.model_columns), 2))), 1)
     if settings.subsets == "auto":
-        most = _most_by_default(design)
-        count = min(supported, _USUAL_SUBSETS, most)
+        count = min(supported, _USUAL_SUBSETS, _most_without_shuffling_rows(design))
     else:
-        most = count = settings.subsets
-        if count > (limit := _affordable(design, LIMITS.driver_moment_bytes)):
-            raise DcbmsError(
-                f"The moments of {count} subsets of {columns:,} columns would take more than "
-                f"{LIMITS.driver_moment_bytes >> 30} GB on the driver."
-                f" Set `subsets` to {limit} or fewer."
-            )
-        if count > 1 and rows < FEWEST_ROWS * count:
-            raise DcbmsError(
-                f"About {counted(rows, 'complete row')} cannot fill {count} subsets, which need "
-                f"{FEWEST_ROWS} each. Lower `subsets`, or leave it unset."
-            )
-    partitioner = Partitioner(
-        count, settings.seed, column, settings.split_by is not None and column is None
-    )
-    if not partitioner.grouped or (counts := group_rows(found, column)) is None:
+        count = settings.subsets
+        _require_room(count, design, rows)
+    by_file = settings.split_by is not None and column is None
+    partitioner = Partitioner(count, settings.seed, column, by_file)
+    group_rows = _rows_by_group(profile, column) if partitioner.grouped else None
+    if group_rows is None:
         return partitioner
 
-    groups = sorted(counts, key=level_order)
-    if settings.subsets == "auto":
-        most = min(most, _MOST_GROUP_SUBSETS)
-    homes = np.arange(len(groups))
-    if len(groups) > most:
+    groups = sorted(group_rows, key=level_order)
+    most = _most_group_subsets(design, settings)
+    if len(groups) <= most:
+        subset_of_group = np.arange(len(groups))
+    else:
         # Neighbours in sorted order share a subset, so a run of bad days spoils few of them.
         count = min(most, supported) if settings.subsets == "auto" else most
-        sizes = np.array([counts[group] for group in groups])
-        slots = (np.cumsum(sizes) - sizes / 2) * count // sizes.sum()
-        homes = np.unique(slots, return_inverse=True)[1]
+        sizes = np.array([group_rows[group] for group in groups])
+        middles = np.cumsum(sizes) - sizes / 2
+        _, subset_of_group = np.unique(middles * count // sizes.sum(), return_inverse=True)
     return replace(
         partitioner,
-        subsets=int(homes[-1]) + 1,
+        subsets=int(subset_of_group[-1]) + 1,
         groups=tuple(groups),
-        subset_of_group=tuple(homes.tolist()),
+        subset_of_group=tuple(subset_of_group.tolist()),
     )
 
 
-def with_new_groups(
+def add_groups(
     partitioner: Partitioner,
     design: Design,
-    found: ColumnProfile,
-    rows: list[float],
+    profile: ColumnProfile,
+    subset_rows: list[float],
     settings: Settings,
 ) -> Partitioner:
-    """A new group gets a subset of its own while there is room, then joins the smallest."""
-    if not partitioner.groups or (counts := group_rows(found, partitioner.column)) is None:
+    """Give each new group of an update a subset of its own, or past the limit the smallest one."""
+    group_rows = _rows_by_group(profile, partitioner.column) if partitioner.groups else None
+    if group_rows is None:
         return partitioner
-    most = settings.subsets
-    if most == "auto":
-        most = min(_most_by_default(design), _MOST_GROUP_SUBSETS)
-    new, homes, rows = (
-        sorted(counts.keys() - set(partitioner.groups), key=level_order),
-        [],
-        list(rows),
-    )
-    for group in new:
+    most = _most_group_subsets(design, settings)
+    new_groups = sorted(group_rows.keys() - set(partitioner.groups), key=level_order)
+    rows, subsets = list(subset_rows), []
+    for group in new_groups:
         if len(rows) < most:
             rows.append(0)
-        homes.append(len(rows) - 1 if not rows[-1] else int(np.argmin(rows)))
-        rows[homes[-1]] += counts[group]
+        subset = int(np.argmin(rows)) if rows[-1] else len(rows) - 1
+        rows[subset] += group_rows[group]
+        subsets.append(subset)
     return replace(
         partitioner,
         subsets=len(rows),
-        groups=(*partitioner.groups, *new),
-        subset_of_group=(*partitioner.subset_of_group, *homes),
+        groups=(*partitioner.groups, *new_groups),
+        subset_of_group=(*partitioner.subset_of_group, *subsets),
     )
+
+
+def _rows_by_group(profile: ColumnProfile, column: str | None) -> Counter[str] | None:
+    """Count the rows of each value of a column, or of each file; None if they are too many."""
+    if column is None:
+        return profile.file_rows
+    counts = profile.levels[column]
+    if counts is None:
+        return None
+    return Counter({NO_GROUP if name is None else name: rows for name, rows in counts.items()})
+
+
+def _subsets_within(design: Design, budget: int) -> int:
+    """Return how many subsets' moments fit in so many bytes."""
+    return max(budget // (8 * (design.width + 1) ** 2), 1)
+
+
+def _most_without_shuffling_rows(design: Design) -> int:
+    return max(_subsets_within(design, LIMITS.task_moment_bytes), LIMITS.task_moment_subsets)
+
+
+def _most_group_subsets(design: Design, settings: Settings) -> int:
+    if settings.subsets == "auto":
+        return min(_most_without_shuffling_rows(design), _MOST_GROUP_SUBSETS)
+    return settings.subsets
+
+
+def _require_room(count: int, design: Design, rows: float) -> None:
+    """Refuse more subsets than the driver can hold, or than the rows can fill."""
+    limit = _subsets_within(design, LIMITS.driver_moment_bytes)
+    if count > limit:
+        raise DcbmsError(
+            f"The moments of {count} subsets of {len(design.model_columns):,} columns would take"
+            f" more than {LIMITS.driver_moment_bytes >> 30} GB on the driver. Set `subsets` to"
+            f" {limit} or fewer."
+        )
+    if count > 1 and rows < FEWEST_ROWS * count:
+        raise DcbmsError(
+            f"About {counted(rows, 'complete row')} cannot fill {count} subsets, which need "
+            f"{FEWEST_ROWS} each. Lower `subsets`, or leave it unset."
+        )

@@ -1,8 +1,13 @@
-"""What a name in the settings stands for: a column, a function of one, or an interaction."""
+"""What a name in the settings stands for: a column, a function of one, or an interaction.
+
+A first fit reads names against the table's schema, with `TermNames`. A finished fit has no table,
+and looks them up among its own terms, with `terms_named`. Before either, `spelled_as` puts the
+names in the table's own case.
+"""
 
 import json
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
 import pyarrow as pa
@@ -10,18 +15,65 @@ import pyarrow as pa
 from dcbms.engine.base import Table
 from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
-from dcbms.io.source import CATEGORICAL, ELEMENT_NAMES, PROBLEM
+from dcbms.io.source import CATEGORICAL, ELEMENT_NAMES, PROBLEM, speller
 from dcbms.limits import LIMITS
+from dcbms.settings import Settings
 from dcbms.terms import functions
+from dcbms.terms.bases import Categorical, Nonlinear, Numeric, Variable
+from dcbms.terms.columns import kind_of, vector_lengths
 from dcbms.terms.curves import SPLINE_SIZE, Curve
 from dcbms.terms.design import Term
 from dcbms.terms.functions import Call
-from dcbms.terms.variable import Variable, kind_of
-from dcbms.terms.vectors import vector_lengths
 from dcbms.text import listed, nearest
 
 _MOST_FACTORS = 3
 _LARGEST_CURVE = {"poly": 10, "spline": 20}
+_SETTINGS_THAT_NAME_COLUMNS = (
+    *("target", "weights", "split_by", "cluster_by", "trials", "exposure"),
+    *("features", "exclude", "categorical", "always"),
+    *("baseline", "beta0", "sigma0"),
+)
+
+
+def spelled_as(columns: Iterable[str], settings: Settings) -> Settings:
+    """Rewrite the settings' names in the case of these columns, and calls in one spelling."""
+    known = set(columns)
+    spell_column = speller(known)
+
+    def spell_factor(name: str) -> str:
+        call = None if spell_column(name) in known else Call.parse(name)
+        if call and call.function.lower() in functions.FUNCTIONS:
+            return str(Call(call.function.lower(), spell_factor(call.argument), call.size))
+        return spell_column(name)
+
+    def spell(value: object) -> object:
+        if isinstance(value, tuple):
+            return tuple(map(spell, value))
+        if isinstance(value, dict):
+            return {spell(name): each for name, each in value.items()}
+        if not isinstance(value, str):
+            return value
+        if spell_column(value) in known:
+            return spell_column(value)
+        return ":".join(map(spell_factor, value.split(":")))
+
+    spelled = {name: spell(getattr(settings, name)) for name in _SETTINGS_THAT_NAME_COLUMNS}
+    return settings.model_copy(update=spelled)
+
+
+def terms_named(terms: Iterable[Term], names: Iterable[str], setting: str) -> Iterator[Term]:
+    """Yield those of a fit's terms that these names, from this setting, stand for."""
+    by_alias: dict[str, list[Term]] = {}
+    for term in terms:
+        for alias in term.aliases:
+            by_alias.setdefault(alias, []).append(term)
+    for name in names:
+        if name not in by_alias:
+            hint = nearest(name, by_alias)
+            if ":" in name or "(" in name:
+                hint += " A new interaction or derived term needs a new fit."
+            raise DcbmsError(f"`{setting}` names {name!r}, which is not a term of the fit.{hint}")
+        yield from by_alias[name]
 
 
 def require_width(columns: int) -> None:
@@ -29,147 +81,163 @@ def require_width(columns: int) -> None:
     if columns > LIMITS.columns:
         raise DcbmsError(
             f"The candidate terms have {columns:,} columns, and the limit is {LIMITS.columns:,}."
-            " Name"
-            " fewer with `features` or `exclude`, or pool rare levels with a lower `max_levels`."
+            " Name fewer with `features` or `exclude`, or pool rare levels with a lower"
+            " `max_levels`."
         )
 
 
 class TermNames:
-    """Resolves names against a table. A column's own name wins over any other reading."""
+    """Reads names against a table's schema. A column's own name wins over any other reading.
+
+    The argument `setting` of its methods is the setting that an error should name.
+    """
 
     def __init__(self, table: Table, categorical: Collection[str]) -> None:
-        self._table, self._categorical = table, categorical
+        self._table = table
+        self._categorical = categorical
         self._variables: dict[str, list[Variable]] = {}
         self.fields: dict[str, pa.Field] = {field.name: field for field in table.schema}
 
     def field(self, name: str, setting: str) -> pa.Field:
-        """The column that a setting names, if it can be read."""
+        """Return the column with this name, which must exist and be readable."""
         if name not in self.fields:
             hint = nearest(name, self.fields) or f" It has {listed(self.fields, 12)}."
             raise DcbmsError(f"The table has no column {name!r}, which `{setting}` names.{hint}")
         field = self.fields[name]
-        if problem := (field.metadata or {}).get(PROBLEM):
-            advice = (
-                ""
-                if b"`" in problem or setting != "features"
-                else ". Mend it, or leave it out with `exclude`"
-            )
-            raise DcbmsError(f"Column {name!r} cannot be used: {problem.decode()}{advice}.")
+        problem = (field.metadata or {}).get(PROBLEM, b"").decode()
+        if problem:
+            if setting == "features" and "`" not in problem:  # it names no remedy of its own
+                problem += ". Mend it, or leave it out with `exclude`"
+            raise DcbmsError(f"Column {name!r} cannot be used: {problem}.")
         return field
 
     def require_levels(self, name: str, setting: str) -> None:
-        kind = self.field(name, setting).type
-        if not (kind_of(kind) or pa.types.is_null(kind)):
-            raise DcbmsError(f"Column {name!r} of `{setting}` is {kind}, which has no levels.")
+        """Refuse a column whose values cannot be labels."""
+        column_type = self.field(name, setting).type
+        if not (kind_of(column_type) or pa.types.is_null(column_type)):
+            raise DcbmsError(
+                f"Column {name!r} of `{setting}` is {column_type}, which has no levels."
+            )
 
-    def number(self, name: str, setting: str) -> Variable:
-        """A column that must hold numbers."""
-        kind = self.field(name, setting).type
-        if not (arrow_types.is_number(kind) or pa.types.is_null(kind)):
-            held = "text" if arrow_types.is_text(kind) else kind
+    def number(self, name: str, setting: str) -> Numeric:
+        """Return the variable of a column that must hold numbers."""
+        column_type = self.field(name, setting).type
+        if not (arrow_types.is_number(column_type) or pa.types.is_null(column_type)):
+            held = "text" if arrow_types.is_text(column_type) else column_type
             raise DcbmsError(f"`{setting}` must be a numeric column, but {name!r} holds {held}.")
-        return Variable(name, name, kind=kind_of(kind))
+        return Numeric(name, name, kind=kind_of(column_type))
 
-    def target(self, name: str) -> Variable:
-        """A numeric column, or its logarithm."""
-        if name in self.fields or not (call := Call.parse(name)):
+    def target(self, name: str) -> Numeric:
+        """Return the variable of a numeric target, which may be the logarithm of a column."""
+        call = None if name in self.fields else Call.parse(name)
+        if call is None:
             return self.number(name, "target")
         if call.function not in ("log", "log1p") or call.size is not None:
             raise DcbmsError(f"`target` may be a column y, log(y) or log1p(y), but not {name!r}.")
         return replace(self.number(call.argument, "target"), name=name, function=call.function)
 
     def of_column(self, name: str) -> list[Variable]:
-        """A column's variables: none if its type cannot be a feature, and many for a vector."""
+        """List a column's variables: none if it cannot be a feature, and many for a vector."""
         if name not in self._variables:
-            field, found = self.field(name, "features"), []
-            kind, declared = kind_of(field.type), CATEGORICAL in (field.metadata or {})
-            if kind == "text" or (kind and declared) or name in self._categorical:
-                found = [Variable(name, name, levels=(), kind=kind)]
-            elif kind or pa.types.is_null(field.type):
-                found = [Variable(name, name, kind=kind)]
-            elif arrow_types.is_vector(field.type):
-                found = self._elements(field)
-            self._variables[name] = found
+            self._variables[name] = self._make_variables(self.field(name, "features"))
         return self._variables[name]
 
-    def _elements(self, field: pa.Field) -> list[Variable]:
-        lengths = set(vector_lengths(self._table.head(field.name)).tolist())
-        if len(lengths) != 1:
-            return []
-        require_width(length := lengths.pop())
-        given = json.loads((field.metadata or {}).get(ELEMENT_NAMES, "{}"))
-        if len(set(given.values())) < length:
-            given = {}
-        names = [given.get(str(i), f"{field.name}[{i}]") for i in range(length)]
-        return [Variable(name, field.name, (i, length)) for i, name in enumerate(names)]
-
     def terms(self, name: str, setting: str) -> list[Term]:
-        """One term, or one for each element of a vector column."""
+        """List the terms that a name stands for: one, or one for each element of a vector."""
         if name in self.fields:
-            return [Term((variable,)) for variable in self._usable(name)]
-        if not (variables := self._factors(name)):
-            raise self._unknown(name, setting)
+            return [Term((variable,)) for variable in self._require_variables(name)]
+        variables = self._parse_product(name)
+        if not variables:
+            raise self._unknown_name_error(name, setting)
         if len(variables) > _MOST_FACTORS:
             raise DcbmsError(
                 f"{name!r} in `{setting}` is not a term: an interaction has two or three columns."
             )
-        if any(v.categorical and variables.count(v) > 1 for v in variables):
+        if any(each.base.categorical and variables.count(each) > 1 for each in variables):
             raise DcbmsError(
                 f"{name!r} in `{setting}` is a categorical times itself, which adds nothing."
             )
         return [Term(variables)]
 
-    def _usable(self, name: str) -> list[Variable]:
-        if not (variables := self.of_column(name)):
+    def _make_variables(self, field: pa.Field) -> list[Variable]:
+        name, kind = field.name, kind_of(field.type)
+        declared = kind is not None and CATEGORICAL in (field.metadata or {})
+        if kind == "text" or declared or name in self._categorical:
+            return [Categorical(name, name, kind=kind)]
+        if kind or pa.types.is_null(field.type):
+            return [Numeric(name, name, kind=kind)]
+        if arrow_types.is_vector(field.type):
+            return self._make_elements(field)
+        return []
+
+    def _make_elements(self, field: pa.Field) -> list[Variable]:
+        """Make a variable of each element of a vector, by the names in Spark ML's metadata."""
+        lengths = set(vector_lengths(self._table.head(field.name)).tolist())
+        if len(lengths) != 1:
+            return []
+        [length] = lengths
+        require_width(length)
+        given = json.loads((field.metadata or {}).get(ELEMENT_NAMES, "{}"))
+        if len(set(given.values())) < length:
+            given = {}
+        names = [given.get(str(index), f"{field.name}[{index}]") for index in range(length)]
+        return [Numeric(name, field.name, element=(i, length)) for i, name in enumerate(names)]
+
+    def _require_variables(self, name: str) -> list[Variable]:
+        variables = self.of_column(name)
+        if not variables:
             raise DcbmsError(
                 f"Column {name!r} is {self.fields[name].type}, which cannot be a feature: that "
                 "takes a number, text, a time, or vectors of one length."
             )
         return variables
 
-    def _factors(self, name: str) -> tuple[Variable, ...]:
-        """The variables that a name multiplies; empty if it cannot be read as any."""
-        if variable := self._variable(name):
+    def _parse_product(self, name: str) -> tuple[Variable, ...]:
+        """Return the variables that a name multiplies; empty if it cannot be read as any.
+
+        A column's name may itself hold a colon, so every colon is tried in turn.
+        """
+        variable = self._parse_variable(name)
+        if variable:
             return (variable,)
         for colon in re.finditer(":", name):
-            first = self._variable(name[: colon.start()])
-            if first and (rest := self._factors(name[colon.end() :])):
-                return first, *rest
+            first = self._parse_variable(name[: colon.start()])
+            if first:
+                rest = self._parse_product(name[colon.end() :])
+                if rest:
+                    return first, *rest
         return ()
 
-    def _variable(self, name: str) -> Variable | None:
+    def _parse_variable(self, name: str) -> Variable | None:
+        """Read a name as a column, a call of a function, or an element of a vector."""
         if name in self.fields:
-            vector = arrow_types.is_vector(self.fields[name].type)
-            return None if vector else self._usable(name)[0]
+            if arrow_types.is_vector(self.fields[name].type):
+                return None
+            return self._require_variables(name)[0]
         call = Call.parse(name)
         if call and call.function in functions.FUNCTIONS:
-            argument = self._variable(call.argument)
-            return argument and self._derived(call, argument)
-        vectors = (n for n, field in self.fields.items() if arrow_types.is_vector(field.type))
-        return next((v for n in vectors for v in self.of_column(n) if v.name == name), None)
+            argument = self._parse_variable(call.argument)
+            return self._derive(call, argument) if argument else None
+        for column, field in self.fields.items():
+            if arrow_types.is_vector(field.type):
+                for element in self.of_column(column):
+                    if element.name == name:
+                        return element
+        return None
 
-    def _derived(self, call: Call, argument: Variable) -> Variable:
+    def _derive(self, call: Call, argument: Variable) -> Variable:
         name, function = str(call), call.function
-        if argument.curve or (argument.function and function not in functions.CURVES):
+        is_curve = function in functions.CURVES
+        if argument.nonlinear or (argument.function and not is_curve):
             raise DcbmsError(f"{name!r} is not a term: only poly and spline take a function.")
-        if call.size is not None and function not in functions.CURVES:
+        if call.size is not None and not is_curve:
             raise DcbmsError(f"{name!r} is not a term: {function} takes one argument.")
         if function in functions.OF_TIMES:
-            if argument.kind not in ("time", "text"):
-                raise DcbmsError(f"{name!r} needs dates or times, and {argument.name!r} has none.")
-            zone = getattr(arrow_types.plain(self.fields[argument.column].type), "tz", None)
-            levels = None if function == "year" else ()
-            return Variable(
-                name,
-                argument.column,
-                levels=levels,
-                kind="time",
-                function=function,
-                time_zone=zone or "UTC",
-            )
-        if argument.categorical and (argument.kind != "text" or function not in functions.CURVES):
+            return self._derive_from_time(name, function, argument)
+        # Text may yet turn out to hold dates, which can have a curve.
+        if argument.categorical and not (is_curve and argument.kind == "text"):
             raise DcbmsError(f"{name!r} needs numbers, and {argument.name!r} is categorical.")
-        if function in functions.OF_NUMBERS:
+        if not is_curve:
             return replace(argument, name=name, function=function)
         size = SPLINE_SIZE if call.size is None and function == "spline" else call.size
         if size is None or not 2 <= size <= _LARGEST_CURVE[function]:
@@ -177,22 +245,30 @@ class TermNames:
                 f"{name!r} needs a size from 2 to {_LARGEST_CURVE[function]}, as in"
                 f" {function}({argument.name}, 3)."
             )
-        return replace(
-            argument, name=name, curve=Curve("poly" if function == "poly" else "spline", size)
-        )
+        return Nonlinear.of(argument, name, Curve("poly" if function == "poly" else "spline", size))
 
-    def _unknown(self, name: str, setting: str) -> DcbmsError:
-        """The error for the first part of a name that stands for nothing."""
-        part = next((part for part in name.split(":") if not self._variable(part)), name)
-        if call := Call.parse(part):
-            if call.function in functions.FUNCTIONS:
-                return self._unknown(call.argument, setting)
+    def _derive_from_time(self, name: str, function: str, argument: Variable) -> Variable:
+        """Make the year a number, and the parts of a time that repeat categoricals."""
+        if argument.kind not in ("time", "text"):
+            raise DcbmsError(f"{name!r} needs dates or times, and {argument.name!r} has none.")
+        column_type = arrow_types.plain(self.fields[argument.column].type)
+        zone = getattr(column_type, "tz", None) or "UTC"
+        make = Numeric if function == "year" else Categorical
+        return make(name, argument.column, kind="time", function=function, time_zone=zone)
+
+    def _unknown_name_error(self, name: str, setting: str) -> DcbmsError:
+        """Make the error for the first part of a name that stands for nothing."""
+        part = next((part for part in name.split(":") if not self._parse_variable(part)), name)
+        call = Call.parse(part)
+        if call and call.function in functions.FUNCTIONS:
+            return self._unknown_name_error(call.argument, setting)
+        if call:
             hint = nearest(call.function, functions.FUNCTIONS)
             return DcbmsError(
                 f"{name!r} in `{setting}` is not a column, and {call.function!r} is not a function."
                 + (hint or f" The functions are {listed(functions.FUNCTIONS, 12)}.")
             )
-        if not re.search(r"[*,+]", part):
+        if not re.search(r"[*,+]", part):  # it does not look like a formula or a list
             self.field(part, setting)
         return DcbmsError(
             f"{name!r} in `{setting}` is not a column. Give a list of terms, in which `a:b` is an"

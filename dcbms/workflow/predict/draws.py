@@ -1,4 +1,6 @@
-"""Posterior draws as a table."""
+"""Independent draws from a fit's posterior, as a table."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,76 +11,98 @@ from dcbms.limits import LIMITS
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.settings import for_predicting
-from dcbms.stats.predictive import MeanLaw
+from dcbms.stats.block import LinearPredictor
 from dcbms.workflow.inputs.opener import is_spark_frame
 from dcbms.workflow.inputs.workspace import Workspace
 from dcbms.workflow.predict.predictions import open_for_prediction, read_batches
 
 
+class _Parameters(NamedTuple):
+    centred_intercept: Floats  # (draws,)
+    slopes: Floats  # (draws, the model's columns)
+    sigma: Floats  # (draws,)
+
+
 def posterior_draws(
-    record: FitResult, each: int, chains: int, data: object, seed: int
+    result: FitResult, draws: int, chains: int, data: object, seed: int
 ) -> pd.DataFrame:
-    """Draws of the coefficients and sigma, and of the target in each row of `data` if given."""
-    if (
-        not all(isinstance(n, int | np.integer) for n in (each, chains, seed))
-        or min(each, chains, seed + 1) < 1
-    ):
+    """Draw the coefficients and sigma, and a prediction for each row of `data` if that is given."""
+    whole_numbers = all(isinstance(number, int | np.integer) for number in (draws, chains, seed))
+    if not whole_numbers or draws < 1 or chains < 1 or seed < 0:
         raise DcbmsError(
             "`draws` and `chains` must be positive whole numbers, and `seed` not negative."
         )
-    posterior, count, rng = record.posterior, each * chains, np.random.default_rng(seed)
-    _require_room(count, len(posterior.centre))
-    offset, slopes, sigma = posterior.draw(count, rng)
-    intercept = offset - slopes @ posterior.centre
-    names = record.tables["coefficients"].index.tolist()
-    values = [intercept[:, None]] * record.settings.intercept + [slopes]
-    if record.statistics.plan.design.family is None:
-        values.append(sigma[:, None])
-        names.append("sigma" + "_" * ("sigma" in names))
+    posterior, rng = result.posterior, np.random.default_rng(seed)
+    _require_room(draws * chains, len(posterior.centre))
+    drawn = _Parameters(*posterior.draw(draws * chains, rng))
+
+    names = result.tables["coefficients"].index.tolist()
+    columns = [drawn.slopes]
+    if result.settings.intercept:
+        intercept = drawn.centred_intercept - drawn.slopes @ posterior.centre
+        columns.insert(0, intercept[:, None])
+    if result.family.estimates_dispersion:
+        columns.append(drawn.sigma[:, None])
+        names.append("sigma_" if "sigma" in names else "sigma")
     if data is not None:
-        values.append(_predictions(record, data, (offset, slopes, sigma), rng))
-        names += [f"prediction[{row}]" for row in range(values[-1].shape[1])]
-    index = pd.MultiIndex.from_product([range(chains), range(each)], names=["chain", "draw"])
-    return pd.DataFrame(np.hstack(values), index=index, columns=names)
+        predictions = _draw_predictions(result, data, drawn, rng)
+        columns.append(predictions)
+        names += [f"prediction[{row}]" for row in range(predictions.shape[1])]
+    index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
+    return pd.DataFrame(np.hstack(columns), index=index, columns=names)
 
 
-def _require_room(count: int, columns: int) -> None:
-    if count * columns > LIMITS.draw_cells:
+def _require_room(draws: int, columns: int) -> None:
+    if draws * columns > LIMITS.draw_cells:
         raise DcbmsError(
-            f"{count:,} draws of {columns:,} values would not fit in memory. Ask for fewer of"
+            f"{draws:,} draws of {columns:,} values would not fit in memory. Ask for fewer of"
             " either."
         )
 
 
-def _predictions(
-    record: FitResult, data: object, drawn: tuple[Floats, Floats, Floats], rng: np.random.Generator
+def _draw_predictions(
+    result: FitResult, data: object, drawn: _Parameters, rng: np.random.Generator
 ) -> Floats:
+    """Return (draws, rows), with NaN for a row that cannot be predicted."""
     if is_spark_frame(data):
         raise DcbmsError("Draws are made on the driver. Pass the rows as a pandas or Arrow table.")
-    offset, slopes, sigma = drawn
-    plan, settings = record.statistics.plan, for_predicting(record.settings, {"engine": "local"})
+    settings = for_predicting(result.settings, {"engine": "local"})
     table, predictor = open_for_prediction(
-        Workspace("local"), record, data, settings, 0.95, "drawn "
+        Workspace("local"), result, data, settings, coverage=0.95, prefix="drawn "
     )
-    columns = plan.design.model_columns
-    scanned = np.zeros((len(offset), len(plan.design.scanned_names)))
-    scanned[:, columns] = slopes
-    at_origin = offset + slopes @ (plan.centring.origin[columns] - record.posterior.centre)
-    parts = [np.empty((len(offset), 0))]
+    drawn_predictors = _as_predictors(result, drawn)
+
+    parts: list[Floats] = [np.empty((len(drawn_predictors), 0))]
     for batch in read_batches(table, predictor.columns or table.schema.names[:1]):
-        _require_room(len(offset), sum(part.shape[1] for part in parts) + len(batch.data))
+        _require_room(len(drawn_predictors), sum(part.shape[1] for part in parts) + len(batch.data))
         encoded = predictor.encode(batch.data)
-        causes, block = predictor.make_usable(encoded), encoded.block
-        means = at_origin[:, None] + np.array([block.dot(row) for row in scanned])
-        mean = block.dot(predictor.line[:-1]) + predictor.line[-1]
-        if isinstance(law := predictor.law, MeanLaw):
-            values = law.family.mean(means + law.family.observations(block).shift)
-        else:
-            values = law.draws(mean, means, sigma, predictor.noise_weights(encoded), rng)
-        parts.append(np.where(np.any(list(causes.values()), axis=0), np.nan, values))
-    result = np.hstack(parts)
-    if blank := int(np.isnan(result[0]).sum()):
-        log.warning(
-            "Rows with a missing value or an unseen level, whose draws are null: %d.", blank
+        predictor.fill_dispensable_terms(encoded)
+        block = encoded.block
+        values = predictor.distribution.draw(
+            predictor.plan.observations(block),
+            eta=predictor.mean.eta(block),
+            eta_draws=np.array([each.eta(block) for each in drawn_predictors]),
+            sigma_draws=drawn.sigma,
+            rng=rng,
         )
-    return result
+        for rows in predictor.unpredictable_rows(encoded).values():
+            values[:, rows] = np.nan
+        parts.append(values)
+    predictions = np.hstack(parts)
+    unpredicted = int(np.isnan(predictions[0]).sum())
+    if unpredicted:
+        log.warning(
+            "Rows with a missing value or an unseen level, whose draws are null: %d.", unpredicted
+        )
+    return predictions
+
+
+def _as_predictors(result: FitResult, drawn: _Parameters) -> list[LinearPredictor]:
+    """Turn each draw into a function of a block's rows, which are relative to the scan's origin."""
+    columns, origin = result.design.model_columns, result.statistics.plan.centring.origin
+    coefs = np.zeros((len(drawn.slopes), result.design.width))
+    coefs[:, columns] = drawn.slopes
+    intercepts = drawn.centred_intercept + drawn.slopes @ (
+        origin[columns] - result.posterior.centre
+    )
+    return list(map(LinearPredictor, coefs, intercepts))

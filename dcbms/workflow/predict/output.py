@@ -20,7 +20,7 @@ from dcbms.errors import DcbmsError
 from dcbms.io import listing
 from dcbms.io.storage import child, file_errors, is_remote, redacted
 from dcbms.limits import LIMITS
-from dcbms.passes.predictor import Predictor
+from dcbms.passes.predict import Predictor
 from dcbms.progress import log
 from dcbms.store.atomic_output import OutputFile, OutputFolder, is_within, resolve_links
 from dcbms.store.csv_text import write_csv

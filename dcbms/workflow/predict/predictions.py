@@ -1,4 +1,4 @@
-"""Predictions for each kind of table, returned or written."""
+"""Predictions for each kind of table, which are returned as that kind, or written to a folder."""
 
 import os
 from collections import Counter
@@ -15,8 +15,14 @@ from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
 from dcbms.io.source import PROBLEM, Batch
 from dcbms.io.storage import ArrowStorage, is_remote
-from dcbms.passes.predict import PARTS, PredictPass, output_schema, predicted
-from dcbms.passes.predictor import ALL_ROWS, UNPREDICTED, Predictor, unpredicted_warning
+from dcbms.passes.predict import (
+    ALL_ROWS,
+    PARTS,
+    UNPREDICTED,
+    Predictor,
+    PredictPass,
+    unpredicted_warning,
+)
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.settings import Settings
@@ -34,7 +40,7 @@ _PANDAS_TYPES = {pa.bool_(): pd.BooleanDtype()}  # or nulls would turn the colum
 
 def open_for_prediction(
     workspace: Workspace,
-    record: FitResult,
+    result: FitResult,
     data: object,
     settings: Settings,
     coverage: float,
@@ -43,46 +49,61 @@ def open_for_prediction(
     """Open the table, and match its columns to the fit's."""
     if not isinstance(coverage, float) or not 0 < coverage < 1:
         raise DcbmsError(f"`level` must lie between 0 and 1, such as 0.95, but it is {coverage!r}.")
-    plan = record.statistics.plan
+    plan = result.statistics.plan
     text = plan.design.label_columns
     # The other columns of a CSV file pass through as text, which keeps long IDs and leading zeros.
     typed = frozenset(plan.design.table_columns) - text
     table = Opener(workspace, settings, text, typed_columns=typed, predicting=True).open(data)
     for note in table.notes:
         log.warning("%s", note.text)
-    moments = record.statistics.moments
+    moments = result.statistics.moments
     usual_weight = sum(part.weight for part in moments) / sum(part.rows for part in moments)
-    return table, Predictor.of(plan, record.posterior, usual_weight, table.schema, coverage, prefix)
+    return table, Predictor.of(plan, result.posterior, usual_weight, table.schema, coverage, prefix)
 
 
 def predict_table(workspace: Workspace, data: Any, table: Table, predictor: Predictor) -> Any:
-    """A table of the same kind as `data`. For a path: Spark's on Spark, and otherwise pandas'."""
-    problems: Counter[str] = Counter()
+    """Return the table with its predictions, as the same kind of table as `data`.
+
+    A path gives a lazy Spark DataFrame on Spark, and otherwise a pandas one.
+    """
     filtered = isinstance(table, FilteredTable)
     if table.engine.name == "spark" and (table.reader != "memory" or filtered):
         from dcbms.engine.spark.new_columns import with_columns
 
         workspace.keep_session()
-        return with_columns(workspace.spark, _frame(workspace, table), predictor, _LiveWarning())
+        frame = _as_spark_frame(workspace, table)
+        return with_columns(workspace.spark, frame, predictor, _LiveWarning())
+    counts: Counter[str] = Counter()
     if paths_in(data):
-        columns = _carried(table)
-        parts = [
-            predicted(predictor, batch.data, problems) for batch in read_batches(table, columns)
-        ]
-        schema = output_schema(predictor, table.fields(columns))
-        result = _as_pandas(pa.Table.from_batches(parts, schema))
+        predicted = _predict_files(table, predictor, counts)
     else:
-        columns = predictor.columns or _carried(table)[:1]
-        parts, places = [], [np.empty(0, int)]
-        for batch in read_batches(table, columns):
-            new = predictor.compute(batch.data, problems)
-            parts.append(pa.record_batch(new, schema=predictor.fields))
-            places += [batch.positions] * filtered
-        data = data.take(np.concatenate(places)) if filtered else data
-        result = _joined(data, pa.Table.from_batches(parts, predictor.fields))
-    if problems[UNPREDICTED]:
-        log.warning("%s", unpredicted_warning(problems))
-    return result
+        predicted = _predict_in_memory(data, table, predictor, counts)
+    if counts[UNPREDICTED]:
+        log.warning("%s", unpredicted_warning(counts))
+    return predicted
+
+
+def _predict_files(table: Table, predictor: Predictor, counts: Counter[str]) -> pd.DataFrame:
+    columns = _readable_columns(table)
+    parts = [predictor.append_to(batch.data, counts) for batch in read_batches(table, columns)]
+    return _as_pandas(pa.Table.from_batches(parts, predictor.output_schema(table.fields(columns))))
+
+
+def _predict_in_memory(data: Any, table: Table, predictor: Predictor, counts: Counter[str]) -> Any:
+    """Add the new columns to the user's own pandas or Arrow table, whose others are not touched."""
+    parts, positions = [], [np.empty(0, int)]
+    for batch in read_batches(table, predictor.columns or _readable_columns(table)[:1]):
+        parts.append(
+            pa.record_batch(predictor.compute(batch.data, counts), schema=predictor.fields)
+        )
+        positions.append(batch.positions)
+    if isinstance(table, FilteredTable):
+        data = data.take(np.concatenate(positions))
+    new = pa.Table.from_batches(parts, predictor.fields)
+    if not is_pandas_frame(data):
+        return pa.table([*data.columns, *new.columns], pa.schema([*data.schema, *new.schema]))
+    frame = new.to_pandas(types_mapper=_PANDAS_TYPES.get)
+    return data.assign(**{name: values.array for name, values in frame.items()})
 
 
 class _LiveWarning:
@@ -98,49 +119,43 @@ class _LiveWarning:
 
 
 def read_batches(table: Table, columns: list[str]) -> Iterable[Batch]:
-    """Rows read in this process."""
+    """Read some columns of a table in this process."""
     if not isinstance(table, PieceTable):
         raise TypeError("only Spark can read a table without pieces")
     return (batch for task in table.tasks(columns) for batch in task)
 
 
 def _as_pandas(rows: pa.Table) -> pd.DataFrame:
-    """Each column in a type that holds its values. NumPy's would round integers beside a null."""
+    """Give each column a type that holds its values. NumPy's would round integers beside a null."""
 
-    def converted(values: pa.ChunkedArray) -> "pd.Series[Any]":
+    def convert(values: pa.ChunkedArray) -> "pd.Series[Any]":
         kind = values.type
         mapper: Any = _PANDAS_TYPES.get
         if pa.types.is_integer(kind) and values.null_count:
-            name = f"{'U' * pa.types.is_unsigned_integer(kind)}Int{kind.bit_width}"
-            mapper = {kind: pd.api.types.pandas_dtype(name)}.get
+            name = "UInt" if pa.types.is_unsigned_integer(kind) else "Int"
+            mapper = {kind: pd.api.types.pandas_dtype(f"{name}{kind.bit_width}")}.get
         try:
             found = values.to_pandas(types_mapper=mapper, integer_object_nulls=True)
         except pa.ArrowException:  # such as a time of day in nanoseconds
             found = values.to_pandas(types_mapper=pd.ArrowDtype)
         return cast("pd.Series[Any]", found)
 
-    return pd.DataFrame(dict(zip(rows.column_names, map(converted, rows.columns), strict=True)))
+    return pd.DataFrame(dict(zip(rows.column_names, map(convert, rows.columns), strict=True)))
 
 
-def _joined(data: Any, new: pa.Table) -> Any:
-    if not is_pandas_frame(data):
-        return pa.table([*data.columns, *new.columns], pa.schema([*data.schema, *new.schema]))
-    frame = new.to_pandas(types_mapper=_PANDAS_TYPES.get)
-    return data.assign(**{name: values.array for name, values in frame.items()})
-
-
-def _carried(table: Table) -> list[str]:
-    """The input columns that go into the output: all that can be read."""
+def _readable_columns(table: Table) -> list[str]:
+    """Name the table's columns that go into the output, which are all that can be read."""
     names = []
     for field in table.schema:
-        if (problem := (field.metadata or {}).get(PROBLEM)) and not arrow_types.is_text(field.type):
+        problem = (field.metadata or {}).get(PROBLEM)
+        if problem and not arrow_types.is_text(field.type):
             log.warning("Column %r is left out of the output: %s.", field.name, problem.decode())
         else:
             names.append(field.name)
     return names
 
 
-def _frame(workspace: Workspace, table: Table) -> "DataFrame":
+def _as_spark_frame(workspace: Workspace, table: Table) -> "DataFrame":
     from dcbms.engine.spark.frame import FILE, ROW
     from dcbms.engine.spark.to_frame import piece_frame
 
@@ -149,7 +164,8 @@ def _frame(workspace: Workspace, table: Table) -> "DataFrame":
     else:
         frame = cast("FrameTable", table).frame
     kept = set(frame.columns)
-    if lost := [name for name in table.schema.names if name not in kept]:
+    lost = [name for name in table.schema.names if name not in kept]
+    if lost:
         log.warning("Spark cannot carry these columns, which are left out of the output: %s.", lost)
     return frame.drop(FILE, ROW)
 
@@ -157,7 +173,7 @@ def _frame(workspace: Workspace, table: Table) -> "DataFrame":
 def write_predictions(
     workspace: Workspace, table: Table, predictor: Predictor, output: Output
 ) -> dict[str, Any]:
-    """Returns the counts of rows, and any warning."""
+    """Write the table with its predictions. Return the counts of rows, and any warning."""
     if not isinstance(table, PieceTable) and cast("FrameTable", table).frame.isStreaming:
         raise DcbmsError(
             "A streaming DataFrame cannot be written to `output`. Leave that out, and call"
@@ -167,22 +183,26 @@ def write_predictions(
     with output.staged() as staging:
         on_this_disk = isinstance(output.storage, ArrowStorage) and not is_remote(staging)
         if isinstance(table, PieceTable) and on_this_disk:
-            problems = _write_pieces(table, predictor, staging)
+            counts = _write_pieces(table, predictor, staging)
         else:
             from dcbms.engine.spark.new_columns import write_frame
 
-            problems = write_frame(workspace.spark, _frame(workspace, table), predictor, staging)
-        blank = problems[UNPREDICTED]
-        warnings = [unpredicted_warning(problems)] if blank else []
-        result = {"rows": problems[ALL_ROWS], "unpredicted": blank, "warnings": warnings}
-        output.mark(staging, dict(result))
-    return result
+            counts = write_frame(
+                workspace.spark, _as_spark_frame(workspace, table), predictor, staging
+            )
+        written = {
+            "rows": counts[ALL_ROWS],
+            "unpredicted": counts[UNPREDICTED],
+            "warnings": [unpredicted_warning(counts)] if counts[UNPREDICTED] else [],
+        }
+        output.mark(staging, dict(written))
+    return written
 
 
 def _write_pieces(table: PieceTable, predictor: Predictor, staging: str) -> Counter[str]:
-    """Each task writes one file, so the output keeps the input's order."""
+    """Let each task write one file, so that the output keeps the input's order."""
     os.makedirs(staging)
-    fields = table.fields(_carried(table)).with_metadata(table.schema.metadata or {})
+    fields = table.fields(_readable_columns(table)).with_metadata(table.schema.metadata or {})
     [counts] = table.run(PredictPass(predictor, fields, staging))
     for name in os.listdir(staging):
         if name.startswith("."):  # left by an attempt that Spark repeated

@@ -1,18 +1,21 @@
-"""The stored measurements of the noise. The meats' matrices are in `sandwich.parquet`."""
+"""The stored parts of a fit's `Diagnostics`. The sandwich's meats are in `sandwich.parquet`."""
 
 from typing import Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from dcbms.result.noise import MeasuredNoise, Residuals, SharedNoise
+from dcbms.result.inference import BinnedResiduals, Diagnostics, IntraclassCorrelation, Residuals
+from dcbms.stats.block import LinearPredictor
 from dcbms.stats.covariance.residual_histogram import ResidualPicture
 from dcbms.stats.covariance.residual_quantiles import ResidualQuantiles
 from dcbms.stats.covariance.sandwich import Meat, Sandwich
-from dcbms.store.schema.base import Stored, require_lengths
+from dcbms.store.schema import Stored, require_lengths
 
 
 class StoredSandwich(Stored):
+    """A `Sandwich`, but for its meats."""
+
     noise: float
     rank: int
     rows: float
@@ -38,6 +41,8 @@ class StoredSandwich(Stored):
 
 
 class StoredBands(Stored):
+    """`ResidualQuantiles`."""
+
     centres: list[float]
     normal_scores: list[float]
     quantiles: list[list[float]]
@@ -82,6 +87,8 @@ class StoredBands(Stored):
 
 
 class StoredResiduals(Stored):
+    """`Residuals`. `line` is the vector of their predictor."""
+
     line: list[float]
     bands: StoredBands | None
     prediction_edges: list[float]
@@ -91,51 +98,76 @@ class StoredResiduals(Stored):
 
     @classmethod
     def of(cls, residuals: Residuals) -> Self:
-        picture = residuals.picture
+        histogram = residuals.histogram
         return cls(
-            line=residuals.line.tolist(),
-            bands=StoredBands.of(residuals.bands) if residuals.bands else None,
-            prediction_edges=picture.prediction_edges.tolist(),
-            residual_edges=picture.residual_edges.tolist(),
-            counts=picture.counts.tolist(),
-            coverage_by_fifth=picture.coverage.tolist(),
+            line=residuals.predictor.vector.tolist(),
+            bands=StoredBands.of(residuals.quantiles) if residuals.quantiles else None,
+            prediction_edges=histogram.prediction_edges.tolist(),
+            residual_edges=histogram.residual_edges.tolist(),
+            counts=histogram.counts.tolist(),
+            coverage_by_fifth=histogram.coverage.tolist(),
         )
 
     def restore(self) -> Residuals:
-        picture = ResidualPicture(
+        histogram = ResidualPicture(
             np.array(self.prediction_edges),
             np.array(self.residual_edges),
             np.array(self.counts),
             np.array(self.coverage_by_fifth),
         )
-        return Residuals(np.array(self.line), self.bands.restore() if self.bands else None, picture)
+        predictor = LinearPredictor.from_vector(np.array(self.line))
+        return Residuals(predictor, self.bands.restore() if self.bands else None, histogram)
 
 
 class StoredSharedNoise(Stored):
+    """An `IntraclassCorrelation`."""
+
     factor: float
     variable: str
     column: str | None
 
+    @classmethod
+    def of(cls, correlation: IntraclassCorrelation) -> Self:
+        return cls(
+            factor=correlation.moulton_factor,
+            variable=correlation.variable,
+            column=correlation.column,
+        )
+
+    def restore(self) -> IntraclassCorrelation:
+        return IntraclassCorrelation(self.factor, self.variable, self.column)
+
 
 class StoredNoise(Stored):
-    sandwich: StoredSandwich | None
-    residuals: StoredResiduals | None
-    shared: dict[str, StoredSharedNoise]
+    """What `Diagnostics` holds of the standard errors and the prediction intervals."""
+
+    sandwich: StoredSandwich | None = None
+    residuals: StoredResiduals | None = None
+    shared: dict[str, StoredSharedNoise] = Field(default_factory=dict)
 
     @classmethod
-    def of(cls, noise: MeasuredNoise) -> Self:
+    def of(cls, diagnostics: Diagnostics) -> Self:
+        sandwich, residuals = diagnostics.sandwich, diagnostics.residuals
         return cls(
-            sandwich=StoredSandwich.of(noise.sandwich) if noise.sandwich else None,
-            residuals=StoredResiduals.of(noise.residuals) if noise.residuals else None,
+            sandwich=StoredSandwich.of(sandwich) if sandwich else None,
+            residuals=StoredResiduals.of(residuals) if residuals else None,
             shared={
-                term: StoredSharedNoise(factor=s.factor, variable=s.variable, column=s.column)
-                for term, s in noise.shared.items()
+                term: StoredSharedNoise.of(correlation)
+                for term, correlation in diagnostics.intraclass.items()
             },
         )
 
-    def restore(self, meats: tuple[Meat, ...]) -> MeasuredNoise:
-        return MeasuredNoise(
-            self.sandwich.restore(meats) if self.sandwich else None,
-            self.residuals.restore() if self.residuals else None,
-            {term: SharedNoise(s.factor, s.variable, s.column) for term, s in self.shared.items()},
-        )
+
+class StoredShape(Stored):
+    """`BinnedResiduals`."""
+
+    grid: tuple[float, ...]
+    bin_centres: tuple[float, ...]
+    bin_residuals: tuple[float, ...]
+
+    @classmethod
+    def of(cls, shape: BinnedResiduals) -> Self:
+        return cls(grid=shape.grid, bin_centres=shape.centres, bin_residuals=shape.residuals)
+
+    def restore(self) -> BinnedResiduals:
+        return BinnedResiduals(self.grid, self.bin_centres, self.bin_residuals)

@@ -1,20 +1,25 @@
-"""The stored counts of rows."""
+"""The stored counts of rows, and the files or the table version that a fit has read."""
 
 from collections import Counter
-from typing import Self
+from dataclasses import asdict
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
+from dcbms.io.source import FileRecord, TableVersion
 from dcbms.passes.counts import DiscardedRow, KeptRow, RowCounts
+from dcbms.result.statistics import Provenance
 from dcbms.stats.moments import Moments
 from dcbms.stats.screen import tails
-from dcbms.store.schema.base import Stored, require_lengths
+from dcbms.store.schema import Stored, require_lengths
 
 _ReadMissingScreened = tuple[int, int, int]
 
 
 class StoredRow(Stored):
+    """A `DiscardedRow`."""
+
     size: float
     file: str
     row: int
@@ -38,6 +43,8 @@ class StoredRow(Stored):
 
 
 class StoredKeptRow(Stored):
+    """A `KeptRow`."""
+
     size: float
     file: str
     row: int
@@ -53,6 +60,8 @@ class StoredKeptRow(Stored):
 
 
 class StoredCounts(Stored):
+    """`RowCounts`, but for the screened rows' moments, which are in `moments.parquet`."""
+
     by_file: dict[str, _ReadMissingScreened]
     by_group: list[_ReadMissingScreened]
     complete_by_column: list[int]
@@ -100,3 +109,48 @@ class StoredCounts(Stored):
             screened_moments=screened,
             farthest_kept=[row.restore() for row in self.farthest_kept],
         )
+
+
+class StoredFile(Stored):
+    """A `FileRecord`."""
+
+    name: str
+    size: int
+    modified: int
+    digest: str
+
+    def restore(self) -> FileRecord:
+        return FileRecord(self.name, self.size, self.modified, self.digest)
+
+
+class StoredVersion(Stored):
+    """A `TableVersion`."""
+
+    format: Literal["delta", "iceberg"]
+    table_id: str
+    number: int
+    columns: dict[str, str]
+    files: list[StoredFile]
+
+    def restore(self) -> TableVersion:
+        files = [file.restore() for file in self.files]
+        return TableVersion(self.format, self.table_id, self.number, self.columns, files)
+
+
+class StoredProvenance(Stored):
+    """A `Provenance`."""
+
+    files: list[StoredFile]
+    inputs: list[str]
+    engine: str
+    reader: str
+    version: StoredVersion | None = None
+
+    @classmethod
+    def of(cls, source: Provenance) -> Self:
+        return cls.model_validate(asdict(source))
+
+    def restore(self) -> Provenance:
+        files = [file.restore() for file in self.files]
+        version = self.version.restore() if self.version else None
+        return Provenance(files, self.inputs, self.engine, self.reader, version)

@@ -1,0 +1,149 @@
+"""A fit's summary: the plain values that `--json` prints. docs/format.md lists its keys."""
+
+import platform
+import sys
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from dcbms import __version__
+from dcbms.notices import Notice
+from dcbms.result.inference import Inference
+from dcbms.stats.moments import Moments
+
+
+def make_summary(inference: Inference, notices: Sequence[Notice]) -> dict[str, Any]:
+    """Sum up a fit. Its `update` is None, which only an update then fills in."""
+    estimate, family = inference.estimate, inference.design.family
+    provenance, screen = inference.statistics.provenance, inference.statistics.plan.screen
+    sigma = float(np.sqrt(estimate.posterior.average.residual_variance))
+    version = provenance.version
+    return {
+        "target": inference.settings.target,
+        "selected": inference.term_names[estimate.selected].tolist(),
+        "family": family.name,
+        "event": inference.design.event,
+        "sigma": sigma if family.estimates_dispersion else None,
+        "rows": _count_rows(inference),
+        "held_out": _held_out_accuracy(inference),
+        "in_sample": _in_sample_accuracy(inference),
+        "errors": _describe_errors(inference),
+        "prior_sensitive": list(inference.prior_sensitive),
+        "subsets": {"count": len(estimate.rejected), "rejected": int(estimate.rejected.sum())},
+        "screen": {
+            "scale": float(screen.scale),
+            "cutoff": screen.cutoff if np.isfinite(screen.cutoff) else None,
+        },
+        "search": estimate.selection.search,
+        "convergence": _describe_convergence(inference),
+        "update": None,
+        "notices": [
+            {"code": notice.code, "severity": notice.severity, "text": notice.text}
+            for notice in notices
+        ],
+        "warnings": [notice.text for notice in notices],
+        "serious": [notice.text for notice in notices if notice.serious],
+        "engine": provenance.engine,
+        "reader": provenance.reader,
+        "inputs": provenance.inputs,
+        "table_version": {"format": version.format, "version": version.number} if version else None,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": _library_versions(provenance.engine),
+    }
+
+
+def _count_rows(inference: Inference) -> dict[str, int]:
+    totals = inference.statistics.counts.totals
+    rows = np.array([part.rows for part in inference.subset_moments])
+    rejected = int(rows[inference.estimate.rejected].sum())
+    return {**totals._asdict(), "rejected": rejected, "used": totals.kept - rejected}
+
+
+def _in_sample_accuracy(inference: Inference) -> dict[str, Any] | None:
+    if not inference.design.family.quadratic:
+        return inference.sample_metrics
+    near = inference.estimate.regression.moments
+    return _squared_error_metrics(inference, _squared_error(inference, near))
+
+
+def _held_out_accuracy(inference: Inference) -> dict[str, Any] | None:
+    accuracy = inference.held_out
+    if accuracy is None:
+        return None
+    squares = accuracy.rmse**2 * inference.estimate.regression.moments.weight
+    exact = accuracy.exact and not inference.robust_errors
+    return {**_squared_error_metrics(inference, squares), "exact": exact}
+
+
+def _squared_error_metrics(inference: Inference, squares: float) -> dict[str, float]:
+    """Turn the squared errors of the near subsets' rows into RMSE and R-squared.
+
+    `rmse_all_rows` adds the errors of the far subsets and of the screened rows.
+    """
+    near = inference.estimate.regression.moments
+    far = np.flatnonzero(inference.estimate.comparison.far).tolist()
+    others = [inference.subset_moments[subset] for subset in far]
+    screened = inference.statistics.counts.screened_moments
+    if screened:
+        others.append(screened.take(inference.design.model_columns))
+    with np.errstate(over="ignore", invalid="ignore"):
+        all_squares = squares + sum(_squared_error(inference, part) for part in others if part.rows)
+    all_weight = near.weight + sum(part.weight for part in others)
+    target_alone = near.take(np.empty(0, int))
+    total_squares = max(float(target_alone.cross[0, 0]), 1e-300)
+    return {
+        "rmse": float(np.sqrt(squares / near.weight)),
+        "r_squared": max(1 - squares / total_squares, -1e300),
+        "rmse_all_rows": float(np.sqrt(min(1e300, all_squares) / all_weight)),
+    }
+
+
+def _squared_error(inference: Inference, rows: Moments) -> float:
+    """Return the fit's weighted sum of squared errors in some rows."""
+    posterior = inference.estimate.posterior
+    slopes = posterior.average.slopes(rows.columns)
+    return rows.squared_error(slopes, posterior.centre, posterior.average.centred_intercept)
+
+
+def _describe_errors(inference: Inference) -> dict[str, Any]:
+    """Say what the standard errors and the prediction intervals rest on."""
+    description: dict[str, Any] = {"kind": "classical", "groups": {}, "rows": None}
+    if inference.robust_errors:
+        sandwich = inference.robust_errors.sandwich
+        description = {
+            "kind": "clustered" if sandwich.clustered else "robust",
+            "groups": dict(zip(inference.settings.cluster_by, sandwich.groups, strict=True)),
+            "rows": int(sandwich.sampled),
+        }
+    uses_quantiles = inference.estimate.posterior.residual_quantiles is not None
+    description["intervals"] = "bands" if uses_quantiles else "normal"
+
+    # The coverage was measured for one kind of interval, and says nothing of the other.
+    residuals, coverage = inference.current_residuals, []
+    if residuals and uses_quantiles == bool(residuals.quantiles and residuals.quantiles.needed):
+        coverage = residuals.histogram.coverage.tolist()
+    return description | {"coverage_by_fifth": coverage}
+
+
+def _describe_convergence(inference: Inference) -> dict[str, Any] | None:
+    convergence = inference.estimate.selection.convergence
+    if convergence is None:
+        return None
+    return {
+        "converged": convergence.converged,
+        "chains": convergence.chains,
+        "draws": convergence.draws,
+        "r_hat": float(convergence.r_hat.max()),
+        "monte_carlo_error": float(convergence.error.max()),
+    }
+
+
+def _library_versions(engine: str) -> dict[str, str]:
+    versions = {"dcbms": __version__, "python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in ("numpy", "scipy", "pyarrow")}
+    if engine == "spark" and "pyspark" in sys.modules:
+        versions["pyspark"] = sys.modules["pyspark"].__version__
+    return versions

@@ -1,0 +1,251 @@
+"""The stored parts of a `ScanPlan`: its design, its screen and its subsets."""
+
+from collections.abc import Collection
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import PositiveInt, field_validator, model_validator
+from pydantic_core import PydanticKnownError
+
+from dcbms.passes.partition import Partitioner
+from dcbms.stats.families import FAMILIES
+from dcbms.stats.screen.rule import Screen, ValueGroup
+from dcbms.store.schema import Stored, require_lengths
+from dcbms.terms.bases import Binary, Categorical, Nonlinear, Numeric, Variable
+from dcbms.terms.curves import Curve
+from dcbms.terms.design import Design, Term
+from dcbms.terms.functions import FUNCTIONS
+
+
+def _require_choice(value: str, choices: Collection[str]) -> str:
+    """Fail as a `Literal` field would, which the reader takes for the sign of a newer dcbms."""
+    if value not in choices:
+        raise PydanticKnownError("literal_error", {"expected": ", ".join(choices)})
+    return value
+
+
+class StoredCurve(Stored):
+    """A `Curve`."""
+
+    kind: Literal["poly", "spline"]
+    size: int
+    knots: tuple[float, ...]
+    mixing: tuple[tuple[float, ...], ...]
+
+    @classmethod
+    def of(cls, curve: Curve) -> Self:
+        return cls(kind=curve.kind, size=curve.size, knots=curve.knots, mixing=curve.mixing)
+
+    def restore(self) -> Curve:
+        return Curve(self.kind, self.size, self.knots, self.mixing)
+
+
+class StoredVariable(Stored):
+    """A variable of any kind. It has `levels`, a `curve` or `outcomes`, or else is a number."""
+
+    name: str
+    column: str
+    element: tuple[int, int] | None
+    levels: tuple[str, ...] | None
+    pooled: bool
+    baseline: str | None
+    kind: Literal["text", "time", "duration", "number"] | None = None
+    flagged: bool = False
+    fill: float = 0.0
+    function: str | None = None
+    time_zone: str = "UTC"
+    curve: StoredCurve | None = None
+    outcomes: tuple[str, str] | None = None
+    argument: str | None = None  # the name of the variable that a curve is of
+
+    @field_validator("function")
+    @classmethod
+    def _known(cls, function: str | None) -> str | None:
+        return None if function is None else _require_choice(function, FUNCTIONS)
+
+    @classmethod
+    def of(cls, variable: Variable) -> Self:
+        base = variable.base
+        fields: dict[str, Any] = {"levels": None, "pooled": False, "baseline": None}
+        if isinstance(base, Categorical):
+            fields = {"levels": base.levels, "pooled": base.pooled, "baseline": base.baseline}
+        if isinstance(base, Numeric):
+            fields["fill"] = base.fill
+        if isinstance(base, Binary):
+            fields["outcomes"] = base.outcomes
+        if isinstance(variable, Nonlinear):
+            fields |= {"curve": StoredCurve.of(variable.curve), "argument": base.name}
+        return cls(
+            name=variable.name,
+            column=variable.column,
+            element=variable.element,
+            kind=variable.kind,
+            flagged=variable.missing_indicator,
+            function=variable.function,
+            time_zone=variable.time_zone,
+            **fields,
+        )
+
+    def restore(self) -> Variable:
+        common: dict[str, Any] = {
+            "column": self.column,
+            "element": self.element,
+            "kind": self.kind,
+            "function": self.function,
+            "time_zone": self.time_zone,
+            "missing_indicator": self.flagged,
+        }
+        if self.levels is not None:
+            return Categorical(
+                self.name, levels=self.levels, pooled=self.pooled, baseline=self.baseline, **common
+            )
+        if self.outcomes:
+            return Binary(self.name, outcomes=self.outcomes, **common)
+        number = Numeric(self.argument or self.name, fill=self.fill, **common)
+        return Nonlinear.of(number, self.name, self.curve.restore()) if self.curve else number
+
+
+class StoredDesign(Stored):
+    """A `Design`. The usual size is stored as the `fill` of `size`."""
+
+    family: str
+    target: StoredVariable
+    weights: StoredVariable | None
+    terms: list[list[StoredVariable]]
+    excluded: tuple[str, ...]
+    clusters: tuple[str, ...] = ()
+    fills_gaps: bool = False
+    size: StoredVariable | None = None
+
+    @field_validator("family")
+    @classmethod
+    def _known(cls, family: str) -> str:
+        return _require_choice(family, FAMILIES)
+
+    @classmethod
+    def of(cls, design: Design) -> Self:
+        size = None
+        if design.size:
+            size = StoredVariable.of(design.size).model_copy(update={"fill": design.usual_size})
+        return cls(
+            family=design.family.name,
+            target=StoredVariable.of(design.target),
+            weights=StoredVariable.of(design.weights) if design.weights else None,
+            terms=[list(map(StoredVariable.of, term.variables)) for term in design.scanned],
+            excluded=design.excluded,
+            clusters=design.clusters,
+            fills_gaps=design.fills_missing,
+            size=size,
+        )
+
+    def restore(self) -> Design:
+        size, usual_size = None, 1.0
+        if self.size:
+            size = self.size.model_copy(update={"fill": 0.0}).restore()
+            usual_size = self.size.fill or 1.0
+        return Design(
+            family=FAMILIES[self.family],
+            target=self.target.restore(),
+            scanned=tuple(Term(tuple(each.restore() for each in term)) for term in self.terms),
+            excluded=self.excluded,
+            weights=self.weights.restore() if self.weights else None,
+            size=size,
+            usual_size=usual_size,
+            clusters=self.clusters,
+            fills_missing=self.fills_gaps,
+        )
+
+
+class StoredValueGroup(Stored):
+    """A `ValueGroup` of the screen."""
+
+    column: int
+    value: float
+    scale: float
+
+
+class StoredScreen(Stored):
+    """A `Screen`."""
+
+    offset: float
+    slopes: list[float]
+    scale: float
+    cutoff: float
+    lowest_cutoff: float
+    low: list[float]
+    high: list[float]
+    flags: list[int]
+    group_scale: list[float]
+    common_target: float
+    value_groups: tuple[StoredValueGroup, ...] = ()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        require_lengths("the group scales", len(self.slopes), self.group_scale)
+        require_lengths("the upper bounds", len(self.low), self.high)
+        if any(not 0 <= group.column < len(self.low) for group in self.value_groups):
+            raise ValueError("a value group names a column that the screen does not have")
+        return self
+
+    @classmethod
+    def of(cls, screen: Screen) -> Self:
+        return cls(
+            offset=screen.intercept,
+            slopes=screen.slopes.tolist(),
+            scale=screen.scale,
+            cutoff=screen.cutoff,
+            lowest_cutoff=screen.lowest_cutoff,
+            low=screen.low.tolist(),
+            high=screen.high.tolist(),
+            flags=screen.sparse_columns.tolist(),
+            group_scale=screen.group_scale.tolist(),
+            common_target=screen.common,
+            value_groups=tuple(
+                StoredValueGroup(column=group.column, value=group.value, scale=group.scale)
+                for group in screen.value_groups
+            ),
+        )
+
+    def restore(self) -> Screen:
+        return Screen(
+            intercept=self.offset,
+            slopes=np.array(self.slopes),
+            scale=self.scale,
+            cutoff=self.cutoff,
+            lowest_cutoff=self.lowest_cutoff,
+            low=np.array(self.low),
+            high=np.array(self.high),
+            sparse_columns=np.array(self.flags, int),
+            group_scale=np.array(self.group_scale),
+            common=self.common_target,
+            value_groups=tuple(
+                ValueGroup(group.column, group.value, group.scale) for group in self.value_groups
+            ),
+        )
+
+
+class StoredSubsets(Stored):
+    """A `Partitioner`."""
+
+    count: PositiveInt
+    seed: int
+    column: str | None
+    by_file: bool
+    groups: tuple[str, ...]
+    subset_of_group: tuple[int, ...]
+
+    @classmethod
+    def of(cls, partitioner: Partitioner) -> Self:
+        return cls(
+            count=partitioner.subsets,
+            seed=partitioner.seed,
+            column=partitioner.column,
+            by_file=partitioner.by_file,
+            groups=partitioner.groups,
+            subset_of_group=partitioner.subset_of_group,
+        )
+
+    def restore(self) -> Partitioner:
+        return Partitioner(
+            self.count, self.seed, self.column, self.by_file, self.groups, self.subset_of_group
+        )

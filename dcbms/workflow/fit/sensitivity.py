@@ -1,0 +1,159 @@
+"""The terms whose fate rests on an assumption: on the prior, or on the rows being independent.
+
+Both are judged by each term's Wald test, given the selected model. For the second kind, the table
+is also searched for the column that names the clusters, so that the notice can say what to set.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+from scipy.special import chdtrc
+
+from dcbms.arrays import Floats, Ints
+from dcbms.engine.base import QuickSample, Table
+from dcbms.errors import DcbmsError
+from dcbms.io.source import PROBLEM
+from dcbms.passes.profile import ProfilePass
+from dcbms.result.inference import CLEARLY_OUT, IntraclassCorrelation
+from dcbms.settings import Settings
+from dcbms.stats.combine.estimate import CombinedEstimate
+from dcbms.stats.covariance.term_tests import p_values, wald_statistics
+from dcbms.stats.moments import Moments
+from dcbms.stats.space import ModelSpace
+from dcbms.terms.bases import Variable
+from dcbms.terms.columns import kind_of
+from dcbms.terms.design import Design
+from dcbms.terms.labels import group_ids
+from dcbms.workflow.plan.profile import is_small
+
+_FALSE_ALARMS = 0.005  # for a fit, of saying that the data support a term that is rightly out
+_LEAST_FACTOR = 1.5  # a smaller Moulton factor overturns only terms that were in doubt anyway
+
+_SEARCHED_COLUMNS = 100
+_SEARCHED_ROWS = 20_000
+_FEWEST_REPEATS = 30
+_STRAY_SHARE = 0.01  # of a column's repeats, in which the feature may still differ
+
+
+@dataclass(frozen=True)
+class TermTests:
+    """Tests of each term of a pooled fit. A fit by the paper's medians has none."""
+
+    design: Design
+    space: ModelSpace
+    estimate: CombinedEstimate
+    scoring: Moments | None  # what the models were scored on, if not on the pooled moments
+    settings: Settings
+
+    @cached_property
+    def _wald(self) -> tuple[Floats, Ints]:
+        """Each term's statistic, and its degrees of freedom."""
+        moments = self.scoring or self.estimate.regression.moments
+        known_variance = None if self.design.family.estimates_dispersion else 1.0
+        return wald_statistics(moments, self.space, self.estimate.selected, known_variance)
+
+    def prior_sensitive(self, residual_squares: float) -> dict[str, float]:
+        """Return the p-values of the terms that are out, although an F test clearly supports them.
+
+        `residual_squares` is the selected model's. If it is rounding error, no test means anything.
+        """
+        estimate, regression, space = self.estimate, self.estimate.regression, self.space
+        if self.settings.combine != "pooled" or residual_squares <= 10 * regression.floor:
+            return {}
+        df_resid = regression.rows - int(regression.widths @ estimate.selected)
+        independent_units = estimate.posterior.clusters or df_resid
+        p = p_values(*self._wald, independent_units - 1)
+        out = (estimate.selection.inclusion < CLEARLY_OUT) & ~estimate.selected
+        terms = np.flatnonzero(out & (p < _FALSE_ALARMS / max(space.terms, 5)))
+        with_each = estimate.selected | (np.arange(space.terms) == terms[:, None])
+        allowed = terms[space.allows(with_each)]
+        return {self.design.terms[term].name: float(p[term]) for term in allowed}
+
+    def overturned_by(
+        self, intraclass: dict[str, IntraclassCorrelation]
+    ) -> dict[str, IntraclassCorrelation]:
+        """Pick the selected terms that would fall below BIC's bar with these Moulton factors."""
+        if not intraclass or self.settings.combine != "pooled":
+            return {}
+        statistics, degrees = self._wald
+        bar = chdtrc(1, np.log(self.estimate.regression.moments.rows))  # as a p-value
+        overturned = {}
+        for term in np.flatnonzero(self.estimate.selected & self.space.free & (degrees > 0)):
+            name = self.design.terms[term].name
+            factor = intraclass[name].moulton_factor if name in intraclass else 1.0
+            if factor > _LEAST_FACTOR and chdtrc(degrees[term], statistics[term] / factor) > bar:
+                overturned[name] = intraclass[name]
+        return overturned
+
+
+def name_cluster_columns(
+    intraclass: dict[str, IntraclassCorrelation],
+    suspects: dict[str, IntraclassCorrelation],
+    table: Table,
+    design: Design,
+    seed: int,
+) -> dict[str, IntraclassCorrelation]:
+    """Add the table's column to each correlation whose variable is one of the `suspects`'."""
+    names = {correlation.variable for correlation in suspects.values()}
+    variables = [
+        variable
+        for variable in design.variables
+        if variable.name in names and not variable.element and not variable.function
+    ]
+    columns = _find_cluster_columns(table, variables, seed) if variables else {}
+    return {
+        term: replace(each, column=columns.get(each.variable, each.column))
+        for term, each in intraclass.items()
+    }
+
+
+def _find_cluster_columns(table: Table, variables: list[Variable], seed: int) -> dict[str, str]:
+    """Find, by variable, the coarsest column of labels, whole numbers or times that fixes it."""
+    columns = [field.name for field in table.schema if _may_name_clusters(field, table)]
+    columns = columns[:_SEARCHED_COLUMNS]
+    if not columns:
+        return {}
+    wanted = (*columns, *(variable.column for variable in variables))
+    job = ProfilePass((), (), _SEARCHED_ROWS, seed, other_columns=wanted)
+    quick_sample = None if is_small(table, len(columns)) else QuickSample(_SEARCHED_ROWS, seed)
+    try:
+        [profile] = table.run(job, quick_sample)
+    except DcbmsError:  # a column that the fit does not use never stops it
+        return {}
+
+    columns = [name for name in columns if _has_no_fractions(profile.sample[name])]
+    codes = {name: _dense_codes(profile.sample[name]) for name in job.columns}
+    found = {}
+    for variable in variables:
+        others = [name for name in columns if name != variable.column]
+        fixing = [name for name in others if _fixes(codes[name], codes[variable.column])]
+        if fixing:
+            found[variable.name] = min(fixing, key=lambda name: codes[name].max())
+    return found
+
+
+def _may_name_clusters(field: pa.Field, table: Table) -> bool:
+    if not kind_of(field.type) or PROBLEM in (field.metadata or {}):
+        return False
+    # A CSV file's whole numbers are read as floats, so there only the values can tell.
+    return not pa.types.is_floating(field.type) or table.reader == "csv"
+
+
+def _has_no_fractions(values: pa.Array) -> bool:
+    return not pa.types.is_floating(values.type) or not np.any(np.asarray(values.drop_null()) % 1)
+
+
+def _dense_codes(values: pa.Array) -> Ints:
+    _, codes = np.unique(group_ids(values), return_inverse=True)
+    return codes
+
+
+def _fixes(groups: Ints, values: Ints) -> bool:
+    """Whether rows of one group nearly always have one value, in enough repeats of a group."""
+    group_count = groups.max() + 1
+    repeats = len(groups) - group_count
+    strays = len(np.unique(groups * len(values) + values)) - group_count
+    finer = group_count > values.max()
+    return bool(finer and repeats >= _FEWEST_REPEATS and strays <= _STRAY_SHARE * repeats)

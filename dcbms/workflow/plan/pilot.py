@@ -1,0 +1,159 @@
+"""What a plan learns from the pilot sample: the origin, the knots, and where the scan starts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from dcbms.arrays import Bools, Floats
+from dcbms.errors import DcbmsError
+from dcbms.notices import Notice
+from dcbms.settings import Settings
+from dcbms.stats.block import HUGE, Block, LinearPredictor
+from dcbms.stats.centring import Centring
+from dcbms.stats.covariance.full_fit import FullFit
+from dcbms.stats.families.likelihood import Likelihood
+from dcbms.stats.regression import FEWEST_ROWS
+from dcbms.stats.screen.robust_fit import Pilot
+from dcbms.stats.screen.rule import Screen
+from dcbms.terms.bases import Nonlinear, Numeric, Variable
+from dcbms.terms.columns import ColumnReader
+from dcbms.terms.curves import FEWEST_VALUES, SPLINE_SIZE, Curve
+from dcbms.terms.design import Design, Term
+from dcbms.terms.encoding import encode
+from dcbms.text import listed
+from dcbms.workflow.plan.profile import PoorSampleError, too_few_rows_error
+from dcbms.workflow.plan.screen import screen_from_settings
+
+_EVENTS_A_COLUMN = 5  # a sample with fewer gives IRLS a worse start than the intercept alone
+
+
+@dataclass(frozen=True, kw_only=True)
+class PilotSample:
+    """A profile's sample: first its uniform part, and then the extra rows of rare strata."""
+
+    rows: pa.RecordBatch
+    uniform_rows: int
+    table_rows: int
+    quick: bool  # whether it is from a part of the table
+
+    @property
+    def uniform(self) -> pa.RecordBatch:
+        return self.rows[: self.uniform_rows]
+
+    def encode(self, design: Design) -> tuple[Pilot, Floats, Bools]:
+        """Return the usable rows less their medians, that origin, and which rows they are."""
+        encoded = encode(design, [self.rows])
+        usable = encoded.usable()
+        block = encoded.block.take(usable)
+        uniform = np.flatnonzero(usable) < self.uniform_rows
+        if len(block) < FEWEST_ROWS or not uniform.any():
+            if self.quick:
+                raise PoorSampleError
+            missing = {name: int(rows.sum()) for name, rows in encoded.missing.items()}
+            raise too_few_rows_error(len(block), len(usable), missing)
+
+        medians = np.quantile(block.values[:, uniform], 0.5, axis=1, method="lower")
+        origin = np.zeros(design.width + 1)  # a level's column keeps an origin of zero
+        origin[: len(block.numeric)] = medians[:-1]
+        origin[-1] = medians[-1]
+        if np.abs(origin).max() >= HUGE:
+            name = [*design.scanned_names, design.target.name][np.abs(origin).argmax()]
+            raise DcbmsError(
+                f"Most values of {name!r} are beyond {HUGE:g}, too large to square. Rescale it."
+            )
+        block.values[:] -= medians[:, None]
+        baselines = np.setdiff1d(np.arange(design.width), design.model_columns)
+        pilot = Pilot(block, uniform, self.table_rows / self.uniform_rows, baselines)
+        return pilot, origin, usable
+
+
+def fit_curves(
+    design: Design, sample: PilotSample, settings: Settings
+) -> tuple[Design, list[Notice]]:
+    """Add the splines that `curves` asks for, and place the knots of every curve.
+
+    The knots come from the uniform rows that have no feature out of the screen's bounds.
+    """
+    named = {variable.name for variable in design.variables if variable.nonlinear}
+    added = _default_splines(design, settings) if settings.curves else []
+    if not named and not added:
+        return design, []
+    pilot, _, sound = sample.encode(design.without_curves())
+    out_of_bounds = screen_from_settings(pilot, settings).out_of_bounds(pilot.block)
+    sound[sound] = pilot.uniform & ~out_of_bounds
+    reader = ColumnReader(sample.rows.filter(sound))
+
+    design = replace(design, scanned=(*design.scanned, *added))
+    variables: list[Variable] = []
+    for variable in design.variables:
+        if not isinstance(variable, Nonlinear):
+            variables.append(variable)
+            continue
+        values = variable.read(reader)
+        values = values[np.isfinite(values)]
+        if variable.name in named or len(np.unique(values)) >= FEWEST_VALUES:
+            curve = variable.curve.fitted_to(values)
+            if curve.columns:
+                variables.append(replace(variable, curve=curve))
+
+    notices = []
+    straight = sorted(named - {variable.name for variable in variables})
+    if straight:
+        text = f"Left out {listed(straight)}: a curve needs three different values."
+        notices.append(Notice("curve-needs-values", text))
+    return design.with_variables(variables), notices
+
+
+def _default_splines(design: Design, settings: Settings) -> list[Term]:
+    """Make a spline of each number that has no curve yet, unless that spline is excluded."""
+    curved = {variable.base.name for variable in design.variables if variable.nonlinear}
+    splines = [
+        Nonlinear.of(variable, f"spline({variable.name})", Curve("spline", SPLINE_SIZE))
+        for variable in design.variables
+        if isinstance(variable, Numeric) and variable.name not in curved
+    ]
+    return [Term((spline,)) for spline in splines if spline.name not in settings.exclude]
+
+
+def anchor_close_fit(
+    design: Design, rows: Block, origin: Floats, screen: Screen
+) -> tuple[Centring, Screen]:
+    """Where a rough fit of these rows explains nearly all of the target, sum what that fit leaves.
+
+    The screen is returned too, since its intercept is relative to the target's origin.
+    """
+    if not len(rows):
+        return Centring(origin, np.zeros(design.width)), screen
+    slopes, intercept, residual_sd = screen.slopes, screen.intercept, screen.scale
+    # The screen has no slopes if the rows are too few for a robust fit.
+    if not slopes.any() and len(rows) > len(design.model_columns) + FEWEST_ROWS:
+        fit = FullFit.of_rows(rows, origin, design.model_columns, intercept=True)
+        slopes = fit.predictor.coef
+        intercept = fit.predictor.intercept - origin[-1]
+        residual_sd = fit.residual_variance**0.5
+    centring = Centring.of(origin, rows, slopes, residual_sd)
+    if centring.close_fit and np.isnan(screen.common):  # so that what is summed has mean zero
+        return centring.shifted(intercept), replace(screen, intercept=screen.intercept - intercept)
+    return centring, screen
+
+
+def start_irls(
+    design: Design, pilot: Pilot, origin: Floats, screen: Screen, settings: Settings
+) -> tuple[LinearPredictor, bool]:
+    """Choose where the first scan expands the likelihood, and say whether that is the pilot's fit.
+
+    If the pilot has too few events to be trusted, the start is the intercept alone.
+    """
+    family, columns = design.family, design.model_columns
+    rows = pilot.block.take(pilot.uniform & ~screen.apply(pilot.block).discarded)
+    observations = family.observations(rows, origin[-1])
+    intercept = family.starting_eta(observations) if settings.intercept else 0.0
+    start = LinearPredictor(np.zeros(design.width), intercept)
+    few_events = family.informative_events(observations) < _EVENTS_A_COLUMN * len(columns)
+    if not len(rows) or (few_events and pilot.sampling_weight > 1):
+        return start, False
+    working = family.working_rows(rows, start, origin[-1])
+    fit = FullFit.of_rows(working, origin, columns, settings.intercept)
+    mode = Likelihood.of(family, fit, start, rows, fit).maximise(np.arange(len(columns)))
+    return fit.predictor_of(mode.coefficients), True
