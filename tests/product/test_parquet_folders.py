@@ -153,3 +153,13 @@ def test_braces_nest_and_hold_slashes(tmp_path):
         write_parts(TABLE[: 10 * 2**index], tmp_path / name, 1)
     for glob, rows in ("{ab,c{de,fh}}", 10 + 20 + 40), ("{2025/12,2026/01}", 160 + 320):
         assert dcbms.fit(f"{tmp_path}/{glob}", target="y").rows["read"] == rows
+
+
+def test_an_update_detects_the_format_of_its_new_files(tmp_path):
+    settings = {"target": "y", "subsets": 1, "row_screen": "off"}
+    TABLE[:300].to_parquet(tmp_path / "first.parquet")
+    fit = dcbms.fit(tmp_path, **settings)
+    TABLE[300:600].to_csv(tmp_path / "second.csv", index=False)
+    fit = fit.update(tmp_path)
+    TABLE[600:].to_parquet(tmp_path / "third.txt")  # only its content shows what it is
+    assert_same_fit(fit.update(tmp_path), dcbms.fit(TABLE, **settings))

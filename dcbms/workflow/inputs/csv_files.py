@@ -1,3 +1,3 @@
 """SHIM"""
 
-from dcbms.workflow.inputs.readers import names_in as names_in
+from dcbms.workflow.inputs.formats import names_in as names_in

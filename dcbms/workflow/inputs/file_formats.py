@@ -20,8 +20,8 @@ from dcbms.io.storage import ArrowStorage, Storage, is_remote
 from dcbms.progress import log
 from dcbms.result.statistics import Provenance
 from dcbms.text import counted, listed
-from dcbms.workflow.inputs import readers
-from dcbms.workflow.inputs.readers import Format, ReadRequest
+from dcbms.workflow.inputs import formats
+from dcbms.workflow.inputs.formats import Format, ReadRequest
 from dcbms.workflow.inputs.workspace import Workspace
 
 _SUFFIXES = {
@@ -62,12 +62,12 @@ def choose_files(
     request: ReadRequest, storage: Storage, location: str, listing: Listing
 ) -> ListedFiles:
     """Choose the engine for a listing, and the files whose partitions meet `where`."""
-    engine = readers.choose_engine(request, location)
+    engine = formats.choose_engine(request, location)
     where = request.settings.where
     if where is not None:
-        from dcbms.workflow.inputs.pruning import prune_listing
+        from dcbms.workflow.inputs.pruning import prune_partitions
 
-        kept = prune_listing(request.workspace, listing, where)
+        kept = prune_partitions(request.workspace, listing, where)
         if kept is not None:
             if not kept.files:
                 raise DcbmsError(f"The table is empty: no partition meets `where` ({where!r}).")
@@ -78,7 +78,7 @@ def choose_files(
 def open_files(request: ReadRequest, files: ListedFiles) -> Table:
     """Open plain files in their format, with Spark's reader if executors cannot reach them."""
     first = files.listing.files[0].entry
-    why = readers.why_unreachable(request.workspace, files.engine, files.storage, first)
+    why = formats.why_unreachable(request.workspace, files.engine, files.storage, first)
     if why:
         log.warning(
             "Executors cannot read the files with pyarrow (%s), so Spark's reader is used.", why
@@ -86,16 +86,16 @@ def open_files(request: ReadRequest, files: ListedFiles) -> Table:
         return SparkFileFormat().open(request, files)
     if not files.known_kind and files.kind != "parquet":  # a Parquet file may have any name
         storage = _planning_storage(request, files)
-        if readers.call_beside_files(storage, first_bytes, first.location, len(MAGIC)) == MAGIC:
+        if formats.call_beside_files(storage, first_bytes, first.location, len(MAGIC)) == MAGIC:
             files = replace(files, known_kind="parquet")
-    return readers.detect_format(FILE_FORMATS, files).open(request, files)
+    return formats.detect_format(FILE_FORMATS, files).open(request, files)
 
 
 def _planning_storage(request: ReadRequest, files: ListedFiles) -> Storage:
     """Return the storage by which these files are opened with pyarrow while a scan is planned."""
-    if readers.is_on_executors(files.storage):
+    if formats.is_on_executors(files.storage):
         return files.storage
-    return readers.direct_storage(request.workspace, files.storage, files.location)
+    return formats.direct_storage(request.workspace, files.storage, files.location)
 
 
 class _FileFormat:
@@ -103,7 +103,7 @@ class _FileFormat:
 
     def new_since(self, request: ReadRequest, found: ListedFiles, seen: Provenance) -> Table | None:
         if seen.version:
-            raise readers.other_table_error(seen.version, None)
+            raise formats.other_table_error(seen.version, None)
         _require_unchanged(request.workspace, found.listing, seen.files)
         old_names = {file.name for file in seen.files}
         new = [file for file in found.listing.files if file.name not in old_names]
@@ -121,27 +121,27 @@ class ParquetFormat(_FileFormat):
 
     def open(self, request: ReadRequest, found: ListedFiles) -> Table:
         listing, engine, where = found.listing, found.engine, found.where
-        direct = readers.direct_storage(request.workspace, found.storage, found.location)
-        driver_sees = not readers.is_on_executors(found.storage)
-        footers = readers.read_footers(engine, direct, listing.files, driver_sees=driver_sees)
+        direct = formats.direct_storage(request.workspace, found.storage, found.location)
+        driver_sees = not formats.is_on_executors(found.storage)
+        footers = formats.read_footers(engine, direct, listing.files, driver_sees=driver_sees)
         source = parquet_source(direct, listing, footers)
 
         # Only Spark's reader gives a DataFrame the types that Arrow lacks, such as variants.
         special = request.predicting and engine.name == "spark" and special_fields(source.schema)
         if request.settings.reader == "auto" and not special:
-            table = readers.filter_with_arrow(request, source, engine, where)
+            table = formats.filter_with_arrow(request, source, engine, where)
             if table:
                 return table
-        from dcbms.engine.spark import to_frame
+        from dcbms.engine.spark import readers
 
-        if not to_frame.spark_reads(listing, footers):
+        if not readers.spark_reads(listing, footers):
             log.info("Spark cannot read some of the files, so pyarrow reads them for it")
             if where is None and request.settings.reader == "auto":
                 return PieceTable(source, engine)
-            return readers.filter_with_spark(request, source, where)
-        frame = to_frame.parquet_frame(request.workspace.spark, listing, footers, source.schema)
-        root = to_frame.table_root(listing.files[0])
-        return readers.open_frame(
+            return formats.filter_with_spark(request, source, where)
+        frame = readers.parquet_frame(request.workspace.spark, listing, footers, source.schema)
+        root = readers.table_root(listing.files[0])
+        return formats.open_frame(
             request, frame, root=root, schema=source.schema, files=source.files, notes=source.notes
         )
 
@@ -153,9 +153,9 @@ class CsvFormat(_FileFormat):
         return found.kind in ("csv", "tsv", None)
 
     def open(self, request: ReadRequest, found: ListedFiles) -> Table:
-        storage, options = _planning_storage(request, found), readers.csv_options(request)
-        source = readers.call_beside_files(storage, csv_source, found.listing, options)
-        return readers.open_source(request, source, found.engine, found.where)
+        storage, options = _planning_storage(request, found), formats.csv_options(request)
+        source = formats.call_beside_files(storage, csv_source, found.listing, options)
+        return formats.open_source(request, source, found.engine, found.where)
 
 
 class SparkFileFormat(_FileFormat):
@@ -169,13 +169,13 @@ class SparkFileFormat(_FileFormat):
 
     def open(self, request: ReadRequest, found: ListedFiles) -> Table:
         kind, files = found.kind or "parquet", found.listing.files
-        readers.require_spark(request.settings, f"Reading {kind} files")
+        formats.require_spark(request.settings, f"Reading {kind} files")
         spark = request.workspace.spark
-        from dcbms.engine.spark.to_frame import load_files, table_root
+        from dcbms.engine.spark.readers import load_files, table_root
 
-        frame = readers.load_frame(request, kind, lambda reader: load_files(spark, reader, files))
+        frame = formats.load_frame(request, kind, lambda reader: load_files(spark, reader, files))
         records = [file.record() for file in files]
-        return readers.open_frame(
+        return formats.open_frame(
             request, frame, root=table_root(files[0]), files=records, notes=found.listing.notes
         )
 

@@ -24,9 +24,9 @@ from dcbms.io.memory import is_pandas_frame as is_pandas_frame  # SHIM
 from dcbms.io.storage import redact, scheme
 from dcbms.result.statistics import Provenance
 from dcbms.settings import Settings
-from dcbms.workflow.inputs import readers
+from dcbms.workflow.inputs import formats
 from dcbms.workflow.inputs.file_formats import FILE_FORMATS, choose_files, open_files
-from dcbms.workflow.inputs.readers import ReadRequest
+from dcbms.workflow.inputs.formats import ReadRequest
 from dcbms.workflow.inputs.table_formats import open_logged_table
 from dcbms.workflow.inputs.workspace import Workspace
 
@@ -46,7 +46,7 @@ class Opener(ReadRequest):
         """Open the rows that meet `where`. `data` is None if `table` or `sql` gives the input."""
         _require_one_input(self.settings, data)
         if data is None:
-            from dcbms.engine.spark.to_frame import catalog_frame
+            from dcbms.engine.spark.readers import catalog_frame
 
             frame = catalog_frame(self.workspace.spark, self.settings.table, self.settings.sql)
             return _open_users_frame(self, frame)
@@ -107,15 +107,15 @@ def _open_paths(
     if len({scheme(location) for location in locations}) > 1:
         raise DcbmsError("All paths of one table must be on the same kind of file system.")
     if kind not in _LISTED_FORMATS:
-        return readers.open_with_spark(request, str(kind), locations)
+        return formats.open_with_spark(request, str(kind), locations)
 
-    found = readers.call_beside_files(storage, find_table, locations, kind, _infers_types(request))
+    found = formats.call_beside_files(storage, find_table, locations, kind, _infers_types(request))
     if isinstance(found, ManagedTable):
         return open_logged_table(request, found, locations, seen)
     files = choose_files(request, storage, locations[0], found)
     if seen is None:
         return open_files(request, files)
-    return readers.detect_format(FILE_FORMATS, files).new_since(request, files, seen)
+    return formats.detect_format(FILE_FORMATS, files).new_since(request, files, seen)
 
 
 def _infers_types(request: ReadRequest) -> bool:
@@ -127,7 +127,7 @@ def _infers_types(request: ReadRequest) -> bool:
 
 
 def _require_readable_frame(request: ReadRequest, frame: "DataFrame") -> None:
-    readers.require_spark(request.settings, "A Spark DataFrame")
+    formats.require_spark(request.settings, "A Spark DataFrame")
     if session.is_stopped(frame.sparkSession):
         raise DcbmsError("This DataFrame's Spark session has been stopped.")
     from dcbms.engine.spark.errors import spark_errors
@@ -141,7 +141,7 @@ def _require_readable_frame(request: ReadRequest, frame: "DataFrame") -> None:
 def _open_users_frame(request: ReadRequest, frame: "DataFrame") -> Table:
     from dcbms.workflow.inputs.plain_frames import read_directly
 
-    table = readers.open_frame(request, frame)
+    table = formats.open_frame(request, frame)
     return read_directly(request, table) or table
 
 
@@ -155,7 +155,7 @@ def _open_in_memory(request: ReadRequest, data: object) -> Table:
     source = memory_source(data)
     on_spark = settings.needs_spark or settings.engine == "spark"
     engine = request.workspace.spark if on_spark else LocalEngine()
-    return readers.open_source(request, source, engine, settings.where)
+    return formats.open_source(request, source, engine, settings.where)
 
 
 def is_spark_frame(data: object) -> bool:

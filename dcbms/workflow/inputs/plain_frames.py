@@ -8,22 +8,21 @@ from collections.abc import Iterable
 
 import pyarrow as pa
 
-from dcbms.engine.base import PieceTable
+from dcbms.engine.base import FilteredTable, PieceTable
 from dcbms.engine.files import find_table
-from dcbms.engine.filtered import FilteredTable
-from dcbms.engine.spark.carriers import carried, spark_decodes, spark_type
-from dcbms.engine.spark.frame import FrameTable, bare_path
-from dcbms.engine.spark.plain_files import PlainFiles, plain_files
-from dcbms.engine.spark.to_frame import spark_path, without_scheme
+from dcbms.engine.spark.base import decode_path, spark_path, without_scheme
+from dcbms.engine.spark.frame import FrameTable
+from dcbms.engine.spark.plain_files import PlainFiles, find_plain_files
+from dcbms.engine.spark.readers import portable_fields, spark_decodes, spark_type
 from dcbms.errors import DcbmsError
 from dcbms.io.listing import Listing
 from dcbms.io.parquet import parquet_source
 from dcbms.io.parquet_schema import special_fields
 from dcbms.io.source import Source
 from dcbms.progress import log
-from dcbms.workflow.inputs import readers
+from dcbms.workflow.inputs import formats
 from dcbms.workflow.inputs.conditions import NeedsSparkError
-from dcbms.workflow.inputs.readers import ReadRequest
+from dcbms.workflow.inputs.formats import ReadRequest
 from dcbms.workflow.inputs.workspace import Workspace
 
 
@@ -32,7 +31,7 @@ def read_directly(request: ReadRequest, given: FrameTable) -> PieceTable | None:
     workspace = request.workspace
     if request.predicting or request.settings.reader == "spark" or workspace.over_connect:
         return None
-    plain = plain_files(given.engine, given.frame)
+    plain = find_plain_files(given.engine, given.frame)
     if not plain or not plain.files:
         return None
     try:
@@ -68,21 +67,21 @@ def _plan_source(workspace: Workspace, plain: PlainFiles) -> Source | None:
             break
     else:
         return None
-    wanted = set(map(bare_path, plain.files))
+    wanted = set(map(decode_path, plain.files))
     files = [file for file in listing.files if without_scheme(file.entry.location) in wanted]
     if len(files) != len(plain.files):
         return None
-    if readers.why_unreachable(workspace, workspace.spark, storage, files[0].entry):
+    if formats.why_unreachable(workspace, workspace.spark, storage, files[0].entry):
         return None
-    direct = readers.direct_storage(workspace, storage, locations[0])
-    footers = readers.read_footers(workspace.spark, direct, files)
+    direct = formats.direct_storage(workspace, storage, locations[0])
+    footers = formats.read_footers(workspace.spark, direct, files)
     source = parquet_source(direct, listing.only(files), footers)
     return source if spark_decodes(source.schema) else None
 
 
 def _same_types(schema: pa.Schema, plain: PlainFiles, names: Iterable[str]) -> bool:
     """Tell whether pyarrow reads these columns as Spark does."""
-    usable = {field.name: field.type for field in carried(schema)}
+    usable = {field.name: field.type for field in portable_fields(schema)}
     return all(
         name in usable
         and name.lower() not in special_fields(schema)

@@ -22,7 +22,7 @@ from dcbms.workflow.inputs.conditions import (
 from dcbms.workflow.inputs.workspace import Workspace
 
 
-def prune_listing(workspace: Workspace, listing: Listing, where: str) -> Listing | None:
+def prune_partitions(workspace: Workspace, listing: Listing, where: str) -> Listing | None:
     """Keep the files that meet a condition on partition columns. Return None if it needs more."""
     if not any(name.lower() in where.lower() for name in listing.partitions.names):
         return None
@@ -31,9 +31,9 @@ def prune_listing(workspace: Workspace, listing: Listing, where: str) -> Listing
     except NeedsSparkError as error:
         if isinstance(error, UnknownColumnError) or workspace.engine == "local":
             return None
-        from dcbms.engine.spark.to_frame import pruned
+        from dcbms.engine.spark.readers import prune_listing
 
-        return pruned(workspace.spark, listing, where)
+        return prune_listing(workspace.spark, listing, where)
     values = {
         field.name: pa.array([file.partition[field.name] for file in listing.files], field.type)
         for field in listing.partitions
@@ -95,7 +95,7 @@ def _prune_by_values(
     decided = True
     for columns, group in alike.items():
         listing = Listing(group, pa.schema(columns), [])
-        kept = prune_listing(workspace, listing, condition)
+        kept = prune_partitions(workspace, listing, condition)
         if kept is None:
             kept, decided = listing, False
         names.update(file.name for file in kept.files)

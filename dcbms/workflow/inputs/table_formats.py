@@ -24,8 +24,8 @@ from dcbms.io.source import TableVersion, with_problem
 from dcbms.io.storage import Storage, child, redact
 from dcbms.progress import log
 from dcbms.result.statistics import Provenance
-from dcbms.workflow.inputs import readers
-from dcbms.workflow.inputs.readers import Format, ReadRequest
+from dcbms.workflow.inputs import formats
+from dcbms.workflow.inputs.formats import Format, ReadRequest
 from dcbms.workflow.inputs.workspace import Workspace
 
 _DATA_FILE = re.compile(rb'\.(parquet|json|orc|avro|csv)(?:\.\w+)?"')  # a path in a sink's log
@@ -54,7 +54,7 @@ def open_logged_table(
         )
     storage, _ = workspace.locate_table(managed.root)
     found = LoggedTable(storage, managed.root, managed.kind)
-    table_format = readers.detect_format(TABLE_FORMATS, found)
+    table_format = formats.detect_format(TABLE_FORMATS, found)
     if seen is None:
         return table_format.open(request, found)
     return table_format.new_since(request, found, seen)
@@ -79,12 +79,12 @@ class SparkTableFormat:
 
     def open(self, request: ReadRequest, found: LoggedTable) -> Table:
         settings, what = request.settings, self._explain(found)
-        readers.require_spark(settings, f"{what} Reading it with that format's package")
+        formats.require_spark(settings, f"{what} Reading it with that format's package")
         kind = found.kind
         if kind == "streaming":
             kind = settings.format or _sink_format(found)
         try:
-            table = readers.open_with_spark(request, kind, [found.root])
+            table = formats.open_with_spark(request, kind, [found.root])
         except DcbmsError as error:
             raise DcbmsError(
                 f"{what} Spark could read it with that format's package, but failed: {error}"
@@ -149,7 +149,7 @@ class DeltaFormat(_SnapshotFormat):
         return found.kind == "delta"
 
     def read_snapshot(self, workspace: Workspace, found: LoggedTable) -> Snapshot:
-        direct = readers.direct_storage(workspace, found.storage, found.root)
+        direct = formats.direct_storage(workspace, found.storage, found.root)
         return DeltaSnapshot(found.storage, found.root, direct.endpoint(found.root))
 
 
@@ -186,7 +186,7 @@ def _open_appended(
     live, where = _prune(request, snapshot.files)
     version = snapshot.version(live)
     if seen is None or (seen.format, seen.table_id) != (version.format, version.table_id):
-        raise readers.other_table_error(seen, version)
+        raise formats.other_table_error(seen, version)
     if set(seen.files) <= set(version.files):  # all is as it was, so no history is needed
         files = live
     else:
@@ -219,16 +219,16 @@ def _open_live_files(
 ) -> Table:
     """Open some files of a snapshot with the direct reader, as a table that is at `version`."""
     first = files[0].entry
-    engine = readers.choose_engine(request, first.location)
-    direct = readers.direct_storage(request.workspace, storage, first.location)
-    why = readers.why_unreachable(request.workspace, engine, storage, first)
+    engine = formats.choose_engine(request, first.location)
+    direct = formats.direct_storage(request.workspace, storage, first.location)
+    why = formats.why_unreachable(request.workspace, engine, storage, first)
     if why:
         raise UnreadableTableError(f"Executors cannot read its files with pyarrow ({why}).")
-    source = live_source(direct, snapshot, files, readers.read_footers(engine, direct, files))
+    source = live_source(direct, snapshot, files, formats.read_footers(engine, direct, files))
     if seen:
         source = replace(source, schema=_mark_replaced_columns(source.schema, seen, version))
     log.info("Reading %s", version)
-    table = readers.open_source(request, source, engine, where)
+    table = formats.open_source(request, source, engine, where)
     table.version = version
     return table
 

@@ -15,14 +15,13 @@ from dcbms.errors import DcbmsError
 from dcbms.io.condition import Condition
 from dcbms.io.storage import ARROW_SCHEMES, ArrowStorage, Storage, is_remote, normalise_path, scheme
 from dcbms.progress import log
-from dcbms.store.atomic_output import Output, UnstagedOutput, resolved
+from dcbms.store.atomic_output import OutputFolder, UnstagedOutput, resolve_links
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from dcbms.engine.spark.base import SparkEngine
-    from dcbms.engine.spark.cluster_files import ClusterFiles
-    from dcbms.engine.spark.hadoop import HadoopStorage
+    from dcbms.engine.spark.storage import ClusterFiles, HadoopStorage
 
 _SITE_SETTINGS = "SPARK_HOME", "SPARK_CONF_DIR", "PYSPARK_SUBMIT_ARGS"
 _SQL_SETTINGS = {  # that change what a condition means, with their defaults
@@ -121,7 +120,7 @@ class Workspace:
         """The file systems that the JVM of a classic session reaches."""
         started = self.session
         from dcbms.engine.spark.errors import spark_errors
-        from dcbms.engine.spark.hadoop import HadoopStorage
+        from dcbms.engine.spark.storage import HadoopStorage
 
         with spark_errors():
             return HadoopStorage(started)
@@ -129,7 +128,7 @@ class Workspace:
     @cached_property
     def _cluster(self) -> "ClusterFiles":
         engine: Any = self.spark
-        from dcbms.engine.spark.cluster_files import ClusterFiles
+        from dcbms.engine.spark.storage import ClusterFiles
 
         return ClusterFiles(engine)
 
@@ -145,7 +144,7 @@ class Workspace:
         """Do as `locate` does for rows that Spark reads or writes, which are the cluster's."""
         if not location or not self.over_connect:
             return self.locate(location)
-        location = self._cluster.qualified(location)
+        location = self._cluster.qualify(location)
         return self._cluster.storage(location), location
 
     def locate(self, location: str) -> tuple[Storage, str]:
@@ -160,7 +159,7 @@ class Workspace:
         if self.over_connect and is_remote(location):
             return self.locate_table(location)
         if self.on_spark and not self.over_connect:
-            location = self.hadoop.qualified(location)
+            location = self.hadoop.qualify(location)
         location = normalise_path(location)
         if not is_remote(location):
             return ArrowStorage(), location
@@ -173,19 +172,21 @@ class Workspace:
         )
         raise DcbmsError(f"No file system is known for {scheme(location)}://. {remedy}.")
 
-    def output(self, path: str, kind: str, overwrite: bool, inputs: Sequence[str] = ()) -> Output:
+    def output(
+        self, path: str, kind: str, overwrite: bool, inputs: Sequence[str] = ()
+    ) -> OutputFolder:
         """Return the output at a path, once it is clear that it can be written."""
         locate = self.locate_table if kind == "predictions" else self.locate
         storage, location = locate(path)
-        output = Output(storage, location, kind, overwrite)
+        output = OutputFolder(storage, location, kind, overwrite)
         if isinstance(storage, ArrowStorage):
-            output = replace(output, location=resolved(location))
+            output = replace(output, location=resolve_links(location))
         elif self.over_connect:
-            from dcbms.engine.spark.cluster_files import SparkStorage, unwritable
+            from dcbms.engine.spark.storage import SparkStorage, unwritable_error
 
             if isinstance(storage, SparkStorage):
                 if kind != "predictions":
-                    raise unwritable(location)
+                    raise unwritable_error(location)
                 output = UnstagedOutput(storage, location, kind, overwrite)
         output.require_writable([locate(given)[1] for given in inputs])
         return output

@@ -14,12 +14,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
-from dcbms.engine.base import Engine, PieceTable, Table, apply_to_each
-from dcbms.engine.filtered import FilteredTable
+from dcbms.engine.base import Engine, FilteredTable, PieceTable, Table, apply_to_each
 from dcbms.engine.local import LocalEngine
 from dcbms.errors import DcbmsError
-from dcbms.io.csv.dates import DateStyle
-from dcbms.io.csv.options import CsvOptions
+from dcbms.io.csv.reader import CsvOptions
+from dcbms.io.csv.values import DateStyle
 from dcbms.io.listing import DataFile
 from dcbms.io.parquet import ParquetFooter, read_footer
 from dcbms.io.source import Source, TableVersion
@@ -188,7 +187,7 @@ def filter_with_arrow(
 
 def filter_with_spark(request: ReadRequest, source: Source, where: str | None) -> Table:
     """Open a source as a DataFrame, to which Spark SQL applies `where`."""
-    from dcbms.engine.spark.to_frame import FilteredPieces
+    from dcbms.engine.spark.readers import FilteredPieces
 
     return FilteredPieces(source, request.workspace.spark, where or "true")
 
@@ -196,15 +195,15 @@ def filter_with_spark(request: ReadRequest, source: Source, where: str | None) -
 def open_frame(request: ReadRequest, frame: "DataFrame", **known: Any) -> "FrameTable":
     """Open the rows of a DataFrame that meet `where`. `known` is passed on to `FrameTable`."""
     from dcbms.engine.spark.frame import FrameTable
-    from dcbms.engine.spark.to_frame import filtered
+    from dcbms.engine.spark.readers import filter_frame
 
-    return FrameTable(filtered(frame, request.settings.where), request.workspace.spark, **known)
+    return FrameTable(filter_frame(frame, request.settings.where), request.workspace.spark, **known)
 
 
 def open_with_spark(request: ReadRequest, kind: str, locations: Sequence[str]) -> Table:
     """Hand these paths to Spark's reader of any format. The table does not list its files."""
     require_spark(request.settings, f"Reading {kind} files")
-    from dcbms.engine.spark.to_frame import as_uri
+    from dcbms.engine.spark.base import as_uri
 
     uris = list(map(as_uri, locations))
     paths = uris[0] if len(uris) == 1 else uris  # some formats take only one
@@ -217,14 +216,13 @@ def load_frame(
     """Set up Spark's reader of a format, and return the DataFrame that `load` makes with it."""
     spark = request.workspace.spark
     from dcbms.engine.spark.csv_frame import csv_frame
-    from dcbms.engine.spark.errors import spark_errors
-    from dcbms.engine.spark.frame import analysed
-    from dcbms.engine.spark.to_frame import reader_of
+    from dcbms.engine.spark.errors import analyse_frame, spark_errors
+    from dcbms.engine.spark.readers import make_reader
 
     with spark_errors():
         if kind in ("csv", "tsv"):
             return csv_frame(spark, csv_options(request), load)
-        return analysed(load(reader_of(spark, kind)))
+        return analyse_frame(load(make_reader(spark, kind)))
 
 
 def csv_options(request: ReadRequest) -> CsvOptions:
