@@ -44,7 +44,7 @@ def with_splines(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     from dcbms.terms.curves import SPLINE_SIZE, Curve  # the first release imports this file too
 
     for name in list(columns)[:-1]:
-        basis = Curve("spline", SPLINE_SIZE).learnt(columns[name][:30_000]).basis(columns[name])
+        basis = Curve("spline", SPLINE_SIZE).fitted_to(columns[name][:30_000]).basis(columns[name])
         columns |= {f"s{index}_{name}": values for index, values in enumerate(basis)}
     return columns
 

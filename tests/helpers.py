@@ -8,6 +8,7 @@ import sys
 from functools import cache
 from importlib.metadata import distribution
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ import pyarrow as pa
 from scipy.special import betaln, softmax
 
 from dcbms.datasets import Simulation
+from dcbms.notices import Code
 
 ROOT = Path(__file__).parents[1]
 TRUE = ["x1", "x4", "x7"]
@@ -118,8 +120,15 @@ def assert_same_fit(first, second, tolerance=1e-8):
         pd.testing.assert_frame_equal(one, other, rtol=tolerance, atol=tolerance)
 
 
-def warned(fit, text):
-    return any(text in warning for warning in fit.warnings)
+def notices(fit, code):
+    """The texts of a fit's notices with this code, which must be one that dcbms has."""
+    assert code in get_args(Code), code
+    return [notice["text"] for notice in fit.summary["notices"] if notice["code"] == code]
+
+
+def warned(fit, code, naming=""):
+    """Whether a fit has a notice with this code, which names these columns or figures."""
+    return any(naming in text for text in notices(fit, code))
 
 
 def free_port():

@@ -11,9 +11,9 @@ import dcbms
 # Runs in each scan task, and makes it fail part of the way through, once for each fault.
 SABOTEUR = """
 import os, signal
-from dcbms.passes.scanner import Scanner
+from dcbms.passes.plan import ScanPlan
 
-prepare, calls = Scanner.prepare, 0
+prepare, calls = ScanPlan.prepare, 0
 
 def prepare_or_fail(self, batches):
     global calls
@@ -30,7 +30,7 @@ def prepare_or_fail(self, batches):
         os._exit(1)
     return prepare(self, batches)
 
-Scanner.prepare = prepare_or_fail
+ScanPlan.prepare = prepare_or_fail
 """
 FAULTY_JOB = """
 import sys

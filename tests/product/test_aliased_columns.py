@@ -40,8 +40,10 @@ def test_constants_are_left_out_and_copies_share_their_probability(settings):
         assert (chances[["same", "one"]] == 0).all()
         assert not any({"x1", "twin"} <= set(terms) for terms in fit.models["terms"])
         np.testing.assert_allclose(fit.predict(table)["prediction"], expected, atol=0.05)
-        assert warned(fit, "'one', 'same': constant")
-        assert warned(fit, "'x1', 'twin'") or warned(fit, "'twin', 'x1'")
+        assert warned(fit, "constant-columns", "'one', 'same'")
+        assert warned(fit, "copied-terms", "'x1', 'twin'") or warned(
+            fit, "copied-terms", "'twin', 'x1'"
+        )
 
 
 @pytest.mark.parametrize("settings", SEARCHES, ids=str)
@@ -72,7 +74,7 @@ def test_terms_that_share_a_level_are_selected_together(settings):
     for fit in fits:
         assert sorted(fit.selected) == ["door", "roof"]
         np.testing.assert_allclose(fit.predict(table)["prediction"], expected, atol=0.02)
-        assert warned(fit, "cannot tell apart")
+        assert warned(fit, "aliased-columns")
     pd.testing.assert_frame_equal(*(fit.predict(unseen) for fit in fits), atol=1e-8)
 
 
@@ -83,7 +85,7 @@ def test_a_full_set_of_dummies_gives_a_regular_model_and_says_that_others_fit_as
     for fit in both_ways(table, method="mpm"):
         assert sorted(fit.selected) == ["a", "b", "c"]
         np.testing.assert_allclose(fit.terms["inclusion_probability"], 3 / 4, atol=1e-6)
-        assert warned(fit, "add up exactly to 'd'")
+        assert warned(fit, "aliased-terms", "'d'")
 
 
 def test_a_wide_table_of_low_rank_predicts():
@@ -105,5 +107,5 @@ def test_powers_of_a_year_are_not_copies_and_are_said_to_cancel():
         # The cube keeps 1e-11 of its variance, so its coefficient has two or three digits.
         expected = least_squares(powers, table["y"])
         np.testing.assert_allclose(fit.predict(table)["prediction"], expected, atol=0.06)
-        assert warned(fit, "nearly cancel")
-        assert not warned(fit, "copies")
+        assert warned(fit, "cancelling-effects")
+        assert not warned(fit, "copied-terms")

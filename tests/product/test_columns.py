@@ -16,7 +16,9 @@ def test_ids_and_free_text_are_left_out_unless_named():
     table = shops().assign(order_id=range(3000), note=[f"note {i}" for i in range(3000)], blob=b"x")
     fit = dcbms.fit(table, target="y")
     assert_same_fit(fit, dcbms.fit(shops(), target="y"))
-    assert all(warned(fit, repr(name)) for name in ("order_id", "note", "blob"))
+    assert warned(fit, "identifier-column", "'order_id'")
+    assert warned(fit, "identifier-column", "'note'")
+    assert warned(fit, "unusable-columns", "'blob'")
     with pytest.raises(dcbms.DcbmsError, match=r"'note'.*3,000 different values"):
         dcbms.fit(table, target="y", features=["price", "note"])
 
@@ -43,7 +45,7 @@ def test_rare_levels_are_pooled_past_the_limit():
     )
     fit = dcbms.fit(table, target="y", max_levels=4)
     assert fit.coefficients.index[-3:].tolist() == ["city[Genève]", "city[Zug]", "city[(other)]"]
-    assert warned(fit, "30 rarest levels of 'city' (60 rows)")
+    assert warned(fit, "pooled-levels", "30 rarest levels of 'city' (60 rows)")
     assert fit.predict(table[:1].assign(city="new"))["prediction"].notna().all()
 
 
@@ -150,16 +152,20 @@ def test_a_pandas_category_of_numbers_has_levels():
 
 
 def test_columns_that_are_left_out_come_with_a_remedy():
-    assert warned(dcbms.fit(shops().astype({"noise": str}), target="y"), "numbers held as text")
+    assert warned(
+        dcbms.fit(shops().astype({"noise": str}), target="y"), "identifier-column", "cast them"
+    )
     table = simulated().assign(
         shop=lambda t: t.index % 9, y=lambda t: t["y"] + 3 * (t["shop"] == 1)
     )
-    assert warned(dcbms.fit(table, target="y", split_by="shop"), "'shop' splits the rows")
+    assert warned(
+        dcbms.fit(table, target="y", split_by="shop"), "split-column-not-a-term", "'shop'"
+    )
     named = dcbms.fit(
         table, target="y", split_by="shop", features=["*", "shop"], categorical=["shop"]
     )
     assert named.selected == [*TRUE, "shop"]
-    assert not warned(named, "splits the rows")
+    assert not warned(named, "split-column-not-a-term")
 
 
 @pytest.mark.parametrize(

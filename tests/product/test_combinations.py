@@ -91,11 +91,11 @@ def test_the_published_power_selects_nearly_everything_unless_models_are_small()
     published = tomllib.loads((ROOT / "conf/paper.toml").read_text())
     fit = dcbms.fit(simulated(outliers=5), **published)
     assert fit.selected == TRUE
-    assert not warned(fit, "power_selection")
+    assert not warned(fit, "unlimited-power-selection")
     unlimited = fit.refit(max_terms=None)
     # A useless term enters a subset's model if 50 chi-squared exceeds about 11: 2 times in 3.
     assert len(unlimited.selected) > 6
-    assert warned(unlimited, "power_selection")
+    assert warned(unlimited, "unlimited-power-selection")
 
 
 def test_pooling_finds_a_weak_effect_that_no_subset_sees():
@@ -158,7 +158,7 @@ def test_more_columns_than_rows(method):
     )
     assert {"x1", "x27", "x53"} <= set(fit.selected)
     assert len(fit.selected) <= 4  # BIC takes the best of 77 useless terms, if it has room
-    assert warned(fit, "cannot support all 80 columns")
+    assert warned(fit, "too-many-columns", "80")
     assert fit.predict(table)["prediction_sd"].between(0.75, 1.5).all()  # the noise is 1
 
 
@@ -169,7 +169,7 @@ def test_more_columns_than_a_subset_has_rows(combine):
         simulated(400, features=60, outliers=1), subsets=8, combine=combine, draws=40, warmup=20
     )
     assert fit.selected == ["x1", "x21", "x41"]
-    assert warned(fit, "searched by a sampler")
+    assert warned(fit, "sampled-models")
 
 
 def test_shuffling_rows_gives_the_moments_answer(monkeypatch):
@@ -185,7 +185,7 @@ def test_shuffling_rows_gives_the_moments_answer(monkeypatch):
 def test_poor_chains_warn_with_the_remedy_and_fail_the_gate():
     table = simulated(60, features=25, correlation=0.99)
     fit = dcbms.fit(table, target="y", draws=20, warmup=0, chains=2, model_prior="uniform")
-    assert warned(fit, "Raise `draws`")
+    assert warned(fit, "chains-not-converged")
     assert fit.terms["r_hat"].max() > 1.05
     with pytest.raises(dcbms.DcbmsError, match="did not converge"):
         fit.refit(require_converged=True)

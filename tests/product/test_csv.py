@@ -71,7 +71,7 @@ def test_gives_the_clean_tables_result(name, fit):
 def test_spellings_of_missing(word, fit):
     found = fit(f"{TEXT}{word},0,True,Bern,1\n1500,0,True,{word},1\n")
     assert found.rows["missing"] == 2
-    assert warned(found, "counts as missing") == bool(word)
+    assert warned(found, "csv-missing-words") == bool(word)
 
 
 @pytest.mark.parametrize(

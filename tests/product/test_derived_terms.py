@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import assert_same_fit, shops, simulated, warned, write_parts
+from helpers import assert_same_fit, notices, shops, simulated, warned, write_parts
 from scipy.interpolate import CubicSpline
 
 import dcbms
@@ -86,7 +86,7 @@ def test_polynomials_and_interactions_equal_statsmodels(term, formula):
 
 def test_a_spline_is_scipys_natural_one_and_goes_on_straight():
     values, rng = np.linspace(0, 3, 500) ** 2, np.random.default_rng(0)
-    curve = Curve("spline", 5).learnt(values)
+    curve = Curve("spline", 5).fitted_to(values)
     truth, inside = CubicSpline(curve.knots, rng.normal(size=6), bc_type="natural"), values[5:-5]
 
     def columns(at):
@@ -98,7 +98,7 @@ def test_a_spline_is_scipys_natural_one_and_goes_on_straight():
         assert columns(np.array([end + step])) @ slopes == pytest.approx(
             truth(end) + step * truth(end, 1)
         )
-    assert Curve("spline", 6).learnt(np.array([0.0] * 900 + [1, 2] * 50)).columns == 1
+    assert Curve("spline", 6).fitted_to(np.array([0.0] * 900 + [1, 2] * 50)).columns == 1
 
 
 def test_curves_bend_only_what_bends_and_a_sentinel_moves_no_knot():
@@ -107,8 +107,8 @@ def test_curves_bend_only_what_bends_and_a_sentinel_moves_no_knot():
     assert [name for name in fit.selected if "(" in name] == ["spline(noise)", "spline(size)"]
     assert fit.sigma == pytest.approx(1, abs=0.05)
     assert fit.rows["used"] == 3000
-    assert not warned(fit, "curve")
-    [advice] = [text for text in straight.warnings if "curves=true" in text]
+    assert not warned(fit, "missed-curve")
+    [advice] = notices(straight, "missed-curve")
     assert "'noise'" in advice
     assert int(advice.partition("%")[0][-2:]) == pytest.approx(
         100 * (1 - fit.sigma / straight.sigma), abs=5
@@ -133,7 +133,7 @@ def test_a_logged_target_is_predicted_on_its_own_scale(rows):
     table = simulated(rows, features=3).assign(
         y=lambda t: np.exp(0.7 * (t["y"] - 2.5 * t["x1"] + 2 * t["x2"] - 1.5 * t["x3"]))
     )
-    assert warned(dcbms.fit(table, target="y"), "target='log(y)'")
+    assert warned(dcbms.fit(table, target="y"), "skewed-target", "target='log(y)'")
     fit, at = (
         dcbms.fit(table, target="log(y)"),
         pd.DataFrame({"x1": [-1.0, 1], "x2": 0.0, "x3": 0.0}),
@@ -152,7 +152,7 @@ def test_a_logarithm_of_zero_is_a_counted_gap():
     table = bent().assign(size=lambda t: t["size"].mask(t.index < 150, 0))
     fit = dcbms.fit(table, target="y", features=["log(size)"])
     assert fit.rows["missing"] == 150
-    assert warned(fit, "log1p takes zeros")
+    assert warned(fit, "undefined-logarithm")
 
 
 def test_date_parts_are_taken_in_the_columns_own_zone():
@@ -166,7 +166,7 @@ def test_date_parts_are_taken_in_the_columns_own_zone():
     )
     as_text = table.assign(at=table["at"].dt.tz_convert("UTC").astype(str))
     np.testing.assert_allclose(fit.predict(as_text)["prediction"], fit.predict(table)["prediction"])
-    assert warned(fit, "Asia/Tokyo")
+    assert warned(fit, "time-zone", "Asia/Tokyo")
 
 
 @pytest.mark.parametrize(

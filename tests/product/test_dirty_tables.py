@@ -1,8 +1,19 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from dirty import DAMAGED, REAL, check
-from helpers import EFFECTS, TRUE, least_squares_rmse, shops, simulated, warned, write_parts
+from helpers import (
+    EFFECTS,
+    TRUE,
+    least_squares_rmse,
+    notices,
+    shops,
+    simulated,
+    warned,
+    write_parts,
+)
 from pilots import screened
 
 import dcbms
@@ -53,7 +64,7 @@ def test_a_group_that_the_pilot_missed_is_put_back(column, glimpses, tmp_path):
     table.loc[19_990:, "y"] += 500
     fit = dcbms.fit(write_parts(table, tmp_path, 1), target="y")
     assert fit.rows["used"] == 20_000
-    assert warned(fit, "the first had missed")
+    assert warned(fit, "planned-again")
     assert fit.predict(table)["residual"].abs().max() < 6
 
 
@@ -125,10 +136,11 @@ def test_the_row_that_gets_a_random_subset_rejected_is_named(tmp_path):
     table.loc[4321, "y"] = 70
     fit = dcbms.fit(write_parts(table, tmp_path / "table"), target="y", subsets=12)
     assert fit.rows["screened"] == 0
-    assert warned(fit, "row 321 of 'part-2.parquet' ('y' is 70)")
-    assert not warned(fit, "row 0 of")
+    [text] = notices(fit, "far-rows")
+    assert re.findall(r"row (\d+) of '(.*?)'", text) == [("321", "part-2.parquet")]
+    assert "'y' is 70" in text
     fit.save(tmp_path / "fit")
-    assert warned(dcbms.load(tmp_path / "fit").refit(method="bic"), "row 321 of")
+    assert warned(dcbms.load(tmp_path / "fit").refit(method="bic"), "far-rows", "row 321")
 
 
 def test_a_stored_fit_keeps_a_group_that_shares_a_value(tmp_path):
@@ -152,7 +164,7 @@ def test_a_group_that_an_update_loses_is_named(tmp_path):
     table.loc[(table.index >= 5800) & (table["city"] == "Zug"), "y"] += 500
     fit = dcbms.fit(write_parts(table[:5800], tmp_path, 2), target="y")
     fit = fit.update(write_parts(table[5800:], tmp_path, 1, start=2))
-    assert any("discarded most rows of" in text and "Zug" in text for text in fit.warnings)
+    assert warned(fit, "update-screened-levels", "Zug")
 
 
 def days(sizes, seed=0):
@@ -172,7 +184,7 @@ def test_split_by_names_the_days_with_a_flipped_slope(sizes):
     fit = dcbms.fit(table, target="y", split_by="day")
     assert fit.rows["screened"] == 0
     assert fit.groups.index[fit.groups["rejected"]].tolist() == bad
-    assert all(warned(fit, day) for day in bad)
+    assert all(warned(fit, "far-subsets", day) for day in bad)
     truth = pd.concat([EFFECTS, pd.Series({"x2": 0.5, "weekend": 4})])
     found = fit.coefficients.loc[truth.index]
     assert ((found["mean"] - truth).abs() < 3 * found["sd"]).all()
@@ -202,15 +214,13 @@ def test_split_by_file_and_more_groups_than_subsets(tmp_path):
 @pytest.mark.slow
 def test_failed_robustness_is_said():
     many = simulated(20_000, outliers=400)
-    assert warned(dcbms.fit(many, target="y", row_screen="off"), "robustness has probably failed")
-    assert not warned(dcbms.fit(many, target="y"), "robustness has probably failed")
-    assert warned(dcbms.fit(simulated(outliers=600), target="y"), "discarded a large share")
+    assert warned(dcbms.fit(many, target="y", row_screen="off"), "robustness-failed")
+    assert not warned(dcbms.fit(many, target="y"), "robustness-failed")
+    assert warned(dcbms.fit(simulated(outliers=600), target="y"), "many-screened-rows")
     regimes = simulated().assign(
         group=np.arange(5000) % 10, y=lambda t: t["y"] + t["group"] % 2 * 3 * t["x2"]
     )
-    assert warned(
-        dcbms.fit(regimes, target="y", split_by="group"), "robustness has probably failed"
-    )
+    assert warned(dcbms.fit(regimes, target="y", split_by="group"), "robustness-failed")
 
 
 def test_subsets_are_alike_on_periodic_sorted_and_repeated_rows():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import assert_same_fit, public, shops, simulated, warned, write_parts
+from helpers import assert_same_fit, notices, public, shops, simulated, warned, write_parts
 
 import dcbms
 from dcbms.limits import LIMITS
@@ -62,7 +62,7 @@ def test_petersens_table(columns):
     peer = smf.ols("y ~ x", table).fit(cov_type="cluster", cov_kwds=groups, use_t=True)
     fit = dcbms.fit(table, target="y", features=["x"], method="bic", cluster_by=columns)
     assert_errors_as(peer, fit)
-    assert warned(fit, "only 10 groups") == ("year" in columns)
+    assert warned(fit, "few-clusters", "10") == ("year" in columns)
     classical = smf.ols("y ~ x", table).fit().bse["x"]
     assert fit.terms["design_effect"]["x"] == pytest.approx((peer.bse["x"] / classical) ** 2)
     assert fit.summary["held_out"] is None
@@ -114,12 +114,12 @@ def test_every_method_drops_what_only_shared_noise_supports(method):
     settings = {"target": "y", "method": method, "draws": 50, "warmup": 20}
     untold = dcbms.fit(table, exclude=["shop"], **settings)
     assert "chance" in untold.selected
-    [warning] = [text for text in untold.warnings if "cluster_by" in text]
+    [warning] = notices(untold, "unmodelled-clusters")
     assert "'chance'" in warning
     assert "cluster_by='shop'" in warning
     told = dcbms.fit(table, cluster_by="shop", **settings)
     assert told.selected == ["price", "open", "city", "offer"]
-    assert not warned(told, "cluster_by")
+    assert not warned(told, "unmodelled-clusters")
     assert "clustered by shop (60 groups)" in " ".join(repr(told).split())
 
 
@@ -131,7 +131,7 @@ def test_a_refit_needs_no_rows_and_a_stored_fit_keeps_its_errors(tmp_path):
     assert_same_fit(loaded.refit(**changes), dcbms.fit(panel(), **settings, **changes))
     pd.testing.assert_frame_equal(loaded.predict(panel()), fit.predict(panel()))
     pd.testing.assert_frame_equal(loaded.draws(5), fit.draws(5))
-    assert warned(fit.refit(exclude=["offer"]), "now counts as independent noise")
+    assert warned(fit.refit(exclude=["offer"]), "excluded-cluster-terms")
     draws, known = fit.draws(5000), fit.coefficients.loc[["Intercept", "offer"]]
     np.testing.assert_allclose(draws[known.index].quantile(0.975), known["upper"], atol=0.02)
 
@@ -147,9 +147,9 @@ def test_an_update_adds_new_groups_and_names_those_that_span_it(tmp_path):
     )
     assert updated.summary["errors"]["groups"] == {"shop": 120}
     np.testing.assert_allclose(updated.coefficients["sd"], fresh.coefficients["sd"], rtol=0.03)
-    assert not warned(updated, "two independent groups")
+    assert not warned(updated, "repeated-clusters")
     write_parts(panel(1, groups=20), tmp_path, 1, 4)
-    assert warned(updated.update(tmp_path), "two independent groups")
+    assert warned(updated.update(tmp_path), "repeated-clusters")
 
 
 @pytest.mark.parametrize("noise", ["normal", "heavy", "skewed"])
@@ -165,7 +165,7 @@ def test_equal_independent_noise_stays_classical_and_unremarked(noise):
         fit = dcbms.fit(table, target="y")
         assert fit.summary["errors"]["kind"] == "classical"
         assert fit.summary["errors"]["intervals"] == ("normal" if noise == "normal" else "bands")
-        assert not warned(fit, "cluster_by")
+        assert not warned(fit, "unmodelled-clusters")
         assert_same_fit(fit, fit.refit(errors="classical"), 0)
 
 
@@ -211,7 +211,7 @@ def test_terms_that_only_the_prior_keeps_out_are_named():
         smf.ols("salary ~ position", table).fit().f_pvalue,
         smf.ols("salary ~ team", table).fit().f_pvalue,
     )
-    assert warned(fit, f"p at most {max(peer):.0e}")
+    assert warned(fit, "prior-sensitive", f"{max(peer):.0e}")
 
 
 @pytest.mark.parametrize(
@@ -225,7 +225,7 @@ def test_the_advice_on_a_term_that_the_prior_keeps_out_brings_it_in(target, advi
     y = {"loose": loose, "close": loose + 50 * x, "yes": np.where(loose > 0, "yes", "no")}[target]
     table = pd.DataFrame({"x": x, "shop": [f"shop {number}" for number in shop], "y": y})
     [(setting, value)] = advice.items()
-    assert warned(dcbms.fit(table, target="y"), f"or try {setting}={value!r}")
+    assert warned(dcbms.fit(table, target="y"), "prior-sensitive", f"{setting}={value!r}")
     assert "shop" in dcbms.fit(table, target="y", **advice).selected
 
 

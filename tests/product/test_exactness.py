@@ -140,8 +140,8 @@ def test_a_nearly_perfect_fit_leaves_useless_terms_out(search):
     assert fit.refit(method="bic").sigma == pytest.approx(1e-6 * signal.std(), rel=0.01)
     assert fit.sigma == pytest.approx(1e-6 * signal.std(), rel=0.01)
     assert fit.rows["used"] == 1_000_000
-    assert not warned(fit, "so close")
-    assert warned(fit.refit(prior="g"), "prior='auto' adapts")
+    assert not warned(fit, "g-prior-shrinkage")
+    assert warned(fit.refit(prior="g"), "g-prior-shrinkage", "prior='auto'")
 
 
 def test_g_is_raised_only_for_a_close_fit_that_is_not_classical():
@@ -158,7 +158,7 @@ def test_g_is_raised_only_for_a_close_fit_that_is_not_classical():
     classical = dcbms.fit(table, target="y", subsets=1, row_screen="off")
     assert_same_fit(classical, classical.refit(prior="g"), 1e-14)
     assert classical.sigma == pytest.approx(table["y"].std() / 1001**0.5, rel=0.01)
-    assert warned(classical, "prior='hyper-g' adapts")
+    assert warned(classical, "g-prior-shrinkage", "prior='hyper-g'")
 
 
 @pytest.mark.parametrize("rows", [30, 5000])
@@ -167,7 +167,7 @@ def test_an_exact_fit_is_said_to_be_one(method, rows):
     table = simulated(rows).assign(y=lambda t: 7 + t[TRUE] @ [3, -2, 1.5])
     fit = dcbms.fit(table, target="y", method=method)
     assert fit.selected == TRUE
-    assert warned(fit, "The fit is exact")
+    assert warned(fit, "exact-fit")
     np.testing.assert_allclose(fit.coefficients["mean"][TRUE], [3, -2, 1.5], atol=1e-5)
     assert fit.sigma < 1e-4
     assert fit.rows["used"] == rows

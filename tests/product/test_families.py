@@ -155,7 +155,7 @@ def test_a_level_with_one_outcome_is_selected_named_and_finite(family):
         table.assign(y=table["y"] * (table["plan"] == "paid")), target="y", family=family
     )
     assert "plan" in fit.selected
-    assert warned(fit, "'plan' separates")
+    assert warned(fit, "separation", "'plan'")
     assert -25 < fit.coefficients["mean"]["plan[trial]"] < -5
     assert fit.predict(table[:150])["prediction"].max() < 0.01
     assert "plan" in fit.refit(method="bic").selected
@@ -205,20 +205,20 @@ def test_refit_and_update_rest_on_the_expansion_and_warn_when_it_is_far(tmp_path
     near = first.refit(exclude=["d"], method="bic", always=["a", "b", "c"])
     assert_as(likeliest(table[:4000], "poisson", ["a", "b", "c"]), near, 0.03)
     assert (near.warnings, "expansion" in repr(near)) == ([], True)
-    assert warned(first.refit(exclude=["a"]), "fit the table again")
+    assert warned(first.refit(exclude=["a"]), "stale-expansion")
     updated = first.update(write_parts(table[4000:], tmp_path, 1, 3))
     assert_as(likeliest(table, "poisson"), updated.refit(**FULL), 0.05)
     assert_same_fit(updated, dcbms.fit(tmp_path, target="y", family="poisson"), 0.02)
     assert warned(
         updated.update(write_parts(events("poisson", 6000, 1, 0), tmp_path, 1, 4)),
-        "fit the table again",
+        "stale-expansion",
     )
 
 
 def test_steps_that_do_not_settle_warn_and_fail_the_gate(monkeypatch, tmp_path):
     monkeypatch.setattr(LIMITS, "irls_scans", 1)
     monkeypatch.setattr(LIMITS, "pilot_rows", 100)
-    assert warned(dcbms.fit(events("poisson"), family="poisson", **FULL), "did not settle")
+    assert warned(dcbms.fit(events("poisson"), family="poisson", **FULL), "irls-not-converged")
     with pytest.raises(dcbms.DcbmsError, match="did not settle"):
         dcbms.fit(events("poisson"), family="poisson", require_converged=True, **FULL)
 
@@ -246,8 +246,8 @@ def test_what_a_family_cannot_do_is_refused_by_name(settings, message):
 def test_a_numeric_yes_or_no_target_keeps_its_line_and_gets_a_hint():
     fit = dcbms.fit(events("binomial"), target="y")
     assert fit.summary["family"] == "gaussian"
-    assert warned(fit, "family='binomial'")
-    assert not warned(dcbms.fit(events("binomial"), target="y", family="gaussian"), "binomial")
+    assert warned(fit, "binary-target")
+    assert not warned(dcbms.fit(events("binomial"), target="y", family="gaussian"), "binary-target")
 
 
 @pytest.mark.parametrize("family", PEERS)
@@ -262,4 +262,4 @@ def test_gaps_are_counted_in_rows_and_not_by_weight(tenths, settings):
     table["w"] = 1 + table.index % 10
     table["kind"] = np.where(table.index % 15 == 0, None, np.where(table.index % 2, "a", "b"))
     fit = dcbms.fit(table, target="y", features=["d", "kind"], row_screen="off", **settings)
-    assert f"Gaps by column: 'd' {150 * tenths}, 'kind' 100." in " ".join(fit.warnings)
+    assert warned(fit, "filled-values", f"'d' {150 * tenths}, 'kind' 100.")

@@ -51,7 +51,7 @@ def test_bands_serve_a_refit_only_while_it_predicts_alike(fit):
     assert fit.refit(errors="classical").summary["errors"]["intervals"] == "normal"
     other = fit.refit(exclude=["x"])
     assert other.summary["errors"]["intervals"] == "normal"
-    assert warned(other, "now take it to be normal")
+    assert warned(other, "stale-residuals")
 
 
 def test_an_update_mixes_its_rows_into_the_bands(tmp_path):

@@ -26,8 +26,8 @@ def test_flagging_is_least_squares_with_flags_whatever_the_fill(fill):
     assert fit.rows["used"] == 3000
     np.testing.assert_allclose(fit.predict(table)["prediction"], peer.fittedvalues, rtol=1e-8)
     assert fit.coefficients.query("term == 'price'").index.tolist() == ["price", "price[(missing)]"]
-    assert warned(fit, f"'price' {table['price'].isna().sum()}")
-    assert warned(fit, "missing='drop', features=['price', 'city', 'price:city']")
+    assert warned(fit, "filled-values", f"'price' {table['price'].isna().sum()}")
+    assert warned(fit, "filling-bias", "features=['price', 'city', 'price:city']")
 
 
 @pytest.mark.parametrize(("share", "dropped"), [(0.09, True), (0.12, False)])
@@ -41,7 +41,11 @@ def test_auto_drops_up_to_a_tenth_of_the_rows_that_have_a_target(share, dropped)
 
 def test_a_large_loss_names_the_exclude_that_wins_the_rows_back():
     table = gappy(0.02).assign(noise=lambda t: t["noise"].mask(t.index > 900))
-    assert warned(dcbms.fit(table, target="y", missing="drop"), "exclude=['noise'] would keep 96%")
+    assert warned(
+        dcbms.fit(table, target="y", missing="drop"),
+        "few-complete-rows",
+        "exclude=['noise'] would keep 96%",
+    )
 
 
 def test_a_real_level_spelled_like_the_gap_stays_apart():
@@ -65,8 +69,8 @@ def test_gaps_that_a_glimpse_missed_are_flagged_after_all(tmp_path, monkeypatch)
     table = shops(6000).assign(price=lambda t: t["price"].mask(t.index >= 4000), void=np.nan)
     fit = dcbms.fit(write_parts(table, tmp_path, 1), target="y")
     assert fit.rows["used"] == 6000
-    assert warned(fit, "missed gaps in 'price'")
-    assert warned(fit, "'void': always null")
+    assert warned(fit, "planned-again", "'price'")
+    assert warned(fit, "empty-columns", "'void'")
 
 
 def test_an_update_flags_a_column_whose_first_gaps_it_brings(tmp_path):
@@ -118,7 +122,7 @@ def test_a_level_is_one_however_it_is_spelled():
     shouted = table.assign(
         city=table["city"].where(table.index % 2 == 0, table["city"].str.upper())
     )
-    assert warned(dcbms.fit(shouted, target="y"), "differ only in case, such as 'BERN', 'Bern'")
+    assert warned(dcbms.fit(shouted, target="y"), "levels-differ-in-case", "'BERN', 'Bern'")
 
 
 def test_zero_padded_levels_are_found_by_their_numbers():

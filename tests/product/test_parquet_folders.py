@@ -50,7 +50,7 @@ def test_files_that_drift_are_matched_widened_and_named(tmp_path):
     write_parts(table[600:].drop(columns="noise"), tmp_path, 1, 2)
     fit = dcbms.fit(tmp_path, target="y", missing="drop")
     assert fit.rows["missing"] == 300
-    assert warned(fit, "'noise' is not in 1 file ('part-2.parquet')")
+    assert warned(fit, "column-not-in-files", "'part-2.parquet'")
     assert_same_fit(
         dcbms.fit(tmp_path, target="y", exclude=["noise"]),
         dcbms.fit(table, target="y", exclude=["noise"]),

@@ -255,7 +255,7 @@ def test_update_in_place_twice_changes_nothing(cli, tmp_path):
         "added 1,000 rows from 1 file"
         in cli("update", "fit", "table", "--output", "fit", "--overwrite")[1]
     )
-    assert warned(dcbms.load("fit"), "30% of the rows of 'part-3.parquet'")
+    assert warned(dcbms.load("fit"), "update-screened-rows", "30% of the rows of 'part-3.parquet'")
     before = {file.name: file.read_bytes() for file in (tmp_path / "fit").iterdir()}
     assert cli("update", "fit", "table", "--output", "fit", "--overwrite")[0] == 0
     assert {file.name: file.read_bytes() for file in (tmp_path / "fit").iterdir()} == before

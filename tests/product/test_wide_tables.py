@@ -28,7 +28,10 @@ def test_the_default_shuffle_is_a_small_part_of_the_table(features, rows):
     design = choose_candidates(table, settings).design
     partitioner = make_partitioner(design, ColumnProfile(), rows, None, settings)
     centring = Centring(np.zeros(features + 1), np.zeros(features))
-    job = ScanPass(ScanPlan(design, partitioner, None, centring), None)
+    plan = ScanPlan(
+        design=design, partitioner=partitioner, screen=None, centring=centring, predictor=None
+    )
+    job = ScanPass(plan, None)
     sent = len(table.tasks(job.columns, job.task_rows)) * partitioner.subsets * features**2
     assert not job.bulky
     assert partitioner.subsets >= 5

@@ -257,4 +257,4 @@ def test_split_by_file_needs_files(spark, folder):
     assert len(dcbms.fit(spark.read.parquet(folder), target="y", split_by="file").groups) == 3
     with pytest.raises(dcbms.DcbmsError, match="no files"):
         dcbms.fit(spark.read.parquet(folder).repartition(3), target="y", split_by="file")
-    assert warned(dcbms.fit(folder, target="y", split_by="open"), "fewer than three groups")
+    assert warned(dcbms.fit(folder, target="y", split_by="open"), "too-few-groups")
