@@ -28,8 +28,7 @@ from dcbms.settings import (
 from dcbms.workflow.fit.first_fit import fit_table
 from dcbms.workflow.fit.refit import named_effect, refit_result
 from dcbms.workflow.fit.update import update_result
-from dcbms.workflow.inputs.given_tables import as_table, inputs_of
-from dcbms.workflow.inputs.opener import in_memory
+from dcbms.workflow.inputs.opener import as_table, in_memory, inputs_of
 from dcbms.workflow.inputs.workspace import Workspace
 from dcbms.workflow.predict.draws import posterior_draws
 from dcbms.workflow.predict.output import open_output, write_output

@@ -10,19 +10,18 @@ from typing import Any
 
 from dcbms.datasets import Simulation
 from dcbms.errors import DcbmsError
-from dcbms.io.storage import ArrowStorage, Storage, child, redacted
+from dcbms.io.storage import ArrowStorage, Storage, child, redact
 from dcbms.jobfile import fill_in_job, keys_for_predict, parse_job
 from dcbms.present.terminal import describe_prediction_accuracy, preview_predictions, print_summary
 from dcbms.result.fit_result import FitResult
 from dcbms.settings import HOW_TO_READ, for_predicting, for_updating, parse_settings
 from dcbms.store import fit_files
-from dcbms.store.atomic_output import Output
+from dcbms.store.atomic_output import OutputFolder
 from dcbms.text import counted, printable
 from dcbms.workflow.fit.first_fit import fit_table
-from dcbms.workflow.fit.refit import refit_result
+from dcbms.workflow.fit.refit import changed_settings, refit_result
 from dcbms.workflow.fit.update import update_result
 from dcbms.workflow.inputs.workspace import Workspace
-from dcbms.workflow.plan.spelling import changed_settings
 from dcbms.workflow.predict.output import open_output, write_output
 from dcbms.workflow.predict.predictions import open_for_prediction
 from dcbms.workflow.stored_fits import load_fit, save_fit
@@ -56,7 +55,7 @@ class _Job:
     overwrite: bool
     options: dict[str, Any]  # the settings, and the command's other flags
 
-    def open_output(self, kind: str) -> Output:
+    def open_output(self, kind: str) -> OutputFolder:
         """Check that the output, a "fit" or a "simulation", may be written."""
         if self.output_path is None:
             raise DcbmsError("Name the folder to write with --output.")
@@ -114,12 +113,12 @@ def _read_job_file(
     else:
         storage, location = workspace.locate(path)
     if storage.entry(location) is None:
-        raise DcbmsError(f"There is no job file at {redacted(location)!r}.")
+        raise DcbmsError(f"There is no job file at {redact(location)!r}.")
 
-    keys = parse_job(storage.read(location), redacted(path))
+    keys = parse_job(storage.read(location), redact(path))
     if command == "predict":
         keys = keys_for_predict(keys, arguments)
-    return fill_in_job(keys, redacted(path), variables)
+    return fill_in_job(keys, redact(path), variables)
 
 
 def _describe_fit(fit: FitResult, *lines: str, everything: bool = False) -> CommandResult:
@@ -128,9 +127,9 @@ def _describe_fit(fit: FitResult, *lines: str, everything: bool = False) -> Comm
     )
 
 
-def _save_and_describe(fit: FitResult, output: Output) -> CommandResult:
+def _save_and_describe(fit: FitResult, output: OutputFolder) -> CommandResult:
     save_fit(fit, output, report=True)
-    report = redacted(child(output.location, fit_files.REPORT))
+    report = redact(child(output.location, fit_files.REPORT))
     return _describe_fit(fit, "", f"Stored, with a report: {report}")
 
 
@@ -186,8 +185,8 @@ def _run_predict(job: _Job) -> CommandResult:
     summary, review = write_output(job.workspace, table, predictor, output, review=True)
 
     rows = counted(summary["rows"], "row")
-    heading = f"Wrote predictions for {rows} to {redacted(output.location)}"
-    if isinstance(output, Output):
+    heading = f"Wrote predictions for {rows} to {redact(output.location)}"
+    if isinstance(output, OutputFolder):
         heading += ", a Parquet folder"
     lines = [heading]
     if review.head is not None:
@@ -209,7 +208,7 @@ def _run_simulate(job: _Job) -> CommandResult:
     output = job.open_output("simulation")
     simulation.write(output)
     lines = [
-        f"Wrote {counted(simulation.rows, 'row')} to {redacted(output.location)}",
+        f"Wrote {counted(simulation.rows, 'row')} to {redact(output.location)}",
         simulation.equation,
     ]
     return CommandResult({"rows": simulation.rows, "truth": simulation.truth}, lines)

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from dcbms.errors import DcbmsError
 from dcbms.io.storage import child
 from dcbms.stats.families import family_named
-from dcbms.store.atomic_output import Output
+from dcbms.store.atomic_output import OutputFolder
 
 _EFFECTS = (3.0, -2.0, 1.5)
 _FILE_CELLS = 50_000_000
@@ -92,9 +92,9 @@ class Simulation:
             target[largest] += np.sign(target[largest]) * self.magnitude
         return pa.table({**columns, "y": target})
 
-    def write(self, output: Output) -> None:
+    def write(self, output: OutputFolder) -> None:
         """Write the table as a folder of Parquet files, with its truth beside them."""
-        with output.staged() as staging:
+        with output.stage() as staging:
             for index, part in enumerate(self.parts()):
                 content = pa.BufferOutputStream()
                 pq.write_table(part, content, use_dictionary=False)

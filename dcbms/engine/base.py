@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 import pyarrow as pa
 
-from dcbms.io.condition import Condition, Filtered
+from dcbms.io.condition import Condition, MatchingRows
 from dcbms.io.source import Batch, FileRecord, Piece, Source, TableVersion
 from dcbms.limits import LIMITS
 from dcbms.notices import Notice
@@ -181,13 +181,17 @@ class FilteredTable(PieceTable):
     def __init__(self, source: Source, engine: Engine, condition: Condition) -> None:
         super().__init__(source, engine)
         tested = self.fields(sorted(condition.columns))
-        self._pieces = [Filtered(piece, condition, tested, piece.size) for piece in source.pieces]
+        self._pieces = [
+            MatchingRows(piece, condition, tested, piece.size) for piece in source.pieces
+        ]
         self._needs_count = source.rows is not None  # a CSV file is not read just to count it
         self.source = replace(source, pieces=[*self._pieces], rows=None)
 
     def count(self) -> int | None:
         if self._needs_count:
-            sizes = apply_to_each(self.engine, Filtered.count, self._pieces) if self._pieces else []
+            sizes = (
+                apply_to_each(self.engine, MatchingRows.count, self._pieces) if self._pieces else []
+            )
             kept: list[Piece] = [
                 replace(piece, size=size)
                 for piece, size in zip(self._pieces, sizes, strict=True)

@@ -110,8 +110,3 @@ def decode_batch(data: pa.RecordBatch) -> pa.RecordBatch:
     """Give every column its `plain` type, so that any batches can be joined or written together."""
     columns = [column.cast(plain(column.type)) for column in data.columns]
     return pa.RecordBatch.from_arrays(columns, data.schema.names)
-
-
-conformed = cast_values  # SHIM
-decoded = decode_batch  # SHIM
-widened = common_type  # SHIM

@@ -217,6 +217,3 @@ class MatchingRows:
             pieces = self.piece.skip_row_groups(self.condition, self.tested)
         for piece in pieces:
             yield from piece.read(schema)
-
-
-Filtered = MatchingRows  # SHIM

@@ -18,7 +18,6 @@ import pyarrow as pa
 
 from dcbms.errors import DcbmsError
 from dcbms.io import globs
-from dcbms.io.globs import fixed_part as fixed_part  # SHIM
 from dcbms.io.source import FileRecord
 from dcbms.io.storage import Entry, Storage, child, common_folder, parent_and_name, redact
 from dcbms.notices import Notice

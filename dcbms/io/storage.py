@@ -248,7 +248,3 @@ class ArrowStorage:
 def _make_entry(location: str, info: fs.FileInfo) -> Entry:
     is_folder = not info.is_file and info.type == fs.FileType.Directory  # `type` is slow
     return Entry(location, is_folder, info.size or 0, (info.mtime_ns or 0) // 10**6)
-
-
-normalised = normalise_path  # SHIM
-redacted = redact  # SHIM

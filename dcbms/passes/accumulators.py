@@ -16,7 +16,7 @@ from dcbms.passes.counts import FARTHEST_KEPT, WORST_ROWS, DiscardedRow, KeptRow
 from dcbms.passes.partition import random_keys
 from dcbms.passes.plan import PreparedRows, ScanPlan
 from dcbms.passes.reservoir import Reservoir
-from dcbms.stats.block import Block, Sums, joined
+from dcbms.stats.block import Block, Sums, join_blocks
 from dcbms.stats.moments import Moments
 from dcbms.stats.screen import tails
 from dcbms.stats.screen.rule import group_counts
@@ -188,7 +188,7 @@ class RowSample:
     @staticmethod
     def join(samples: Sequence["RowSample"]) -> "RowSample":
         subsets = np.concatenate([sample.subsets for sample in samples])
-        return RowSample(joined([sample.block for sample in samples]), subsets)
+        return RowSample(join_blocks([sample.block for sample in samples]), subsets)
 
 
 def sample_size(design: Design) -> int:
@@ -308,8 +308,4 @@ class ShuffledMomentAccumulator(Accumulator[Block | Sums, Moments]):
 
     @staticmethod
     def _sum(rows: Block | Sums) -> Sums:
-        if isinstance(rows, Sums):
-            return rows
-        sums = Sums(1, rows)
-        sums.add(rows)
-        return sums
+        return rows if isinstance(rows, Sums) else Sums.of(rows)

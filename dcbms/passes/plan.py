@@ -8,8 +8,7 @@ from dcbms.arrays import Bools, Ints
 from dcbms.io.source import Batch
 from dcbms.notices import Notice
 from dcbms.passes.partition import Partitioner
-from dcbms.stats.block import Block, LinearPredictor
-from dcbms.stats.centring import Centring
+from dcbms.stats.block import Block, Centring, LinearPredictor
 from dcbms.stats.families import Family
 from dcbms.stats.families.base import Observations
 from dcbms.stats.screen.rule import Screen, ScreenResult

@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
-from dcbms.io.parquet.spark_types import schema_to_write, special_fields
+from dcbms.io.parquet_schema import schema_to_write, special_fields
 from dcbms.io.source import Batch
 from dcbms.io.storage import file_errors
 from dcbms.limits import LIMITS
@@ -123,7 +123,7 @@ class Predictor:
 
     def append_to(self, data: pa.RecordBatch, counts: Counter[str]) -> pa.RecordBatch:
         """Return a batch with the new columns after its own."""
-        columns = [*arrow_types.decoded(data).columns, *self.compute(data, counts)]
+        columns = [*arrow_types.decode_batch(data).columns, *self.compute(data, counts)]
         return pa.RecordBatch.from_arrays(columns, [*data.schema.names, *self.fields.names])
 
     def encode(self, data: pa.RecordBatch) -> Encoded:

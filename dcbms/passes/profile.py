@@ -158,7 +158,7 @@ class ProfilePass(Pass[Batch, ColumnProfile, ColumnProfile]):
         kept = keys <= reservoir.threshold
         if reservoir.threshold < 1:
             kept |= self._first_of_strata(profile, batch.data, keys)
-        reservoir.add(arrow_types.decoded(batch.data.filter(kept)), keys[kept])
+        reservoir.add(arrow_types.decode_batch(batch.data.filter(kept)), keys[kept])
         if reservoir.held > _HELD_SAMPLES * self.sample_rows:
             self._thin(profile)
 

@@ -18,8 +18,7 @@ from dcbms.passes.group_sums import GroupSums, RunningSums, merge_group_sums
 from dcbms.passes.partition import splitmix
 from dcbms.passes.plan import ScanPlan
 from dcbms.stats.block import Block, LinearPredictor
-from dcbms.stats.covariance.heteroscedasticity import row_products
-from dcbms.stats.covariance.sandwich import SKETCH_SIZE, Meat
+from dcbms.stats.covariance.sandwich import SKETCH_SIZE, Meat, row_products
 from dcbms.terms.columns import ColumnReader
 from dcbms.terms.encoding import encode
 from dcbms.terms.labels import group_ids

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcbms.io.storage import redacted
+from dcbms.io.storage import redact
 from dcbms.result.inference import Diagnostics
 from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
@@ -52,6 +52,6 @@ class FitResult:
         settings = self.settings.model_dump(mode="json")
         for name in "master", "sql":
             if settings[name]:
-                settings[name] = redacted(settings[name], sql=True)
+                settings[name] = redact(settings[name], sql=True)
         heading = {"format": FORMAT, "format_version": FORMAT_VERSION}
         return {**heading, **self.summary, "settings": settings}

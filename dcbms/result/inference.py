@@ -12,12 +12,10 @@ from dcbms.passes.scan import Vote
 from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
 from dcbms.stats.block import LinearPredictor
-from dcbms.stats.combine.estimate import CombinedEstimate
-from dcbms.stats.combine.holdout import Accuracy
-from dcbms.stats.covariance.residual_histogram import ResidualPicture
-from dcbms.stats.covariance.residual_quantiles import ResidualQuantiles
+from dcbms.stats.combine.estimate import CombinedEstimate, HeldOutAccuracy
 from dcbms.stats.covariance.sandwich import RobustErrors, Sandwich
 from dcbms.stats.moments import Moments
+from dcbms.stats.residuals import ResidualHistogram, ResidualQuantiles
 from dcbms.stats.select.method import Method
 from dcbms.terms.design import Design
 
@@ -31,7 +29,7 @@ class Residuals:
 
     predictor: LinearPredictor
     quantiles: ResidualQuantiles | None  # None if there were too few rows
-    histogram: ResidualPicture
+    histogram: ResidualHistogram
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,7 @@ class Inference:
     current_residuals: Residuals | None  # None if those measured are of another predictor
     effects: Floats  # (terms,): the standard deviation of each term's part of eta
     residual_squares: float  # of the selected model's least-squares fit
-    held_out: Accuracy | None
+    held_out: HeldOutAccuracy | None
     sample_metrics: dict[str, Any] | None  # the family's, on the rows that were just scanned
     prior_sensitive: dict[str, float]  # the p-values of terms that are out only by the prior
     overturned: dict[str, IntraclassCorrelation]  # the terms that clustered errors would drop

@@ -123,7 +123,7 @@ def _describe_errors(inference: Inference) -> dict[str, Any]:
 
     # The coverage was measured for one kind of interval, and says nothing of the other.
     residuals, coverage = inference.current_residuals, []
-    if residuals and uses_quantiles == bool(residuals.quantiles and residuals.quantiles.needed):
+    if residuals and uses_quantiles == bool(residuals.quantiles and residuals.quantiles.non_normal):
         coverage = residuals.histogram.coverage.tolist()
     return description | {"coverage_by_fifth": coverage}
 

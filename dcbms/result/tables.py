@@ -113,7 +113,7 @@ def _subsets_table(inference: Inference) -> pd.DataFrame:
     def selected_terms(selection: Selection | None) -> list[str]:
         if selection is None:
             return []
-        return list(names[inference.method.chosen(selection) & estimable])
+        return list(names[inference.method.choose_model(selection) & estimable])
 
     def omitted_probability(selection: Selection | None) -> float:
         if selection is None or selection.search == "climb":  # a stepwise search lists one model

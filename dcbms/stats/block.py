@@ -169,9 +169,6 @@ def join_blocks(blocks: Sequence[Block]) -> Block:
     )
 
 
-joined = join_blocks  # SHIM
-
-
 def _join_rows(arrays: Sequence[Any]) -> Floats | None:
     """Concatenate an optional array that every block has, or that none has."""
     return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
@@ -344,11 +341,6 @@ class Centring:
         if self.close_fit:
             block.target[:] -= block.dot(self.anchor) * block.ones
 
-    def restore(self, block: Block) -> None:
-        """Undo `prepare`."""
-        if self.close_fit:
-            block.target[:] += block.dot(self.anchor) * block.ones
-
     def residuals(self, block: Block, predictor: LinearPredictor) -> Floats:
         """Return y - eta, for a block that is relative to the origin: (rows,)."""
         # The two constants may be huge and nearly equal, so they cancel before they meet the rows.
@@ -362,9 +354,3 @@ class Centring:
     def shifted(self, target: float) -> "Centring":
         """Move the target's origin by this much."""
         return Centring(np.append(self.origin[:-1], self.origin[-1] + target), self.anchor)
-
-    def spread_over(self, places: Ints, columns: int) -> "Centring":
-        """For a wider table, in which today's columns are at `places`."""
-        origin, anchor = np.zeros(columns + 1), np.zeros(columns)
-        origin[np.append(places, columns)], anchor[places] = self.origin, self.anchor
-        return Centring(origin, anchor)

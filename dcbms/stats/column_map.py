@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcbms.arrays import Floats, Ints
-from dcbms.stats.block import LinearPredictor
-from dcbms.stats.centring import Centring
+from dcbms.stats.block import Centring, LinearPredictor
 from dcbms.stats.covariance.sandwich import Meat
 from dcbms.stats.moments import Moments
 

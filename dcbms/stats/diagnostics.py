@@ -54,7 +54,3 @@ def skewness(values: Floats) -> float:
     """Return the third standardised moment, which is 0 for constant values."""
     centred = values - values.mean()
     return float(np.mean((centred / (centred.std() or 1)) ** 3))
-
-
-binned = bin_residuals  # SHIM
-explained = explained_squares  # SHIM

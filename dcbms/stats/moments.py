@@ -86,15 +86,6 @@ class Moments:
             origin[-1] = contrast @ self.origin
         return Moments(self.rows, self.weight, mean, cross, origin, self.anchor[columns])
 
-    def spread_over(self, places: Ints, like: "Moments") -> "Moments":
-        """The same rows in a table as wide as `like`, whose new columns were zero in them."""
-        origin, anchor = like.origin, like.anchor
-        keep = np.append(places, len(anchor))
-        mean, cross = -origin, np.zeros((len(origin), len(origin)))
-        mean[keep] = self.mean
-        cross[np.ix_(keep, keep)] = self.cross
-        return Moments(self.rows, self.weight, mean, cross, origin, anchor)
-
     @property
     def columns(self) -> int:
         """The number of feature columns."""

@@ -16,8 +16,8 @@ from scipy.special import stdtr, stdtrit
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.block import LinearPredictor
-from dcbms.stats.covariance.residuals import ResidualQuantiles
 from dcbms.stats.linalg import square_root
+from dcbms.stats.residuals import ResidualQuantiles
 
 LISTED_MODELS = 4096
 """The most models that a search reports."""
@@ -106,9 +106,6 @@ def average_coefficients(parts: Sequence[Coefficients], weights: Floats) -> Coef
         places = np.append(np.searchsorted(columns, part.columns), -1)
         intercept_covariance[places] += weight * np.asarray(part.intercept_covariance)
     return replace(average, intercept_covariance=intercept_covariance)
-
-
-averaged = average_coefficients  # SHIM
 
 
 @dataclass(frozen=True)

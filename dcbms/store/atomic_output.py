@@ -22,7 +22,7 @@ import re
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -37,7 +37,7 @@ from dcbms.io.storage import (
     file_errors,
     is_remote,
     parent_and_name,
-    redacted,
+    redact,
 )
 from dcbms.passes.base import Result
 from dcbms.store import fit_files
@@ -75,11 +75,11 @@ class _Destination:
         return [entry for entry in self.storage.children(folder) if pattern.fullmatch(entry.name)]
 
     def _exists_error(self) -> DcbmsError:
-        shown = redacted(self.location)
+        shown = redact(self.location)
         return DcbmsError(f"{shown!r} exists. Set `overwrite` (--overwrite) to replace it.")
 
     def _move_error(self) -> DcbmsError:
-        return DcbmsError(f"Could not move the new output to {redacted(self.location)!r}.")
+        return DcbmsError(f"Could not move the new output to {redact(self.location)!r}.")
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class OutputFolder(_Destination):
 
     def require_writable(self, sources: Sequence[str] = ()) -> None:
         """Raise at once if the output could not be written in the end, or holds any `sources`."""
-        location, shown = self.location, redacted(self.location)
+        location, shown = self.location, redact(self.location)
         for source in sources:
             for place in resolve_links(source), resolve_links(fixed_part(source)):
                 if is_within(place, location):
@@ -121,14 +121,11 @@ class OutputFolder(_Destination):
         self.storage.delete(staging)  # after an exchange, it holds the old output
         self._delete_leftovers()
 
-    def staged(self) -> AbstractContextManager[str]:  # SHIM
-        return self.stage()  # SHIM
-
     def mark(self, staging: str, details: dict[str, object]) -> None:
         """Mark a staged table as dcbms's own, and as complete."""
         if self.storage.entry(staging) is None and self.kind == "predictions":
             raise DcbmsError(
-                f"Spark wrote to {redacted(self.location)!r}, but its files cannot be seen there."
+                f"Spark wrote to {redact(self.location)!r}, but its files cannot be seen there."
                 " Write to a shared file system."
             )
         content = json.dumps({"format": f"dcbms-{self.kind}", **details}, indent=1)
@@ -137,7 +134,7 @@ class OutputFolder(_Destination):
 
     def _require_replaceable(self) -> None:
         """Raise unless the place is free, or holds only an output that may be replaced."""
-        entry, shown = self.storage.entry(self.location), redacted(self.location)
+        entry, shown = self.storage.entry(self.location), redact(self.location)
         if entry is None:
             return
         if not entry.folder:
@@ -243,9 +240,6 @@ class OutputFolder(_Destination):
         return max([made, *(file.modified for file in files)])
 
 
-Output = OutputFolder  # SHIM
-
-
 class UnstagedOutput(OutputFolder):
     """A new table that Spark writes in place, where folders cannot be renamed."""
 
@@ -259,7 +253,7 @@ class UnstagedOutput(OutputFolder):
     def _require_replaceable(self) -> None:
         if self.storage.entry(self.location):
             raise DcbmsError(
-                f"{redacted(self.location)!r} exists, and over Spark Connect it cannot be replaced"
+                f"{redact(self.location)!r} exists, and over Spark Connect it cannot be replaced"
                 " safely. Choose a new folder."
             )
 
@@ -362,9 +356,6 @@ def retry_while_replaced(look: Callable[[], Result]) -> Result:
 def resolve_links(location: str) -> str:
     """Return a local path without symbolic links, and a URI as it is."""
     return location if is_remote(location) else os.path.realpath(location)
-
-
-resolved = resolve_links  # SHIM
 
 
 def is_within(location: str, folder: str) -> bool:

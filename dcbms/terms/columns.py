@@ -14,8 +14,7 @@ from pyarrow import types
 from dcbms.arrays import Floats, Ints
 from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
-from dcbms.io.csv.cells import UnreadableValueError
-from dcbms.io.csv.dates import iso_times
+from dcbms.io.csv.values import UnreadableValueError, parse_iso_times
 from dcbms.terms.labels import labels
 
 Kind = Literal["text", "time", "duration", "number"]
@@ -99,7 +98,7 @@ def _unpack_vectors(values: pa.Array, length: int, name: str) -> Floats:
 def _days_from_text(text: pa.Array, column: str) -> Floats:
     codes, names = labels(text)
     try:
-        times = iso_times(pc.utf8_trim_whitespace(names))
+        times = parse_iso_times(pc.utf8_trim_whitespace(names))
     except UnreadableValueError as error:
         raise DcbmsError(
             f"Column {column!r} is read as dates, but {error.value!r} is not one written as"

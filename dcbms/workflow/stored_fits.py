@@ -1,15 +1,15 @@
 """Stored fits, on any file system."""
 
 from dcbms.errors import DcbmsError
-from dcbms.io.storage import Storage, child, redacted
+from dcbms.io.storage import Storage, child, redact
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.store import fit_files
-from dcbms.store.atomic_output import Output, find_output, retry_while_replaced
+from dcbms.store.atomic_output import OutputFolder, find_output, retry_while_replaced
 from dcbms.workflow.inputs.workspace import Workspace
 
 
-def save_fit(result: FitResult, output: Output, *, report: bool) -> None:
+def save_fit(result: FitResult, output: OutputFolder, *, report: bool) -> None:
     """Write a fit's folder, which appears whole or not at all. `report` adds its HTML report."""
     log.info("Writing the fit")
     files = fit_files.to_files(result)
@@ -17,7 +17,7 @@ def save_fit(result: FitResult, output: Output, *, report: bool) -> None:
         from dcbms.present.report import render_report
 
         files[fit_files.REPORT] = render_report(result).encode()
-    with output.staged() as staging:
+    with output.stage() as staging:
         for name, content in files.items():
             output.storage.write(child(staging, name), content)
 
@@ -33,5 +33,5 @@ def _load(storage: Storage, location: str) -> FitResult:
     entry = storage.entry(folder)
     if entry is None or not entry.folder or not storage.entry(child(folder, fit_files.SUMMARY)):
         cause = "it is not a folder with a summary.json" if entry else "nothing is there"
-        raise DcbmsError(f"There is no stored fit at {redacted(location)!r}: {cause}.")
-    return fit_files.from_files(lambda name: storage.read(child(folder, name)), redacted(location))
+        raise DcbmsError(f"There is no stored fit at {redact(location)!r}: {cause}.")
+    return fit_files.from_files(lambda name: storage.read(child(folder, name)), redact(location))

@@ -20,6 +20,7 @@ def test_the_summary_lists_each_warning_with_its_code_through_a_save_and_an_upda
         assert listed == [
             ("identifier-column", "note"),
             ("binary-target", "serious"),
+            ("missed-curve", "note"),
             ("constant-columns", "note"),
         ]
         assert each.warnings == [notice["text"] for notice in summary["notices"]]

@@ -11,8 +11,8 @@ from deltalake import write_deltalake
 from helpers import ROOT, assert_same_fit, shops, simulated, warned, write_parts
 
 import dcbms
-from dcbms.io.parquet import reader
-from dcbms.io.storage import redacted
+from dcbms.io import parquet
+from dcbms.io.storage import redact
 from dcbms.result.fit_result import TABLES
 from dcbms.store import atomic_output
 
@@ -171,13 +171,13 @@ def test_only_our_own_outputs_are_replaced(cli, tmp_path):
     ],
 )
 def test_credentials_are_not_kept(text):
-    assert "hunter2" not in redacted(text, sql=text.startswith("select"))
-    assert redacted("/data/sort_key=3/api_token=x") == "/data/sort_key=3/api_token=x"
+    assert "hunter2" not in redact(text, sql=text.startswith("select"))
+    assert redact("/data/sort_key=3/api_token=x") == "/data/sort_key=3/api_token=x"
 
 
 def test_a_harmless_query_is_kept():
     query = "select * from t where design = 'B' and signal = 'on'"
-    assert redacted(query, sql=True) == query
+    assert redact(query, sql=True) == query
 
 
 @pytest.mark.parametrize(("seconds", "looks"), [(0, 21), (5, 3)])
@@ -235,9 +235,9 @@ def test_update_equals_a_fresh_fit_and_reads_only_new_files(tmp_path, monkeypatc
     new["y"] += 0.1 * new["noise"] + 40 * (new.index % 50 == 0)
     new.loc[::50, "city"] = "Aarau"  # a new level, which becomes the baseline
     write_parts(new, tmp_path / "table", 2, 3)
-    fresh, opened, read = dcbms.fit(folder, target="y", **settings), set(), reader.RowGroups.read
+    fresh, opened, read = dcbms.fit(folder, target="y", **settings), set(), parquet.RowGroups.read
     monkeypatch.setattr(
-        reader.RowGroups, "read", lambda self, *a: opened.add(self.file.name) or read(self, *a)
+        parquet.RowGroups, "read", lambda self, *a: opened.add(self.file.name) or read(self, *a)
     )
 
     updated = dcbms.load(tmp_path / "fit").update(folder)

@@ -12,7 +12,7 @@ import pytest
 from helpers import assert_same_fit, shops, write_parts
 
 import dcbms
-from dcbms.engine.filtered import FilteredTable
+from dcbms.engine.base import FilteredTable
 from dcbms.engine.spark.classic import ClassicEngine
 from dcbms.settings import Settings
 from dcbms.workflow.inputs.conditions import NeedsSparkError, parse_condition

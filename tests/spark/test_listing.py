@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from dcbms.engine.spark.hadoop import HadoopStorage
+from dcbms.engine.spark.storage import HadoopStorage
 from dcbms.io import globs, listing
 from dcbms.io.storage import ArrowStorage
 

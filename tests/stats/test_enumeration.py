@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from dcbms.limits import LIMITS
 from dcbms.stats.moments import Moments
-from dcbms.stats.posterior import averaged
+from dcbms.stats.posterior import average_coefficients
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.chain_states import ChainStates
 from dcbms.stats.select.chains import SamplerOptions
@@ -115,7 +115,9 @@ def test_aliased_models_are_scored_by_rank_unless_a_term_adds_nothing(forced):
     found = enumerate_models(evidence)
     np.testing.assert_allclose(found.inclusion, probability @ models, atol=1e-11)
     assert probability @ models[:, :2].all(axis=1) > 0.2
-    mean = averaged(posteriors(evidence, found.models), found.probability).slopes(len(scale))
+    mean = average_coefficients(posteriors(evidence, found.models), found.probability).slopes(
+        len(scale)
+    )
     expected = probability @ [mean for _, mean in fits.values()]
     np.testing.assert_allclose(features @ mean, features @ expected, atol=1e-7)
     if not forced:
@@ -165,7 +167,7 @@ def test_the_tree_the_sweep_and_direct_solves_agree(name, anchored):
     models = np.array([m for m in itertools.product([False, True], repeat=6) if m[3]])
     scores = log_scores(evidence, models)
     found = enumerate_models(evidence, average=True)
-    direct = averaged(posteriors(evidence, models), softmax(scores))
+    direct = average_coefficients(posteriors(evidence, models), softmax(scores))
     np.testing.assert_allclose(found.inclusion, softmax(scores) @ models, atol=1e-10)
     np.testing.assert_allclose(found.average.covariance, direct.covariance, atol=1e-10)
 

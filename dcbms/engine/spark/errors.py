@@ -16,7 +16,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from dcbms.errors import DcbmsError
-from dcbms.io.storage import redacted
+from dcbms.io.storage import redact
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -137,16 +137,16 @@ def _explain_error(error: Exception) -> str | None:
     for pattern, advice in _ADVICE.items():
         cause = re.search(pattern, text)
         if cause:
-            return redacted(f"Spark failed: {cause[0].rstrip('.')}. {advice}.")
+            return redact(f"Spark failed: {cause[0].rstrip('.')}. {advice}.")
     if re.search(_OWN_CODE, text):
         return None
     with_error_class = re.search(r"\[[A-Z_.]{8,}\] [^\n]*", text)  # such as [PATH_NOT_FOUND]
     summary = with_error_class[0] if with_error_class else first_line(error)
-    return redacted(f"Spark failed: {summary}")
+    return redact(f"Spark failed: {summary}")
 
 
 def _describe_lost_connection(error: Exception) -> str:
-    return redacted(
+    return redact(
         f"The connection to Spark was lost ({first_line(error).rstrip('.')}). Check that Spark is"
         " running and has enough memory, and run the job again."
     )

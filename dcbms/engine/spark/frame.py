@@ -48,9 +48,6 @@ _RESULT = "__dcbms_result"
 
 CountListener = Callable[[Counter[str]], None]
 
-analysed = analyse_frame  # SHIM
-bare_path = decode_path  # SHIM
-
 
 def column(name: str) -> Column:
     """Return the column of exactly this name, whatever dots or backticks it holds."""

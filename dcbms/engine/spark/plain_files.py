@@ -62,9 +62,6 @@ def find_plain_files(engine: SparkEngine, frame: DataFrame) -> PlainFiles | None
         return None
 
 
-plain_files = find_plain_files  # SHIM
-
-
 def _read_plans(engine: SparkEngine, frame: DataFrame) -> PlainFiles:
     execution = frame._jdf.queryExecution()
     *_, leaf = _list_nodes(execution.withCachedData())  # in which views and caches still show

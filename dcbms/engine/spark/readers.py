@@ -25,8 +25,8 @@ from dcbms.engine.spark.frame import FILE, ROW, FrameTable, add_place, column
 from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
 from dcbms.io.listing import DataFile, Listing
-from dcbms.io.parquet.reader import Footer
-from dcbms.io.parquet.spark_types import SparkField, special_fields
+from dcbms.io.parquet import ParquetFooter
+from dcbms.io.parquet_schema import SparkField, special_fields
 from dcbms.io.source import PROBLEM, Source
 
 _FEW_FILES = 32  # given more paths than this, Spark starts a job with a task for each
@@ -235,7 +235,7 @@ def table_root(file: DataFile) -> str:
     return without_scheme(file.entry.location).removesuffix(file.name)
 
 
-def spark_reads(listing: Listing, footers: Sequence[Footer]) -> bool:
+def spark_reads(listing: Listing, footers: Sequence[ParquetFooter]) -> bool:
     """Return whether Spark can open these Parquet files, and decode all of their columns."""
     if any(":" in without_scheme(file.entry.location) for file in listing.files):
         return False  # Hadoop takes the start of such a name for a scheme
@@ -244,14 +244,14 @@ def spark_reads(listing: Listing, footers: Sequence[Footer]) -> bool:
 
 
 def parquet_frame(
-    engine: SparkEngine, listing: Listing, footers: Sequence[Footer], schema: pa.Schema
+    engine: SparkEngine, listing: Listing, footers: Sequence[ParquetFooter], schema: pa.Schema
 ) -> DataFrame:
     """Read Parquet files with Spark's own reader, as a frame of the table's `schema`.
 
     That reader cannot merge types that drift between files. So the files of each schema and folder
     are read by themselves and cast, and the frames are then put together.
     """
-    groups: dict[tuple[bytes, str], tuple[Footer, list[DataFile]]] = {}
+    groups: dict[tuple[bytes, str], tuple[ParquetFooter, list[DataFile]]] = {}
     for file, footer in zip(listing.files, footers, strict=True):
         _, files = groups.setdefault((footer.schema, file.base), (footer, []))
         files.append(file)

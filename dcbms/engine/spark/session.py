@@ -23,7 +23,7 @@ from typing import TYPE_CHECKING, Any
 
 from dcbms.engine.spark.errors import PANDAS_WARNING, first_line, hide_pandas_warning, spark_errors
 from dcbms.errors import DcbmsError
-from dcbms.io.storage import redacted
+from dcbms.io.storage import redact
 
 if TYPE_CHECKING:
     from pyspark import SparkConf
@@ -149,13 +149,13 @@ def _connect(url: str, stack: ExitStack) -> "SparkSession":
                 session = builder.config("spark.ui.enabled", "false").getOrCreate()
     except Exception as error:
         cause = first_line(error).replace(url, shown)
-        raise DcbmsError(redacted(f"Cannot connect to Spark at {shown}: {cause}")) from error
+        raise DcbmsError(redact(f"Cannot connect to Spark at {shown}: {cause}")) from error
     try:  # PySpark itself would keep trying for ten minutes
         grpc.channel_ready_future(session.client._channel).result(_CONNECT_SECONDS)
     except grpc.FutureTimeoutError:
         vars(session)["release_session_on_close"] = False
         raise DcbmsError(
-            redacted(f"No Spark Connect server answers at {shown}. Check `master` or SPARK_REMOTE.")
+            redact(f"No Spark Connect server answers at {shown}. Check `master` or SPARK_REMOTE.")
         ) from None
     finally:
         stack.callback(_stop, session)
@@ -193,7 +193,7 @@ def _start_classic(master: str | None) -> "SparkSession":
                 cause = first_line(error)
             else:  # the JVM itself did not start, and may have printed why
                 cause = read_output() or str(error)
-            raise DcbmsError(redacted(f"Spark did not start: {cause}")) from error
+            raise DcbmsError(redact(f"Spark did not start: {cause}")) from error
 
 
 def _configure(conf: "SparkConf", master: str | None) -> None:

@@ -35,9 +35,9 @@ from dcbms.io.storage import (
     Storage,
     child,
     is_remote,
-    normalised,
+    normalise_path,
     parent_and_name,
-    redacted,
+    redact,
     scheme,
 )
 
@@ -86,8 +86,6 @@ class HadoopStorage:
         with self._resolve("reach", location) as (system, path):
             return str(system.makeQualified(path).toString())
 
-    qualified = qualify  # SHIM
-
     @spark_errors()
     def s3_endpoint(self, location: str) -> str:
         """Return the server at which Spark looks for a location's bucket, or "" for Amazon."""
@@ -102,7 +100,7 @@ class HadoopStorage:
                 yield path.getFileSystem(self.conf), path
             except (Py4JJavaError, PySparkException) as error:
                 message = f"Cannot {action} {location!r}: {first_line(error)}"
-                raise DcbmsError(redacted(message)) from error
+                raise DcbmsError(redact(message)) from error
 
     def entry(self, location: str) -> Entry | None:
         with self._resolve("reach", location) as (system, path):
@@ -273,7 +271,7 @@ class SparkStorage:
     def read(self, location: str) -> bytes:
         frame = self._load_files(location)
         if frame is None:
-            raise DcbmsError(f"There is no file at {redacted(location)!r}.")
+            raise DcbmsError(f"There is no file at {redact(location)!r}.")
         with spark_errors():
             starts = f"explode(sequence(1, greatest(length, 1), {_ROW_BYTES})) as start"
             chunks = frame.selectExpr("content", starts)
@@ -293,7 +291,7 @@ class SparkStorage:
 def unwritable_error(location: str) -> DcbmsError:
     """Make the error for writing anything but a table to a place that only Spark reaches."""
     return DcbmsError(
-        f"Over Spark Connect only a table can be written to {redacted(location)!r}, since executors"
+        f"Over Spark Connect only a table can be written to {redact(location)!r}, since executors"
         " cannot reach it with pyarrow. Give a plain path, which is on this machine."
     )
 
@@ -313,12 +311,10 @@ class ClusterFiles:
         """Resolve a plain path as the server would: from its working folder, on its file system."""
         home = "" if scheme(location) else self._working_folder()
         if not home:
-            return normalised(location)
+            return normalise_path(location)
         home_path = without_scheme(home)
         path = posixpath.normpath(posixpath.join(home_path, location))
         return home.removesuffix(home_path) + path if is_remote(home) else path
-
-    qualified = qualify  # SHIM
 
     def _working_folder(self) -> str:
         """Return the server's working folder, or "" if it cannot be found.

@@ -20,7 +20,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from dcbms.errors import DcbmsError
-from dcbms.io.storage import ArrowStorage, file_errors, redacted
+from dcbms.io.storage import ArrowStorage, file_errors, redact
 from dcbms.limits import LIMITS
 
 _TAIL_BYTES = 1 << 18
@@ -97,7 +97,7 @@ def open_bytes(storage: ArrowStorage, location: str) -> Iterator[IO[bytes]]:
         for signature, what in _OTHER_FORMATS.items():
             if start.startswith(signature):
                 raise DcbmsError(
-                    f"{redacted(location)!r} is {what}. Save the table as Parquet or CSV."
+                    f"{redact(location)!r} is {what}. Save the table as Parquet or CSV."
                 )
         stream.seek(0)
         try:
@@ -118,7 +118,7 @@ def open_bytes(storage: ArrowStorage, location: str) -> Iterator[IO[bytes]]:
 
 def _open_zip_member(stream: IO[bytes], location: str) -> IO[bytes]:
     """Open the one file in a zip archive. Folders and macOS's metadata do not count."""
-    shown = redacted(location)
+    shown = redact(location)
     try:
         archive = zipfile.ZipFile(stream)
         members = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/", name)]
@@ -294,6 +294,6 @@ def _first_non_ascii_word(text: str) -> str:
 def encoding_error(location: str, encoding: str, where: str) -> DcbmsError:
     """Make the error for a file that cannot be decoded at the place that `where` describes."""
     return DcbmsError(
-        f"{redacted(location)!r} is not valid {encoding.upper()} ({where}). "
+        f"{redact(location)!r} is not valid {encoding.upper()} ({where}). "
         "Set `encoding` to the one it was saved in: cp1252 for most Western Windows programs."
     )

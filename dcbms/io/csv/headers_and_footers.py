@@ -15,7 +15,7 @@ from functools import cached_property
 from dcbms.errors import DcbmsError
 from dcbms.io.csv.rows import NumberedRow, Row, parse_rows, split_lines, standardise_quotes
 from dcbms.io.csv.values import decimal_marks, decimal_marks_of_each, look_like_dates, parse_number
-from dcbms.io.storage import redacted
+from dcbms.io.storage import redact
 from dcbms.limits import LIMITS
 
 _TOTAL_LABEL = re.compile(
@@ -220,7 +220,7 @@ def find_header(
         index = sum(row.line < header_line for row in rows)
         if index == len(rows):
             raise DcbmsError(
-                f"{redacted(location)!r} has nothing at or after `header_line` {header_line}."
+                f"{redact(location)!r} has nothing at or after `header_line` {header_line}."
             )
     below = rows[index + 1 :]
     names = _align_names(rows[index].fields, [row.fields for row in below])
@@ -270,7 +270,7 @@ def _require_names(rows: list[NumberedRow], index: int, location: str) -> None:
         return
     if _count_numbers(names) >= max(_count_numbers(rows[index + 1].fields), 1):
         raise DcbmsError(
-            f"Line {line} of {redacted(location)!r} holds numbers where column names should be. "
+            f"Line {line} of {redact(location)!r} holds numbers where column names should be. "
             "Add a header line, or set `header_line` to the line that has the names."
         )
 
@@ -363,7 +363,7 @@ def drop_footer(
         totals = find_footer(lines, delimiter, width, DataRows([], frozenset([""]))).totals
         if totals:
             raise DcbmsError(
-                f"{redacted(location)!r} ends in a row of totals, {totals[0]!r}. Remove the"
+                f"{redact(location)!r} ends in a row of totals, {totals[0]!r}. Remove the"
                 " row, or decompress the file, which lets dcbms find the row and skip it."
             )
     yield held[: len(held) - footer_characters]

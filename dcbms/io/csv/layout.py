@@ -22,7 +22,7 @@ from dcbms.io.csv.headers_and_footers import (
     find_header,
 )
 from dcbms.io.csv.rows import Row, long_line_error, parse_numbered_rows, parse_rows, split_lines
-from dcbms.io.storage import ArrowStorage, redacted
+from dcbms.io.storage import ArrowStorage, redact
 from dcbms.limits import LIMITS
 from dcbms.notices import Code, Notice
 from dcbms.text import counted, listed
@@ -82,7 +82,7 @@ def detect_layout(
 
     numbered = parse_numbered_rows("".join(lines), delimiter)
     if not numbered:
-        raise DcbmsError(f"The table at {redacted(location)!r} is empty: it has no header line.")
+        raise DcbmsError(f"The table at {redact(location)!r} is empty: it has no header line.")
     header = find_header(numbered, header_line, missing, complete, location)
     width = len(header.names)
     rows = [row.fields for row in numbered if row.line > header.lines and len(row.fields) == width]
@@ -120,7 +120,7 @@ def _decode_first_lines(
     start = re.sub('\0+(?=[\r\n\t;|,"]|$)', "", text[:4000])  # NULs may pad the end of a value
     if len(_CONTROL_CHARACTER.findall(start)) > len(start) / 100:
         raise DcbmsError(
-            f"{redacted(location)!r} is not Parquet, and holds NUL or control bytes, which CSV text"
+            f"{redact(location)!r} is not Parquet, and holds NUL or control bytes, which CSV text"
             " does not. Set `format` or `encoding`."
         )
 
@@ -158,7 +158,7 @@ def _detect_delimiter(lines: list[str], location: str) -> str:
     lines_with_spaces = sum(len(line.split()) > 1 for line in lines)
     if not splits[best] and lines_with_spaces > len(lines) / 2:
         raise DcbmsError(
-            f"No comma, semicolon, tab or bar separates the columns of {redacted(location)!r}. "
+            f"No comma, semicolon, tab or bar separates the columns of {redact(location)!r}. "
             "Set `delimiter` to the character that does."
         )
     return best

@@ -35,9 +35,8 @@ from dcbms.io.csv.values import (
     is_iso_time,
     look_like_dates,
 )
-from dcbms.io.listing import DataFile, Listing
-from dcbms.io.parquet.reader import MISSING_FROM, completed
-from dcbms.io.source import CATEGORICAL, PROBLEM, Batch, Piece, Source
+from dcbms.io.listing import DataFile, Listing, complete_batch
+from dcbms.io.source import CATEGORICAL, MISSING_FROM, PROBLEM, Batch, Piece, Source
 from dcbms.io.storage import ArrowStorage
 from dcbms.limits import LIMITS
 from dcbms.notices import Notice
@@ -142,7 +141,7 @@ class CsvPiece:
                 name: self._parse_column(text[str(position)], name, start)
                 for name, position in positions.items()
             }
-            data = completed(file, schema, columns, len(text))
+            data = complete_batch(file, schema, columns, len(text))
             yield Batch(data, file.name, np.arange(start, start + len(text)))
             start += len(text)
             if quick_sample and start >= quick_sample:

@@ -21,7 +21,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from dcbms.errors import DcbmsError
-from dcbms.io.storage import redacted
+from dcbms.io.storage import redact
 from dcbms.limits import LIMITS
 from dcbms.text import counted
 
@@ -146,7 +146,7 @@ def read_blocks(text: IO[str], delimiter: str, longest_line: int, location: str)
             more = read_whole_lines(3 * added) if added <= LIMITS.csv_line_bytes else ""
             if not more:
                 raise DcbmsError(
-                    f"{redacted(location)!r} has a quote that is never closed, at"
+                    f"{redact(location)!r} has a quote that is never closed, at"
                     f" {open_value!r}. Close it, or check that the file is complete."
                 )
             block += more
@@ -209,7 +209,7 @@ def _parse_with_arrow(
             raise
         row = ragged_rows[0]
         raise DcbmsError(
-            f"A row of {redacted(location)!r} has {counted(row.actual_columns, 'field')} "
+            f"A row of {redact(location)!r} has {counted(row.actual_columns, 'field')} "
             f"where the header has {row.expected_columns}: {row.text[:120]!r}. Remove the "
             f"line if it is a note, put quotes around values that hold {delimiter!r}, or set "
             "`delimiter` or `header_line`."
@@ -219,7 +219,7 @@ def _parse_with_arrow(
 def long_line_error(location: str) -> DcbmsError:
     """Make the error for a line that is too long to be held in memory."""
     return DcbmsError(
-        f"{redacted(location)!r} has a line longer than the limit of"
+        f"{redact(location)!r} has a line longer than the limit of"
         f" {LIMITS.csv_line_bytes >> 20} MB. Check that it is a CSV file with a line for each row,"
         " or save the table as Parquet."
     )

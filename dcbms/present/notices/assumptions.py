@@ -47,7 +47,7 @@ def about_residuals(inference: Inference) -> Iterator[Notice]:
     if diagnostics.residuals is None or inference.current_residuals:
         return
     stale = diagnostics.residuals.quantiles
-    if stale and stale.needed and settings.errors != "classical":
+    if stale and stale.non_normal and settings.errors != "classical":
         yield Notice(
             "stale-residuals",
             "The noise is not normal, but it was measured about other predictions than these,"

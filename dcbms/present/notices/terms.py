@@ -7,7 +7,7 @@ import numpy as np
 from dcbms.notices import Notice
 from dcbms.result.inference import CLEARLY_OUT, Inference
 from dcbms.stats.select.evidence import Criterion
-from dcbms.stats.select.models import solve
+from dcbms.stats.select.models import solve_models
 from dcbms.text import counted, listed
 
 _NAMED_SETS = 4
@@ -121,7 +121,7 @@ def about_close_fits(inference: Inference) -> Iterator[Notice]:
 def _cancelling_terms(inference: Inference) -> list[str]:
     """Name the selected terms that each move the prediction far more than the target ever moves."""
     regression = inference.estimate.regression
-    [fit] = solve(Criterion(regression, "bic"), inference.estimate.selected[None])
+    [fit] = solve_models(Criterion(regression, "bic"), inference.estimate.selected[None])
     columns, slopes = fit.columns[0], fit.estimate[0]
     terms = regression.term_of[columns]
     within_terms = regression.gram.features[np.ix_(columns, columns)] * (terms[:, None] == terms)

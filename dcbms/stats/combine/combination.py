@@ -35,7 +35,7 @@ from dcbms.stats.posterior import (
     best_first,
 )
 from dcbms.stats.regression import Regression
-from dcbms.stats.select.chains import distinct
+from dcbms.stats.select.chains import count_models
 from dcbms.stats.select.method import Method
 
 _POOLED_COMPONENTS = 256
@@ -143,7 +143,7 @@ class _MedianCombiner:
             for index, data in enumerate(self.powered)
         ]
         components = [self._median_posterior(parts) for parts in zip(*by_voter, strict=True)]
-        selected = method.chosen(selection, self.pooled)
+        selected = method.choose_model(selection, self.pooled)
         return self._result(selection, selected, components, weights, median)
 
     def combine_estimates(self) -> CombinedEstimate:
@@ -161,19 +161,23 @@ class _MedianCombiner:
             posteriors = method.posteriors(data, mixed, method.rng(2, index))
             estimates.append(average_coefficients(posteriors, weights))
         if method.averages:
-            selected = method.chosen(selection, self.pooled)
+            selected = method.choose_model(selection, self.pooled)
             component = self._median_posterior(estimates)
         else:
-            choices = np.array([method.chosen(own, self.pooled) for own in self.selections], float)
+            choices = np.array(
+                [method.choose_model(own, self.pooled) for own in self.selections], float
+            )
             choices = self._impute(choices)
-            selected = method.majority(self._median(choices).weights @ choices)
+            selected = method.median_model(self._median(choices).weights @ choices)
             component = self._median_posterior(estimates, selected)
         return self._result(selection, selected, [component], np.ones(1), median)
 
     def _score_union(self) -> tuple[Bools, Floats]:
         """Return the models that matter to any voter, and their log scores (voters, models)."""
         listed = np.vstack([own.models for own in self.selections])
-        models, _ = distinct(listed, np.concatenate([own.probability for own in self.selections]))
+        models, _ = count_models(
+            listed, np.concatenate([own.probability for own in self.selections])
+        )
         width = int((models[:_FEWEST_IN_UNION] @ self.pooled.widths).max()) + 1
         affordable = _UNION_WORK / (len(self.scoring) * width**3)
         models = models[: int(np.clip(affordable, _FEWEST_IN_UNION, _MOST_IN_UNION))]

@@ -64,13 +64,10 @@ def apply_rule(
     posterior = as_posterior(method, data, components, weights)
     if selection.average is not None:
         posterior = replace(posterior, average=selection.average)
-    selected = method.chosen(selection, data) if method.averages else models[0]
+    selected = method.choose_model(selection, data) if method.averages else models[0]
     if method.rule == "best":
         selection = _put_first(selection, selected)
     return Estimate(selection, selected, posterior)
-
-
-estimate = apply_rule  # SHIM
 
 
 def _put_first(selection: Selection, best: Bools) -> Selection:

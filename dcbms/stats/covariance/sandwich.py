@@ -45,12 +45,6 @@ class Meat:
         sketch = tuple(sorted({*self.sketch, *other.sketch})[:SKETCH_SIZE])
         return Meat(self.products + other.products, self.groups + other.groups, sketch)
 
-    def spread_over(self, places: Ints, columns: int) -> "Meat":
-        """For a wider table, whose new columns were zero in all these rows."""
-        products, keep = np.zeros((columns + 1, columns + 1)), np.append(places, columns)
-        products[np.ix_(keep, keep)] = self.products
-        return replace(self, products=products)
-
 
 def row_products(block: Block, factors: Floats) -> Floats:
     """Return the sum of factor * z z' over the rows z of [X 1]. No factor may be negative."""

@@ -13,7 +13,6 @@ from scipy.special import ndtri
 
 from dcbms.arrays import Bools, Floats
 from dcbms.stats.block import Block, LinearPredictor
-from dcbms.stats.covariance.residual_quantiles import ResidualQuantiles
 from dcbms.stats.families.base import (
     Family,
     Observations,
@@ -23,6 +22,7 @@ from dcbms.stats.families.base import (
 )
 from dcbms.stats.families.links import Identity
 from dcbms.stats.posterior import Posterior
+from dcbms.stats.residuals import ResidualQuantiles
 
 
 class Gaussian(Family):

@@ -14,18 +14,16 @@ import numpy as np
 from scipy.special import softmax
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.combine.answer import compare_subsets
-from dcbms.stats.combine.estimate import CombinedEstimate, estimate
-from dcbms.stats.combine.outlying import SubsetComparison
-from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.covariance.term_tests import wald_statistics
+from dcbms.stats.combine.estimate import CombinedEstimate, apply_rule
+from dcbms.stats.combine.outlying import SubsetComparison, compare_subsets
+from dcbms.stats.covariance.full_fit import FullFit, wald_statistics
 from dcbms.stats.families.likelihood import Likelihood, Maximum
 from dcbms.stats.moments import Moments, merged
-from dcbms.stats.posterior import Coefficients, Selection, averaged, best_first
+from dcbms.stats.posterior import Coefficients, Selection, average_coefficients, best_first
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.evidence import Evidence, Shrinkage
 from dcbms.stats.select.method import Method
-from dcbms.stats.select.models import solve
+from dcbms.stats.select.models import solve_models
 from dcbms.stats.space import ModelSpace
 
 _NORMAL_DEGREES = 1e12  # with no residual variance to estimate, Student's t is the normal
@@ -48,14 +46,14 @@ class PenalisedLikelihood(Evidence):
         self.bayesian = method not in ("aic", "bic")
         self.penalty = 2.0 if method == "aic" else float(np.log(regression.moments.rows))
 
-    def log_evidence(self, residual: Floats, columns: Ints, log_det: Floats) -> Floats:
-        return np.asarray(-(residual + self.penalty * columns) / 2)
+    def log_evidence(self, residual: Floats, rank: Ints, log_det: Floats) -> Floats:
+        return np.asarray(-(residual + self.penalty * rank) / 2)
 
-    def shrinkage(self, residual: Floats, columns: Ints) -> Shrinkage:
+    def shrinkage(self, residual: Floats, rank: Ints) -> Shrinkage:
         ones = np.ones_like(residual)
         return Shrinkage(ones, np.zeros_like(residual), ones, ones)
 
-    def degrees_of_freedom(self, columns: int) -> float:
+    def degrees_of_freedom(self, rank: int) -> float:
         return _NORMAL_DEGREES
 
     def for_main_terms(self) -> Evidence:
@@ -158,17 +156,17 @@ def refine_estimate(
         models = selection.models[: min(enough, affordable)]
         gains = np.array([maximise(model).log_likelihood for model in models])
         evidence = method.closed_form.evidence(Regression.of(scoring, space))
-        for solved in solve(evidence, models):
-            gains[solved.which] += solved.residual / 2
+        for solved in solve_models(evidence, models):
+            gains[solved.indices] += solved.residual / 2
         selection = _reweight_best_models(selection, gains)
 
     most_components = int(np.clip(_WORK / 10 / cost, 16, _MOST_COMPONENTS))
-    approximate = estimate(method, combined.regression, selection, most_components)
+    approximate = apply_rule(method, combined.regression, selection, most_components)
     components = []
     for component in approximate.posterior.components:
         model = np.isin(np.arange(space.terms), space.term_of[component.columns])
         components.append(_normal_approximation(maximise(model), model, space))
-    average = averaged(components, approximate.posterior.weights)
+    average = average_coefficients(components, approximate.posterior.weights)
     return replace(
         combined,
         selection=approximate.selection,

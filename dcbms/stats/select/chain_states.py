@@ -20,7 +20,7 @@ from scipy.linalg.blas import dgemm
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.aliases import pivot_tolerance
-from dcbms.stats.gram import Gram
+from dcbms.stats.moments import Gram
 from dcbms.stats.select.evidence import Evidence
 
 _LEAST_PIVOT = 1e-14  # of a column that is not aliased

@@ -131,6 +131,3 @@ def count_models(models: Bools, weights: Floats | None = None) -> tuple[Bools, F
     totals = np.bincount(key_of, weights).astype(float)
     order = np.argsort(-totals, kind="stable")
     return models[first[order]], totals[order]
-
-
-distinct = count_models  # SHIM

@@ -18,8 +18,8 @@ import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.aliases import pivot_tolerance
-from dcbms.stats.gram import Gram
 from dcbms.stats.linalg import SINGULAR
+from dcbms.stats.moments import Gram
 from dcbms.stats.posterior import OMITTED_MASS, Coefficients, Selection, best_first
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.evidence import Evidence, GPrior, Shrinkage

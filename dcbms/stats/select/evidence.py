@@ -192,9 +192,3 @@ class Criterion(Evidence):
 
     def degrees_of_freedom(self, rank: int) -> float:
         return self.regression.rows - rank
-
-
-def __getattr__(name: str) -> type:  # SHIM
-    if name != "GMixture":  # SHIM
-        raise AttributeError(name)  # SHIM
-    return __import__("dcbms.stats.select.g_priors", fromlist=[name]).GMixture  # type: ignore[no-any-return]  # SHIM

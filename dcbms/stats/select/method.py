@@ -157,9 +157,6 @@ class Method(ABC):
         model[likeliest] = inclusion[likeliest] >= _HALF
         return self._drop_orphans(model)
 
-    chosen = choose_model  # SHIM
-    majority = median_model  # SHIM
-
     def _drop_orphans(self, model: Bools) -> Bools:
         """Take the interactions that lack a parent out of the model, in place, and return it."""
         for child, parent in self.space.heredity:

@@ -36,8 +36,6 @@ class Solutions:
     regular: Bools  # whether the model is admissible, and the rows support it
     rank: Ints
 
-    which = property(lambda self: self.indices)  # SHIM
-
 
 def solve_models(evidence: Evidence, models: Bools) -> Iterator[Solutions]:
     """Solve these models (models, terms), in batches of one width."""
@@ -53,9 +51,6 @@ def solve_models(evidence: Evidence, models: Bools) -> Iterator[Solutions]:
             yield _solve_batch(
                 evidence, indices, models[indices], ranks[indices], supported[indices]
             )
-
-
-solve = solve_models  # SHIM
 
 
 def _solve_batch(

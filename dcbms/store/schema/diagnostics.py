@@ -7,9 +7,8 @@ from pydantic import Field, model_validator
 
 from dcbms.result.inference import BinnedResiduals, Diagnostics, IntraclassCorrelation, Residuals
 from dcbms.stats.block import LinearPredictor
-from dcbms.stats.covariance.residual_histogram import ResidualPicture
-from dcbms.stats.covariance.residual_quantiles import ResidualQuantiles
 from dcbms.stats.covariance.sandwich import Meat, Sandwich
+from dcbms.stats.residuals import ResidualHistogram, ResidualQuantiles
 from dcbms.store.schema import Stored, require_lengths
 
 
@@ -70,7 +69,7 @@ class StoredBands(Stored):
             log_means=bands.log_means.tolist(),
             low=bands.low,
             high=bands.high,
-            needed=bands.needed,
+            needed=bands.non_normal,
         )
 
     def restore(self) -> ResidualQuantiles:
@@ -109,7 +108,7 @@ class StoredResiduals(Stored):
         )
 
     def restore(self) -> Residuals:
-        histogram = ResidualPicture(
+        histogram = ResidualHistogram(
             np.array(self.prediction_edges),
             np.array(self.residual_edges),
             np.array(self.counts),

@@ -10,8 +10,7 @@ from dcbms.passes.plan import ScanPlan
 from dcbms.result.fit_result import FitResult
 from dcbms.result.inference import Diagnostics
 from dcbms.result.statistics import IrlsState, Statistics
-from dcbms.stats.block import LinearPredictor
-from dcbms.stats.centring import Centring
+from dcbms.stats.block import Centring, LinearPredictor
 from dcbms.stats.covariance.sandwich import Meat
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Posterior

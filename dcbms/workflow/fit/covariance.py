@@ -20,18 +20,16 @@ from dcbms.progress import log
 from dcbms.result.inference import Diagnostics, IntraclassCorrelation, Residuals
 from dcbms.settings import Settings
 from dcbms.stats.block import Block, LinearPredictor
-from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.covariance.heteroscedasticity import (
+from dcbms.stats.covariance.assumptions import (
     MATERIAL_EFFECT,
+    is_heteroscedastic,
     is_overdispersed,
-    is_unequal,
-    sampled_meat,
+    moulton_factors,
 )
-from dcbms.stats.covariance.intraclass import moulton_factors
-from dcbms.stats.covariance.residual_histogram import ResidualPicture
-from dcbms.stats.covariance.residual_quantiles import BAND_ROWS, ResidualQuantiles
-from dcbms.stats.covariance.sandwich import Meat, RobustErrors, Sandwich
+from dcbms.stats.covariance.full_fit import FullFit
+from dcbms.stats.covariance.sandwich import Meat, RobustErrors, Sandwich, sampled_meat
 from dcbms.stats.regression import FEWEST_ROWS
+from dcbms.stats.residuals import BAND_ROWS, ResidualHistogram, ResidualQuantiles
 from dcbms.terms.design import Design
 from dcbms.text import listed
 from dcbms.workflow.fit.scans import UsedRows
@@ -76,7 +74,7 @@ def measure_sandwich(
     else:
         meats, scored_rows = (sampled_meat(sample, residuals, rows.moments),), len(sample)
     # A dispersion that is estimated can only be wrong by being unequal; a fixed one, by its size.
-    test = is_unequal if plan.family.estimates_dispersion else is_overdispersed
+    test = is_heteroscedastic if plan.family.estimates_dispersion else is_overdispersed
     sandwich = Sandwich(
         meats=meats,
         residual_variance=fit.residual_variance,
@@ -203,8 +201,8 @@ def add_residuals(
     new = None
     if enough_rows:
         new = ResidualQuantiles.of(predictions, residuals, sample.root_weight, sampling_weight)
-    histogram = ResidualPicture.of(
-        predictions, residuals * sample.root_weight, banded=bool(new and new.needed)
+    histogram = ResidualHistogram.of(
+        predictions, residuals * sample.root_weight, banded=bool(new and new.non_normal)
     )
     return Residuals(predictor, new, histogram)
 

@@ -16,7 +16,7 @@ from dcbms.passes.plan import ScanPlan
 from dcbms.result.inference import BinnedResiduals
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.diagnostics import binned, explained, skewness
+from dcbms.stats.diagnostics import bin_residuals, explained_squares, skewness
 from dcbms.terms.curves import FEWEST_VALUES, SPLINE_SIZE, Curve
 from dcbms.terms.design import Term
 from dcbms.text import listed
@@ -82,14 +82,14 @@ class ResidualSample:
         """Return the mean value, the mean residual and the weight in each bin of a main effect."""
         values = self.values(term)
         known = ~np.isnan(values)
-        return binned(values[known], self.residuals[known], self.weights[known], bins)
+        return bin_residuals(values[known], self.residuals[known], self.weights[known], bins)
 
     def explained_by(self, columns: list[Floats]) -> float:
         """Return the deviance that these further columns, each (some, rows), would remove."""
-        return explained(columns, self.residuals, self.weights)
+        return explained_squares(columns, self.residuals, self.weights)
 
 
-def bin_residuals(sample: ResidualSample, effects: Floats) -> dict[str, BinnedResiduals]:
+def describe_variables(sample: ResidualSample, effects: Floats) -> dict[str, BinnedResiduals]:
     """Give each main effect a grid over its range, and bin the residuals along the leading ones.
 
     `effects` (terms,) ranks the terms.

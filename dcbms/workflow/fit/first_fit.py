@@ -14,8 +14,7 @@ from dcbms.settings import Settings
 from dcbms.workflow.fit.irls import Irls
 from dcbms.workflow.fit.result import build_result
 from dcbms.workflow.fit.scans import Revision, Scan, scan_until_settled
-from dcbms.workflow.inputs.new_files import provenance_of
-from dcbms.workflow.inputs.opener import Opener
+from dcbms.workflow.inputs.opener import Opener, provenance_of
 from dcbms.workflow.inputs.workspace import Workspace
 from dcbms.workflow.plan.features import Candidates, choose_candidates
 from dcbms.workflow.plan.missing import overlooked_missing_values

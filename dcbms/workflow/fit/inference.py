@@ -19,10 +19,9 @@ from dcbms.progress import log
 from dcbms.result.inference import Diagnostics, Inference, Residuals
 from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
-from dcbms.stats.combine.answer import combine, compare_subsets, pooled_near
-from dcbms.stats.combine.estimate import CombinedEstimate
-from dcbms.stats.combine.holdout import held_out
-from dcbms.stats.combine.outlying import SubsetComparison
+from dcbms.stats.combine.combination import combine, pool_near_subsets
+from dcbms.stats.combine.estimate import CombinedEstimate, cross_validate
+from dcbms.stats.combine.outlying import SubsetComparison, compare_subsets
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.covariance.sandwich import RobustErrors
 from dcbms.stats.families.likelihood import Likelihood
@@ -38,7 +37,7 @@ from dcbms.stats.posterior import Posterior
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.evidence import Criterion
 from dcbms.stats.select.method import Method
-from dcbms.stats.select.models import solve
+from dcbms.stats.select.models import solve_models
 from dcbms.terms.design import Design
 from dcbms.workflow.fit import covariance, diagnostics
 from dcbms.workflow.fit.irls import likelihood_at
@@ -112,7 +111,7 @@ def infer(
 
     if rows and rows.moments.rows >= estimate.regression.moments.rows:
         sample = diagnostics.ResidualSample.of(plan, rows.sample, predictor)
-        binned = diagnostics.bin_residuals(sample, effects * estimate.selected)
+        binned = diagnostics.describe_variables(sample, effects * estimate.selected)
         exact_fit = residual_squares <= 10 * estimate.regression.floor
         advice = [] if exact_fit else diagnostics.advise(sample)
     else:  # the sample does not stand for all rows
@@ -143,7 +142,7 @@ def infer(
         current_residuals=current,
         effects=effects,
         residual_squares=residual_squares,
-        held_out=held_out(method, subsets.moments, estimate) if can_hold_out else None,
+        held_out=cross_validate(method, subsets.moments, estimate) if can_hold_out else None,
         sample_metrics=diagnostics.sample_metrics(plan, rows.sample, predictor) if rows else None,
         prior_sensitive=tests.prior_sensitive(residual_squares),
         overturned=tests.overturned_by(intraclass),
@@ -164,7 +163,7 @@ def _compare_subsets(
     else:
         comparison = compare_newton_steps(method, moments)
 
-    near = pooled_near(method, moments, comparison)
+    near = pool_near_subsets(method, moments, comparison)
     _require_something_to_fit(near, settings)
     if not near.widths.all():
         method = replace(method, space=method.space.without(near.widths == 0))
@@ -250,7 +249,7 @@ def _term_effects(estimate: CombinedEstimate) -> Floats:
 
 
 def _selected_residual_squares(estimate: CombinedEstimate) -> float:
-    [fit] = solve(Criterion(estimate.regression, "bic"), estimate.selected[None])
+    [fit] = solve_models(Criterion(estimate.regression, "bic"), estimate.selected[None])
     return float(fit.residual[0])
 
 
@@ -268,7 +267,7 @@ def _prepare_to_predict(
     or a cell of levels, of which the fit used no row.
     """
     quantiles = residuals.quantiles if residuals else None
-    if not (quantiles and quantiles.needed and covariance.may_depart_from_classical(settings)):
+    if not (quantiles and quantiles.non_normal and covariance.may_depart_from_classical(settings)):
         quantiles = None
     sigma = np.sqrt(estimate.posterior.average.residual_variance)
     dispensable = (effects < _NEGLIGIBLE_EFFECT * sigma) & ~estimate.selected

@@ -17,7 +17,7 @@ from dcbms.workflow.plan.term_names import spelled_as, terms_named
 
 def refit_result(result: FitResult, changes: Mapping[str, Any]) -> FitResult:
     """Return the fit that changed settings give on the same statistics."""
-    settings = _changed_settings(result, changes)
+    settings = changed_settings(result, changes)
     for name in changes:
         if name not in REFITTABLE and getattr(settings, name) != getattr(result.settings, name):
             raise DcbmsError(
@@ -32,14 +32,14 @@ def refit_result(result: FitResult, changes: Mapping[str, Any]) -> FitResult:
 
 def named_effect(result: FitResult, name: str) -> pd.DataFrame:
     """Return the table of the effect of the term with this name, in any case or spelling."""
-    [spelled] = _changed_settings(result, {"always": [name]}).always
+    [spelled] = changed_settings(result, {"always": [name]}).always
     term, *others = terms_named(result.design.terms, [spelled], "term")
     if others:
         raise DcbmsError(f"{name!r} is a vector. Name one of its elements, such as {term.name!r}.")
     return effect_table(result, term)
 
 
-def _changed_settings(result: FitResult, changes: Mapping[str, Any]) -> Settings:
+def changed_settings(result: FitResult, changes: Mapping[str, Any]) -> Settings:
     """Change a fit's settings, and spell their names as the columns that the fit knows of."""
     old = result.settings
     named = [*old.exclude, *old.categorical, *(old.features or ())]

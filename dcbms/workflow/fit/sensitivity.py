@@ -19,7 +19,7 @@ from dcbms.passes.profile import ProfilePass
 from dcbms.result.inference import CLEARLY_OUT, IntraclassCorrelation
 from dcbms.settings import Settings
 from dcbms.stats.combine.estimate import CombinedEstimate
-from dcbms.stats.covariance.term_tests import p_values, wald_statistics
+from dcbms.stats.covariance.full_fit import p_values, wald_statistics
 from dcbms.stats.moments import Moments
 from dcbms.stats.space import ModelSpace
 from dcbms.terms.bases import Variable

@@ -26,9 +26,8 @@ from dcbms.terms.matching import matching_column
 from dcbms.workflow.fit.irls import Irls
 from dcbms.workflow.fit.result import build_result
 from dcbms.workflow.fit.scans import Scan, scan_until_settled
-from dcbms.workflow.inputs.csv_files import names_in
-from dcbms.workflow.inputs.new_files import open_new_rows, provenance_of
-from dcbms.workflow.inputs.opener import Opener
+from dcbms.workflow.inputs.formats import names_in
+from dcbms.workflow.inputs.opener import Opener, open_new_rows, provenance_of
 from dcbms.workflow.inputs.workspace import Workspace
 from dcbms.workflow.plan.features import column_notices
 from dcbms.workflow.plan.levels import add_levels, choose_baselines

@@ -19,8 +19,7 @@ from dcbms.engine.local import LocalEngine
 from dcbms.engine.spark import session
 from dcbms.errors import DcbmsError
 from dcbms.io.listing import ManagedTable
-from dcbms.io.memory import is_dataset, is_table, load_dataset, memory_source
-from dcbms.io.memory import is_pandas_frame as is_pandas_frame  # SHIM
+from dcbms.io.memory import is_dataset, is_pandas_frame, is_table, load_dataset, memory_source
 from dcbms.io.storage import redact, scheme
 from dcbms.result.statistics import Provenance
 from dcbms.settings import Settings

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from dcbms.engine.base import Table
 from dcbms.errors import DcbmsError
 from dcbms.io.csv.reader import READ_AS_MISSING
-from dcbms.io.parquet.reader import MISSING_FROM
+from dcbms.io.source import MISSING_FROM
 from dcbms.notices import Notice
 from dcbms.settings import Settings
 from dcbms.terms.design import Design, Term

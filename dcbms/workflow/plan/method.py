@@ -12,15 +12,8 @@ from dcbms.settings import Settings
 from dcbms.stats.families.selection import PenalisedLikelihood
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.chains import SamplerOptions
-from dcbms.stats.select.close_fit import CloseFitPrior
-from dcbms.stats.select.evidence import (
-    Conjugate,
-    ConjugatePrior,
-    Criterion,
-    Evidence,
-    GMixture,
-    GPrior,
-)
+from dcbms.stats.select.evidence import Conjugate, ConjugatePrior, Criterion, Evidence, GPrior
+from dcbms.stats.select.g_priors import CloseFitPrior, GMixture
 from dcbms.stats.select.method import ClosedForm, Combination, Method, SpikeAndSlab
 from dcbms.stats.select.spike_slab import SlabPrior
 from dcbms.stats.space import ModelSpace

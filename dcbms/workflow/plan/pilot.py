@@ -9,8 +9,7 @@ from dcbms.arrays import Bools, Floats
 from dcbms.errors import DcbmsError
 from dcbms.notices import Notice
 from dcbms.settings import Settings
-from dcbms.stats.block import HUGE, Block, LinearPredictor
-from dcbms.stats.centring import Centring
+from dcbms.stats.block import HUGE, Block, Centring, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.likelihood import Likelihood
 from dcbms.stats.regression import FEWEST_ROWS

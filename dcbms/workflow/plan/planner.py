@@ -13,8 +13,7 @@ from dcbms.passes.plan import ScanPlan
 from dcbms.passes.profile import ColumnProfile
 from dcbms.progress import log
 from dcbms.settings import Settings
-from dcbms.stats.block import LinearPredictor
-from dcbms.stats.centring import Centring
+from dcbms.stats.block import Centring, LinearPredictor
 from dcbms.stats.screen.robust_fit import Pilot
 from dcbms.stats.screen.rule import Screen
 from dcbms.terms.design import Design

@@ -14,7 +14,7 @@ import numpy as np
 from dcbms.engine.base import QuickSample, Table
 from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
-from dcbms.io.csv.dates import is_iso_time
+from dcbms.io.csv.values import is_iso_time
 from dcbms.limits import LIMITS
 from dcbms.notices import Notice
 from dcbms.passes.profile import ColumnProfile, ProfilePass

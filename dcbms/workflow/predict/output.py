@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 from dcbms.engine.base import Table
 from dcbms.errors import DcbmsError
 from dcbms.io import listing
-from dcbms.io.storage import child, file_errors, is_remote, redacted
+from dcbms.io.storage import child, file_errors, is_remote, redact
 from dcbms.limits import LIMITS
 from dcbms.passes.predict import Predictor
 from dcbms.progress import log
@@ -106,7 +106,7 @@ def _require_not_linked(output: OutputFile, table: Table) -> None:
 
 def _input_error(output: OutputFile) -> DcbmsError:
     return DcbmsError(
-        f"The output {redacted(output.location)!r} would replace the input. Choose another name."
+        f"The output {redact(output.location)!r} would replace the input. Choose another name."
     )
 
 

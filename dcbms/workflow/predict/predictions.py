@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dcbms.engine.base import PieceTable, Table
-from dcbms.engine.filtered import FilteredTable
+from dcbms.engine.base import FilteredTable, PieceTable, Table
 from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
+from dcbms.io.memory import is_pandas_frame
 from dcbms.io.source import PROBLEM, Batch
 from dcbms.io.storage import ArrowStorage, is_remote
 from dcbms.passes.predict import (
@@ -26,8 +26,8 @@ from dcbms.passes.predict import (
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.settings import Settings
-from dcbms.store.atomic_output import Output
-from dcbms.workflow.inputs.opener import Opener, is_pandas_frame, paths_in
+from dcbms.store.atomic_output import OutputFolder
+from dcbms.workflow.inputs.opener import Opener, paths_in
 from dcbms.workflow.inputs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def predict_table(workspace: Workspace, data: Any, table: Table, predictor: Pred
     """
     filtered = isinstance(table, FilteredTable)
     if table.engine.name == "spark" and (table.reader != "memory" or filtered):
-        from dcbms.engine.spark.new_columns import with_columns
+        from dcbms.engine.spark.frame import with_columns
 
         workspace.keep_session()
         frame = _as_spark_frame(workspace, table)
@@ -157,7 +157,7 @@ def _readable_columns(table: Table) -> list[str]:
 
 def _as_spark_frame(workspace: Workspace, table: Table) -> "DataFrame":
     from dcbms.engine.spark.frame import FILE, ROW
-    from dcbms.engine.spark.to_frame import piece_frame
+    from dcbms.engine.spark.readers import piece_frame
 
     if isinstance(table, PieceTable):
         frame = piece_frame(workspace.spark, table.source)
@@ -171,7 +171,7 @@ def _as_spark_frame(workspace: Workspace, table: Table) -> "DataFrame":
 
 
 def write_predictions(
-    workspace: Workspace, table: Table, predictor: Predictor, output: Output
+    workspace: Workspace, table: Table, predictor: Predictor, output: OutputFolder
 ) -> dict[str, Any]:
     """Write the table with its predictions. Return the counts of rows, and any warning."""
     if not isinstance(table, PieceTable) and cast("FrameTable", table).frame.isStreaming:
@@ -180,12 +180,12 @@ def write_predictions(
             " writeStream on the result."
         )
     log.info("Predicting")
-    with output.staged() as staging:
+    with output.stage() as staging:
         on_this_disk = isinstance(output.storage, ArrowStorage) and not is_remote(staging)
         if isinstance(table, PieceTable) and on_this_disk:
             counts = _write_pieces(table, predictor, staging)
         else:
-            from dcbms.engine.spark.new_columns import write_frame
+            from dcbms.engine.spark.frame import write_frame
 
             counts = write_frame(
                 workspace.spark, _as_spark_frame(workspace, table), predictor, staging

@@ -44,7 +44,7 @@ class ResidualQuantiles:
     log_means: Floats  # (bands,): log(sum exp(y) / sum exp(prediction)), for a logged target
     low: float  # the range of the predictions that were seen
     high: float
-    needed: bool  # whether the residuals clearly differ from normal ones of one variance
+    non_normal: bool  # whether the residuals clearly differ from normal ones of one variance
 
     @classmethod
     def of(
@@ -63,7 +63,7 @@ class ResidualQuantiles:
             log_means=np.array([_log_mean(predictions[own], residuals[own]) for own in members]),
             low=float(predictions.min()),
             high=float(predictions.max()),
-            needed=_differ_from_normal(scaled, band_of),
+            non_normal=_differ_from_normal(scaled, band_of),
         )
         return uncalibrated._calibrate(predictions, scaled)
 
@@ -104,7 +104,7 @@ class ResidualQuantiles:
             log_means=log_means,
             low=min(self.low, float(predictions.min())),
             high=max(self.high, float(predictions.max())),
-            needed=self.needed or _differ_from_normal(scaled, band_of),
+            non_normal=self.non_normal or _differ_from_normal(scaled, band_of),
         )
 
     def sd(self, predictions: Floats) -> Floats:

@@ -1,3 +1,0 @@
-"""SHIM"""
-
-from dcbms.engine.base import FilteredTable as FilteredTable

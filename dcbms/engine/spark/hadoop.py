@@ -1,3 +1,0 @@
-"""SHIM"""
-
-from dcbms.engine.spark.storage import HadoopStorage as HadoopStorage

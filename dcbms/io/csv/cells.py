@@ -1,3 +1,0 @@
-"""SHIM"""
-
-from dcbms.io.csv.values import UnreadableValueError as UnreadableValueError

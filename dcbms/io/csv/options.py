@@ -1,3 +1,0 @@
-"""SHIM"""
-
-from dcbms.io.csv.reader import CsvOptions as CsvOptions

@@ -1,3 +1,0 @@
-"""SHIM"""
-
-from dcbms.stats.block import Centring as Centring

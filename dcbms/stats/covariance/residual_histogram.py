@@ -1,5 +1,0 @@
-"""SHIM"""
-
-from dcbms.stats.covariance.residuals import ResidualHistogram
-
-ResidualPicture = ResidualHistogram

@@ -1,3 +1,0 @@
-"""SHIM"""
-
-from dcbms.stats.select.g_priors import CloseFitPrior as CloseFitPrior
