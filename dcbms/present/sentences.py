@@ -37,8 +37,10 @@ def format_number(value: float, error: float = 0.0) -> str:
     if math.isnan(value):
         return ""
     digits = 4
-    if value and error > 0:
-        digits = min(max(math.ceil(math.log10(abs(value) / error)) + 1, 4), 10)
+    if 0 < error < abs(value) < math.inf:
+        # The quotient itself could overflow, as with the end of an odds ratio's interval.
+        magnitudes_apart = math.log10(abs(value)) - math.log10(error)
+        digits = min(max(math.ceil(magnitudes_apart) + 1, 4), 10)
     if 10 ** (digits - 1) <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value:.{digits}g}"

@@ -111,7 +111,7 @@ def _describe_columns(term: Term) -> str:
 def _format_estimate(result: FitResult, column: "pd.Series[float]") -> tuple[str, str]:
     """Write a coefficient, or its ratio, and the 95% interval of that."""
     values = [column[key] for key in ("mean", "lower", "upper")]
-    error = column["sd"]
+    error = float(column["sd"])  # which, unlike NumPy's, overflows to infinity in silence
     if result.family.link.multiplicative:
         values = [math.exp(min(value, _MAX_EXPONENT)) for value in values]
         error *= values[0]  # the delta method

@@ -1,4 +1,4 @@
-"""A fit's summary: the plain values that `--json` prints. docs/format.md lists its keys."""
+"""A fit's summary: the plain values that `--json` prints."""
 
 import platform
 import sys

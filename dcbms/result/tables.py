@@ -1,4 +1,4 @@
-"""A fit's tables, with names in place of the inference's arrays. See docs/format.md."""
+"""A fit's tables, with names in place of the inference's arrays. See docs/usage.md."""
 
 from collections.abc import Sequence
 from dataclasses import asdict

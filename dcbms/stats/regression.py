@@ -105,6 +105,10 @@ class Regression:
         raw_squares = abs(self.gram.target_squares) + moments.weight * moments.target_mean**2
         return max(1e-13 * float(summed_squares) + 1e-28 * float(raw_squares), 1e-290)
 
+    def is_rounding(self, residual_squares: float) -> bool:
+        """Whether a residual sum of squares is so near the floor that the fit is exact."""
+        return residual_squares <= 10 * self.floor
+
 
 def constant_columns(moments: Moments, intercept: bool = True) -> Bools:
     """Mark the feature columns that vary by no more than the rounding of their mean: (columns,).

@@ -39,9 +39,6 @@ FURTHER_REFUSED = {
     36: "14 complete rows cannot fill 3 subsets",
     48: "A sandwich needs the model with all 14 columns",
 }
-# Seeds 14 and 52 are left out. Each draws a binomial or Poisson fit with a coefficient whose
-# interval spans hundreds, and the summary overflows as it prints that as an odds or rate ratio.
-FURTHER_SEEDS = [seed for seed in range(60) if seed not in (14, 52)]
 
 
 def awkward(rng, sizes=(6, 9, 14, 40, 150, 600)):
@@ -118,7 +115,7 @@ def test_a_sound_fit_or_a_clear_error(seed, tmp_path):
     assert_sound_or_refused(table, draw(CHOICES, rng), REFUSED.get(seed), tmp_path)
 
 
-@pytest.mark.parametrize("seed", FURTHER_SEEDS)
+@pytest.mark.parametrize("seed", range(60))
 @pytest.mark.slow
 def test_so_too_with_families_sandwiches_missing_values_and_curves(seed, tmp_path):
     table, settings = draw_with_further_choices(seed)
@@ -126,7 +123,7 @@ def test_so_too_with_families_sandwiches_missing_values_and_curves(seed, tmp_pat
 
 
 def test_every_further_choice_reaches_a_fit():
-    fitted = [seed for seed in FURTHER_SEEDS if seed not in FURTHER_REFUSED]
+    fitted = [seed for seed in range(60) if seed not in FURTHER_REFUSED]
     drawn = [settings for _, settings in map(draw_with_further_choices, fitted)]
     for name, options in FURTHER_CHOICES.items():
         values = [settings[name] for settings in drawn]

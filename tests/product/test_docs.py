@@ -86,6 +86,18 @@ def test_links_lead_to_a_file_and_to_a_heading_in_it():
     assert broken == []
 
 
+def test_the_architecture_names_files_and_classes_that_exist():
+    quoted = re.findall(r"`([\w./]+)`", (ROOT / "docs/architecture.md").read_text())
+    paths = [name for name in quoted if name.endswith((".py", "/"))]
+    classes = {name.split(".")[0] for name in quoted if re.match(r"[A-Z][a-z]", name)}
+    assert paths
+    assert classes
+    known = [*ROOT.glob("dcbms/**/*"), *ROOT.glob("tests/**/*")]
+    assert [name for name in paths if not any(path.match(name) for path in known)] == []
+    source = "".join(path.read_text() for path in ROOT.glob("dcbms/**/*.py"))
+    assert classes - set(re.findall(r"(?m)^class (\w+)", source)) == set()
+
+
 def test_the_readme_lists_every_page():
     readme = README.read_text()
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []

@@ -263,3 +263,15 @@ def test_gaps_are_counted_in_rows_and_not_by_weight(tenths, settings):
     table["kind"] = np.where(table.index % 15 == 0, None, np.where(table.index % 2, "a", "b"))
     fit = dcbms.fit(table, target="y", features=["d", "kind"], row_screen="off", **settings)
     assert warned(fit, "filled-values", f"'d' {150 * tenths}, 'kind' 100.")
+
+
+@pytest.mark.parametrize("unit", [2e-5, -2e-5, 1e-9, -1e-9])
+def test_a_ratio_beyond_the_range_of_floats_is_still_printed(unit):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": unit * rng.normal(size=2000), "y": rng.poisson(2, 2000)})
+    fit = dcbms.fit(table, target="y", family="poisson", always="x")
+    assert fit.coefficients.loc["x", "sd"] > 700
+    [row] = [line for line in repr(fit).splitlines() if line.split()[:1] == ["x"]]
+    lower, _, upper = row.split()[-3:]
+    ends = fit.coefficients.loc["x", ["lower", "upper"]].clip(upper=700)
+    np.testing.assert_allclose([float(lower), float(upper)], np.exp(ends), rtol=1e-3)

@@ -85,7 +85,8 @@ def about_too_many_columns(inference: Inference) -> Iterator[Notice]:
 def about_close_fits(inference: Inference) -> Iterator[Notice]:
     """Point out an exact fit, one too close for its prior, and effects that cancel."""
     regression, settings = inference.estimate.regression, inference.settings
-    exact = inference.residual_squares <= max(10 * regression.floor, 1e-24 * regression.total)
+    residual_squares = inference.residual_squares
+    exact = regression.is_rounding(residual_squares) or residual_squares <= 1e-24 * regression.total
     if exact:
         yield Notice(
             "exact-fit",
@@ -96,7 +97,7 @@ def about_close_fits(inference: Inference) -> Iterator[Notice]:
 
     # With g = n, the prior adds about 1 / n of the total sum of squares to the residual one.
     fixed_g = settings.prior == "g" or (settings.prior == "auto" and settings.classical)
-    inflates = regression.total / regression.moments.rows > 0.5 * inference.residual_squares
+    inflates = regression.total / regression.moments.rows > 0.5 * residual_squares
     if fixed_g and inflates and settings.method in ("bma", "mpm", "hpm"):
         better = "hyper-g" if settings.classical else "auto"
         yield Notice(

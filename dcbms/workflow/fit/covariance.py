@@ -20,6 +20,7 @@ from dcbms.progress import log
 from dcbms.result.inference import Diagnostics, IntraclassCorrelation, Residuals
 from dcbms.settings import Settings
 from dcbms.stats.block import Block, LinearPredictor
+from dcbms.stats.combine.estimate import CombinedEstimate
 from dcbms.stats.covariance.assumptions import (
     MATERIAL_EFFECT,
     is_heteroscedastic,
@@ -172,17 +173,18 @@ def add_residuals(
     earlier: Residuals | None,
     plan: ScanPlan,
     rows: UsedRows,
+    estimate: CombinedEstimate,
     predictor: LinearPredictor,
     fit: FullFit,
-    columns: int,
 ) -> Residuals | None:
-    """Measure the new rows' residuals from the final `predictor`, which has so many `columns`.
+    """Measure the new rows' residuals from `predictor`, the posterior mean of the `estimate`.
 
     They join the earlier ones if those are current and are the more, and else replace them.
     """
     sample = rows.sample
     predictions = predictor.eta(sample)
     # The rows have drawn the predictor toward them, which new rows will not do.
+    columns = int(estimate.regression.widths @ estimate.selected) + fit.intercept
     shrinkage = np.sqrt(max(1 - columns / fit.moments.rows, 0.25))
     residuals = plan.centring.residuals(sample, predictor) / shrinkage
     sampling_weight = rows.moments.rows / len(sample)

@@ -42,7 +42,7 @@ from dcbms.terms.design import Design
 from dcbms.workflow.fit import covariance, diagnostics
 from dcbms.workflow.fit.irls import likelihood_at
 from dcbms.workflow.fit.scans import Scan, UsedRows
-from dcbms.workflow.fit.sensitivity import TermTests, name_cluster_columns
+from dcbms.workflow.fit.sensitivity import TermTests
 from dcbms.workflow.plan.method import make_method
 
 _NEGLIGIBLE_EFFECT = 0.05  # in sigmas
@@ -85,16 +85,17 @@ def infer(
     rows = scan.used_rows(subsets.comparison.far) if scan else None
     full = _fit_full_model(statistics, earlier, subsets, rows)
 
+    # The standard errors come first, since robust ones also change how models are scored.
     measured = covariance.measure_sandwich(earlier, plan, rows, full.fit, settings)
     errors = covariance.choose_errors(earlier, measured.sandwich, full.fit, settings)
     scoring = errors.scoring_moments(full.corrected_moments) if errors else full.corrected_moments
     estimate = _estimate(subsets, full, errors, scoring)
 
+    # What predictions need: the residuals of the answer, and what a row must have.
     predictor, _ = estimate.posterior.linear_predictor(design.model_columns, plan.centring.origin)
     residuals = earlier.residuals
     if rows and measured.sandwich and design.family.quadratic:
-        columns = int(estimate.regression.widths @ estimate.selected) + settings.intercept
-        residuals = covariance.add_residuals(residuals, plan, rows, predictor, full.fit, columns)
+        residuals = covariance.add_residuals(residuals, plan, rows, estimate, predictor, full.fit)
     current = residuals if covariance.is_current(residuals, predictor, full.fit) else None
     effects = _term_effects(estimate)
     used_moments = merged_except(statistics.moments, estimate.rejected)
@@ -102,21 +103,20 @@ def infer(
         posterior = _prepare_to_predict(estimate, design, current, effects, used_moments, settings)
         estimate = replace(estimate, posterior=posterior)
 
+    # What the user should be told.
     residual_squares = _selected_residual_squares(estimate)
     tests = TermTests(design, method.space, estimate, scoring, settings)
     intraclass = measured.intraclass
-    if rows and tests.overturned_by(intraclass):
-        suspects = tests.overturned_by(intraclass)
-        intraclass = name_cluster_columns(intraclass, suspects, rows.table, design, settings.seed)
+    if rows:
+        intraclass = tests.name_cluster_columns(intraclass, rows.table)
 
-    if rows and rows.moments.rows >= estimate.regression.moments.rows:
+    binned = earlier.binned if current else diagnostics.without_residuals(earlier.binned)
+    advice = []
+    if rows and rows.moments.rows >= estimate.regression.moments.rows:  # none are from earlier
         sample = diagnostics.ResidualSample.of(plan, rows.sample, predictor)
         binned = diagnostics.describe_variables(sample, effects * estimate.selected)
-        exact_fit = residual_squares <= 10 * estimate.regression.floor
-        advice = [] if exact_fit else diagnostics.advise(sample)
-    else:  # the sample does not stand for all rows
-        binned = earlier.binned if current else diagnostics.without_residuals(earlier.binned)
-        advice = []
+        if not estimate.regression.is_rounding(residual_squares):
+            advice = diagnostics.advise(sample)
 
     notices = [*earlier.notices, *statistics.notices, *measured.notices, *advice]
     can_hold_out = design.family.quadratic and _clusters_stay_in_subsets(settings)

@@ -60,7 +60,7 @@ class TermTests:
         `residual_squares` is the selected model's. If it is rounding error, no test means anything.
         """
         estimate, regression, space = self.estimate, self.estimate.regression, self.space
-        if self.settings.combine != "pooled" or residual_squares <= 10 * regression.floor:
+        if self.settings.combine != "pooled" or regression.is_rounding(residual_squares):
             return {}
         df_resid = regression.rows - int(regression.widths @ estimate.selected)
         independent_units = estimate.posterior.clusters or df_resid
@@ -87,26 +87,23 @@ class TermTests:
                 overturned[name] = intraclass[name]
         return overturned
 
-
-def name_cluster_columns(
-    intraclass: dict[str, IntraclassCorrelation],
-    suspects: dict[str, IntraclassCorrelation],
-    table: Table,
-    design: Design,
-    seed: int,
-) -> dict[str, IntraclassCorrelation]:
-    """Add the table's column to each correlation whose variable is one of the `suspects`'."""
-    names = {correlation.variable for correlation in suspects.values()}
-    variables = [
-        variable
-        for variable in design.variables
-        if variable.name in names and not variable.element and not variable.function
-    ]
-    columns = _find_cluster_columns(table, variables, seed) if variables else {}
-    return {
-        term: replace(each, column=columns.get(each.variable, each.column))
-        for term, each in intraclass.items()
-    }
+    def name_cluster_columns(
+        self, intraclass: dict[str, IntraclassCorrelation], table: Table
+    ) -> dict[str, IntraclassCorrelation]:
+        """Add the table's likely column of clusters to the correlations that overturn a term."""
+        names = {correlation.variable for correlation in self.overturned_by(intraclass).values()}
+        variables = [
+            variable
+            for variable in self.design.variables
+            if variable.name in names and not variable.element and not variable.function
+        ]
+        if not variables:
+            return intraclass
+        columns = _find_cluster_columns(table, variables, self.settings.seed)
+        return {
+            term: replace(each, column=columns.get(each.variable, each.column))
+            for term, each in intraclass.items()
+        }
 
 
 def _find_cluster_columns(table: Table, variables: list[Variable], seed: int) -> dict[str, str]:
