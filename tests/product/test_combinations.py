@@ -174,10 +174,10 @@ def test_more_columns_than_a_subset_has_rows(combine):
 
 def test_shuffling_rows_gives_the_moments_answer(monkeypatch):
     table = shops(70_000).assign(w=lambda t: t["price"].abs())
-    usual = dcbms.fit(table, target="y", weights="w")
+    usual = dcbms.fit(table, target="y", weights="w", subsets=50)
     monkeypatch.setattr(LIMITS, "task_moment_bytes", 0)
     monkeypatch.setattr(LIMITS, "task_moment_subsets", 0)
-    shuffled = dcbms.fit(table, target="y", weights="w")
+    shuffled = dcbms.fit(table, target="y", weights="w", subsets=50)
     np.testing.assert_allclose(shuffled.subsets["sigma"], usual.subsets["sigma"], rtol=1e-10)
     np.testing.assert_allclose(shuffled.coefficients["mean"], usual.coefficients["mean"], rtol=1e-8)
 

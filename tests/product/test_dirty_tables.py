@@ -137,7 +137,8 @@ def test_the_row_that_gets_a_random_subset_rejected_is_named(tmp_path):
     fit = dcbms.fit(write_parts(table, tmp_path / "table"), target="y", subsets=12)
     assert fit.rows["screened"] == 0
     [text] = notices(fit, "far-rows")
-    assert re.findall(r"row (\d+) of '(.*?)'", text) == [("321", "part-2.parquet")]
+    named = re.findall(r"row (\d+) of '(.*?)'", text)
+    assert named == [("321", "part-2.parquet"), ("6", "part-0.parquet")]  # the tail's end is 46
     assert "'y' is 70" in text
     fit.save(tmp_path / "fit")
     assert warned(dcbms.load(tmp_path / "fit").refit(method="bic"), "far-rows", "row 321")
