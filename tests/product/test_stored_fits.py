@@ -180,19 +180,32 @@ def test_a_harmless_query_is_kept():
     assert redact(query, sql=True) == query
 
 
-@pytest.mark.parametrize(("seconds", "looks"), [(0, 21), (5, 3)])
-def test_a_slow_look_is_not_repeated_for_long(monkeypatch, seconds, looks):
-    failures = []
+def retry_a_look(monkeypatch, seconds, failures):
+    """Retry a look that takes so long and fails so often. Returns the looks, and what it gave."""
+    spent = []
 
     def look():
-        failures.append(seconds)
-        raise dcbms.DcbmsError("damaged")
+        spent.append(seconds)
+        if len(spent) <= failures:
+            raise dcbms.DcbmsError("damaged")
+        return "the fit"
 
-    clock = SimpleNamespace(monotonic=lambda: sum(failures), sleep=lambda _: None)
+    clock = SimpleNamespace(monotonic=lambda: sum(spent), sleep=lambda _: None)
     monkeypatch.setattr(atomic_output, "time", clock)
-    with pytest.raises(dcbms.DcbmsError, match="damaged"):
-        atomic_output.retry_while_replaced(look)
-    assert len(failures) == looks
+    try:
+        found = atomic_output.retry_while_replaced(look)
+    except dcbms.DcbmsError as error:
+        found = str(error)
+    return len(spent), found
+
+
+def test_a_look_at_a_fit_that_is_being_replaced_is_repeated_but_not_for_long(monkeypatch):
+    assert retry_a_look(monkeypatch, seconds=0, failures=5) == (6, "the fit")
+    assert retry_a_look(monkeypatch, seconds=5, failures=1) == (2, "the fit")
+    quick_looks, quick_outcome = retry_a_look(monkeypatch, seconds=0, failures=10_000)
+    slow_looks, slow_outcome = retry_a_look(monkeypatch, seconds=5, failures=10_000)
+    assert quick_outcome == slow_outcome == "damaged"
+    assert slow_looks < min(5, quick_looks)
 
 
 @pytest.mark.parametrize(

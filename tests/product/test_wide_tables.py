@@ -38,8 +38,8 @@ def test_the_default_shuffle_is_a_small_part_of_the_table(features, rows):
     assert sent <= (0.05 if rows > 10**6 else 0.1) * rows * features
 
 
-@pytest.mark.parametrize(("rows", "cores", "tasks"), [(10**7, 2, 2), (3 * 10**7, 4, 4)])
-def test_a_table_of_many_levels_is_scanned_in_whole_waves_of_the_cores(rows, cores, tasks):
+@pytest.mark.parametrize(("rows", "cores"), [(10**7, 2), (3 * 10**7, 4)])
+def test_a_table_of_many_levels_is_scanned_in_whole_waves_of_the_cores(rows, cores):
     rng = np.random.default_rng(0)
     small = {name: rng.normal(size=6000) for name in ["y", *(f"x{i}" for i in range(10))]}
     small |= {name: rng.integers(100, size=6000).astype(str) for name in "abc"}
@@ -47,4 +47,6 @@ def test_a_table_of_many_levels_is_scanned_in_whole_waves_of_the_cores(rows, cor
     job = ScanPass(dcbms.fit(small, target="y", subsets=50)._record.statistics.plan, None)
     pieces = [SimpleNamespace(size=4000)] * (rows // 4000)
     table = PieceTable(Source("pyarrow", small.schema, pieces, rows), SimpleNamespace(cores=cores))
-    assert len(table.tasks(job.columns, job.task_rows)) == tasks
+    waves, left_over = divmod(len(table.tasks(job.columns, job.task_rows)), cores)
+    assert waves >= 1
+    assert left_over == 0

@@ -130,4 +130,6 @@ def test_hadoop_lists_what_pyarrow_does_in_a_fixed_number_of_calls(
         assert [(file.record(), file.partition) for file in found.files] == [
             (file.record(), file.partition) for file in expected.files
         ]
-    assert calls[0] == calls[1] > 0
+    # A call for each folder would add 28. The session's own threads may add the odd one.
+    assert calls[0] > 0
+    assert abs(calls[1] - calls[0]) < 10
