@@ -43,8 +43,8 @@ def test_stays_with_the_oracle(name):
 
 
 @pytest.fixture
-def glimpses(monkeypatch):
-    """Treat a small table as a large one: its pilot is a glimpse of 2,000 rows."""
+def quick_samples(monkeypatch):
+    """Treat a small table as a large one: its pilot is a quick sample of 2,000 rows."""
     monkeypatch.setattr(LIMITS, "small_table_rows", 0)
     monkeypatch.setattr(LIMITS, "pilot_rows", 2000)
 
@@ -52,13 +52,13 @@ def glimpses(monkeypatch):
 @pytest.mark.parametrize(
     "name", mostly_slow("lognormal", "rare flag", "sentinel in a flag", "largest float target")
 )
-def test_stays_with_the_oracle_after_only_a_glimpse(name, glimpses, tmp_path):
+def test_stays_with_the_oracle_after_only_a_quick_sample(name, quick_samples, tmp_path):
     clean, dirty = (REAL | DAMAGED)[name](np.random.default_rng(2))
     check(dcbms.fit(write_parts(dirty, tmp_path), target="y"), clean, dirty)
 
 
 @pytest.mark.parametrize("column", ["city", "sale"])
-def test_a_group_that_the_pilot_missed_is_put_back(column, glimpses, tmp_path):
+def test_a_group_that_the_pilot_missed_is_put_back(column, quick_samples, tmp_path):
     table = shops(20_000).assign(sale=0)
     table.loc[19_990:, column] = {"city": "Zermatt", "sale": 1}[column]
     table.loc[19_990:, "y"] += 500
@@ -68,7 +68,7 @@ def test_a_group_that_the_pilot_missed_is_put_back(column, glimpses, tmp_path):
     assert fit.predict(table)["residual"].abs().max() < 6
 
 
-def test_files_sorted_by_the_target_do_not_mislead_the_pilot(glimpses, tmp_path):
+def test_files_sorted_by_the_target_do_not_mislead_the_pilot(quick_samples, tmp_path):
     table = simulated(100_000).assign(y=lambda t: np.exp(t["y"] / 3)).sort_values("y")
     assert dcbms.fit(write_parts(table, tmp_path, 1), target="y").rows["screened"] <= 1
 

@@ -63,7 +63,7 @@ def test_columns_that_are_missing_together_are_both_selected():
     assert dcbms.fit(table, target="y").selected == ["price", "noise", "open", "city"]
 
 
-def test_gaps_that_a_glimpse_missed_are_flagged_after_all(tmp_path, monkeypatch):
+def test_missing_values_that_a_quick_sample_overlooked_are_kept_after_all(tmp_path, monkeypatch):
     monkeypatch.setattr(LIMITS, "small_table_rows", 0)
     monkeypatch.setattr(LIMITS, "pilot_rows", 1000)
     table = shops(6000).assign(price=lambda t: t["price"].mask(t.index >= 4000), void=np.nan)

@@ -183,7 +183,7 @@ def test_a_catalog_table_has_only_its_own_partitions(spark, folder):
         spark.sql("drop table months")
 
 
-def test_a_glimpse_of_a_computed_dataframe_takes_the_start_of_every_partition(spark, folder):
+def test_a_quick_sample_of_a_computed_dataframe_takes_the_start_of_every_partition(spark, folder):
     with setting(spark, **{"spark.sql.files.maxPartitionBytes": "1m"}):
         frame = spark.read.parquet(folder).selectExpr("month + 1 as next")
         heads = ClassicEngine(spark).heads(frame, 30).collect()
