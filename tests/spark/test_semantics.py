@@ -211,5 +211,5 @@ def test_a_table_that_changes_under_a_fit_is_named(spark, tmp_path, reader, chan
     if change == "rewritten":  # to the same size
         pq.write_table(pa.table({"y": [1, 3]}), path, compression="none")
     with pytest.raises(dcbms.DcbmsError, match=r"^[^\n]*t\.parquet[^\n]*$") as caught:
-        table.run(ProfilePass((), (), 0, 0, also=("y",)))
+        table.run(ProfilePass((), (), 0, 0, other_columns=("y",)))
     assert "while it was being read" in str(caught.value)
