@@ -92,7 +92,7 @@ def test_the_architecture_names_files_and_classes_that_exist():
     classes = {name.split(".")[0] for name in quoted if re.match(r"[A-Z][a-z]", name)}
     assert paths
     assert classes
-    known = [*ROOT.glob("dcbms/**/*"), *ROOT.glob("tests/**/*")]
+    known = [ROOT / "dcbms", *ROOT.glob("dcbms/**/*"), *ROOT.glob("tests/**/*")]
     assert [name for name in paths if not any(path.match(name) for path in known)] == []
     source = "".join(path.read_text() for path in ROOT.glob("dcbms/**/*.py"))
     assert classes - set(re.findall(r"(?m)^class (\w+)", source)) == set()
