@@ -113,7 +113,8 @@ def test_a_family_agrees_with_its_derivatives_and_with_scipys_deviance(family):
         return derivative(lambda e: -family.unit_deviance(mean, e) / 2, at, 1e-3)
 
     curvature = -derivative(expected_score, eta, 1e-3)
-    np.testing.assert_allclose(family.information(mean), curvature, rtol=1e-4)
+    information = family.information(mean, family.natural_slope(mean))
+    np.testing.assert_allclose(information, curvature, rtol=1e-4)
 
     def log_density(at_mean):
         law = PEERS[family.name][0](at_mean, sizes.astype(int), family.dispersion)

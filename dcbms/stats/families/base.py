@@ -210,9 +210,12 @@ class Family(ABC):
         slope = np.maximum(self.link.mean_slope(mean), _TINY)
         return slope / np.maximum(self.variance(mean), _TINY)
 
-    def information(self, mean: Floats) -> Floats:
-        """Return Fisher's information on eta, (d mu / d eta)^2 / V(mu), for w = 1 and phi = 1."""
-        return np.maximum(self.link.mean_slope(mean) * self.natural_slope(mean), _LEAST_INFORMATION)
+    def information(self, mean: Floats, natural_slope: Floats) -> Floats:
+        """Return Fisher's information on eta, for w = 1 and phi = 1.
+
+        That is (d mu / d eta) * (d theta / d eta), of which the caller has the second for a score.
+        """
+        return np.maximum(self.link.mean_slope(mean) * natural_slope, _LEAST_INFORMATION)
 
     def working_rows(self, block: Block, predictor: LinearPredictor, origin: float) -> Block:
         """Return the rows whose weighted least squares is one step of IRLS from `predictor`.
@@ -223,8 +226,9 @@ class Family(ABC):
         rows = self.observations(block, origin)
         eta = predictor.eta(block)
         mean = self.link.inverse(eta + rows.offset)
-        information = self.information(mean)
-        step = (rows.response - mean) * self.natural_slope(mean) / information
+        slope = self.natural_slope(mean)
+        information = self.information(mean, slope)
+        step = (rows.response - mean) * slope / information
         block.target[:] = (eta - origin + step) * block.ones
         weights = rows.prior_weights * information / self.dispersion
         return replace(block, weights=weights, response=None)

@@ -93,7 +93,8 @@ class Likelihood:
         observations = family.observations(sample, float(fit.scanned.origin[-1]))
         eta = predictor.eta(sample) + observations.offset
         weights = observations.prior_weights * population / len(sample) / family.dispersion
-        information = weights * family.information(family.link.inverse(eta))
+        mean = family.link.inverse(eta)
+        information = weights * family.information(mean, family.natural_slope(mean))
         if exact:
             rows = sample.times(fit.to_model.T)
         else:
@@ -113,6 +114,11 @@ class Likelihood:
     def _start_slope(self) -> Floats:
         """Each row's d theta / d eta at t0."""
         return self.family.natural_slope(self._start_mean)
+
+    @cached_property
+    def _start_information(self) -> Floats:
+        """Each row's weighted information at t0, without the floor that a solve needs."""
+        return self.weights * self.family.link.mean_slope(self._start_mean) * self._start_slope
 
     @cached_property
     def _start_cumulants(self) -> float:
@@ -139,8 +145,7 @@ class Likelihood:
 
     def step_size(self, change: Floats) -> StepSize:
         """Measure a step from t0."""
-        slope = self.family.link.mean_slope(self._start_mean)
-        information = self.weights * slope * self._start_slope
+        information = self._start_information
         squares = (self.rows @ change) ** 2
         squared_length = max(float(change @ self.fit.gram @ change), 0)
         move = _typical_move(squares, information)
@@ -167,7 +172,7 @@ class Likelihood:
             expected = mean * slope - self.response * (slope - self._start_slope)
             gradient = (self._linear_part - unsampled @ (coefficients - self.start))[free]
             gradient -= (self.weights * expected) @ rows
-            information = self.weights * self.family.information(mean)
+            information = self.weights * self.family.information(mean, slope)
             curvature = rows.T @ (rows * information[:, None]) + unsampled[np.ix_(free, free)]
             covariance = pseudo_inverse(curvature, _RANK_TOLERANCE)
 
