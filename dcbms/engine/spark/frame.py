@@ -1,52 +1,38 @@
-"""Bringing the rows of any DataFrame to Python: to run a pass on them, or to add columns to them.
+"""Bringing the rows of any DataFrame to Python, to run a pass on them.
 
 `FrameTable` runs a pass on Arrow batches from `mapInArrow`. Rows are assigned to subsets by their
 place, which is their file and their position in it. Where Spark can tell the place, the subsets are
 those that every other reader makes. Elsewhere a row's partition stands for its file.
-
-`with_columns` adds columns, such as predictions, through a pandas UDF. The DataFrame stays lazy,
-and only the columns that the new ones need go through Python.
 """
 
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.accumulators import Accumulator, AccumulatorParam
 from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as sql
 from pyspark.sql import types as sql_types
-from pyspark.sql.pandas.functions import pandas_udf
-from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
+from pyspark.sql.pandas.types import to_arrow_type
 
 from dcbms.engine.base import QuickSample, Table
-from dcbms.engine.spark.base import SparkEngine, as_uri, decode_path, plan_nodes, spark_path
+from dcbms.engine.spark.base import SparkEngine, decode_path, plan_nodes
 from dcbms.engine.spark.errors import analyse_frame, spark_errors, unlogged_queries
-from dcbms.engine.spark.session import is_connect
-from dcbms.engine.spark.tasks import in_task
 from dcbms.io.source import ELEMENT_NAMES, Batch, FileRecord, with_problem
 from dcbms.io.storage import common_folder
 from dcbms.notices import Notice
-from dcbms.passes.base import CountNew, NewColumns, Pass, Result
-
-if TYPE_CHECKING:
-    import pandas as pd
+from dcbms.passes.base import Pass, Result
 
 FILE, ROW = "__dcbms_file", "__dcbms_row"
 """The columns that hold a row's place, where the DataFrame's maker knows it."""
-
-_RESULT = "__dcbms_result"
-
-CountListener = Callable[[Counter[str]], None]
 
 
 def column(name: str) -> Column:
@@ -58,7 +44,7 @@ def _is_ml_vector(field: sql_types.StructField) -> bool:
     return type(field.dataType).__name__ == "VectorUDT"
 
 
-def _arrow_schema(engine: SparkEngine, frame: DataFrame) -> pa.Schema:
+def arrow_schema(engine: SparkEngine, frame: DataFrame) -> pa.Schema:
     """Return a frame's columns as Arrow's fields. A name that Spark finds ambiguous is marked."""
     occurrences = Counter(name.lower() for name in frame.columns)
     case_sensitive = engine.setting("spark.sql.caseSensitive", "false").lower() == "true"
@@ -101,7 +87,7 @@ def _arrow_type(kind: sql_types.DataType) -> pa.DataType:
     return pa.binary()
 
 
-def _cast_for_arrow(frame: DataFrame, name: str) -> Column:
+def cast_for_arrow(frame: DataFrame, name: str) -> Column:
     """Return a column in a form that Arrow carries. Years and months are months, as in Parquet."""
     field = frame.schema[name]
     if isinstance(field.dataType, sql_types.YearMonthIntervalType):
@@ -194,7 +180,7 @@ class FrameTable(Table):
         self.files = list(files)
         self.notes = list(notes)
         with spark_errors():
-            self.schema = _arrow_schema(engine, frame) if schema is None else schema
+            self.schema = arrow_schema(engine, frame) if schema is None else schema
         self._given_root = root
         self._rows: int | None = None
         self._widths: dict[str, int] = {}
@@ -234,7 +220,7 @@ class FrameTable(Table):
     def head(self, name: str) -> pa.Array:
         with spark_errors():
             frame = self.frame_with([name])
-            first = frame.select(_cast_for_arrow(frame, name).alias("v")).dropna().limit(20)
+            first = frame.select(cast_for_arrow(frame, name).alias("v")).dropna().limit(20)
             is_vector = _is_ml_vector(frame.schema[name])
             kind = pa.list_(pa.float64()) if is_vector else self.schema.field(name).type
             rows = self.engine.rows(first)
@@ -250,7 +236,7 @@ class FrameTable(Table):
                 frame = self._sample_rows(frame, quick_sample)
             # mapInArrow looks its columns up by unquoted name, so they get plain ones.
             columns: list[Column | str] = [
-                _cast_for_arrow(frame, name).alias(f"c{index}")
+                cast_for_arrow(frame, name).alias(f"c{index}")
                 for index, name in enumerate(job.columns)
             ]
             if self.knows_files:
@@ -288,129 +274,3 @@ def _place_in_partition() -> list[Column]:
     partition = sql.concat(sql.lit("partition "), sql.spark_partition_id())
     position = sql.monotonically_increasing_id().bitwiseAND(2**33 - 1)  # the id's lower 33 bits
     return [partition.alias(FILE), position.alias(ROW)]
-
-
-def with_columns(
-    engine: SparkEngine, frame: DataFrame, new: NewColumns, listener: CountListener | None = None
-) -> DataFrame:
-    """Add new columns to a lazy frame. Spark Connect has no way to tell `listener` their counts."""
-    return _add_columns(engine, frame, new, _make_accumulator(engine, listener))
-
-
-def write_frame(
-    engine: SparkEngine, frame: DataFrame, new: NewColumns, folder: str
-) -> Counter[str]:
-    """Write the frame with its new columns as Parquet, and return their counts."""
-    counts = _make_accumulator(engine, None)
-    with engine.track_jobs():
-        _add_columns(engine, frame, new, counts).write.parquet(as_uri(folder))
-        if counts is not None:
-            return counts.value
-        written = engine.session.read.parquet(spark_path(folder))
-    # Without accumulators, the rows that were written are read again, which cannot miscount.
-    [recounted] = FrameTable(written, engine).run(CountNew(new))
-    return recounted
-
-
-class _CounterSum(AccumulatorParam[Counter[str]]):
-    """The rule by which Spark adds up the tasks' counts.
-
-    A lazy DataFrame has counts only once it is computed, so a listener hears them as tasks report.
-    """
-
-    def __init__(self, listener: CountListener | None) -> None:
-        self.listener = listener
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _CounterSum, (None,)  # executors only count
-
-    def zero(self, value: Counter[str]) -> Counter[str]:
-        return Counter()
-
-    def addInPlace(self, value1: Counter[str], value2: Counter[str]) -> Counter[str]:  # noqa: N802
-        value1.update(value2)
-        if self.listener:
-            self.listener(value1)
-        return value1
-
-
-def _make_accumulator(
-    engine: SparkEngine, listener: CountListener | None
-) -> "Accumulator[Counter[str]] | None":
-    if is_connect(engine.session):
-        return None
-    return engine.session.sparkContext.accumulator(Counter[str](), _CounterSum(listener))
-
-
-def _add_columns(
-    engine: SparkEngine,
-    frame: DataFrame,
-    new: NewColumns,
-    counts: "Accumulator[Counter[str]] | None",
-) -> DataFrame:
-    import pandas as pd  # PySpark reads the kind of a UDF from its annotations
-
-    with spark_errors():
-        schema = _arrow_schema(engine, frame)
-        shared = engine.share(new)
-        fields = [schema.field(name) for name in new.columns]
-        inputs = [part for field in fields for part in _encode_for_pandas(frame, field)]
-        if not inputs:  # a UDF needs an argument, by which it counts the rows
-            inputs = [sql.lit(0)]
-
-        def compute(*columns: pd.Series) -> pd.DataFrame:
-            with in_task():
-                found: Counter[str] = Counter()
-                values = shared.value.compute(_decode_from_pandas(columns, fields), found)
-                if counts is not None:
-                    counts.add(found)
-                batch = pa.record_batch(values, schema=shared.value.fields)
-                return batch.to_pandas()  # type: ignore[no-any-return]
-
-        function: Any = pandas_udf(compute, from_arrow_schema(new.fields))  # type: ignore[call-overload]
-        frame = frame.withColumn(_RESULT, function(*inputs))
-        added = {name: sql.col(_RESULT).getField(name) for name in new.fields.names}
-        return analyse_frame(frame.withColumns(added).drop(_RESULT))
-
-
-def _travels_as_integer(kind: pa.DataType) -> bool:
-    """pandas would round large integers beside a null, shift instants, and refuse far dates."""
-    return bool(kind == pa.int64() or pa.types.is_timestamp(kind) or pa.types.is_date(kind))
-
-
-def _encode_for_pandas(frame: DataFrame, field: pa.Field) -> list[Column]:
-    """Return a column in a form that pandas keeps: as it is, or as integers and a mask of nulls."""
-    values = _cast_for_arrow(frame, field.name)
-    if not _travels_as_integer(field.type):
-        return [values]
-    integers = values
-    if pa.types.is_date(field.type):
-        integers = sql.unix_date(values)
-    elif pa.types.is_timestamp(field.type) and field.type.tz:
-        integers = sql.unix_micros(values)
-    elif pa.types.is_timestamp(field.type):  # from its parts, which no time zone can shift
-        days = sql.unix_date(values.cast("date")).cast("long")
-        minutes = (days * 24 + sql.hour(values)) * 60 + sql.minute(values)
-        seconds = sql.date_part(sql.lit("second"), values)
-        integers = minutes * 60_000_000 + (seconds * 1_000_000).cast("long")
-    return [sql.coalesce(integers, sql.lit(0)), values.isNull()]
-
-
-def _decode_from_pandas(
-    columns: Sequence["pd.Series[Any]"], fields: Sequence[pa.Field]
-) -> pa.RecordBatch:
-    """Make a batch of these fields from the columns that `_encode_for_pandas` gave for them."""
-    remaining = iter(columns)
-    arrays = []
-    for field in fields:
-        values = next(remaining)
-        if _travels_as_integer(field.type):
-            is_null = next(remaining).to_numpy(bool)
-            arrays.append(pa.array(values.to_numpy(), mask=is_null).cast(field.type))
-        else:
-            arrays.append(pa.array(values, from_pandas=True))
-    if arrays:
-        table = pa.table(arrays, [field.name for field in fields])
-    else:
-        table = pa.table([pa.nulls(len(columns[0]))], [_RESULT])
-    return table.combine_chunks().to_batches()[0]

@@ -68,7 +68,7 @@ def predict_table(workspace: Workspace, data: Any, table: Table, predictor: Pred
     """
     filtered = isinstance(table, FilteredTable)
     if table.engine.name == "spark" and (table.reader != "memory" or filtered):
-        from dcbms.engine.spark.frame import with_columns
+        from dcbms.engine.spark.new_columns import with_columns
 
         workspace.keep_session()
         frame = _as_spark_frame(workspace, table)
@@ -185,7 +185,7 @@ def write_predictions(
         if isinstance(table, PieceTable) and on_this_disk:
             counts = _write_pieces(table, predictor, staging)
         else:
-            from dcbms.engine.spark.frame import write_frame
+            from dcbms.engine.spark.new_columns import write_frame
 
             counts = write_frame(
                 workspace.spark, _as_spark_frame(workspace, table), predictor, staging
