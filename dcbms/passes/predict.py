@@ -159,7 +159,7 @@ class Predictor:
         if not len(self.empty_columns):
             return causes
 
-        indicator_at = dict(zip(block.starts, block.indicators, strict=False))
+        indicator_at = block.indicator_at
         for term in design.scanned:
             if term.name in self.fill_values or not term.categorical:
                 continue

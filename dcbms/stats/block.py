@@ -87,6 +87,11 @@ class Block:
         return np.ones(len(self)) if self.weights is None else np.sqrt(self.weights)
 
     @property
+    def indicator_at(self) -> dict[int, Indicator]:
+        """Each indicator, by its first column."""
+        return dict(zip(self.starts, self.indicators, strict=False))
+
+    @property
     def starts(self) -> list[int]:
         """The first column of each indicator, and then the number of columns."""
         widths = (int(part.width) for part in self.indicators)

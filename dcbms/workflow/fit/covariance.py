@@ -123,7 +123,7 @@ def _find_intraclass_correlations(
 ) -> dict[str, IntraclassCorrelation]:
     """Find the terms whose variance is inflated by the clusters of some feature's values."""
     features = [term for term in design.scanned if term.is_main_effect]
-    indicator_at = dict(zip(sample.starts, sample.indicators, strict=False))
+    indicator_at = sample.indicator_at
     groupings: list[tuple[Floats | Ints, bool]] = []
     for term in features:
         start = design.starts[term.name]

@@ -74,7 +74,7 @@ class ResidualSample:
         """Return a number's values, with NaN where it is missing; or a categorical's codes."""
         span = self.plan.design.span(term)
         if term.categorical:
-            return self.block.indicators[self.block.starts.index(span.start)].codes.astype(float)
+            return self.block.indicator_at[span.start].codes.astype(float)
         values, *indicator = self.block.numeric[span] + self.plan.centring.origin[span, None]
         return np.where(indicator[0] > 0.5, np.nan, values) if indicator else np.asarray(values)
 
