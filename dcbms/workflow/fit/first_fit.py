@@ -46,7 +46,7 @@ def fit_table(workspace: Workspace, data: object, settings: Settings) -> FitResu
         irls=IrlsState(irls.scans, irls.converged),
         notices=(*scan.plan.notices, *irls.notices),
     )
-    return build_result(statistics, Diagnostics(), settings, scan)
+    return build_result(statistics, Diagnostics(), settings, table.engine, scan)
 
 
 def _plan_from_every_row(candidates: Candidates, settings: Settings, scan: Scan) -> ScanPlan | None:

@@ -27,13 +27,13 @@ def build_result(
     statistics: Statistics,
     earlier: Diagnostics,
     settings: Settings,
-    scan: Scan | None = None,
     engine: Engine | None = None,
+    scan: Scan | None = None,
 ) -> FitResult:
     """Infer and describe a fit, and hold it to the quality gates.
 
     `scan` is of the rows that were just read, if any, and `earlier` is what was measured before.
-    Selections that the subsets have yet to make run on the scan's engine, or else on `engine`.
+    Selections that the subsets have yet to make run on `engine`, or without one in this process.
     """
     counts, totals = statistics.counts, statistics.counts.totals
     if totals.kept < FEWEST_ROWS:
@@ -43,9 +43,7 @@ def build_result(
     statistics = replace(statistics, plan=replace(statistics.plan, design=design))
 
     with threadpool_limits(1 if len(design.model_columns) < _THREADED_COLUMNS else None):
-        inference = infer(
-            statistics, earlier, settings, scan, scan.table.engine if scan else engine
-        )
+        inference = infer(statistics, earlier, settings, scan, engine)
         notices = [*inference.diagnostics.notices, *notices_about(inference)]
         result = FitResult(
             settings=settings,

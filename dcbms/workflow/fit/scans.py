@@ -76,6 +76,7 @@ def scan_until_settled(
 
 def run_scan(table: Table, plan: ScanPlan, voting: Settings | None) -> Scan:
     """Read the table once."""
+    # It is made for every family, so that settings which it refuses fail before any row is read.
     method = make_method(plan.design, voting) if voting else None
     if not plan.family.quadratic:
         method = None  # the subsets select later, once their moments are those at the mode

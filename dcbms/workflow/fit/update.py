@@ -4,7 +4,6 @@ Moments add, so the new files are scanned by the fit's own plan and their moment
 First the plan and all stored sums are widened, if the new rows bring new levels or groups.
 """
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -53,13 +52,13 @@ def update_result(
     provenance = provenance_of(workspace, data, table, old.provenance)
     if table.count() == 0:
         statistics = replace(old, provenance=provenance, notices=tuple(table.notes))
-        updated = build_result(statistics, result.diagnostics, settings, engine=table.engine)
+        updated = build_result(statistics, result.diagnostics, settings, table.engine)
     else:
         plan = _plan_update(old, table, settings)
         column_map = design.map_onto(plan.design)
         statistics, scan = _scan_new_rows(old, table, plan, column_map, provenance, settings)
         diagnostics = _widen_diagnostics(result.diagnostics, column_map)
-        updated = build_result(statistics, diagnostics, settings, scan)
+        updated = build_result(statistics, diagnostics, settings, table.engine, scan)
 
     before, after = result.summary["selected"], updated.summary["selected"]
     change = {
@@ -126,12 +125,11 @@ def _scan_new_rows(
     scan = scan_until_settled(table, plan, [irls])
     drift = old.irls.drift + scan.plan.predictor.distance(plan.predictor, merged(earlier))
     notices = (*plan.notices, *irls.notices, *update_screen_notices(plan, scan.counts))
-    counts = copy.deepcopy(scan.counts)
-    counts.absorb(_widen_counts(old.counts, plan, column_map))
+    scan.counts.absorb(_widen_counts(old.counts, plan, column_map))
     statistics = Statistics(
         plan=scan.plan,
         moments=[before + new for before, new in zip(earlier, scan.moments, strict=True)],
-        counts=counts,
+        counts=scan.counts,
         provenance=provenance,
         irls=IrlsState(irls.scans, irls.converged, drift),
         notices=notices,
