@@ -80,6 +80,7 @@ fit_where = _fit_with(where="x1 > -2 AND x2 < 2")  # keeps 95% of the rows, in e
 fit_clustered = _fit_with(cluster_by="group")
 fit_unclustered = _fit_with(exclude=["group"])
 fit_logistic = _fit_with(family="binomial")
+fit_gamma = _fit_with(family="gamma")
 
 
 def _fit_of_repeated_rows(**settings):
@@ -158,13 +159,26 @@ def mllib(path, scratch):
     return lambda: _mllib_model(session.read.parquet(path))
 
 
-def mllib_logistic(path, scratch):
-    from pyspark.ml.classification import LogisticRegression
+def _as_vectors(path):
     from pyspark.ml.feature import VectorAssembler
 
     frame = spark().read.parquet(path)
-    vectors = VectorAssembler(inputCols=frame.columns[:-1], outputCol="features").transform(frame)
+    return VectorAssembler(inputCols=frame.columns[:-1], outputCol="features").transform(frame)
+
+
+def mllib_logistic(path, scratch):
+    from pyspark.ml.classification import LogisticRegression
+
+    vectors = _as_vectors(path)
     return lambda: LogisticRegression(labelCol="y").fit(vectors)
+
+
+def mllib_gamma(path, scratch):
+    from pyspark.ml.regression import GeneralizedLinearRegression
+
+    vectors = _as_vectors(path)
+    model = {"family": "gamma", "link": "log", "labelCol": "y"}
+    return lambda: GeneralizedLinearRegression(**model).fit(vectors)
 
 
 def predict(path, scratch):

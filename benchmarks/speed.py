@@ -207,6 +207,9 @@ BENCHMARKS = {
     "logistic": versus(
         "logistic 10M x 20 / MLlib", 4, "fit_logistic", "mllib_logistic", "10M-binary"
     ),
+    "gamma": at_least(
+        "gamma 10M x 20 / MLlib", 3, 3, ("fit_gamma", "10M-amounts"), ("mllib_gamma", "10M-amounts")
+    ),
     "glum": at_most(
         "logistic 10M x 20 in process / glum",
         1.5,

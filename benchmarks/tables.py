@@ -34,6 +34,12 @@ def yes_or_no(rows: int, seed: int) -> dict[str, np.ndarray]:
     return columns | {"y": 1.0 * (signal > np.random.default_rng([seed, 1]).logistic(size=rows))}
 
 
+def amounts(rows: int, seed: int) -> dict[str, np.ndarray]:
+    columns = numeric(rows, 20, seed)
+    mean = np.exp(5 + 0.2 * sum(columns[f"x{i}"] for i in range(0, 20, 4)))
+    return columns | {"y": np.random.default_rng([seed, 1]).gamma(2, mean / 2)}
+
+
 def grouped(rows: int, seed: int) -> dict[str, np.ndarray]:
     """Each row is in any of a million groups, so every task meets nearly all of them."""
     group = np.random.default_rng([seed, 1]).integers(10**6, size=rows)
@@ -62,6 +68,7 @@ _WRITTEN = {
     "20Mx20-small": _small_files,
     "20M-grouped": lambda: (pa.table(grouped(2_500_000, seed)) for seed in range(8)),
     "10M-binary": lambda: (pa.table(yes_or_no(2_500_000, seed)) for seed in range(4)),
+    "10M-amounts": lambda: (pa.table(amounts(2_500_000, seed)) for seed in range(4)),
     "1M-plain": lambda: [pa.table(numeric(1_250_000, 20, 0))],
     "1M-splines": lambda: [pa.table(with_splines(numeric(1_250_000, 20, 0)))],
     "100x10": lambda: [pa.table(numeric(100, 10, 0))],

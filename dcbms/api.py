@@ -126,7 +126,7 @@ class Fit:
 
     selected: list[str] = _summary_property("selected", "The names of the selected terms.")
     sigma: float = _summary_property(
-        "sigma", "The residual standard deviation. It is None for a binomial or Poisson fit."
+        "sigma", "The residual standard deviation. It is None unless the family is gaussian."
     )
     warnings: list[str] = _summary_property(
         "warnings", "Everything that was dropped, and every reason for doubt."
@@ -324,10 +324,14 @@ class FitSettings(RefitSettings, total=False):
     max_levels: int
     weights: str | None
     missing: Literal["auto", "drop", "flag"]
-    family: Literal["auto", "gaussian", "binomial", "poisson"]
+    family: Literal[
+        "auto", "gaussian", "binomial", "poisson", "negative-binomial", "gamma", "tweedie"
+    ]
+    tweedie_power: float
     positive: object | None
     trials: str | None
     exposure: str | None
+    offset: str | None
     cluster_by: Names | None
     subsets: Literal["auto"] | int
     split_by: str | None

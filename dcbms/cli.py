@@ -58,7 +58,7 @@ _SIMULATION_FLAGS = {
     "outliers": (int, "Rows with the largest |y| that are pushed further out (0)."),
     "magnitude": (float, "How far they are pushed (10000)."),
     "files": (int, "The fewest Parquet files to write (1)."),
-    "family": (str, "`gaussian`, `binomial` or `poisson`: the kind of y (gaussian)."),
+    "family": (str, "The distribution of y, as for `dcbms fit` (gaussian)."),
     "seed": (int, "Fixes the table (0)."),
 }
 

@@ -57,6 +57,7 @@ class Limits:
     memory_piece_rows: int = 262_144
     output_row_group_bytes: int = 64 * _MB
     reviewed_rows: int = 20_000_000  # written predictions whose residuals are read back
+    scored_rows: int = 2_000_000  # of those, the most that a log loss, AUC or deviance is of
 
     # CSV files.
     csv_line_bytes: int = 64 * _MB

@@ -62,6 +62,8 @@ Code = Literal[
     "median-not-converged",
     # The model
     "binary-target",
+    "impossible-targets",
+    "simpler-family",
     "missed-curve",
     "skewed-target",
     "exact-fit",
@@ -72,6 +74,8 @@ Code = Literal[
     "irls-not-converged",
     "stale-expansion",
     # Standard errors and intervals
+    "fixed-dispersion",
+    "sampling-weights",
     "unmodelled-clusters",
     "few-clusters",
     "repeated-clusters",

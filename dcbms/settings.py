@@ -103,11 +103,21 @@ class Settings(BaseModel):
         " level. `auto` drops where that loses at most 10% of the rows that have a target.",
     )
 
-    family: Literal["auto", "gaussian", "binomial", "poisson"] = _setting(
+    family: Literal[
+        "auto", "gaussian", "binomial", "poisson", "negative-binomial", "gamma", "tweedie"
+    ] = _setting(
         "auto",
         "Target",
-        "`gaussian` for amounts, `binomial` for yes or no, `poisson` for counts. `auto` is"
+        "`gaussian` for any numbers, `binomial` for yes or no, `poisson` or `negative-binomial` for"
+        " counts, `gamma` for positive amounts, `tweedie` for amounts with zeros. `auto` is"
         " `gaussian`, or `binomial` for text with two values.",
+    )
+    tweedie_power: float = _setting(
+        1.5,
+        "Target",
+        "`tweedie`: the variance is proportional to the mean to this power, from 1 to 2.",
+        ge=1,
+        le=2,
     )
     positive: Label | None = _setting(
         None,
@@ -120,7 +130,13 @@ class Settings(BaseModel):
     exposure: str | None = _setting(
         None,
         "Target",
-        "`poisson`: a column that counts grow in proportion to, such as days at risk.",
+        "A column that the target grows in proportion to, such as days at risk, in a family with a"
+        " log link. Its logarithm is an offset.",
+    )
+    offset: str | None = _setting(
+        None,
+        "Target",
+        "A column, or its logarithm as `log(x)`, that is added to the linear predictor.",
     )
 
     method: Literal["bma", "mpm", "hpm", "aic", "bic", "spike-slab"] = _setting(
@@ -398,6 +414,9 @@ def _other_than(setting: str, *values: object) -> Choice:
     return Choice(setting, lambda value: value not in values)
 
 
+_LOG_LINK = ("poisson", "negative-binomial", "gamma", "tweedie")
+_NOT_LINEAR = _other_than("family", "auto", "gaussian")
+
 REFUSED_PAIRS = (
     RefusedPair(_given("table"), _given("sql"), "give `table` or `sql`, not both"),
     RefusedPair(
@@ -417,8 +436,13 @@ REFUSED_PAIRS = (
     ),
     RefusedPair(
         _given("exposure"),
-        _other_than("family", "poisson"),
-        "`exposure` needs family='poisson'",
+        _other_than("family", *_LOG_LINK),
+        "`exposure` needs family='poisson', or another with a log link",
+    ),
+    RefusedPair(
+        _other_than("tweedie_power", Settings.model_fields["tweedie_power"].default),
+        _other_than("family", "tweedie"),
+        "`tweedie_power` needs family='tweedie'",
     ),
     RefusedPair(
         _given("trials"),
@@ -432,23 +456,23 @@ REFUSED_PAIRS = (
     ),
     RefusedPair(
         _other_than("positive", None),
-        _one_of("family", "gaussian", "poisson"),
+        _other_than("family", "auto", "binomial"),
         "`positive` needs family='binomial'",
     ),
     RefusedPair(
-        _one_of("family", "binomial", "poisson"),
+        _NOT_LINEAR,
         _other_than("method", "bma", "mpm", "hpm", "aic", "bic"),
-        "a binomial or poisson fit takes only method='bma' or 'mpm' or 'hpm' or 'aic' or 'bic'",
+        "a family other than gaussian takes only method='bma' or 'mpm' or 'hpm' or 'aic' or 'bic'",
     ),
     RefusedPair(
-        _one_of("family", "binomial", "poisson"),
+        _NOT_LINEAR,
         _other_than("combine", "pooled"),
-        "a binomial or poisson fit takes only combine='pooled'",
+        "a family other than gaussian takes only combine='pooled'",
     ),
     RefusedPair(
-        _one_of("family", "binomial", "poisson"),
+        _NOT_LINEAR,
         _other_than("prior", "auto"),
-        "a binomial or poisson fit takes only prior='auto'",
+        "a family other than gaussian takes only prior='auto'",
     ),
 )
 """The user is told of the first pair that applies.
@@ -490,6 +514,8 @@ _FIXED_BY_THE_SCAN = (
     "positive",
     "trials",
     "exposure",
+    "offset",
+    "tweedie_power",
     "missing",
     "curves",
     "cluster_by",

@@ -53,7 +53,10 @@ def keyword_line(name):
     accepted = accepted_type(get_type_hints(Settings, include_extras=True)[name])
     if name == "cluster_by":  # its own validator reads None as no columns
         accepted += " | None"
-    return f"    {name}: {accepted}"
+    line = f"    {name}: {accepted}"
+    if len(line) > 100:  # broken as the formatter would
+        line = line.replace("[", "[\n        ", 1).removesuffix("]") + "\n    ]"
+    return line
 
 
 def accepted_type(annotation):

@@ -135,7 +135,7 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
                     size=float(sizes[i]),
                     file=files[i],
                     row=int(positions[i]),
-                    target=float(block.target[i] + plan.centring.origin[-1]),
+                    target=float(block.target[i] + plan.target_origin),
                     residual=float(np.nan_to_num(rows.screen_result.residuals[screened[i]])),
                     cause=names[causes[i]],
                 )
@@ -165,7 +165,7 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
                     size=float(distances[row] / screen.scale),
                     file=file,
                     row=int(position),
-                    target=float(block.target[row] + self.plan.centring.origin[-1]),
+                    target=float(block.target[row] + self.plan.target_origin),
                     subset=int(subset),
                 )
                 for row, file, position, subset in zip(

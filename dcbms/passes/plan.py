@@ -1,8 +1,10 @@
 """The first stage of a fit: the plan that every read of its rows follows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from dcbms.arrays import Bools, Ints
 from dcbms.io.source import Batch
@@ -61,7 +63,8 @@ class ScanPlan:
     design: Design
     partitioner: Partitioner
     screen: Screen
-    centring: Centring
+    centring: Centring  # its last origin is that of the working target
+    target_origin: float  # that of the target itself, as the screen judges it
     predictor: LinearPredictor  # where the likelihood is expanded; any point serves a quadratic one
 
     notices: tuple[Notice, ...] = ()
@@ -79,6 +82,11 @@ class ScanPlan:
         split = [self.partitioner.column] if self.partitioner.column else []
         return list(dict.fromkeys(self.design.scan_columns + split))
 
+    def encode(self, batches: Sequence[pa.RecordBatch], order: Ints | None = None) -> Encoded:
+        """Encode rows relative to the origins of their features and their target."""
+        origin = np.append(self.centring.origin[:-1], self.target_origin)
+        return encode(self.design, batches, origin, order)
+
     def prepare(self, batches: list[Batch]) -> PreparedRows:
         """Assign these batches' rows to subsets, encode them in that order, and screen them."""
         count = self.partitioner.subsets
@@ -86,8 +94,7 @@ class ScanPlan:
         subset = np.concatenate(subsets)
         # The narrowest type makes the stable sort a radix sort of a byte or two.
         order = np.argsort(subset.astype(np.min_scalar_type(count)), kind="stable")
-        data = [batch.data for batch in batches]
-        encoded = encode(self.design, data, self.centring.origin, order)
+        encoded = self.encode([batch.data for batch in batches], order)
         missing = encoded.incomplete()
         screen_result = self.screen.apply(encoded.block)
         return PreparedRows(
@@ -103,7 +110,7 @@ class ScanPlan:
 
     def observations(self, block: Block) -> Observations:
         """Read the targets of an encoded block, as the family's likelihood takes them."""
-        return self.family.observations(block, self.centring.origin[-1])
+        return self.family.observations(block, self.target_origin)
 
     def working_rows(self, block: Block, predictor: LinearPredictor | None = None) -> Block:
         """Return a block's rows as weighted least squares takes them, perhaps in place.

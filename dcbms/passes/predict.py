@@ -28,7 +28,7 @@ from dcbms.stats.block import LinearPredictor
 from dcbms.stats.families.base import PredictiveDistribution
 from dcbms.stats.posterior import Posterior
 from dcbms.terms.design import Design
-from dcbms.terms.encoding import Encoded, encode
+from dcbms.terms.encoding import Encoded
 from dcbms.terms.matching import matching_column
 from dcbms.text import listed
 
@@ -134,7 +134,7 @@ class Predictor:
             for name in names
         ]
         batch = pa.RecordBatch.from_arrays(columns, names)
-        return encode(self.plan.design, [batch], self.plan.centring.origin)
+        return self.plan.encode([batch])
 
     def fill_dispensable_terms(self, encoded: Encoded) -> None:
         """Where a row lacks a number that the fit can do without, put in its mean."""
@@ -211,6 +211,8 @@ def _needed_variables(design: Design, dispensable: Iterable[str]) -> set[str]:
     names = {variable.base.name for term in terms for variable in term.variables}
     if design.size and design.family.predicts_with_size:
         names.add(design.size.name)
+    if design.offset:
+        names.add(design.offset.name)
     return names
 
 

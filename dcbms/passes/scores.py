@@ -20,7 +20,6 @@ from dcbms.passes.plan import ScanPlan
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.sandwich import SKETCH_SIZE, Meat, row_products
 from dcbms.terms.columns import ColumnReader
-from dcbms.terms.encoding import encode
 from dcbms.terms.labels import group_ids
 
 
@@ -40,7 +39,7 @@ class Scores:
     def of(self, batches: list[Batch]) -> tuple[Block, Floats]:
         """Return the rows, and each one's weighted residual. Rows that were not used are blank."""
         plan = self.plan
-        encoded = encode(plan.design, [batch.data for batch in batches], plan.centring.origin)
+        encoded = plan.encode([batch.data for batch in batches])
         block = encoded.block
         unused = encoded.incomplete() | plan.screen.apply(block).discarded
         if self.rejected.any():

@@ -5,6 +5,8 @@ its `legend`, and the `provenance`.
 """
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
@@ -147,24 +149,36 @@ def _describe_accuracy(result: FitResult) -> str:
 
 
 def _describe_glm_accuracy(result: FitResult) -> str:
-    """Name the generalised linear model, and say how well it fits its own rows."""
-    summary = result.summary
-    metrics = summary["in_sample"]
-    text = result.family.wording.fit
-    text += f" of the chance of {summary['event']!r}." if summary["event"] else "."
+    """Name the generalised linear model, and say how well it predicts."""
+    summary, family = result.summary, result.family
+    metrics = summary["held_out"] or summary["in_sample"]
+    text = family.wording.fit
+    if summary["event"]:
+        text += f" of the chance of {summary['event']!r}"
+    if family.wording.variance:
+        figures = family.parameters | {"dispersion": summary["dispersion"]}
+        written = {name: format_number(value) for name, value in figures.items()}
+        text += f", in which the variance is {family.wording.variance.format(**written)}"
+    text += "."
     if metrics is None or summary["update"]:
         text += " It rests on the likelihood's expansion at the mode of an earlier scan."
     if metrics is None:
         return text
-    labels = {"log_loss": "log loss", "auc": "AUC", "deviance": "mean deviance"}
-    clauses = [
-        f"{label} is {format_number(metrics[key])}"
-        for key, label in labels.items()
-        if metrics.get(key)
-    ]
+    clauses = describe_losses(metrics)
     if "deviance_explained" in metrics:
         clauses.append(f"{metrics['deviance_explained']:.1%} of the deviance is explained")
-    return f"{text} On {metrics['rows']:,} rows that were fitted, {join_with_and(clauses)}."
+    rows = "held-out rows (approximate)" if summary["held_out"] else "rows that were fitted"
+    return f"{text} On {metrics['rows']:,} {rows}, {join_with_and(clauses)}."
+
+
+def describe_losses(metrics: Mapping[str, Any]) -> list[str]:
+    """Write a clause for each of a family's losses that these metrics have."""
+    labels = {"log_loss": "log loss", "auc": "AUC", "deviance": "mean deviance"}
+    return [
+        f"{label} is {format_number(metrics[key])}"
+        for key, label in labels.items()
+        if metrics.get(key) is not None
+    ]
 
 
 def _describe_assumptions(result: FitResult) -> str:

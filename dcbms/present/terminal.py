@@ -128,6 +128,8 @@ def _format_cell(value: object) -> str:
 
 def describe_prediction_accuracy(accuracy: Mapping[str, Any]) -> str:
     """Say how far the predictions missed, in the rows that had a target."""
+    if "scored_rows" in accuracy:
+        return _describe_losses(accuracy)
     text = f"RMSE {accuracy['rmse']:.4g} on the {counted(accuracy['rows'], 'row')} with a target"
     if accuracy["screened"] and accuracy["rmse_without_screened"] is not None:
         text += (
@@ -135,3 +137,21 @@ def describe_prediction_accuracy(accuracy: Mapping[str, Any]) -> str:
             f" {accuracy['screened']:,} that the screen would discard"
         )
     return text + "."
+
+
+def _describe_losses(accuracy: Mapping[str, Any]) -> str:
+    """Give a family's own losses in place of the RMSE, which says little of it."""
+    losses = sentences.describe_losses(accuracy)
+    if not losses:
+        return "No row with a target has a weight."
+    rows = f"the {counted(accuracy['rows'], 'row')} with a target"
+    if accuracy["scored_rows"] < accuracy["rows"]:
+        rows = f"{accuracy['scored_rows']:,} of {rows}"
+    text = f"On {rows}, {sentences.join_with_and(losses)}."
+    without_screened = sentences.describe_losses(accuracy["without_screened"])
+    if accuracy["screened"] and without_screened:
+        text += (
+            f" Without the {accuracy['screened']:,} that the screen would discard,"
+            f" {sentences.join_with_and(without_screened)}."
+        )
+    return text

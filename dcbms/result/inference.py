@@ -64,6 +64,8 @@ class Diagnostics:
     intraclass: dict[str, IntraclassCorrelation] = field(default_factory=dict)  # by term
     binned: dict[str, BinnedResiduals] = field(default_factory=dict)  # by variable
     wald_corrections: dict[str, float] = field(default_factory=dict)  # by term, where not 1
+    one_outcome_columns: tuple[str, ...] = ()  # the levels and flags whose rows have one outcome
+    separating_terms: tuple[str, ...] = ()  # those that separate the rows in the selected model
     notices: tuple[Notice, ...] = ()  # of every scan so far
 
 
@@ -84,7 +86,10 @@ class Inference:
     current_residuals: Residuals | None  # None if those measured are of another predictor
     effects: Floats  # (terms,): the standard deviation of each term's part of eta
     residual_squares: float  # of the selected model's least-squares fit
-    held_out: HeldOutAccuracy | None
+    dispersion: float  # phi, as the scores and the classical errors take it; 1 in a linear fit
+    pearson_dispersion: float
+    held_out: HeldOutAccuracy | None  # of a linear fit
+    held_out_metrics: dict[str, Any] | None  # of any other, as `sample_metrics` are
     sample_metrics: dict[str, Any] | None  # the family's, on the rows that were just scanned
     prior_sensitive: dict[str, float]  # the p-values of terms that are out only by the prior
     overturned: dict[str, IntraclassCorrelation]  # the terms that clustered errors would drop

@@ -20,13 +20,15 @@ class Provenance:
     version: TableVersion | None = None  # of a Delta or Iceberg table; `files` is then empty
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class IrlsState:
     """How the scans came to the mode. The defaults are those of a quadratic likelihood."""
 
     scans: int = 1  # the steps of the last fit or update
     converged: bool = True
     drift: float = 0.0  # how far updates have moved eta since the first rows were scanned
+    terms: tuple[str, ...] | None = None  # of the model whose mode it is; None for all candidates
+    separated: bool = False  # whether that model has no mode, and the scans stopped short of one
 
 
 @dataclass(frozen=True, kw_only=True)

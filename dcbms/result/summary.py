@@ -26,7 +26,8 @@ def make_summary(inference: Inference, notices: Sequence[Notice]) -> dict[str, A
         "selected": inference.term_names[estimate.selected].tolist(),
         "family": family.name,
         "event": inference.design.event,
-        "sigma": sigma if family.estimates_dispersion else None,
+        "sigma": sigma if family.quadratic else None,
+        "dispersion": family.reported_dispersion(inference.pearson_dispersion),
         "rows": _count_rows(inference),
         "held_out": _held_out_accuracy(inference),
         "in_sample": _in_sample_accuracy(inference),
@@ -72,7 +73,7 @@ def _in_sample_accuracy(inference: Inference) -> dict[str, Any] | None:
 def _held_out_accuracy(inference: Inference) -> dict[str, Any] | None:
     accuracy = inference.held_out
     if accuracy is None:
-        return None
+        return inference.held_out_metrics
     squares = accuracy.rmse**2 * inference.estimate.regression.moments.weight
     exact = accuracy.exact and not inference.robust_errors
     return {**_squared_error_metrics(inference, squares), "exact": exact}

@@ -49,7 +49,8 @@ class Block:
     dense: Floats  # (numeric + 2, rows): the numeric columns, the target, and ones
     indicators: tuple[Indicator, ...] = ()
     weights: Floats | None = None  # (rows,); None for ones
-    response: Floats | None = None  # (2, rows), for counts: each, and its trials or exposure
+    response: Floats | None = None  # (2, rows), for IRLS: each target, and its trials or exposure
+    offset: Floats | None = None  # (rows,): the column of `offset`
 
     @classmethod
     def allocate(cls, numeric: int, rows: int) -> "Block":
@@ -104,6 +105,7 @@ class Block:
             tuple(part.take(rows) for part in self.indicators),
             _take_rows(self.weights, rows),
             _take_rows(self.response, rows),
+            _take_rows(self.offset, rows),
         )
 
     def outside(self, low: Floats, high: Floats) -> Bools:
@@ -117,7 +119,8 @@ class Block:
     def blank(self, rows: Ints) -> None:
         """Make these rows add nothing to any sum, which is cheaper than removing them."""
         self.dense[:, rows] = 0
-        for values in [self.weights, self.response, *(part.values for part in self.indicators)]:
+        indicator_values = (part.values for part in self.indicators)
+        for values in (self.weights, self.response, self.offset, *indicator_values):
             if values is not None:
                 values[..., rows] = 0
 
@@ -171,6 +174,7 @@ def join_blocks(blocks: Sequence[Block]) -> Block:
         tuple(indicators),
         _join_rows([block.weights for block in blocks]),
         _join_rows([block.response for block in blocks]),
+        _join_rows([block.offset for block in blocks]),
     )
 
 

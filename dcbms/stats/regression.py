@@ -83,11 +83,20 @@ class Regression:
     @cached_property
     def most_columns(self) -> int:
         """The highest rank that the rows support. Near saturation any columns fit anything."""
-        room = int(self.rows) - 3
-        if self.rank <= room:
+        if self.rank <= self.room:
             return len(self.estimable)
         forced = int(self.widths[self.space.always].sum())
-        return max(min(room, int(self.rows) // 2), forced)
+        return max(min(self.room, int(self.rows) // 2), forced)
+
+    @property
+    def room(self) -> int:
+        """The highest rank that leaves the residuals which a model needs.
+
+        A table of counts needs none, as long as no more columns than rows compete to saturate it.
+        """
+        if not self.space.needs_residuals and len(self.estimable) <= self.rows:
+            return int(self.rows)
+        return int(self.rows) - 3
 
     @cached_property
     def total(self) -> float:

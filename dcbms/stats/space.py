@@ -32,6 +32,7 @@ class ModelSpace:
     prior: str | float = "beta-binomial"  # or "uniform", or an expected size
     max_terms: int | None = None
     intercept: bool = True
+    needs_residuals: bool = True  # whether a model must leave some rows to estimate a variance with
     dropped: tuple[int, ...] = ()  # terms that are in no model
     # Each term's place in the order that breaks ties. If this is empty, it is the terms' own order.
     precedence: tuple[int, ...] = ()

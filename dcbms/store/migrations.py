@@ -99,7 +99,7 @@ def _from_2_to_3(contents: Contents) -> Contents:
         "drift": 0.0,
         "wald_corrections": {},
     }
-    # Its warnings had no codes.
+    # Its warnings had no codes, and it kept no dispersion.
     codes = ["unclassified"] * len(scan["notes"])
     notices = [
         {
@@ -110,7 +110,7 @@ def _from_2_to_3(contents: Contents) -> Contents:
         for text in summary["warnings"]
     ]
     return Contents(
-        summary | {"notices": notices},
+        summary | {"notices": notices, "dispersion": None},
         scan | {"design": design, "expansion": expansion, "note_codes": codes},
         contents.tables,
     )

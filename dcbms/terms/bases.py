@@ -21,7 +21,7 @@ from dcbms.arrays import Bools, Floats, Ints
 from dcbms.terms.columns import ColumnReader, Kind, kind_of
 from dcbms.terms.curves import Curve
 from dcbms.terms.functions import apply_function
-from dcbms.terms.labels import labels, level_keys, number_labels
+from dcbms.terms.labels import labels, level_keys, number_labels, outcome_key
 
 OTHER_LEVEL = "(other)"
 MISSING_LEVEL = "(missing)"
@@ -272,9 +272,27 @@ class Binary(Numeric):
     def labelled(self) -> bool:
         return self.kind == "text"
 
+    @cached_property
+    def as_levels(self) -> Categorical:
+        """The same column as a categorical, whose levels are the outcomes."""
+        return Categorical(self.name, self.column, kind=self.kind, levels=self.outcomes)
+
+    def outcome_named(self, label: str) -> int | None:
+        """Return 0 or 1 for a label that spells just one of the outcomes, and otherwise None."""
+        level = self.as_levels.level_named(label)
+        return self._spelled_otherwise(label) if level is None else self.outcomes.index(level)
+
+    def _spelled_otherwise(self, label: str) -> int | None:
+        matches = [outcome_key(outcome) == outcome_key(label) for outcome in self.outcomes]
+        return matches.index(True) if sum(matches) == 1 else None
+
     def read(self, reader: ColumnReader) -> Floats:
         """Read any third label as 2, which the family then finds impossible."""
-        labelled = Categorical(self.name, self.column, kind=self.kind, levels=self.outcomes)
-        by_code = np.array([0, 1, 0, 0], float)
-        by_code[UNKNOWN_CODE], by_code[MISSING_CODE] = 2, np.nan
-        return by_code[labelled.codes(reader)]
+        places = self.as_levels.codes(reader)
+        values = np.where(places == MISSING_CODE, np.nan, places)
+        unknown = places == UNKNOWN_CODE
+        if unknown.any():
+            codes, names = labels(reader.column(self.column).filter(unknown))
+            outcomes = [name and self._spelled_otherwise(name) for name in names.to_pylist()]
+            values[unknown] = np.array([each if each in (0, 1) else 2 for each in outcomes])[codes]
+        return values

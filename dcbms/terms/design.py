@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import permutations, product
 
@@ -11,6 +11,7 @@ import numpy as np
 from dcbms.arrays import Floats, Ints
 from dcbms.stats.column_map import ColumnMap
 from dcbms.stats.families import Family
+from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.terms.bases import Binary, Variable
 
 
@@ -130,8 +131,12 @@ class Design:
     scanned: tuple[Term, ...]
     excluded: tuple[str, ...] = ()  # scanned terms that a refit has set aside
     weights: Variable | None = None
-    size: Variable | None = None  # the trials of a binomial target, or the exposure of a count
-    usual_size: float = 1.0  # its median in the pilot
+    size: Variable | None = (
+        None  # the trials of a binomial target, or the exposure under a log link
+    )
+    offset: Variable | None = None
+    usual_exposure: float = 1.0  # the median in the pilot of what the target grows with
+    nominal_dispersion: NominalDispersion = field(default_factory=NominalDispersion)
     clusters: tuple[str, ...] = ()  # the columns of `cluster_by`, in which a null drops a row
     fills_missing: bool = False  # whether a feature with missing values gets an indicator
 
@@ -148,8 +153,8 @@ class Design:
 
     @property
     def roles(self) -> list[Variable]:
-        """The variables that are not features: the target, and any weights and size."""
-        return [variable for variable in (self.target, self.weights, self.size) if variable]
+        """The variables that are not features: the target, and any weights, size and offset."""
+        return [each for each in (self.target, self.weights, self.size, self.offset) if each]
 
     @property
     def event(self) -> str | None:

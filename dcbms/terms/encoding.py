@@ -66,7 +66,9 @@ def encode(
 
         encoder.write_columns(design.target, block.target[None])
         sizes = encoder.read_positive(design.size, "sizes") if design.size else None
-        response = design.family.set_response_aside(block.target, sizes, design.usual_size)
+        if design.offset:
+            block = replace(block, offset=encoder.read(design.offset))
+        block = design.family.set_response_aside(block, sizes, design.usual_exposure)
         block.target[:] -= origin[-1]
 
         indicators: list[Indicator] = []
@@ -75,7 +77,7 @@ def encode(
         weights = encoder.read_positive(design.weights, "weights") if design.weights else None
     for column in design.clusters:
         encoder.note_nulls(column)
-    block = replace(block, indicators=tuple(indicators), weights=weights, response=response)
+    block = replace(block, indicators=tuple(indicators), weights=weights)
     return Encoded(block, encoder.missing, encoder.unknown_levels)
 
 
@@ -129,10 +131,15 @@ class _Encoder:
         self.write_products(numbers, products)
         return [Indicator(width, codes, values) for values in products]
 
+    def read(self, variable: Variable) -> Floats:
+        """Read a number that is not a feature. A missing value becomes zero."""
+        values = np.empty(self.rows)
+        self.write_columns(variable, values[None])
+        return values
+
     def read_positive(self, variable: Variable, what: str) -> Floats:
         """Read weights or sizes, which must not be negative. A zero counts as missing."""
-        values = np.empty(self.rows)
-        self.write_columns(variable, values[None])  # a missing value becomes zero
+        values = self.read(variable)
         if values.min(initial=1) < 0:
             raise DcbmsError(
                 f"The {what} in {variable.name!r} must not be negative, but one is "

@@ -1,5 +1,6 @@
 """The one rule, for every reader, that turns the values of a categorical into labels."""
 
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,6 +10,10 @@ from pyarrow import types
 
 from dcbms.arrays import Ints
 from dcbms.io.arrow_types import is_time, numbers, plain
+
+_NO_AND_YES = dict.fromkeys(("no", "n", "false", "f"), "0") | dict.fromkeys(
+    ("yes", "y", "true", "t"), "1"
+)
 
 
 def labels(values: pa.Array) -> tuple[Ints, pa.Array]:
@@ -45,6 +50,16 @@ def level_keys(names: pa.Array) -> pa.Array:
     keys = pc.replace_substring_regex(keys, r"^(-?\d+)\.0+$", r"\1")
     lower = pc.utf8_lower(keys)
     return pc.if_else(pc.is_in(lower, pa.array(["true", "false"])), lower, keys)
+
+
+def outcome_key(label: str) -> str:
+    """Return what a yes-or-no target's label is matched by: "0" or "1" for no or yes in any form.
+
+    Other labels match without regard to case.
+    """
+    folded = unicodedata.normalize("NFC", label.strip()).casefold()
+    number = as_number(folded)
+    return _NO_AND_YES.get(folded, folded) if number is None else str(_number_label(number))
 
 
 def number_labels(names: pa.Array) -> pa.Array:

@@ -85,7 +85,7 @@ def test_trials_exposure_and_weights():
     rng, table = np.random.default_rng(0), events("poisson")
     table = table.assign(n=rng.integers(1, 30, 1500), w=rng.uniform(0.5, 1.5, 1500))
     counts = table.assign(y=rng.poisson(table["n"] * np.exp(table["a"] - 1)))
-    fit = dcbms.fit(counts, family="poisson", exposure="n", weights="w", **FULL)
+    fit = dcbms.fit(counts, family="poisson", exposure="n", weights="w", errors="classical", **FULL)
     peer = likeliest(counts, "poisson", exposure=counts["n"], var_weights=counts["w"])
     assert_as(peer, fit)
     np.testing.assert_allclose(fit.predict(counts)["prediction"], peer.mu, rtol=1e-7)
@@ -173,7 +173,7 @@ def test_a_term_that_nearly_separates_keeps_its_evidence():
     ("family", "column", "value"),
     [
         *(("binomial", "y", value) for value in (9, -1)),
-        *(("poisson", "y", value) for value in (9999, -1, 0.5)),
+        *(("poisson", "y", value) for value in (9999, -1)),
         *((family, "a", value) for family in PEERS for value in (-999, 1e300)),
     ],
 )
@@ -227,7 +227,15 @@ def test_steps_that_do_not_settle_warn_and_fail_the_gate(monkeypatch, tmp_path):
     ("settings", "message"),
     [
         ({"family": "binomial", "target": "c"}, "two values.*`trials`"),
-        ({"family": "poisson", "target": "c"}, "whole numbers from 0"),
+        ({"family": "poisson", "target": "d"}, "numbers from 0"),
+        ({"family": "gamma"}, "above 0.*such as 0. family='tweedie' takes zeros"),
+        ({"family": "tweedie", "tweedie_power": 2}, "above 0 if `tweedie_power` is 2"),
+        ({"family": "tweedie", "tweedie_power": 2.5}, "`tweedie_power` cannot be 2.5"),
+        ({"family": "gamma", "tweedie_power": 1.2}, "needs family='tweedie'"),
+        ({"family": "gamma", "positive": 1}, "needs family='binomial'"),
+        ({"family": "negative-binomial", "prior": "jzs"}, "takes only prior='auto'"),
+        ({"offset": "word"}, "`offset` must be a numeric column"),
+        ({"offset": "y"}, "cannot also be the `offset`"),
         ({"family": "poisson", "target": "log(y)"}, "logarithm of its own"),
         ({"family": "binomial", "positive": 2}, "values of 'y' are '0', '1'"),
         ({"family": "binomial", "method": "spike-slab"}, "takes only method="),

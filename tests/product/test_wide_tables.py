@@ -29,7 +29,12 @@ def test_the_default_shuffle_is_a_small_part_of_the_table(features, rows):
     partitioner = make_partitioner(design, ColumnProfile(), rows, None, settings)
     centring = Centring(np.zeros(features + 1), np.zeros(features))
     plan = ScanPlan(
-        design=design, partitioner=partitioner, screen=None, centring=centring, predictor=None
+        design=design,
+        partitioner=partitioner,
+        screen=None,
+        centring=centring,
+        target_origin=0,
+        predictor=None,
     )
     job = ScanPass(plan, None)
     sent = len(table.tasks(job.columns, job.task_rows)) * partitioner.subsets * features**2

@@ -8,6 +8,7 @@ import pytest
 
 from dcbms.stats.block import Centring, LinearPredictor, Sums
 from dcbms.stats.families import FAMILIES
+from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.store.schema.plan import StoredDesign
 from dcbms.terms.bases import Binary, Categorical, Nonlinear, Numeric
 from dcbms.terms.columns import ColumnReader
@@ -80,7 +81,10 @@ def test_the_scan_and_an_effect_get_the_same_columns(term):
 
 def test_every_kind_comes_back_from_the_stored_form():
     target = Binary("y", "y", kind="text", outcomes=("no", "yes"))
-    design = replace(design_of(*TERMS), target=target, size=NUMBER, usual_size=4.0)
+    roles = {"target": target, "size": NUMBER, "offset": LOGARITHM, "usual_exposure": 4.0}
+    nominal = NominalDispersion(counted=False, effective_weight=0.3)
+    family = replace(FAMILIES["tweedie"], power=1.2)
+    design = replace(design_of(*TERMS), family=family, nominal_dispersion=nominal, **roles)
     assert StoredDesign(**StoredDesign.of(design).model_dump()).restore() == design
 
 

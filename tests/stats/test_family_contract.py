@@ -11,45 +11,26 @@ from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families import FAMILIES, Family
 from dcbms.stats.families.likelihood import Likelihood
-from dcbms.stats.families.links import Log
 
+LOG = sm.families.links.Log()
 
-class LogGamma(Family):
-    """Not one of dcbms's: it shows that nothing assumes a canonical link or a dispersion of 1."""
-
-    name = "log-gamma"
-    link = Log()
-
-    def natural_parameter(self, eta):
-        return -np.exp(-eta)
-
-    def cumulant(self, eta):
-        return eta
-
-    def saturated(self, response):
-        return -1 - np.log(response)
-
-    def variance(self, mean):
-        return mean**2
-
-    def in_support(self, target, sizes):
-        return target > 0
-
-    def simulate(self, mean, rng):
-        return rng.gamma(1 / self.dispersion, mean * self.dispersion)
-
-
-# By family: scipy's distribution of a target, from its mean, size and dispersion; and the peer.
+# By family: scipy's distribution of a target with this mean and size, if it has one; and the peer.
 PEERS = {
-    "gaussian": (lambda mean, _, phi: stats.norm(mean, np.sqrt(phi)), sm.families.Gaussian()),
-    "binomial": (lambda mean, trials, _: stats.binom(trials, mean), sm.families.Binomial()),
-    "poisson": (lambda mean, *_: stats.poisson(mean), sm.families.Poisson()),
-    "log-gamma": (
-        lambda mean, _, phi: stats.gamma(1 / phi, scale=mean * phi),
-        sm.families.Gamma(sm.families.links.Log()),
+    "gaussian": lambda _: (lambda mean, _: stats.norm(mean), sm.families.Gaussian()),
+    "binomial": lambda _: (lambda mean, n: stats.binom(n, mean), sm.families.Binomial()),
+    "poisson": lambda _: (lambda mean, _: stats.poisson(mean), sm.families.Poisson()),
+    "gamma": lambda _: (lambda mean, _: stats.expon(scale=mean), sm.families.Gamma(LOG)),
+    "tweedie": lambda family: (None, sm.families.Tweedie(LOG, family.power)),
+    "negative-binomial": lambda family: (
+        lambda mean, _: stats.nbinom(1 / family.alpha, 1 / (1 + family.alpha * mean)),
+        sm.families.NegativeBinomial(alpha=family.alpha),
     ),
 }
-CASES = [*FAMILIES.values(), replace(FAMILIES["gaussian"], dispersion=2.5), LogGamma(0.4)]
+CASES = [
+    *FAMILIES.values(),
+    *(replace(FAMILIES["tweedie"], power=power) for power in (1, 1.1, 1.9, 2)),
+    replace(FAMILIES["negative-binomial"], alpha=4.0),
+]
 every_family = pytest.mark.parametrize("family", CASES, ids=repr)
 
 ROWS, TRUTH, ORIGIN = 400, LinearPredictor(np.array([0.6, -0.4]), 0.3), 1.5
@@ -64,11 +45,14 @@ def draw(family, seed=0):
     unit = replace(block, response=np.array([np.ones(ROWS), sizes]))
     unit.target[:] = 0
     mean = family.link.inverse(TRUTH.eta(block) + family.observations(unit, 0).offset)
-    target = PEERS[family.name][0](mean, sizes.astype(int), family.dispersion).rvs(random_state=rng)
+    law, _ = PEERS[family.name](family)
+    target = (
+        law(mean, sizes.astype(int)).rvs(random_state=rng) if law else family.simulate(mean, rng)
+    )
     block.target[:] = target
-    response = family.set_response_aside(block.target, sizes, usual_size=5)
+    block = family.set_response_aside(block, sizes, usual_exposure=5)
     block.target[:] -= ORIGIN
-    return replace(block, weights=rng.uniform(0.5, 2, ROWS), response=response), target, sizes
+    return replace(block, weights=rng.uniform(0.5, 2, ROWS)), target, sizes
 
 
 def derivative(function, at, step=1e-5):
@@ -83,9 +67,9 @@ def working_fit(family, block, predictor):
 def peer_fit(family, block):
     rows = family.observations(block, ORIGIN)
     features = np.column_stack([block.numeric.T, np.ones(ROWS)])
-    peer = PEERS[family.name][1]
+    _, peer = PEERS[family.name](family)
     model = sm.GLM(rows.response, features, peer, rows.offset, var_weights=rows.prior_weights)
-    return model.fit(scale=float(family.dispersion), tol=1e-13)
+    return model.fit(scale=1.0, tol=1e-13)
 
 
 @every_family
@@ -105,26 +89,43 @@ def test_a_family_agrees_with_its_derivatives_and_with_scipys_deviance(family):
     np.testing.assert_allclose(family.variance(mean), slope / theta_slope, **close)
 
     score = derivative(lambda at: family.log_likelihoods(rows, at), eta)
-    weights = rows.prior_weights / family.dispersion
-    np.testing.assert_allclose(score, weights * (rows.response - mean) * theta_slope, **close)
+    unit_score, information = family.score_and_information(rows.response, mean)
+    np.testing.assert_allclose(score, rows.prior_weights * unit_score, **close)
+
+    def score_at(at):
+        return family.score_and_information(rows.response, family.link.inverse(at))[0]
+
+    observed = family.observed_information(rows.response, mean)
+    np.testing.assert_allclose(observed, -derivative(score_at, eta), **close)
+    first, second = family.variance_derivatives(mean)
+    np.testing.assert_allclose(first, derivative(family.variance, mean), **close)
+    bend = derivative(lambda at: family.variance_derivatives(at)[0], mean)
+    np.testing.assert_allclose(second, bend, **close)
 
     # Fisher's information is the curvature of the log likelihood where y is its own mean.
     def expected_score(at):
         return derivative(lambda e: -family.unit_deviance(mean, e) / 2, at, 1e-3)
 
     curvature = -derivative(expected_score, eta, 1e-3)
-    information = family.information(mean, family.natural_slope(mean))
     np.testing.assert_allclose(information, curvature, rtol=1e-4)
 
+    law, peer = PEERS[family.name](family)
+    deviance = peer.deviance(rows.response, mean, rows.prior_weights)
+    assert family.deviance(rows, eta) == pytest.approx(deviance)
+    general = Family.unit_deviance(family, rows.response, eta)
+    np.testing.assert_allclose(family.unit_deviance(rows.response, eta), general, atol=1e-9)
+    if law is None:
+        return
+
     def log_density(at_mean):
-        law = PEERS[family.name][0](at_mean, sizes.astype(int), family.dispersion)
-        return law.logpdf(target) if hasattr(law, "logpdf") else law.logpmf(target)
+        own = law(at_mean, sizes.astype(int))
+        return own.logpdf(target) if hasattr(own, "logpdf") else own.logpmf(target)
 
     lacking = block.weights * (log_density(mean) - log_density(rows.response))
     np.testing.assert_allclose(family.log_likelihoods(rows, eta), lacking, rtol=1e-9, atol=1e-9)
-    assert family.deviance(rows, eta) == pytest.approx(-2 * family.dispersion * lacking.sum())
-    general = Family.unit_deviance(family, rows.response, eta)
-    np.testing.assert_allclose(family.unit_deviance(rows.response, eta), general, atol=1e-9)
+    unweighted = family.observations(replace(block, weights=None), ORIGIN)
+    kurtosis = law(mean, sizes.astype(int)).stats("k")
+    np.testing.assert_allclose(family.excess_kurtosis(unweighted, mean), kurtosis, atol=1e-9)
 
 
 @every_family
@@ -136,9 +137,7 @@ def test_irls_on_the_working_rows_reaches_statsmodels_fit(family):
         predictor = fit.predictor
     peer = peer_fit(family, block)
     np.testing.assert_allclose(predictor.vector, peer.params, atol=1e-7)
-    # A dispersion that the fit estimates is not in the working weights.
-    scale = family.dispersion if family.estimates_dispersion else 1
-    covariance = np.linalg.inv(fit.gram)[:2, :2] * scale
+    covariance = np.linalg.inv(fit.gram)[:2, :2]
     np.testing.assert_allclose(covariance, peer.cov_params()[:2, :2], rtol=1e-6)
 
 
@@ -149,7 +148,7 @@ def test_the_likelihood_of_a_scan_far_from_the_mode_finds_it(family, sampled, to
     block = draw(family)[0]
     start = LinearPredictor(np.array([0.3, -0.1]), 0.1)
     fit = working_fit(family, block, start)
-    likelihood = Likelihood.of(family, fit, start, block.take(np.arange(sampled)), fit)
+    likelihood = Likelihood.of(family, fit, start, block.take(np.arange(sampled)), fit, 0.4)
     mode = likelihood.maximise(np.arange(2))
     found = fit.predictor_of(mode.coefficients)
     peer = peer_fit(family, block).params
@@ -159,7 +158,28 @@ def test_the_likelihood_of_a_scan_far_from_the_mode_finds_it(family, sampled, to
     at_mode, at_start = (
         family.log_likelihoods(rows, each.eta(block) + rows.offset).sum() for each in (found, start)
     )
-    assert mode.log_likelihood == pytest.approx(at_mode - at_start, rel=tolerance)
+    assert mode.log_likelihood == pytest.approx((at_mode - at_start) / 0.4, rel=tolerance)
+
+
+@every_family
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_the_intercept_alone_is_statsmodels_in_any_unit(family, unit):
+    rows = family.observations(draw(family)[0], ORIGIN)
+    rows = replace(rows, offset=rows.offset + np.linspace(-1, 2, ROWS))
+    _, peer = PEERS[family.name](family)
+    model = sm.GLM(rows.response, np.ones(ROWS), peer, rows.offset, var_weights=rows.prior_weights)
+    [expected] = model.fit(tol=1e-13).params
+    found = family.null_intercept(replace(rows, prior_weights=rows.prior_weights * unit))
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("family", [each for each in CASES if not each.quadratic], ids=repr)
+def test_the_deviance_keeps_rising_where_the_mean_would_overflow(family):
+    response = np.full(4, 0.5)
+    for sign in -1, 1:
+        deviance = family.unit_deviance(response, sign * np.array([10, 300, 1e4, 1e100]))
+        assert np.isfinite(deviance).all()
+        assert (np.diff(deviance) > 0).all()
 
 
 @every_family
@@ -168,4 +188,4 @@ def test_simulated_targets_have_the_familys_support_mean_and_variance(family):
     target = family.simulate(mean, np.random.default_rng(0))
     assert family.in_support(target, np.ones(len(target))).all()
     assert target.mean() == pytest.approx(mean[0], abs=0.015)
-    assert target.var() == pytest.approx(family.dispersion * family.variance(mean)[0], rel=0.02)
+    assert target.var() == pytest.approx(family.variance(mean)[0], rel=0.02)

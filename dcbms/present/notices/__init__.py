@@ -17,6 +17,8 @@ _TOPICS = (
     terms.about_aliases,
     terms.about_too_many_columns,
     terms.about_close_fits,
+    terms.about_separation,
+    assumptions.about_the_dispersion,
     assumptions.about_unmodelled_clusters,
     assumptions.about_residuals,
     assumptions.about_clustered_errors,

@@ -9,10 +9,39 @@ from dcbms.result.inference import Inference
 from dcbms.settings import Settings
 from dcbms.text import listed
 
+_OTHER_DISPERSION = 2.0  # the factor from 1 that is worth a word
 _FEW_CLUSTERS = 30
 _ADDED_VARIANCE = 1.1  # times the residual variance that the sandwich was measured with
 _FAR_FROM_THE_MODE = 0.3  # in eta; the working weights are then off by about as much
 _MUCH_UNLISTED = 0.05  # of a subset's probability
+
+
+def about_the_dispersion(inference: Inference) -> Iterator[Notice]:
+    """Say so if the family became a simpler one, or the dispersion is not what a user may think."""
+    design, sandwich = inference.design, inference.diagnostics.sandwich
+    family, nominal = design.family, design.nominal_dispersion
+    if family.fallback:
+        yield Notice("simpler-family", family.fallback)
+    if family.estimates_dispersion or not (sandwich and sandwich.heteroscedastic):
+        return
+    dispersion = nominal.effective_weight or inference.pearson_dispersion
+    if abs(np.log(max(dispersion, 1e-300))) < np.log(_OTHER_DISPERSION):
+        return
+    if design.weights and nominal.counted:
+        if inference.settings.errors == "auto" and inference.robust_errors:
+            yield Notice(
+                "sampling-weights",
+                f"The whole numbers in {design.weights.name!r} are taken as sampling weights. If"
+                " each counts so many identical rows, set errors='classical'.",
+            )
+    elif not inference.robust_errors:
+        yield Notice(
+            "fixed-dispersion",
+            f"Classical errors take the dispersion to be 1, but it is about {dispersion:.3g}, so"
+            f" they are {'too small' if dispersion > 1 else 'too large'}, and the selection is"
+            " wrong with them. Set errors='robust'.",
+            serious=True,
+        )
 
 
 def about_unmodelled_clusters(inference: Inference) -> Iterator[Notice]:
@@ -122,7 +151,11 @@ def about_irls(inference: Inference) -> Iterator[Notice]:
         )
     distance = irls.drift
     if inference.sample_metrics is None:  # no rows were at hand to take the models to their modes
-        distance += inference.predictor.distance(plan.predictor, inference.used_moments)
+        step = inference.predictor.distance(plan.predictor, inference.used_moments)
+        # The error of a Newton step is about half its length times its move of eta.
+        length = step * np.sqrt(inference.used_moments.weight / inference.dispersion)
+        if length * step / 2 > 1 or step > 1:  # so by a standard error, or beyond such estimates
+            distance += step
     if distance > _FAR_FROM_THE_MODE:
         yield Notice(
             "stale-expansion",

@@ -58,13 +58,15 @@ def about_dropped_rows(inference: Inference) -> Iterator[Notice]:
     read, missing, _ = counts.totals
     if not missing:
         return
-    zero_weight = " or a weight of zero" if design.weights else ""
+    positive = [variable.name for variable in (design.weights, design.size) if variable]
+    zeros = [name for name in positive if counts.missing[name]]
+    zero_weight = f", or a zero in {listed(zeros)}" if zeros else ""
     text = (
         f"Dropped {counted(missing, 'row')} ({percent(missing / read)}) with a missing or"
         f" non-finite value{zero_weight}. By column: {by_column(counts.missing)}."
     )
-    # A row without a target could not have been used in any case.
-    avoidable = missing - counts.missing[design.target.name]
+    # No setting can keep a row without a target, a weight, a size or an offset.
+    avoidable = missing - sum(counts.missing[variable.name] for variable in design.roles)
     serious = avoidable > _MANY_MISSING * read and not design.fills_missing
     if serious:
         text += " The others may not be like them: fit with missing='flag', or `exclude` columns."
@@ -207,6 +209,7 @@ def _symptom_of_breakdown(inference: Inference) -> str | None:
     sigma = np.sqrt(inference.estimate.posterior.average.residual_variance)
     if (
         inference.settings.row_screen == "off"
+        and inference.design.family.quadratic  # or sigma is not on the screen's scale
         and sigma > _INFLATED * screen.scale * screen.widest_group
         and inference.residual_squares > _INFLATED**2 * screen.scale**2 * rows.sum()
     ):

@@ -1,4 +1,4 @@
-"""Notices about terms: columns that cannot be told apart, and exact or very close fits."""
+"""Notices about terms: columns that cannot be told apart, very close fits, and separation."""
 
 from collections.abc import Iterator
 
@@ -115,6 +115,29 @@ def about_close_fits(inference: Inference) -> Iterator[Notice]:
             " the target's spread. Do not read their coefficients one by one, or predict rows in"
             " which they are related differently. Centre a column before taking its powers, or use"
             " the difference of near twins.",
+            serious=True,
+        )
+
+
+def about_separation(inference: Inference) -> Iterator[Notice]:
+    """Name the selected terms that separate the rows, and any of their levels with one outcome."""
+    design, diagnostics = inference.design, inference.diagnostics
+    terms, levels = [], []
+    for index in np.flatnonzero(inference.estimate.selected):
+        term = design.terms[index]
+        columns = design.scanned_names[design.span(term)]
+        own = [name for name in columns if name in diagnostics.one_outcome_columns]
+        if own or term.name in diagnostics.separating_terms:
+            terms.append(term.name)
+            levels += own if term.categorical else []
+    if terms:
+        verb = "separates" if len(terms) == 1 else "separate"
+        which = f"those of {listed(levels)}" if levels else "those on one side of some value"
+        yield Notice(
+            "separation",
+            f"{listed(terms)} {verb} the rows: {which} all have one outcome. Such a coefficient"
+            " is as large as the data allow, and its size and interval mean little. Merge rare"
+            " levels, or check that the column was not made from the target.",
             serious=True,
         )
 

@@ -4,8 +4,9 @@ The accuracy is cross-validated with the subsets as folds. A fit and its squared
 only moments, so that reads no row.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -106,44 +107,73 @@ class HeldOutAccuracy:
     exact: bool  # whether each fold repeated the fit's whole selection
 
 
-def cross_validate(
-    method: Method, subsets: Sequence[Moments], combined: CombinedEstimate
-) -> HeldOutAccuracy | None:
-    """Predict each near subset from a fit of the others pooled. Return None if they are too few.
+class LinearFit(NamedTuple):
+    """The function `centred_intercept + (x - centre) @ slopes`, of the model's columns."""
+
+    slopes: Floats
+    centre: Floats
+    centred_intercept: float
+
+
+@dataclass(frozen=True)
+class Folds:
+    """The near subsets as folds, and the fit's method as it is repeated without each of them.
 
     A small model space is enumerated afresh for each fold. In a large one, each fold weighs only
-    the fit's best models, which leaves the figure slightly optimistic.
+    the fit's best models, which leaves any figure of accuracy slightly optimistic.
     """
-    pooled, far = combined.regression, combined.comparison.far
-    folds = [part for part, out in zip(subsets, far, strict=True) if part.rows and not out]
-    fewest_training_rows = pooled.moments.rows - max(fold.rows for fold in folds)
-    if fewest_training_rows < FEWEST_ROWS + pooled.widths[method.space.always].sum():
-        return None
-    closed_form = method.closed_form
-    enumerable = enumeration.cost(pooled) <= LIMITS.quick_enumeration_cost
-    width = int(pooled.widths @ combined.selected) + 1
-    affordable = int(np.clip(_FOLD_WORK / (len(folds) * width**3), 1, _MODELS_IN_A_FOLD))
-    best_models = combined.selection.models[:affordable]
 
-    squares = 0.0
-    for fold, training in zip(folds, leave_each_out(folds), strict=True):
+    method: Method
+    moments: dict[int, Moments]  # by subset
+    best_models: Bools | None  # None if the models are enumerated
+
+    @classmethod
+    def of(
+        cls, method: Method, subsets: Sequence[Moments], combined: CombinedEstimate
+    ) -> "Folds | None":
+        """Make the folds, or return None if the rows outside one of them are too few for a fit."""
+        pooled, far = combined.regression, combined.comparison.far
+        folds = {index: part for index, part in enumerate(subsets) if part.rows and not far[index]}
+        fewest_training_rows = pooled.moments.rows - max(fold.rows for fold in folds.values())
+        if fewest_training_rows < FEWEST_ROWS + pooled.widths[method.space.always].sum():
+            return None
+        if enumeration.cost(pooled) <= LIMITS.quick_enumeration_cost:
+            return cls(method, folds, None)
+        width = int(pooled.widths @ combined.selected) + 1
+        affordable = int(np.clip(_FOLD_WORK / (len(folds) * width**3), 1, _MODELS_IN_A_FOLD))
+        return cls(method, folds, combined.selection.models[:affordable])
+
+    def fit(self, training: Moments) -> LinearFit:
+        """Select and estimate on some of the rows."""
+        closed_form = self.method.closed_form
         data = Regression.of(training, closed_form.space)
         evidence = closed_form.evidence(data)
-        if enumerable:
+        if self.best_models is None:
             selection = enumeration.enumerate_models(evidence, average=closed_form.averages)
         else:
-            selection = _select_among(evidence, best_models)
+            selection = _select_among(evidence, self.best_models)
         fit = selection.average
         if fit is None:
             fit = apply_rule(closed_form, data, selection, _MODELS_IN_A_FOLD).posterior.average
         centre = training.centre[:-1] * closed_form.space.intercept
-        squares += fold.squared_error(fit.slopes(len(centre)), centre, fit.centred_intercept)
+        return LinearFit(fit.slopes(len(centre)), centre, fit.centred_intercept)
 
-    total_squares = pooled.moments.take(np.empty(0, int)).cross[0, 0]
+    def without_each(self) -> Iterator[tuple[int, LinearFit]]:
+        """Yield each fold's subset, and the fit of all the other folds."""
+        trainings = leave_each_out(list(self.moments.values()))
+        return zip(self.moments, map(self.fit, trainings), strict=True)
+
+
+def cross_validate(folds: Folds, pooled: Moments) -> HeldOutAccuracy:
+    """Predict each fold of a linear fit from the others, whose moments together are `pooled`."""
+    squares = sum(folds.moments[fold].squared_error(*fit) for fold, fit in folds.without_each())
+    total_squares = pooled.take(np.empty(0, int)).cross[0, 0]
+    method = folds.method
+    same_method = method.combination.name == "pooled" and method.closed_form is method
     return HeldOutAccuracy(
-        rmse=float(np.sqrt(squares / pooled.moments.weight)),
+        rmse=float(np.sqrt(squares / pooled.weight)),
         r_squared=float(1 - squares / max(total_squares, 1e-300)),
-        exact=enumerable and method.combination.name == "pooled" and closed_form is method,
+        exact=folds.best_models is None and same_method,
     )
 
 

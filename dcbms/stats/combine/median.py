@@ -15,6 +15,9 @@ from dcbms.stats.linalg import floored_root, rescale, ridge_solve
 
 _MOST_STEPS = 2000
 _TOLERANCE = 1e-9  # for a step, as a share of the typical distance
+# Between the two middle fits of one coefficient, the total distance is all but flat. The steps
+# crawl there, and any point is as good a median as the next.
+_FLAT = 1e-3
 _RIDGE = 1e-12  # lets a column be unknown to every subset
 
 
@@ -138,8 +141,9 @@ def median_of_fits(fits: Floats, grams: Floats) -> MedianFit:
         centre = centre + step
         distance = distances_from(centre)
         rounding = 1e-28 * (centre @ gram @ centre)
-        converged = bool(step @ gram @ step <= (1e-6 * typical) ** 2 + rounding)
-    return MedianFit(weights, converged, centre / scale, distance)
+        step_size = np.sqrt(max(float(step @ gram @ step - rounding), 0)) / typical
+        converged = bool(step_size <= 1e-6)
+    return MedianFit(weights, converged or bool(step_size <= _FLAT), centre / scale, distance)
 
 
 def _masses_and_scale(grams: Floats) -> tuple[Floats, Floats]:

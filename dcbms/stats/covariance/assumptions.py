@@ -3,7 +3,7 @@
 Each asks whether some coefficient is less certain than its classical standard error says.
 
 - *Heteroscedasticity*: the rows with the most influence on it have the larger residuals.
-- *Overdispersion*: those rows vary more than their family says that they should.
+- *Dispersion*: those rows vary more than their family says, or all rows more or less.
 - *Intraclass correlation*: rows with one value of a feature often belong together, as one day's or
   one city's do, although no cluster was declared. If their residuals agree, Moulton's factor says
   how many times too small each term's variance is.
@@ -12,7 +12,7 @@ Each asks whether some coefficient is less certain than its classical standard e
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.special import fdtrc, ndtri
+from scipy.special import chdtr, chdtrc, fdtrc, ndtri
 
 from dcbms.arrays import Floats, Ints
 from dcbms.stats.block import Block
@@ -55,11 +55,39 @@ def is_heteroscedastic(fit: FullFit, sample: Block, residuals: Floats) -> bool:
     return False
 
 
+def has_other_dispersion(fit: FullFit, sample: Block, residuals: Floats, kurtosis: Floats) -> bool:
+    """Test whether the rows as a whole vary materially more or less than their family says.
+
+    By the family, a row's squared Pearson residual has the mean 1 - h, where h is its leverage, and
+    the square of that times 2 + `kurtosis` as its variance. The sum of them, each weighted by its
+    information, is then nearly a scaled chi-square with the same two moments (Satterthwaite).
+    """
+    weights = sample.root_weight**2
+    root = fit.to_model.T @ fit.whitening
+    expected = np.clip(1 - weights * sample.quadratic(root @ root.T), 0, 1)
+    shares = weights / max(float(weights @ expected), 1e-100)
+    variance = float((shares * expected) ** 2 @ np.maximum(2 + kurtosis, 0))
+    degrees = 2 / max(variance, 1e-20)
+
+    squares = weights * residuals**2
+    ratio = float(shares @ squares)
+    if ratio < 1 / MATERIAL_EFFECT and chdtr(degrees, degrees * ratio) < _VARIANCE_TEST_LEVEL:
+        return True
+    return is_excessive(float(shares @ winsorise(squares, EXTREME_SHARE)), degrees)
+
+
+def is_excessive(dispersion: float, degrees: float) -> bool:
+    """Whether a chi-square over its degrees of freedom is significantly and materially over 1."""
+    significant = chdtrc(degrees, degrees * dispersion) < _VARIANCE_TEST_LEVEL
+    return bool(significant and dispersion > MATERIAL_EFFECT)
+
+
 def is_overdispersed(fit: FullFit, sample: Block, residuals: Floats) -> bool:
     """Test whether a variance above the family's makes some slope materially less certain.
 
     By the family, a residual has a variance of 1 at a weight of 1. The test is of the mean excess
-    over that, weighted by each slope's squared influence, with Bonferroni's correction.
+    over that, weighted by each slope's squared influence, with Bonferroni's correction. It takes
+    its own error from the rows, so a few odd ones cannot decide it, and a small table seldom can.
     """
     excess = winsorise((residuals * sample.root_weight) ** 2, EXTREME_SHARE) - 1
     for influence in _squared_influences(fit, sample):

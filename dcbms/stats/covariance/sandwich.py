@@ -81,7 +81,7 @@ class Sandwich:
     rank: int  # of that model
     rows: float
     sampled: float  # how many of the rows the meat was estimated from
-    heteroscedastic: bool  # whether a test of the sample found that unequal variances matter
+    heteroscedastic: bool  # whether the variances were found not to be the classical ones
     clustered: bool
 
     @property
@@ -127,20 +127,23 @@ class RobustErrors:
 
     sandwich: Sandwich
     fit: FullFit
+    quadratic: bool = True  # if not, each model has a curvature of its own
+    least_design_effect: float = _UNMEASURED
 
     @cached_property
     def _measured(self) -> _DesignEffect:
         """D as the sandwich gives it, except where that is zero or negative.
 
-        The scores of a level that lies within one group sum to zero, whatever its errors. Two-way
-        sums can be negative. Variance added by terms left out since then counts as classical.
+        The scores of a level that lies within one group sum to zero, whatever its errors. Those of
+        separated rows vanish, and two-way sums can be negative. Variance added by terms left out
+        since then counts as classical.
         """
         fit, sandwich = self.fit, self.sandwich
         to_whitened = fit.whitening.T @ fit.to_model
         meat = sandwich.meat * fit.moments.rows / sandwich.rows
         effect = to_whitened @ meat @ to_whitened.T / sandwich.residual_variance
         values, vectors = np.linalg.eigh(effect)
-        unmeasured = values < _UNMEASURED
+        unmeasured = values < self.least_design_effect
         values[unmeasured] = 1
         added_share = max(1 - sandwich.residual_variance / fit.residual_variance, 0)
         values += (1 - values) * added_share
@@ -250,17 +253,36 @@ class RobustErrors:
         )
 
     def _widen(self, part: Coefficients, intercept_weight: float) -> Coefficients:
-        """Replace a covariance C by C + C (M - sigma^2 A) C / sigma^4.
+        """Give one model its sandwich covariance.
 
-        For least squares' C that is the sandwich itself. A coefficient that the sandwich did not
-        measure keeps at least its classical variance.
+        A coefficient that the sandwich did not measure keeps at least its classical variance.
         """
+        classical = part.joint(intercept_weight)
+        widen = self._add_excess if self.quadratic else self._apply_design_effect
+        joint = widen(part, classical)
+        shortfall = np.maximum(np.diag(classical) - np.diag(joint), 0)
+        unmeasured = self._unmeasured_coefficients[np.append(part.columns, -1)]
+        return part.with_joint(joint + np.diag(shortfall * unmeasured))
+
+    def _add_excess(self, part: Coefficients, classical: Floats) -> Floats:
+        """Return C + C (M - sigma^2 A) C / sigma^4, which for least squares' C is the sandwich."""
         places = np.append(part.columns, -1)
         own = np.ix_(places, places)
         variance = min(part.residual_variance, self.fit.residual_variance)
         excess = self._model_meat[own] - variance * self.fit.gram[own]
-        classical = part.joint(intercept_weight)
         bread = classical / part.residual_variance
-        joint = classical + bread @ excess @ bread
-        shortfall = np.maximum(np.diag(classical) - np.diag(joint), 0)
-        return part.with_joint(joint + np.diag(shortfall * self._unmeasured_coefficients[places]))
+        return np.asarray(classical + bread @ excess @ bread)
+
+    def _apply_design_effect(self, part: Coefficients, classical: Floats) -> Floats:
+        """Return C^1/2 D C^1/2, in the coordinates in which the model's part of A is the identity.
+
+        That is the sandwich if C is the inverse of that part. At a model's own mode C differs, by
+        any factor where the rows are separated, and the result is still a covariance.
+        """
+        places = np.append(part.columns, -1)
+        own = FullFit(self.fit.moments, part.columns, self.fit.intercept)
+        whitening, to_whitened = own.whitening, own.gram @ own.whitening
+        meat = whitening.T @ self._model_meat[np.ix_(places, places)] @ whitening
+        values, vectors = np.linalg.eigh(to_whitened.T @ classical @ to_whitened)
+        root = whitening @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        return np.asarray(root @ meat @ root.T / self.fit.residual_variance)

@@ -10,25 +10,28 @@ need not be the canonical one, under which theta = eta, so the slope d theta / d
 (d mu / d eta) / V(mu) is carried through every formula. See McCullagh and Nelder (1989), chapter 2.
 
 A family states theta, b, V and its support. The deviance, the working rows of iteratively
-reweighted least squares (IRLS), the metrics and the predictions follow from those here. Arrays are
-(rows,), and eta includes the offset, unless a docstring says otherwise.
+reweighted least squares (IRLS), the metrics and the predictions follow from those here. They are
+all for phi = 1, since phi is estimated afterwards: see the module `dispersion`. Arrays are (rows,),
+and eta includes the offset, unless a docstring says otherwise.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import asdict, dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from dcbms.arrays import Bools, Floats
 from dcbms.stats.block import Block, LinearPredictor
-from dcbms.stats.families.links import Link
+from dcbms.stats.families.links import Link, Log
 from dcbms.stats.posterior import Posterior
 
-_LEAST_INFORMATION = 1e-10
-"""This floor keeps the working target finite. It changes no gradient, and so not the mode."""
+_LARGEST_STEP = 1e10
+"""A row's information is raised to keep its working residual within this. That changes no
+gradient, and so not the mode."""
 
-_TINY = 1e-300
+_TINY = 1e-100
+_NULL_STEPS = 50
 _CALIBRATION_BINS = 10
 
 
@@ -39,16 +42,6 @@ class Observations:
     response: Floats  # y: an amount, a count, or a share of the trials
     prior_weights: Floats  # w: the row's weight, times its trials; zero in a blank row
     offset: Floats  # what is added to eta, such as the log of the exposure
-
-    @property
-    def total(self) -> float:
-        """The weighted sum of the response, such as the number of events."""
-        return float(self.prior_weights @ self.response)
-
-    @property
-    def exposure(self) -> float:
-        """What `total` is out of: the weighted sum of the trials, or of the exposures."""
-        return float(self.prior_weights @ np.exp(self.offset))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +54,8 @@ class Wording:
     equation: str  # the model as a formula, with {} for the linear predictor
     effect_scale: str  # what a term's effect moves
     ratio: str = ""  # what exp(coefficient) is a ratio of, under a multiplicative link
+    remedy: str = "family='gaussian' takes any number."  # for a target outside the support
+    variance: str = ""  # a formula in {dispersion} and the family's parameters, if it has any
     loss: str = "deviance"  # what `Family.loss_reduction` is a share of
     impossible: str = ", or with a target that the family cannot have"  # why rows are screened out
     classical_noise: str = "the family's own noise"
@@ -115,7 +110,7 @@ class Family(ABC):
     hold all of it: there is no IRLS, every prior has a closed form, and residuals are additive."""
 
     estimates_dispersion: ClassVar[bool] = False
-    """Whether phi has a posterior, as sigma^2 does, rather than the value of `dispersion`."""
+    """Whether phi is a free parameter, as sigma^2 is. For counts it is 1, if the family holds."""
 
     bounded: ClassVar[bool] = False
     """Whether the response lies between 0 and 1, so that no possible value is an outlier."""
@@ -131,8 +126,6 @@ class Family(ABC):
 
     simulated_effect_scale: ClassVar[float] = 1.0
     """The factor on the effects of a simulated table that keeps its means ordinary."""
-
-    dispersion: float = 1.0
 
     # What each family states
 
@@ -153,35 +146,69 @@ class Family(ABC):
         """Return the variance function V(mu)."""
 
     @abstractmethod
+    def variance_derivatives(self, mean: Floats) -> tuple[Floats, Floats]:
+        """Return the first and second derivatives of V."""
+
+    @abstractmethod
     def in_support(self, target: Floats, sizes: Floats) -> Bools:
         """Tell which targets are possible with these sizes, which are trials or exposures."""
 
     @abstractmethod
     def simulate(self, mean: Floats, rng: np.random.Generator) -> Floats:
-        """Draw a target for each mean, at a weight and a size of 1."""
+        """Draw a target for each mean, at a weight, a size and a dispersion of 1."""
+
+    # A family's own parameters, which are the fields of its class
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameters of the variance function, by name."""
+        return asdict(self)
+
+    def fitted_to(self, rows: Observations, eta: Floats, least_gain: float) -> Self | None:
+        """Estimate the parameters that are not given; None if that gains too little likelihood."""
+        return None
+
+    @property
+    def fallback(self) -> str | None:
+        """A sentence for the user, if the parameters make this family a simpler one."""
+        return None
+
+    def reported_dispersion(self, pearson: float) -> float:
+        """Return the figure that users of this family know as its dispersion."""
+        return pearson
 
     # From the table's values to observations
 
     def set_response_aside(
-        self, target: Floats, sizes: Floats | None, usual_size: float
-    ) -> Floats | None:
-        """Return a block's `response` (2, rows), and leave in `target` what the screen judges.
+        self, block: Block, sizes: Floats | None, usual_exposure: float
+    ) -> Block:
+        """Give a block its `response`, and leave in its target what the screen judges.
 
         IRLS overwrites a block's target, so the likelihood needs this copy of it and of the sizes.
-        The screen is shown NaN for an impossible value. It is shown a target whose size is above
-        the usual one scaled down to that size.
+        The screen is shown NaN for an impossible value. It is shown a target whose exposure is
+        above the usual one scaled down to that.
         """
-        response = np.array([target, np.ones(len(target)) if sizes is None else sizes])
+        target = block.target
+        response = np.array([target, block.ones if sizes is None else sizes])
         target[~self.in_support(target, response[1])] = np.nan
-        if sizes is not None:
-            target /= np.maximum(sizes / usual_size, 1)
-        return response
+        if block.offset is not None:
+            target[np.abs(block.offset) > Log.LARGEST_ETA] = np.nan
+        if sizes is not None or block.offset is not None:
+            target /= np.maximum(self.exposures(response[1], block.offset) / usual_exposure, 1)
+        return replace(block, response=response)
+
+    def exposures(self, sizes: Floats, offset: Floats | None) -> Floats:
+        """Return what each row's target grows in proportion to."""
+        if offset is None or not self.predicts_with_size:
+            return sizes
+        return sizes * self.link.inverse(offset)
 
     def observations(self, block: Block, origin: float) -> Observations:
         """Read the observations of a block, from whose target `origin` was subtracted."""
         target, sizes = np.asarray(block.response)
         weights = block.ones if block.weights is None else block.weights
-        return self.observe(target, np.where(sizes > 0, sizes, 1), weights)
+        rows = self.observe(target, np.where(sizes > 0, sizes, 1), weights)
+        return rows if block.offset is None else replace(rows, offset=rows.offset + block.offset)
 
     def observe(self, target: Floats, sizes: Floats, weights: Floats) -> Observations:
         """Make observations of targets with these sizes. By default a size is an exposure."""
@@ -203,43 +230,68 @@ class Family(ABC):
 
     def log_likelihoods(self, rows: Observations, eta: Floats) -> Floats:
         """Return each row's log likelihood, less that of the saturated model."""
-        return rows.prior_weights * self.unit_deviance(rows.response, eta) / (-2 * self.dispersion)
+        return rows.prior_weights * self.unit_deviance(rows.response, eta) / -2
 
     def natural_slope(self, mean: Floats) -> Floats:
-        """Return d theta / d eta at these means. A row's score is w * (y - mu) * this / phi."""
-        slope = np.maximum(self.link.mean_slope(mean), _TINY)
-        return slope / np.maximum(self.variance(mean), _TINY)
+        """Return d theta / d eta at these means."""
+        slope = np.maximum(self.link.mean_slope(mean), _TINY**2)
+        return slope / np.maximum(self.variance(mean), _TINY**2)
 
-    def information(self, mean: Floats, natural_slope: Floats) -> Floats:
-        """Return Fisher's information on eta, for w = 1 and phi = 1.
+    def score_and_information(self, response: Floats, mean: Floats) -> tuple[Floats, Floats]:
+        """Return the derivative of the log likelihood in eta, and Fisher's information on eta.
 
-        That is (d mu / d eta) * (d theta / d eta), of which the caller has the second for a score.
+        They are (y - mu) * d theta / d eta and (d mu / d eta) * (d theta / d eta), for w = 1.
         """
-        return np.maximum(self.link.mean_slope(mean) * natural_slope, _LEAST_INFORMATION)
+        slope = self.natural_slope(mean)
+        score = (response - mean) * slope
+        least = np.abs(score) / _LARGEST_STEP + _TINY
+        return score, np.maximum(self.link.mean_slope(mean) * slope, least)
+
+    def observed_information(self, response: Floats, mean: Floats) -> Floats:
+        """Return minus the derivative of the score. Under a canonical link that is Fisher's."""
+        return self.link.mean_slope(mean) * self.natural_slope(mean)
+
+    def excess_kurtosis(self, rows: Observations, mean: Floats) -> Floats:
+        """Return each target's fourth cumulant over its squared variance: (V'' + V'^2 / V) / w."""
+        first, second = self.variance_derivatives(mean)
+        return (second + first**2 / np.maximum(self.variance(mean), _TINY)) / rows.prior_weights
 
     def working_rows(self, block: Block, predictor: LinearPredictor, origin: float) -> Block:
         """Return the rows whose weighted least squares is one step of IRLS from `predictor`.
 
         Their target is z = eta + score / information, less the offset and `origin`, and it
-        overwrites the block's own. Their weights are w * information / phi.
+        overwrites the block's own. Their weights are w * information.
         """
         rows = self.observations(block, origin)
         eta = predictor.eta(block)
         mean = self.link.inverse(eta + rows.offset)
-        slope = self.natural_slope(mean)
-        information = self.information(mean, slope)
-        step = (rows.response - mean) * slope / information
-        block.target[:] = (eta - origin + step) * block.ones
-        weights = rows.prior_weights * information / self.dispersion
-        return replace(block, weights=weights, response=None)
+        score, information = self.score_and_information(rows.response, mean)
+        block.target[:] = (eta - origin + score / information) * block.ones
+        return replace(block, weights=rows.prior_weights * information, response=None, offset=None)
 
-    def starting_eta(self, rows: Observations) -> float:
-        """Return the intercept that IRLS starts from. Half an added event keeps it finite."""
-        return self.link((rows.total + 0.5) / (rows.exposure + 1))
+    def null_intercept(self, rows: Observations) -> float:
+        """Fit the intercept alone, by steps of at most 1 from the link of the mean response.
 
-    def informative_events(self, rows: Observations) -> float:
-        """Count the events that limit how many coefficients these rows can support."""
-        return rows.total
+        Where all responses are at an end of their range, it is as if half a row were not.
+        """
+        weights = rows.prior_weights
+        mean = float(np.average(rows.response, weights=weights))
+        if mean <= 0 or (self.bounded and mean >= 1):
+            return float(self.link(np.array((mean * len(weights) + 0.5) / (len(weights) + 1))))
+        intercept = float(self.link(np.array(mean)) - np.average(rows.offset, weights=weights))
+        for _ in range(_NULL_STEPS):
+            means = self.link.inverse(intercept + rows.offset)
+            score, _ = self.score_and_information(rows.response, means)
+            curvature = float(weights @ self.observed_information(rows.response, means))
+            step = float(np.clip(weights @ score / max(curvature, _TINY**2), -1, 1))
+            intercept += step
+            if abs(step) < 1e-10:
+                break
+        return intercept
+
+    def at_an_end(self, response: Floats) -> Bools:
+        """Mark the responses that no finite eta has as its mean: no events, or only events."""
+        return np.asarray((response == 0) | (self.bounded & (response == 1)))
 
     # Accuracy and predictions
 
@@ -250,9 +302,8 @@ class Family(ABC):
         the calibration in tenths of the predictions.
         """
         metrics: dict[str, Any] = {"rows": len(eta), **self.losses(rows, eta)}
-        null_mean = (rows.prior_weights * rows.response).sum() / rows.exposure
-        if not (self.bounded and null_mean in (0, 1)):
-            null = self.deviance(rows, self.link(max(null_mean, _TINY)) + rows.offset)
+        if np.ptp(rows.response) or not self.at_an_end(rows.response).all():
+            null = self.deviance(rows, self.null_intercept(rows) + rows.offset)
             metrics["deviance_explained"] = 1 - self.deviance(rows, eta) / max(null, _TINY)
 
         def by_bin(values: Floats) -> list[float]:
@@ -286,7 +337,7 @@ class Family(ABC):
 
 @dataclass(frozen=True)
 class _MeanPosterior(PredictiveDistribution):
-    """The posterior of a probability or an expected count, whose linear predictor is normal.
+    """The posterior of a probability or of another mean, whose linear predictor is normal.
 
     The interval is eta's, taken through the link. The standard deviation is by the delta method.
     """

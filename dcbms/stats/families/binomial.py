@@ -1,7 +1,8 @@
 """The binomial family with the logit link, for yes or no and for successes out of trials.
 
-The response is the share of successes, and the trials multiply the prior weight. With
-mu = 1 / (1 + exp(-eta)): theta = eta, b = log(1 + exp(eta)), and V = mu * (1 - mu).
+The response is the share of successes, and the trials multiply the prior weight. A target without
+trials may be such a share itself. With mu = 1 / (1 + exp(-eta)): theta = eta,
+b = log(1 + exp(eta)), and V = mu * (1 - mu).
 """
 
 import numpy as np
@@ -20,7 +21,8 @@ class Binomial(Family):
     wording = Wording(
         fit="A logistic fit",
         mean="probability",
-        support="whole numbers from 0 up to the trials",
+        support="shares from 0 to 1, or whole numbers from 0 up to the trials",
+        remedy="For shares, give the trials as `weights`.",
         equation="logit P(y = 1) = {}",
         effect_scale="log odds",
         ratio="odds",
@@ -41,18 +43,19 @@ class Binomial(Family):
     def variance(self, mean: Floats) -> Floats:
         return mean * (1 - mean)
 
+    def variance_derivatives(self, mean: Floats) -> tuple[Floats, Floats]:
+        return 1 - 2 * mean, np.full_like(mean, -2)
+
     def in_support(self, target: Floats, sizes: Floats) -> Bools:
-        return np.asarray((target >= 0) & (target <= sizes) & (target == np.rint(target)))
+        # A fraction out of many trials is surely a share, which they would divide a second time.
+        unambiguous = (target == np.rint(target)) | (sizes == 1)
+        return np.asarray((target >= 0) & (target <= sizes) & unambiguous)
 
     def simulate(self, mean: Floats, rng: np.random.Generator) -> Floats:
         return rng.binomial(1, mean).astype(float)
 
     def observe(self, target: Floats, sizes: Floats, weights: Floats) -> Observations:
         return Observations(target / sizes, weights * sizes, np.zeros(len(target)))
-
-    def informative_events(self, rows: Observations) -> float:
-        """Count the rarer of the two outcomes."""
-        return min(rows.total, rows.exposure - rows.total)
 
     def losses(self, rows: Observations, eta: Floats) -> dict[str, float | None]:
         """Return the log loss of a trial, and the area under the ROC curve."""

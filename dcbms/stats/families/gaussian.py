@@ -57,21 +57,27 @@ class Gaussian(Family):
     def variance(self, mean: Floats) -> Floats:
         return np.ones_like(mean)
 
+    def variance_derivatives(self, mean: Floats) -> tuple[Floats, Floats]:
+        return np.zeros_like(mean), np.zeros_like(mean)
+
     def in_support(self, target: Floats, sizes: Floats) -> Bools:
         return np.ones(len(target), bool)
 
     def simulate(self, mean: Floats, rng: np.random.Generator) -> Floats:
-        return np.asarray(mean + np.sqrt(self.dispersion) * rng.standard_normal(len(mean)))
+        return np.asarray(mean + rng.standard_normal(len(mean)))
 
     def set_response_aside(
-        self, target: Floats, sizes: Floats | None, usual_size: float
-    ) -> Floats | None:
-        """Keep no copy, since nothing overwrites the target."""
-        return None
+        self, block: Block, sizes: Floats | None, usual_exposure: float
+    ) -> Block:
+        """Take any offset out of the target. No copy is kept, since nothing overwrites that."""
+        if block.offset is not None:
+            block.target[:] -= block.offset
+        return block
 
     def observations(self, block: Block, origin: float) -> Observations:
         weights = block.ones if block.weights is None else block.weights
-        return Observations(block.target + origin, weights, np.zeros(len(block)))
+        offset = np.zeros(len(block)) if block.offset is None else block.offset
+        return Observations(block.target + origin + offset, weights, offset)
 
     def unit_deviance(self, response: Floats, eta: Floats) -> Floats:
         """Return the squared residuals. The general formula would lose their digits."""
@@ -130,6 +136,7 @@ class _NewTarget(PredictiveDistribution):
             below = self.quantiles.quantile(eta, np.array(-z_score), widening) / np.sqrt(weights)
             above = self.quantiles.quantile(eta, np.array(z_score), widening) / np.sqrt(weights)
             log_smearing = self.quantiles.log_mean(eta)
+        eta = eta + rows.offset
         if self.transform is None:
             return Predictions(eta, sd, eta + below, eta + above)
         return Predictions(
@@ -153,7 +160,8 @@ class _NewTarget(PredictiveDistribution):
             noise = z_scores * sigma_draws[:, None]
         else:
             noise = self.quantiles.quantile(eta, z_scores)
-        return self.to_target_scale(eta_draws + noise / np.sqrt(self._weights(rows)))
+        noise = noise / np.sqrt(self._weights(rows))
+        return self.to_target_scale(eta_draws + rows.offset + noise)
 
     def to_target_scale(self, response: Floats) -> Floats:
         if self.transform is None:

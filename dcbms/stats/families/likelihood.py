@@ -11,16 +11,15 @@ is the part of A that the sample does not stand for. Under a canonical link y ca
 so the estimate is good however rare the events are. Where the sample is the table, it is exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dcbms.arrays import Floats, Ints
+from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.base import Family
-from dcbms.stats.linalg import pseudo_inverse
 
 _EXACT_CELLS = 20_000_000  # a whole table up to this size is used whole
 _SAMPLE_CELLS = 4_000_000  # of any other sample
@@ -30,9 +29,11 @@ _LEAST_SAMPLED = 0.05  # a direction with less of its information in the sample 
 _MOST_STEPS = 60
 _MOST_HALVINGS = 40
 _CONVERGED_DECREMENT = 1e-7
+_CONVERGED_MOVE = 1e-10  # with huge counts, rounding error keeps the decrement larger
 _RANK_TOLERANCE = 1e-13
 _SEPARATED_DECREMENT = 0.1
 _SEPARATED_MOVE = 0.5
+_SEPARATED_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,10 @@ class Maximum:
     """One model's maximum likelihood estimate."""
 
     coefficients: Floats  # (columns + 1,): the slopes, and then the centred intercept
-    covariance: Floats  # of those that the model has
+    covariance: Floats  # of those that the model has, from Fisher's information
     log_likelihood: float  # less that at t0
+    information: float  # of all rows on the intercept, which for rare events is their number
+    endless_step: Floats | None  # (columns + 1,): where the model separates the rows, the next step
 
 
 @dataclass(frozen=True)
@@ -50,11 +53,13 @@ class StepSize:
 
     newton_decrement: float  # its length in standard errors
     eta_move: float  # the typical change of eta, in the rows that make up that length
+    outward_share: float  # of its square, from rows that it moves toward their end of the range
 
     @property
     def separates(self) -> bool:
         """Whether the step moves eta far and gains next to nothing: it has no end to reach."""
-        return self.newton_decrement < _SEPARATED_DECREMENT and self.eta_move > _SEPARATED_MOVE
+        far = self.eta_move > _SEPARATED_MOVE and self.outward_share > _SEPARATED_SHARE
+        return far and self.newton_decrement < _SEPARATED_DECREMENT
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ class Likelihood:
     """The log likelihood of the full model's coefficients (columns + 1,), less its value at t0."""
 
     family: Family
-    fit: FullFit  # of the working target, in all rows
+    fit: FullFit  # of the working target in all rows, with the weights over the dispersion
     start: Floats  # t0
     rows: Floats  # X: (sampled rows, columns + 1)
     response: Floats  # y
@@ -78,11 +83,13 @@ class Likelihood:
         predictor: LinearPredictor,
         sample: Block,
         sampled: FullFit,
+        dispersion: float,
     ) -> "Likelihood":
         """Build it from `fit`, of a scan at `predictor`, and a sample in random order.
 
         The sample is of the rows of `sampled`, which are all of the fit's, or an update's.
         """
+        fit, sampled = _over_dispersion(fit, dispersion), _over_dispersion(sampled, dispersion)
         width = len(fit.columns) + 1
         population = sampled.moments.rows
         exact = len(sample) >= population and population * width <= _EXACT_CELLS
@@ -92,9 +99,9 @@ class Likelihood:
 
         observations = family.observations(sample, float(fit.scanned.origin[-1]))
         eta = predictor.eta(sample) + observations.offset
-        weights = observations.prior_weights * population / len(sample) / family.dispersion
+        weights = observations.prior_weights * population / len(sample) / dispersion
         mean = family.link.inverse(eta)
-        information = weights * family.information(mean, family.natural_slope(mean))
+        information = weights * family.score_and_information(observations.response, mean)[1]
         if exact:
             rows = sample.times(fit.to_model.T)
         else:
@@ -121,8 +128,22 @@ class Likelihood:
         return self.weights * self.family.link.mean_slope(self._start_mean) * self._start_slope
 
     @cached_property
-    def _start_cumulants(self) -> float:
-        return float(self.weights @ self.family.cumulant(self.eta))
+    def _start_theta(self) -> Floats:
+        return self.family.natural_parameter(self.eta)
+
+    @cached_property
+    def _start_cumulants(self) -> Floats:
+        return self.family.cumulant(self.eta)
+
+    @cached_property
+    def _rounding(self) -> float:
+        """The rounding error of a log likelihood."""
+        sizes = np.abs(self._start_cumulants) + np.abs(self.response * self._start_theta)
+        return 1e-13 * float(self.weights @ sizes)
+
+    @cached_property
+    def _at_an_end(self) -> Bools:
+        return self.family.at_an_end(self.response)
 
     @cached_property
     def _linear_part(self) -> Floats:
@@ -138,68 +159,126 @@ class Likelihood:
         expansion = float(
             np.dot(self._linear_part - self.unsampled_information @ change / 2, change)
         )
-        cumulants = float(self.weights @ self.family.cumulant(eta)) - self._start_cumulants
-        theta_change = self.family.natural_parameter(eta) - self.family.natural_parameter(self.eta)
+        cumulants = self.family.cumulant(eta) - self._start_cumulants
+        theta_change = self.family.natural_parameter(eta) - self._start_theta
         nonlinear = theta_change - self._start_slope * (eta - self.eta)  # 0 for a canonical link
-        return expansion - cumulants + float(self.weights @ (self.response * nonlinear)), eta
+        return expansion + float(self.weights @ (self.response * nonlinear - cumulants)), eta
+
+    def approximate(self, columns: Ints) -> Floats:
+        """Return the coefficients (columns + 1,) at which the expansion alone puts a model."""
+        return self._approximation(columns)[0]
+
+    def _approximation(self, columns: Ints) -> tuple[Floats, Floats]:
+        """Return those coefficients, and a basis of the directions that the rows say anything of.
+
+        The basis leaves out columns without spread and combinations that are zero. Their
+        information is rounding error, which a solve on unit scale would blow up.
+        """
+        fit = FullFit(self.fit.moments, columns, self.fit.intercept)
+        coefficients = np.zeros(len(self.start))
+        coefficients[np.append(columns, -1)] = fit.coefficients
+        return coefficients, fit.whitening[: len(columns) + fit.intercept]
 
     def step_size(self, change: Floats) -> StepSize:
         """Measure a step from t0."""
-        information = self._start_information
-        squares = (self.rows @ change) ** 2
+        information, moves = self._start_information, self.rows @ change
         squared_length = max(float(change @ self.fit.gram @ change), 0)
-        move = _typical_move(squares, information)
+        size = self._measure(np.sqrt(squared_length), moves, self._start_mean, information)
         # A step that the sample does not see may move its own rows by any amount.
-        unsampled = squared_length - information @ squares
+        unsampled = squared_length - information @ moves**2
         if unsampled > (1 - _LEAST_SAMPLED) * squared_length > _SEPARATED_DECREMENT**2:
-            move = max(move, 1.0)
-        return StepSize(float(np.sqrt(squared_length)), move)
+            return replace(size, eta_move=max(size.eta_move, 1.0))
+        return size
+
+    def _measure(self, length: float, moves: Floats, mean: Floats, information: Floats) -> StepSize:
+        """Measure a step that makes these `moves` of eta. Each row counts by its part in it."""
+        parts = information * moves**2
+        parts /= max(float(parts.sum()), 1e-300)
+        outward = self._at_an_end & ((self.response - mean) * moves >= 0)
+        return StepSize(float(length), float(np.sqrt(parts @ moves**2)), float(parts @ outward))
 
     def maximise(self, columns: Ints, guess: Floats | None = None) -> Maximum:
-        """Fit the model with these columns and the intercept, by Fisher scoring with step halving.
+        """Fit the model with these columns and the intercept, by Newton's method with step halving.
 
-        Where the rows are separated, it stops once next to nothing is left to gain.
+        It starts from the expansion's estimate or from `guess`, whichever is the likelier. Where
+        the rows are separated, it stops once next to nothing is left to gain.
         """
         free = np.append(columns, -1) if self.fit.intercept else columns
-        rows = self.rows[:, free]
-        unsampled = self.unsampled_information
-        coefficients: Floats = np.zeros(len(self.start))
-        coefficients[free] = (self.start if guess is None else guess)[free]
-        value, eta = self.evaluate(coefficients)
+        rows, unsampled = self.rows[:, free], self.unsampled_information
+        coefficients, basis = self._approximation(columns)
+        coefficients, value, eta = self._best_start(coefficients, guess, free, basis)
+
+        def invert(information: Floats) -> Floats:
+            curvature = rows.T @ (rows * information[:, None]) + unsampled[np.ix_(free, free)]
+            inverse = np.linalg.pinv(basis.T @ curvature @ basis, _RANK_TOLERANCE, hermitian=True)
+            return np.asarray(basis @ inverse @ basis.T)
+
+        endless_step = None
         for _ in range(_MOST_STEPS):
             mean = self.family.link.inverse(eta)
             slope = self.family.natural_slope(mean)
             expected = mean * slope - self.response * (slope - self._start_slope)
             gradient = (self._linear_part - unsampled @ (coefficients - self.start))[free]
             gradient -= (self.weights * expected) @ rows
-            information = self.weights * self.family.information(mean, slope)
-            curvature = rows.T @ (rows * information[:, None]) + unsampled[np.ix_(free, free)]
-            covariance = pseudo_inverse(curvature, _RANK_TOLERANCE)
+            information = self.weights * self.family.observed_information(self.response, mean)
+            covariance = invert(information)
 
             step = np.zeros(len(coefficients))
             step[free] = covariance @ gradient
             decrement = float(np.sqrt(max(float(gradient @ step[free]), 0)))
-            move = _typical_move((rows @ step[free]) ** 2, information)
             # Doubling the decrement stops a little past the point where a scan sees separation.
-            if decrement < _CONVERGED_DECREMENT or StepSize(2 * decrement, move).separates:
+            size = self._measure(2 * decrement, rows @ step[free], mean, information)
+            if size.separates:
+                endless_step = step
+                break
+            if decrement < _CONVERGED_DECREMENT or 0 < size.eta_move < _CONVERGED_MOVE:
                 break
             improved = self._halve_until_better(coefficients, step, value)
             if improved is None:
                 break
             coefficients, value, eta = improved
-        return Maximum(coefficients, covariance, value)
+
+        fishers = self.weights * self.family.link.mean_slope(mean) * slope
+        if not np.allclose(fishers, information, rtol=1e-9, atol=0):
+            covariance = invert(fishers)
+        total = float(fishers.sum() + unsampled[-1, -1])
+        return Maximum(coefficients, covariance, value, total, endless_step)
+
+    def _best_start(
+        self, approximate: Floats, guess: Floats | None, free: Ints, basis: Floats
+    ) -> tuple[Floats, float, Floats]:
+        """Return the likeliest of a model's starts, with its log likelihood and eta.
+
+        Far from t0 the expansion can put some rows' means anywhere, and Newton's method comes back
+        from there by only one unit of eta a step. So the intercept alone is tried too.
+        """
+        flat = np.zeros(len(approximate))
+        flat[-1] = self.start[-1]
+        starts = [approximate, flat]
+        if guess is not None:  # only what lies within the basis is kept
+            projected = np.zeros(len(approximate))
+            gram = self.fit.gram[np.ix_(free, free)]
+            projected[free] = basis @ (basis.T @ (gram @ guess[free]))
+            starts.append(projected)
+        return max(((each, *self.evaluate(each)) for each in starts), key=lambda start: start[1])
 
     def _halve_until_better(
         self, coefficients: Floats, step: Floats, value: float
     ) -> tuple[Floats, float, Floats] | None:
         """Return the coefficients, log likelihood and eta after a step that loses nothing."""
-        rounding = 1e-12 * abs(self._start_cumulants)
         for _ in range(_MOST_HALVINGS):
             new_value, eta = self.evaluate(coefficients + step)
-            if new_value >= value - rounding:
+            if new_value >= value - self._rounding:
                 return coefficients + step, new_value, eta
             step = step / 2
         return None
+
+
+def _over_dispersion(fit: FullFit, dispersion: float) -> FullFit:
+    """Divide the weights of a fit's rows by the dispersion, which changes no coefficient."""
+    if dispersion == 1:
+        return fit
+    return replace(fit, scanned=replace(fit.scanned.scaled(1 / dispersion), rows=fit.scanned.rows))
 
 
 def _calibrated_rows(sample: Block, information: Floats, sampled: FullFit, fit: FullFit) -> Floats:
@@ -213,10 +292,3 @@ def _calibrated_rows(sample: Block, information: Floats, sampled: FullFit, fit: 
     recentring = np.eye(len(fit.columns) + 1)
     recentring[-1, :-1] = (fit.to_model - sampled.to_model)[:-1, -1]
     return np.asarray(whitened @ (inverse_root @ (sampled.gram @ sampled.whitening).T @ recentring))
-
-
-def _typical_move(squares: Floats, information: Floats) -> float:
-    """Return the root mean square of the changes of eta, each weighted by its part in the step."""
-    return float(
-        np.sqrt(float(information @ squares**2) / max(float(information @ squares), 1e-300))
-    )

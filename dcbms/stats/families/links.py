@@ -16,7 +16,7 @@ class Link(ABC):
     """Whether exp(coefficient) is a ratio, as of two odds or two rates."""
 
     @abstractmethod
-    def __call__(self, mean: float) -> float:
+    def __call__(self, mean: Floats) -> Floats:
         """Return eta = g(mu)."""
 
     @abstractmethod
@@ -33,7 +33,7 @@ class Identity(Link):
 
     multiplicative = False
 
-    def __call__(self, mean: float) -> float:
+    def __call__(self, mean: Floats) -> Floats:
         return mean
 
     def inverse(self, eta: Floats) -> Floats:
@@ -48,8 +48,8 @@ class Logit(Link):
 
     multiplicative = True
 
-    def __call__(self, mean: float) -> float:
-        return float(logit(mean))
+    def __call__(self, mean: Floats) -> Floats:
+        return np.asarray(logit(mean))
 
     def inverse(self, eta: Floats) -> Floats:
         return np.asarray(expit(eta))
@@ -64,13 +64,13 @@ class Log(Link):
     multiplicative = True
 
     LARGEST_ETA = 200.0
-    """The mean stops growing here, so that sums of its square cannot overflow."""
+    """The mean stops changing beyond plus or minus this, so that its square is a double."""
 
-    def __call__(self, mean: float) -> float:
-        return float(np.log(mean))
+    def __call__(self, mean: Floats) -> Floats:
+        return np.log(mean)
 
     def inverse(self, eta: Floats) -> Floats:
-        return np.exp(np.minimum(eta, self.LARGEST_ETA))
+        return np.exp(np.clip(eta, -self.LARGEST_ETA, self.LARGEST_ETA))
 
     def mean_slope(self, mean: Floats) -> Floats:
         return mean

@@ -1,14 +1,15 @@
 """Model selection where the likelihood is not quadratic.
 
-At the full model's mode, the moments of the working rows are a quadratic approximation of the log
-likelihood, so the search of a linear fit can run on them. It scores each model by its maximum log
-likelihood, less BIC's penalty. Two corrections from a sample then bring the answer close to that of
-fitting every model: each term's Wald statistic is made to equal its deviance before the search, and
-the best models are fitted and scored again after it.
+At a mode, the moments of the working rows are a quadratic approximation of the log likelihood, so
+the search of a linear fit can run on them. It scores each model by its maximum log likelihood, less
+BIC's penalty. Two corrections from a sample then bring the answer close to that of fitting every
+model: each term's Wald statistic is made to equal its deviance before the search, and the best
+models are fitted and scored again after it.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy.special import softmax
@@ -32,6 +33,7 @@ _WORK = 2e8  # in cells of the sample, for each Newton step of all the models th
 _MOST_RESCORED = 1024
 _MOST_COMPONENTS = 64
 _RESCORED_PROBABILITY = 0.999
+_NO_RESIDUALS = 1e-12  # the variance of the working target, in a subset without any event
 _SLIGHT_MOVE = 0.01  # of eta, by one standard error: the approximation is then as good as exact
 
 
@@ -39,53 +41,62 @@ class PenalisedLikelihood(Evidence):
     """Scores a model by its maximum log likelihood, less log(n) / 2 a column, or 1 for AIC.
 
     In the approximation, a model's deviance is the residual sum of squares of the working target.
+    The log likelihood is minus half of that, over the dispersion.
     """
 
-    def __init__(self, regression: Regression, method: str) -> None:
+    def __init__(self, regression: Regression, method: str, dispersion: float) -> None:
         super().__init__(regression)
+        self.dispersion = dispersion
         self.bayesian = method not in ("aic", "bic")
         self.penalty = 2.0 if method == "aic" else float(np.log(regression.moments.rows))
 
     def log_evidence(self, residual: Floats, rank: Ints, log_det: Floats) -> Floats:
-        return np.asarray(-(residual + self.penalty * rank) / 2)
+        return np.asarray(-(residual / self.dispersion + self.penalty * rank) / 2)
 
     def shrinkage(self, residual: Floats, rank: Ints) -> Shrinkage:
-        ones = np.ones_like(residual)
-        return Shrinkage(ones, np.zeros_like(residual), ones, ones)
+        variance = np.full_like(residual, self.dispersion)
+        return Shrinkage(np.ones_like(residual), np.zeros_like(residual), variance, variance)
 
     def degrees_of_freedom(self, rank: int) -> float:
         return _NORMAL_DEGREES
 
     def for_main_terms(self) -> Evidence:
-        return PenalisedLikelihood(self.regression, "bma")
+        return PenalisedLikelihood(self.regression, "bma", self.dispersion)
 
 
-def with_residual_variance(fit: FullFit, variance: float = 1.0) -> Moments:
+def with_residual_variance(fit: FullFit, variance: float) -> Moments:
     """Return the fit's scanned moments, with the residual variance about it set to this.
 
-    The working rows' weights hold the dispersion, so their variance is 1 under the model. Their
-    own is Pearson's statistic, which is ruled by the odd row whose outcome was all but impossible.
+    The working rows' own is Pearson's statistic, which one all but impossible outcome can make so
+    large that it would swallow the digits of every difference between models.
     """
-    cross = fit.scanned.cross.copy()
-    cross[-1, -1] += variance * max(fit.df_resid, 1) - fit.residual_squares
+    gram, cross = fit.moments.gram(fit.intercept), fit.scanned.cross.copy()
+    explained = fit.slopes @ gram.with_target
+    about_zero = 0 if fit.intercept else fit.moments.weight * fit.moments.target_mean**2
+    cross[-1, -1] = explained + variance * max(fit.df_resid, 1) - about_zero
     return replace(fit.scanned, cross=cross)
 
 
-def compare_newton_steps(method: Method, subsets: Sequence[Moments]) -> SubsetComparison:
+def compare_newton_steps(
+    method: Method, subsets: Sequence[Moments], least_dispersion: float
+) -> SubsetComparison:
     """Compare the subsets by the Newton step that each would take from the scan's coefficients.
 
     A subset's coefficients are nearly normal only with several events for each. So each subset is
     given a share of all rows that is worth one event a coefficient. Without that, a subset with the
     one event that it could hardly expect would look far from the rest. All get one residual
-    variance, which is therefore not compared.
+    variance, which is therefore not compared: that of the typical subset that has any event.
     """
     intercept = method.space.intercept
     columns = np.arange(subsets[0].columns)
+    fits = [FullFit(part, columns, intercept) for part in subsets if part.rows]
     variances = [
-        FullFit(part, columns, intercept).residual_variance for part in subsets if part.rows
+        fit.residual_variance
+        for fit in fits
+        if fit.residual_squares > _NO_RESIDUALS * fit.moments.weight
     ]
-    variance = max(float(np.median(variances)), 1.0)
     whole = merged(subsets)
+    variance = max(float(np.median(variances or [whole.weight / whole.rows])), least_dispersion)
     added = replace(whole.scaled(variance * (len(columns) + 1) / whole.weight), rows=0)
 
     def smooth(part: Moments) -> Moments:
@@ -97,67 +108,77 @@ def compare_newton_steps(method: Method, subsets: Sequence[Moments]) -> SubsetCo
     return replace(comparison, sigma=np.full(len(subsets), np.nan))
 
 
-def wald_corrections(likelihood: Likelihood, space: ModelSpace) -> Floats:
+def wald_corrections(likelihood: Likelihood, space: ModelSpace, expanded: Bools) -> Floats:
     """Return the factor on each term's coefficients that makes its Wald statistic its deviance.
 
     The two differ most where a term nearly separates the rows (the Hauck-Donner effect). Its
-    standard error is then huge, and the approximation takes a strong term for a useless one.
+    standard error is then huge, and the approximation takes a strong term for a useless one. Only
+    the `expanded` terms need that, since the approximation judges the others by score tests.
     """
-    moments = likelihood.fit.moments
-    mode = likelihood.maximise(np.arange(len(space.term_of)))
-    statistics, degrees = wald_statistics(moments, space, np.ones(space.terms, bool), 1.0)
+    moments, columns = likelihood.fit.moments, expanded[space.term_of]
+    mode = likelihood.maximise(np.flatnonzero(columns), likelihood.start)
+    statistics, degrees = wald_statistics(moments, space, expanded, 1.0)
     doubtful = (statistics > 0) & (statistics < _CERTAIN * degrees * np.log(moments.rows))
     affordable = int(_WORK * 10 // _cost_of_a_step(likelihood, space))
-    moves = _moves_by_term(likelihood, space)
+    moves = moves_by_term(likelihood, space)
     factors = np.ones(space.terms)
-    for term in sorted(np.flatnonzero(doubtful), key=lambda term: -moves[term])[:affordable]:
-        if moves[term] > _SLIGHT_MOVE:
-            without = likelihood.maximise(np.flatnonzero(space.term_of != term), mode.coefficients)
-            deviance = max(2 * (mode.log_likelihood - without.log_likelihood), 0)
-            factors[term] = np.sqrt(deviance / statistics[term])
+    candidates = np.flatnonzero(doubtful & expanded & (moves > _SLIGHT_MOVE))
+    for term in sorted(candidates, key=lambda term: -moves[term])[:affordable]:
+        others = np.flatnonzero(columns & (space.term_of != term))
+        without = likelihood.maximise(others, mode.coefficients)
+        deviance = max(2 * (mode.log_likelihood - without.log_likelihood), 0)
+        factors[term] = np.sqrt(deviance / statistics[term])
     return factors
 
 
-def with_scaled_slopes(fit: FullFit, factors: Floats) -> Moments:
-    """Return the moments that the model would have, were its slopes `factors` times as large."""
+def with_scaled_slopes(fit: FullFit, expanded: Ints, factors: Floats) -> Moments:
+    """Return the moments that the rows would have, were some slopes `factors` times as large.
+
+    The slopes are those of the model with the `expanded` columns, whose residuals stay the same.
+    """
+    change = np.zeros(len(fit.columns))
+    slopes = FullFit(fit.moments, expanded, fit.intercept).slopes
+    change[expanded] = slopes * (factors[expanded] - 1)
     products = fit.moments.products(fit.intercept).copy()
-    slopes = fit.slopes * factors
-    with_target = products[:-1, :-1] @ slopes
+    with_target = products[:-1, -1] + products[:-1, :-1] @ change
     products[:-1, -1] = products[-1, :-1] = with_target
-    products[-1, -1] = fit.residual_squares + slopes @ with_target
+    products[-1, -1] = fit.residual_squares + (fit.slopes + change) @ with_target
     return fit.moments.with_products(products, fit.intercept)
 
 
-def refine_estimate(
-    combined: CombinedEstimate, method: Method, likelihood: Likelihood, scoring: Moments | None
-) -> CombinedEstimate:
-    """Move the coefficients of the models that matter to their own maxima.
+@dataclass(frozen=True, kw_only=True)
+class Scoring:
+    """The moments that the search scored its models on."""
 
-    Given the `scoring` moments that the search saw, the best models are scored again too.
-    """
+    classical: Moments  # with the corrected Wald statistics
+    robust: Moments | None  # those under a sandwich, which the search then saw
+    expanded: Bools  # (terms,): the model at whose mode they are
+
+
+def refine_estimate(
+    combined: CombinedEstimate, method: Method, likelihood: Likelihood, scoring: Scoring
+) -> CombinedEstimate:
+    """Score the best models by their own maxima, and move the coefficients of each to its own."""
     space = method.space
     cost = _cost_of_a_step(likelihood, space)
+    estimable = np.isin(np.arange(len(space.term_of)), combined.regression.estimable)
     maxima: dict[bytes, Maximum] = {}
+
+    def columns_of(model: Bools) -> Ints:
+        return np.flatnonzero(model[space.term_of] & estimable)
 
     def maximise(model: Bools) -> Maximum:
         if model.tobytes() not in maxima:
-            columns = np.flatnonzero(model[space.term_of])
-            guess = np.zeros(len(space.term_of) + 1)
-            approximate = FullFit(likelihood.fit.moments, columns, space.intercept)
-            guess[np.append(columns, -1)] = approximate.coefficients
-            maxima[model.tobytes()] = likelihood.maximise(columns, guess)
+            maxima[model.tobytes()] = likelihood.maximise(columns_of(model))
         return maxima[model.tobytes()]
 
     selection = combined.selection
-    if scoring is not None and _moves_by_term(likelihood, space).max() > _SLIGHT_MOVE:
+    if moves_by_term(likelihood, space).max() > _SLIGHT_MOVE:
         # A few more than seem to be needed, since the correction may raise the next ones.
         enough = int(np.searchsorted(np.cumsum(selection.probability), _RESCORED_PROBABILITY)) + 8
         affordable = int(np.clip(_WORK / cost, 8, _MOST_RESCORED))
         models = selection.models[: min(enough, affordable)]
-        gains = np.array([maximise(model).log_likelihood for model in models])
-        evidence = method.closed_form.evidence(Regression.of(scoring, space))
-        for solved in solve_models(evidence, models):
-            gains[solved.indices] += solved.residual / 2
+        gains = _errors_of_scores(models, method, scoring, lambda m: maximise(m).log_likelihood)
         selection = _reweight_best_models(selection, gains)
 
     most_components = int(np.clip(_WORK / 10 / cost, 16, _MOST_COMPONENTS))
@@ -165,7 +186,8 @@ def refine_estimate(
     components = []
     for component in approximate.posterior.components:
         model = np.isin(np.arange(space.terms), space.term_of[component.columns])
-        components.append(_normal_approximation(maximise(model), model, space))
+        variance = component.residual_variance
+        components.append(_normal_approximation(maximise(model), columns_of(model), variance))
     average = average_coefficients(components, approximate.posterior.weights)
     return replace(
         combined,
@@ -175,12 +197,42 @@ def refine_estimate(
     )
 
 
+def _errors_of_scores(
+    models: Bools, method: Method, scoring: Scoring, log_likelihood: Callable[[Bools], float]
+) -> Floats:
+    """Return what each model's log score gains when its own deviance replaces the approximate one.
+
+    Under a sandwich the gain is divided by the design effect of the terms that the model lacks,
+    which is their classical Wald statistic over their robust one, as Rao and Scott (1984) do.
+    """
+    classical = _approximate_deviances(models, method, scoring.classical)
+    gains: Floats = np.array([log_likelihood(model) for model in models]) + classical / 2
+    if scoring.robust is None:
+        return gains
+    # The gains are up to a constant, which the design effects would no longer cancel.
+    [expanded] = _approximate_deviances(scoring.expanded[None], method, scoring.classical)
+    gains -= log_likelihood(scoring.expanded) + expanded / 2
+    robust = _approximate_deviances(models, method, scoring.robust)
+    return np.asarray(gains * np.clip(robust / np.maximum(classical, 1e-300), 0, 1))
+
+
+def _approximate_deviances(models: Bools, method: Method, moments: Moments) -> Floats:
+    """Return each model's scaled deviance in these moments, less that of the full model."""
+    regression = Regression.of(moments, method.space)
+    evidence = cast(PenalisedLikelihood, method.closed_form.evidence(regression))
+    squares = np.empty(len(models))
+    for solved in solve_models(evidence, models):
+        squares[solved.indices] = solved.residual
+    full = FullFit(moments, regression.estimable, method.space.intercept)
+    return np.asarray(np.maximum(squares - full.residual_squares, 0) / evidence.dispersion)
+
+
 def _cost_of_a_step(likelihood: Likelihood, space: ModelSpace) -> float:
     """Estimate the work of one Newton step on the sample, in its cells."""
     return likelihood.rows.size * (1 + len(space.term_of) / 30)
 
 
-def _moves_by_term(likelihood: Likelihood, space: ModelSpace) -> Floats:
+def moves_by_term(likelihood: Likelihood, space: ModelSpace) -> Floats:
     """Return how far one standard error of any of each term's coefficients moves eta."""
     whitening = likelihood.fit.whitening
     moves = np.zeros(space.terms)
@@ -207,11 +259,10 @@ def _reweight_best_models(selection: Selection, gains: Floats) -> Selection:
     )
 
 
-def _normal_approximation(maximum: Maximum, model: Bools, space: ModelSpace) -> Coefficients:
+def _normal_approximation(maximum: Maximum, columns: Ints, dispersion: float) -> Coefficients:
     """Return the posterior of a model's coefficients, as a normal about their maximum."""
-    columns = np.flatnonzero(model[space.term_of])
-    free = len(columns) + space.intercept
+    free = len(maximum.covariance)  # without an intercept, that is one fewer
     joint = np.zeros((len(columns) + 1, len(columns) + 1))
     joint[:free, :free] = maximum.covariance
     slopes, intercept = maximum.coefficients[columns], float(maximum.coefficients[-1])
-    return Coefficients(columns, slopes, joint[:-1, :-1], intercept, 1.0).with_joint(joint)
+    return Coefficients(columns, slopes, joint[:-1, :-1], intercept, dispersion).with_joint(joint)

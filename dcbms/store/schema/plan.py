@@ -1,14 +1,23 @@
 """The stored parts of a `ScanPlan`: its design, its screen and its subsets."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import PositiveInt, field_validator, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 from pydantic_core import PydanticKnownError
 
 from dcbms.passes.partition import Partitioner
 from dcbms.stats.families import FAMILIES
+from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.screen.rule import Screen, ValueGroup
 from dcbms.store.schema import Stored, require_lengths
 from dcbms.terms.bases import Binary, Categorical, Nonlinear, Numeric, Variable
@@ -106,7 +115,7 @@ class StoredVariable(Stored):
 
 
 class StoredDesign(Stored):
-    """A `Design`. The usual size is stored as the `fill` of `size`."""
+    """A `Design`. Without `usual_exposure`, that is the `fill` of `size`."""
 
     family: str
     target: StoredVariable
@@ -116,17 +125,25 @@ class StoredDesign(Stored):
     clusters: tuple[str, ...] = ()
     fills_gaps: bool = False
     size: StoredVariable | None = None
+    offset: StoredVariable | None = None
+    usual_exposure: PositiveFloat | None = None
+    family_parameters: dict[str, NonNegativeFloat] = Field(default_factory=dict)
+    counted: bool = True
+    effective_weight: PositiveFloat | None = None  # 1 for a yes-or-no target that has none
 
     @field_validator("family")
     @classmethod
     def _known(cls, family: str) -> str:
         return _require_choice(family, FAMILIES)
 
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.family_parameters.keys() != FAMILIES[self.family].parameters.keys():
+            raise ValueError("the family has other parameters")
+        return self
+
     @classmethod
     def of(cls, design: Design) -> Self:
-        size = None
-        if design.size:
-            size = StoredVariable.of(design.size).model_copy(update={"fill": design.usual_size})
         return cls(
             family=design.family.name,
             target=StoredVariable.of(design.target),
@@ -135,22 +152,32 @@ class StoredDesign(Stored):
             excluded=design.excluded,
             clusters=design.clusters,
             fills_gaps=design.fills_missing,
-            size=size,
+            size=StoredVariable.of(design.size) if design.size else None,
+            offset=StoredVariable.of(design.offset) if design.offset else None,
+            usual_exposure=design.usual_exposure,
+            family_parameters=design.family.parameters,
+            counted=design.nominal_dispersion.counted,
+            effective_weight=design.nominal_dispersion.effective_weight,
         )
 
     def restore(self) -> Design:
+        family = replace(FAMILIES[self.family], **self.family_parameters)
+        counted = self.counted and not family.estimates_dispersion
+        effective_weight = self.effective_weight or (1.0 if self.target.outcomes else None)
         size, usual_size = None, 1.0
         if self.size:
             size = self.size.model_copy(update={"fill": 0.0}).restore()
             usual_size = self.size.fill or 1.0
         return Design(
-            family=FAMILIES[self.family],
+            family=family,
             target=self.target.restore(),
             scanned=tuple(Term(tuple(each.restore() for each in term)) for term in self.terms),
             excluded=self.excluded,
             weights=self.weights.restore() if self.weights else None,
             size=size,
-            usual_size=usual_size,
+            offset=self.offset.restore() if self.offset else None,
+            usual_exposure=self.usual_exposure or usual_size,
+            nominal_dispersion=NominalDispersion(counted, effective_weight),
             clusters=self.clusters,
             fills_missing=self.fills_gaps,
         )

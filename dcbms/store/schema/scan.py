@@ -54,6 +54,10 @@ class StoredExpansion(Stored):
     converged: bool
     drift: float
     wald_corrections: dict[str, float]
+    terms: tuple[str, ...] | None = None
+    separated: bool = False
+    one_outcome_columns: tuple[str, ...] = ()
+    separating_terms: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, result: FitResult) -> Self:
@@ -64,6 +68,10 @@ class StoredExpansion(Stored):
             converged=irls.converged,
             drift=irls.drift,
             wald_corrections=result.diagnostics.wald_corrections,
+            terms=irls.terms,
+            separated=irls.separated,
+            one_outcome_columns=result.diagnostics.one_outcome_columns,
+            separating_terms=result.diagnostics.separating_terms,
         )
 
 
@@ -85,6 +93,7 @@ class StoredScan(Stored):
     serious_notes: tuple[str, ...] = ()
     shapes: dict[str, StoredShape] = Field(default_factory=dict)
     noise: StoredNoise | None = None
+    target_origin: float | None = None  # without it, that is the last of `origin`
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -107,6 +116,7 @@ class StoredScan(Stored):
             design=StoredDesign.of(plan.design),
             scanned_columns=plan.design.scanned_names,
             origin=plan.centring.origin.tolist(),
+            target_origin=plan.target_origin,
             anchor=plan.centring.anchor.tolist(),
             expansion=StoredExpansion.of(result),
             screen=StoredScreen.of(plan.screen),
@@ -127,6 +137,7 @@ class StoredScan(Stored):
             partitioner=self.subsets.restore(),
             screen=self.screen.restore(),
             centring=Centring(np.array(self.origin), np.array(self.anchor)),
+            target_origin=self.origin[-1] if self.target_origin is None else self.target_origin,
             predictor=LinearPredictor.from_vector(np.array(self.expansion.line)),
         )
 
@@ -138,7 +149,13 @@ class StoredScan(Stored):
             moments=moments[:subsets],
             counts=self.counts.restore(moments[subsets] if len(moments) > subsets else None),
             provenance=self.provenance.restore(),
-            irls=IrlsState(expansion.scans, expansion.converged, expansion.drift),
+            irls=IrlsState(
+                scans=expansion.scans,
+                converged=expansion.converged,
+                drift=expansion.drift,
+                terms=expansion.terms,
+                separated=expansion.separated,
+            ),
         )
 
     def restore_diagnostics(self, meats: tuple[Meat, ...]) -> Diagnostics:
@@ -151,6 +168,8 @@ class StoredScan(Stored):
             intraclass={term: stored.restore() for term, stored in noise.shared.items()},
             binned={name: shape.restore() for name, shape in self.shapes.items()},
             wald_corrections=self.expansion.wald_corrections,
+            one_outcome_columns=self.expansion.one_outcome_columns,
+            separating_terms=self.expansion.separating_terms,
             notices=tuple(
                 Notice(cast(Code, code), text, serious=text in self.serious_notes)
                 for code, text in zip(self.note_codes, self.notes, strict=True)

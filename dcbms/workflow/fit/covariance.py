@@ -23,6 +23,7 @@ from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.combine.estimate import CombinedEstimate
 from dcbms.stats.covariance.assumptions import (
     MATERIAL_EFFECT,
+    has_other_dispersion,
     is_heteroscedastic,
     is_overdispersed,
     moulton_factors,
@@ -70,19 +71,20 @@ def measure_sandwich(
 
     sample = plan.working_rows(rows.sample.take(np.arange(len(rows.sample))))
     residuals = plan.centring.residuals(sample, fit.predictor)
-    if _needs_every_score(settings):
+    # With nothing but the scores to set the dispersion, a sample may have too few of the events.
+    sampled = len(sample) < rows.moments.rows
+    quasi = _is_quasi_likelihood(plan.design) and may_depart_from_classical(settings)
+    if _needs_every_score(settings) or (quasi and sampled):
         meats, scored_rows = _sum_every_score(plan, rows, fit), rows.moments.rows
     else:
         meats, scored_rows = (sampled_meat(sample, residuals, rows.moments),), len(sample)
-    # A dispersion that is estimated can only be wrong by being unequal; a fixed one, by its size.
-    test = is_heteroscedastic if plan.family.estimates_dispersion else is_overdispersed
     sandwich = Sandwich(
         meats=meats,
         residual_variance=fit.residual_variance,
         rank=fit.rank,
         rows=rows.moments.rows,
         sampled=scored_rows,
-        heteroscedastic=test(fit, sample, residuals),
+        heteroscedastic=_has_other_variances(plan, rows, fit, sample, residuals),
         clustered=bool(settings.cluster_by),
     )
     notices: tuple[Notice, ...] = ()
@@ -95,6 +97,28 @@ def measure_sandwich(
     if mostly_new_rows and not settings.cluster_by:
         intraclass = _find_intraclass_correlations(plan.design, fit, sample, residuals)
     return MeasuredSandwich(sandwich, intraclass, notices)
+
+
+def _is_quasi_likelihood(design: Design) -> bool:
+    """Whether a family of counts is given fractions, as its targets or as its weights."""
+    return not design.family.estimates_dispersion and not design.nominal_dispersion.counted
+
+
+def _has_other_variances(
+    plan: ScanPlan, rows: UsedRows, fit: FullFit, working: Block, residuals: Floats
+) -> bool:
+    """A dispersion that is estimated can only be wrong by being unequal; a fixed one, by size."""
+    family = plan.family
+    if family.estimates_dispersion:
+        return is_heteroscedastic(fit, working, residuals)
+    if _is_quasi_likelihood(plan.design):
+        return True
+    observations = plan.observations(rows.sample)
+    mean = family.link.inverse(plan.predictor.eta(rows.sample) + observations.offset)
+    kurtosis = family.excess_kurtosis(observations, mean)
+    if has_other_dispersion(fit, working, residuals, kurtosis):
+        return True
+    return is_overdispersed(fit, working, residuals)
 
 
 def _sum_every_score(plan: ScanPlan, rows: UsedRows, fit: FullFit) -> tuple[Meat, ...]:

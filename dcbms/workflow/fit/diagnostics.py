@@ -15,11 +15,14 @@ from dcbms.notices import Notice
 from dcbms.passes.plan import ScanPlan
 from dcbms.result.inference import BinnedResiduals
 from dcbms.stats.block import Block, LinearPredictor
+from dcbms.stats.combine.estimate import Folds, LinearFit
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.diagnostics import bin_residuals, explained_squares, skewness
+from dcbms.stats.moments import Moments
 from dcbms.terms.curves import FEWEST_VALUES, SPLINE_SIZE, Curve
 from dcbms.terms.design import Term
 from dcbms.text import listed
+from dcbms.workflow.fit.scans import UsedRows
 
 _SAMPLE_CELLS = 400_000
 _FEWEST_ROWS = 2000
@@ -42,6 +45,33 @@ def sample_metrics(
     return plan.family.sample_metrics(observations, predictor.eta(sample) + observations.offset)
 
 
+def held_out_metrics(
+    plan: ScanPlan, rows: UsedRows, predictor: LinearPredictor, folds: Folds, pooled: Moments
+) -> dict[str, Any] | None:
+    """Measure each sampled row by the fit that would have been made without its subset.
+
+    That is the fit's own `predictor`, plus the change that leaving the subset out makes to the fit
+    of the working rows. So it is one Newton step from the fit of all rows, and not exact.
+    """
+    columns, origin = plan.design.model_columns, plan.centring.origin
+
+    def as_vector(fit: LinearFit) -> Floats:
+        vector = np.zeros(len(origin))
+        vector[columns] = fit.slopes
+        vector[-1] = fit.centred_intercept + (origin[columns] - fit.centre) @ fit.slopes
+        return vector
+
+    observations = plan.observations(rows.sample)
+    eta = predictor.eta(rows.sample) + observations.offset
+    of_all_rows = as_vector(folds.fit(pooled))
+    for subset, fit in folds.without_each():
+        own = np.flatnonzero(rows.sample_subsets == subset)
+        change = LinearPredictor.from_vector(as_vector(fit) - of_all_rows)
+        eta[own] += change.eta(rows.sample.take(own))
+    metrics = plan.family.sample_metrics(observations, eta)
+    return None if metrics is None else metrics | {"exact": False}
+
+
 @dataclass(frozen=True, kw_only=True)
 class ResidualSample:
     """Some of the used rows, as working rows at the fit's predictor, and their residuals."""
@@ -59,7 +89,7 @@ class ResidualSample:
         block = sample.take(np.arange(min(size, len(sample))))
         observations = plan.observations(block)
         eta = predictor.eta(block) + observations.offset
-        deviance = plan.family.deviance(observations, eta) / plan.family.dispersion
+        deviance = plan.family.deviance(observations, eta)
         block = plan.working_rows(block, predictor)
         residuals = plan.centring.residuals(block, predictor)
         weights = block.root_weight**2

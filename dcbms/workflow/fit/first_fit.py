@@ -9,7 +9,7 @@ from dcbms.notices import Notice
 from dcbms.passes.plan import ScanPlan
 from dcbms.result.fit_result import FitResult
 from dcbms.result.inference import Diagnostics
-from dcbms.result.statistics import IrlsState, Statistics
+from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
 from dcbms.workflow.fit.irls import Irls
 from dcbms.workflow.fit.result import build_result
@@ -43,8 +43,8 @@ def fit_table(workspace: Workspace, data: object, settings: Settings) -> FitResu
         moments=scan.moments,
         counts=scan.counts,
         provenance=provenance,
-        irls=IrlsState(irls.scans, irls.converged),
-        notices=(*scan.plan.notices, *irls.notices),
+        irls=irls.state,
+        notices=scan.plan.notices,
     )
     return build_result(statistics, Diagnostics(), settings, table.engine, scan)
 

@@ -5,7 +5,7 @@ errors; select and estimate; and then look at the residuals of the answer.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,18 +20,9 @@ from dcbms.result.inference import Diagnostics, Inference, Residuals
 from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
 from dcbms.stats.combine.combination import combine, pool_near_subsets
-from dcbms.stats.combine.estimate import CombinedEstimate, cross_validate
+from dcbms.stats.combine.estimate import CombinedEstimate, Folds, cross_validate
 from dcbms.stats.combine.outlying import SubsetComparison, compare_subsets
-from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.covariance.sandwich import RobustErrors
-from dcbms.stats.families.likelihood import Likelihood
-from dcbms.stats.families.selection import (
-    compare_newton_steps,
-    refine_estimate,
-    wald_corrections,
-    with_residual_variance,
-    with_scaled_slopes,
-)
+from dcbms.stats.families.selection import Scoring, compare_newton_steps, refine_estimate
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.posterior import Posterior
 from dcbms.stats.regression import Regression
@@ -40,12 +31,14 @@ from dcbms.stats.select.method import Method
 from dcbms.stats.select.models import solve_models
 from dcbms.terms.design import Design
 from dcbms.workflow.fit import covariance, diagnostics
-from dcbms.workflow.fit.irls import likelihood_at
-from dcbms.workflow.fit.scans import Scan, UsedRows
+from dcbms.workflow.fit.full_model import FullModel, fit_full_model
+from dcbms.workflow.fit.irls import expanded_terms
+from dcbms.workflow.fit.scans import Scan
 from dcbms.workflow.fit.sensitivity import TermTests
+from dcbms.workflow.fit.separation import find_separating_terms
 from dcbms.workflow.plan.method import make_method
 
-_NEGLIGIBLE_EFFECT = 0.05  # in sigmas
+_NEGLIGIBLE_EFFECT = 0.05  # in sigmas, or on the scale of a log or logit link
 
 
 @dataclass(frozen=True)
@@ -58,19 +51,6 @@ class _Subsets:
     comparison: SubsetComparison
 
 
-@dataclass(frozen=True)
-class _FullModel:
-    """The model with every candidate, fitted to the near subsets.
-
-    The fields with defaults correct the approximation of a likelihood that is not quadratic.
-    """
-
-    fit: FullFit
-    likelihood: Likelihood | None = None  # None too if no rows were just scanned
-    wald_corrections: dict[str, float] = field(default_factory=dict)
-    corrected_moments: Moments | None = None
-
-
 def infer(
     statistics: Statistics,
     earlier: Diagnostics,
@@ -80,21 +60,23 @@ def infer(
 ) -> Inference:
     """Select and estimate. What the rows of `scan` show is added to the `earlier` diagnostics."""
     plan, design = statistics.plan, statistics.plan.design
+    quadratic = design.family.quadratic
     subsets = _compare_subsets(statistics, settings, scan.votes if scan else (), engine)
-    method = subsets.method
-    rows = scan.used_rows(subsets.comparison.far) if scan else None
-    full = _fit_full_model(statistics, earlier, subsets, rows)
-
-    # The standard errors come first, since robust ones also change how models are scored.
-    measured = covariance.measure_sandwich(earlier, plan, rows, full.fit, settings)
-    errors = covariance.choose_errors(earlier, measured.sandwich, full.fit, settings)
+    far = subsets.comparison.far
+    rows = scan.used_rows(far) if scan else None
+    full = fit_full_model(statistics, earlier, settings, subsets.method.space, far, rows)
+    if not quadratic:  # only now is the dispersion known that the subsets select with
+        method = replace(make_method(design, settings, full.dispersion), space=subsets.method.space)
+        votes = _select_in_each_subset(statistics, method, engine)
+        subsets = replace(subsets, method=method, votes=votes)
+    method, measured, errors = subsets.method, full.measured, full.errors
     scoring = errors.scoring_moments(full.corrected_moments) if errors else full.corrected_moments
-    estimate = _estimate(subsets, full, errors, scoring)
+    estimate = _estimate(statistics, subsets, full, scoring)
 
     # What predictions need: the residuals of the answer, and what a row must have.
     predictor, _ = estimate.posterior.linear_predictor(design.model_columns, plan.centring.origin)
     residuals = earlier.residuals
-    if rows and measured.sandwich and design.family.quadratic:
+    if rows and measured.sandwich and quadratic:
         residuals = covariance.add_residuals(residuals, plan, rows, estimate, predictor, full.fit)
     current = residuals if covariance.is_current(residuals, predictor, full.fit) else None
     effects = _term_effects(estimate)
@@ -105,7 +87,9 @@ def infer(
 
     # What the user should be told.
     residual_squares = _selected_residual_squares(estimate)
-    tests = TermTests(design, method.space, estimate, scoring, settings)
+    tests = TermTests(
+        design, method.space, estimate, scoring, None if quadratic else full.dispersion, settings
+    )
     intraclass = measured.intraclass
     if rows:
         intraclass = tests.name_cluster_columns(intraclass, rows.table)
@@ -119,7 +103,17 @@ def infer(
             advice = diagnostics.advise(sample)
 
     notices = [*earlier.notices, *statistics.notices, *measured.notices, *advice]
-    can_hold_out = design.family.quadratic and _clusters_stay_in_subsets(settings)
+    separating = find_separating_terms(
+        design, earlier, full.likelihood, method.space, estimate.selected
+    )
+
+    held_out, held_out_metrics, pooled = None, None, estimate.regression.moments
+    folds = Folds.of(method, subsets.moments, estimate)
+    if folds and _clusters_stay_in_subsets(settings):
+        if quadratic:
+            held_out = cross_validate(folds, pooled)
+        elif rows:
+            held_out_metrics = diagnostics.held_out_metrics(plan, rows, predictor, folds, pooled)
     return Inference(
         statistics=statistics,
         diagnostics=Diagnostics(
@@ -129,6 +123,8 @@ def infer(
             intraclass=intraclass,
             binned=binned,
             wald_corrections=full.wald_corrections,
+            one_outcome_columns=full.one_outcome_columns,
+            separating_terms=separating,
             notices=without_repeats(notices),
         ),
         settings=settings,
@@ -142,7 +138,10 @@ def infer(
         current_residuals=current,
         effects=effects,
         residual_squares=residual_squares,
-        held_out=cross_validate(method, subsets.moments, estimate) if can_hold_out else None,
+        dispersion=full.dispersion,
+        pearson_dispersion=full.pearson,
+        held_out=held_out,
+        held_out_metrics=held_out_metrics,
         sample_metrics=diagnostics.sample_metrics(plan, rows.sample, predictor) if rows else None,
         prior_sensitive=tests.prior_sensitive(residual_squares),
         overturned=tests.overturned_by(intraclass),
@@ -152,16 +151,16 @@ def infer(
 def _compare_subsets(
     statistics: Statistics, settings: Settings, votes: Sequence[Vote], engine: Engine | None
 ) -> _Subsets:
-    """Find the subsets that are far from the others. Without their `votes`, they select first."""
+    """Find the subsets that are far from the others. Those of a linear fit need their `votes`."""
     design = statistics.plan.design
     method = make_method(design, settings)
     moments = [part.take(design.model_columns) for part in statistics.moments]
-    votes = votes or _select_in_each_subset(statistics, method, engine)
     log.info("Combining the subsets")
     if design.family.quadratic:
+        votes = votes or _select_in_each_subset(statistics, method, engine)
         comparison = compare_subsets(method, moments, [vote.selection for vote in votes])
     else:
-        comparison = compare_newton_steps(method, moments)
+        comparison = compare_newton_steps(method, moments, design.nominal_dispersion.least)
 
     near = pool_near_subsets(method, moments, comparison)
     _require_something_to_fit(near, settings)
@@ -194,46 +193,28 @@ def _require_something_to_fit(regression: Regression, settings: Settings) -> Non
             "Every feature is constant in the rows used, so there is nothing to select."
         )
     forced = int(regression.widths[regression.space.always].sum())
-    if forced > regression.rows - 3:
+    if forced > regression.room:
         raise DcbmsError(
             f"The terms of `always` have {forced} columns, too many for"
             f" {regression.moments.rows:,.0f} rows."
         )
 
 
-def _fit_full_model(
-    statistics: Statistics, earlier: Diagnostics, subsets: _Subsets, rows: UsedRows | None
-) -> _FullModel:
-    plan, design, space = statistics.plan, statistics.plan.design, subsets.method.space
-    near = merged_except(statistics.moments, subsets.comparison.far)
-    fit = FullFit(near, design.model_columns, space.intercept)
-    if design.family.quadratic:
-        return _FullModel(fit)
-
-    fit = replace(fit, scanned=with_residual_variance(fit))
-    likelihood = likelihood_at(plan, fit, rows) if rows else None
-    corrections = earlier.wald_corrections
-    # An update that has moved the mode keeps those of the first fit, as a refit does.
-    if likelihood and not statistics.irls.drift:
-        factors = zip(design.terms, wald_corrections(likelihood, space).tolist(), strict=True)
-        corrections = {term.name: factor for term, factor in factors if factor != 1}
-    by_term = np.array([corrections.get(term.name, 1.0) for term in design.terms])
-    corrected = with_scaled_slopes(fit, by_term[design.term_of])
-    return _FullModel(fit, likelihood, corrections, corrected)
-
-
 def _estimate(
-    subsets: _Subsets, full: _FullModel, errors: RobustErrors | None, scoring: Moments | None
+    statistics: Statistics, subsets: _Subsets, full: FullModel, scoring: Moments | None
 ) -> CombinedEstimate:
     """Combine the subsets into one posterior. Models are scored on `scoring`, if that is given."""
     selections = [vote.selection for vote in subsets.votes]
     estimate = combine(subsets.method, subsets.moments, selections, subsets.comparison, scoring)
-    if full.likelihood:
-        # A sandwich's scores are Wald statistics, which the likelihood cannot correct.
-        rescoring = None if errors else scoring
-        estimate = refine_estimate(estimate, subsets.method, full.likelihood, rescoring)
-    if errors:
-        estimate = replace(estimate, posterior=errors.applied_to(estimate.posterior))
+    if full.likelihood and full.corrected_moments:
+        scored = Scoring(
+            classical=full.corrected_moments,
+            robust=scoring if full.errors else None,
+            expanded=expanded_terms(statistics.plan.design, statistics.irls),
+        )
+        estimate = refine_estimate(estimate, subsets.method, full.likelihood, scored)
+    if full.errors:
+        estimate = replace(estimate, posterior=full.errors.applied_to(estimate.posterior))
     return estimate
 
 
@@ -269,8 +250,8 @@ def _prepare_to_predict(
     quantiles = residuals.quantiles if residuals else None
     if not (quantiles and quantiles.non_normal and covariance.may_depart_from_classical(settings)):
         quantiles = None
-    sigma = np.sqrt(estimate.posterior.average.residual_variance)
-    dispensable = (effects < _NEGLIGIBLE_EFFECT * sigma) & ~estimate.selected
+    unit = np.sqrt(estimate.posterior.average.residual_variance) if design.family.quadratic else 1
+    dispensable = (effects < _NEGLIGIBLE_EFFECT * unit) & ~estimate.selected
     of_levels = np.zeros(design.width, bool)
     for term in design.terms:
         of_levels[design.span(term)] = all(variable.categorical for variable in term.variables)

@@ -10,30 +10,40 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcbms.arrays import Bools, Floats
+from dcbms.arrays import Bools, Ints
 from dcbms.errors import DcbmsError
 from dcbms.limits import LIMITS
-from dcbms.notices import Notice
 from dcbms.passes.plan import ScanPlan
+from dcbms.result.statistics import IrlsState
 from dcbms.settings import Settings
 from dcbms.stats.block import LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.families.likelihood import Likelihood
+from dcbms.stats.families.expansion import Expansion, supported_mode
+from dcbms.stats.families.likelihood import Likelihood, Maximum
 from dcbms.stats.families.selection import compare_newton_steps
+from dcbms.stats.families.separation import moved_columns, unseen_columns, with_cautious_steps
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.terms.design import Design
-from dcbms.text import listed
 from dcbms.workflow.fit.scans import Scan, UsedRows
 from dcbms.workflow.plan.method import make_method
 
 _NEWTON_ERROR = 2e-3  # of the step left untaken, in standard errors; the sample mends most of it
 _EXACT_MOVE = 1e-6  # where the sample is the table, the moments themselves must be at the mode
 
+# What new values of the family's own parameters must gain, in log likelihood, to be worth a scan.
+_EXACT_GAIN = 1e-6
+_SAMPLED_GAIN = 8.0  # four standard errors of the sample's estimate
 
-def likelihood_at(plan: ScanPlan, fit: FullFit, rows: UsedRows) -> Likelihood:
+
+def likelihood_at(plan: ScanPlan, fit: FullFit, rows: UsedRows, dispersion: float) -> Likelihood:
     """Build the likelihood of the rows of `fit`, of which `rows` were just scanned by this plan."""
     sampled = replace(fit, scanned=rows.moments)
-    return Likelihood.of(plan.family, fit, plan.predictor, rows.sample, sampled)
+    return Likelihood.of(plan.family, fit, plan.predictor, rows.sample, sampled, dispersion)
+
+
+def expanded_terms(design: Design, irls: IrlsState) -> Bools:
+    """Mark the candidates that are in the model at whose mode the scans ended: (terms,)."""
+    return np.array([irls.terms is None or term.name in irls.terms for term in design.terms])
 
 
 @dataclass(frozen=True)
@@ -41,84 +51,134 @@ class _Iterate:
     """A point that IRLS has scanned at."""
 
     predictor: LinearPredictor
-    newton_decrement: float
+    newton_decrement: float  # at a dispersion of 1
     far_subsets: Bools
 
 
 class Irls:
-    """The revision that moves a plan's predictor to the full model's mode.
+    """The revision that moves a plan's predictor to a mode. `state` then says how that went.
 
-    After the loop of scans, its attributes say how that went. The `earlier` moments of an update's
-    subsets stay as they were expanded.
+    The mode is the full model's, or that of the smaller model which `stats.families.expansion`
+    puts in its place. An update starts from the `terms` of that one, and the `earlier` moments of
+    its subsets stay as they were expanded.
     """
 
-    def __init__(self, settings: Settings, earlier: Sequence[Moments] = ()) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        earlier: Sequence[Moments] = (),
+        terms: tuple[str, ...] | None = None,
+    ) -> None:
         self._settings = settings
         self._earlier = earlier
         self._last: _Iterate | None = None
-        self.scans = 0
-        self.converged = True
-        self.notices: list[Notice] = []
+        self.state = IrlsState(scans=0, terms=terms)
 
     def __call__(self, scan: Scan) -> ScanPlan | None:
-        self.scans += 1
-        plan, columns = scan.plan, scan.plan.design.model_columns
+        self.state = replace(self.state, scans=self.state.scans + 1)
+        plan, design = scan.plan, scan.plan.design
         if plan.family.quadratic or scan.sample is None or not len(scan.sample.block):
             return None
         subsets = scan.moments
         if self._earlier:
             subsets = [old + new for old, new in zip(self._earlier, subsets, strict=True)]
-        method = make_method(plan.design, self._settings)
-        far = compare_newton_steps(method, [part.take(columns) for part in subsets]).far
+        method, nominal = make_method(design, self._settings), design.nominal_dispersion
+        in_model = [part.take(design.model_columns) for part in subsets]
+        far = compare_newton_steps(method, in_model, nominal.least).far
         rows = scan.used_rows(far)
         if rows is None:
             return None
 
-        fit = FullFit(merged_except(subsets, far), columns, self._settings.intercept)
-        likelihood = likelihood_at(plan, fit, rows)
-        newton_step = fit.coefficients - likelihood.start
-        size = likelihood.step_size(newton_step)
-        if size.separates:
-            self.notices.append(_separation_notice(plan.design, likelihood, newton_step))
+        fit = FullFit(merged_except(subsets, far), design.model_columns, self._settings.intercept)
+        observations = plan.observations(rows.sample)
+        eta = plan.predictor.eta(rows.sample) + observations.offset
+        dispersion = nominal.rough(plan.family, observations, eta)
+        expansion = Expansion(likelihood_at(plan, fit, rows, dispersion), method.space)
+        exact = len(rows.sample) >= fit.scanned.rows
+        decrement = self._check_convergence(design, expansion.likelihood, exact=exact)
+        if self.state.scans == LIMITS.irls_scans:
             return None
-        if len(rows.sample) >= fit.scanned.rows:
+
+        if not self.state.converged:
+            here = _Iterate(plan.predictor, decrement * dispersion**0.5, far)
+            if self._last and _overshot(self._last, here):
+                halfway = (self._last.predictor.vector + here.predictor.vector) / 2
+                return replace(plan, predictor=LinearPredictor.from_vector(halfway))
+            self._last = here
+            mode = self._find_mode(design, expansion)
+        elif self._revise_terms(design, expansion):
+            mode = self._find_mode(design, expansion)
+        else:
+            return self._refit_family(plan, rows, exact=exact)
+        predictor = fit.predictor_of(mode.coefficients)
+        if len(rows.sample) < rows.moments.rows:
+            unseen = unseen_columns(rows.sample, plan.screen.sparse_columns, fit.scanned)
+            predictor = with_cautious_steps(plan.predictor, predictor, fit.scanned, unseen)
+        plan = replace(plan, predictor=predictor)
+        return self._refit_family(plan, rows, exact=exact) or plan
+
+    def _columns(self, design: Design) -> Ints:
+        return np.flatnonzero(expanded_terms(design, self.state)[design.term_of])
+
+    def _check_convergence(self, design: Design, likelihood: Likelihood, *, exact: bool) -> float:
+        """Note in `state` whether the Newton step from this scan can be left. Return its length."""
+        step = likelihood.approximate(self._columns(design)) - likelihood.start
+        size = likelihood.step_size(step)
+        if size.separates and not moved_columns(step, likelihood.rows).any():
+            raise DcbmsError(
+                f"The target {design.target.name!r} is constant in the rows that are left after"
+                " missing, screened and rejected ones."
+            )
+        if exact:
             close_enough = size.eta_move < _EXACT_MOVE
         else:
             close_enough = size.newton_decrement * size.eta_move < _NEWTON_ERROR
-        if close_enough or self.scans == LIMITS.irls_scans:
-            self.converged = close_enough
-            return None
+        converged = close_enough or size.separates
+        self.state = replace(self.state, converged=converged, separated=size.separates)
+        return size.newton_decrement
 
-        here = _Iterate(plan.predictor, size.newton_decrement, far)
-        if self._last and _overshot(self._last, here):
-            halfway = (self._last.predictor.vector + here.predictor.vector) / 2
-            return replace(plan, predictor=LinearPredictor.from_vector(halfway))
-        self._last = here
-        mode = likelihood.maximise(np.arange(len(columns)))
-        return replace(plan, predictor=fit.predictor_of(mode.coefficients))
+    def _find_mode(self, design: Design, expansion: Expansion) -> Maximum:
+        """Maximise the likelihood of the current model, or of a smaller one if it is too large."""
+        if self.state.terms is None and not self._earlier:
+            mode = supported_mode(expansion.likelihood, design.nominal_dispersion)
+            if mode:
+                return mode
+            self._set_terms(design, expansion.grow(expansion.space.always))
+        return expansion.maximise(expanded_terms(design, self.state))
+
+    def _revise_terms(self, design: Design, expansion: Expansion) -> bool:
+        """At a model's mode, choose a better model to expand at, and say whether there is one."""
+        model = expanded_terms(design, self.state)
+        if self.state.terms is not None:
+            better = expansion.grow(model)
+        elif self._earlier or expansion.favoured.all():
+            return False
+        else:
+            better = expansion.favoured if expansion.misjudges(expansion.favoured) else model
+        if (better == model).all():
+            return False
+        self._set_terms(design, better)
+        return True
+
+    def _set_terms(self, design: Design, model: Bools) -> None:
+        names = tuple(design.terms[term].name for term in np.flatnonzero(model))
+        self.state = replace(self.state, terms=names)
+        self._last = None
+
+    def _refit_family(self, plan: ScanPlan, rows: UsedRows, *, exact: bool) -> ScanPlan | None:
+        """Give a plan better parameters of its family, if there are any. An update keeps them."""
+        if self._earlier:
+            return None
+        observations = plan.observations(rows.sample)
+        eta = plan.predictor.eta(rows.sample) + observations.offset
+        refitted = plan.family.fitted_to(observations, eta, _EXACT_GAIN if exact else _SAMPLED_GAIN)
+        if refitted is None:
+            return None
+        self._last = None  # its decrement was on another scale
+        return replace(plan, design=replace(plan.design, family=refitted))
 
 
 def _overshot(last: _Iterate, here: _Iterate) -> bool:
     """Whether a step has led much farther from the mode of the same rows."""
     same_rows = bool((here.far_subsets == last.far_subsets).all())
     return same_rows and here.newton_decrement > 2 * last.newton_decrement
-
-
-def _separation_notice(design: Design, likelihood: Likelihood, step: Floats) -> Notice:
-    """Name the terms that an endless step moves. If it moves only the intercept, refuse the fit."""
-    reach = np.abs(step[:-1]) * np.ptp(likelihood.rows[:, :-1], axis=0)  # in eta
-    if not reach.max() > 0.1:
-        raise DcbmsError(
-            f"The target {design.target.name!r} is constant in the rows that are left after"
-            " missing, screened and rejected ones."
-        )
-    moved = design.term_of[reach > 0.3 * reach.max()]
-    names = dict.fromkeys(design.terms[term].name for term in moved)
-    verb = "separates" if len(names) == 1 else "separate"
-    return Notice(
-        "separation",
-        f"{listed(names)} {verb} the rows: some values have only one outcome. Such a coefficient"
-        " is as large as the data allow, and its size and interval mean little. Merge rare levels,"
-        " or check that the column was not made from the target.",
-        serious=True,
-    )

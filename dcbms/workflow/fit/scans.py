@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
-from dcbms.arrays import Bools
+from dcbms.arrays import Bools, Ints
 from dcbms.engine.base import Table
 from dcbms.passes.accumulators import RowSample
 from dcbms.passes.counts import RowCounts
@@ -37,10 +37,16 @@ class Scan:
         """Return its rows that are in none of the `rejected` subsets; None if none is sampled."""
         if self.sample is None:
             return None
-        sample = self.sample.block.take(~rejected[self.sample.subsets])
-        if not len(sample):
+        sample = self.sample.take(~rejected[self.sample.subsets])
+        if not len(sample.block):
             return None
-        return UsedRows(self.table, rejected, merged_except(self.moments, rejected), sample)
+        return UsedRows(
+            self.table,
+            rejected,
+            merged_except(self.moments, rejected),
+            sample.block,
+            sample.subsets,
+        )
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,7 @@ class UsedRows:
     rejected: Bools  # (subsets,)
     moments: Moments
     sample: Block
+    sample_subsets: Ints  # (sampled rows,)
 
 
 class Revision(Protocol):

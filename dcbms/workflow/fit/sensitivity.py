@@ -45,14 +45,14 @@ class TermTests:
     space: ModelSpace
     estimate: CombinedEstimate
     scoring: Moments | None  # what the models were scored on, if not on the pooled moments
+    dispersion: float | None  # None in a linear fit, where each test estimates its own
     settings: Settings
 
     @cached_property
     def _wald(self) -> tuple[Floats, Ints]:
         """Each term's statistic, and its degrees of freedom."""
         moments = self.scoring or self.estimate.regression.moments
-        known_variance = None if self.design.family.estimates_dispersion else 1.0
-        return wald_statistics(moments, self.space, self.estimate.selected, known_variance)
+        return wald_statistics(moments, self.space, self.estimate.selected, self.dispersion)
 
     def prior_sensitive(self, residual_squares: float) -> dict[str, float]:
         """Return the p-values of the terms that are out, although an F test clearly supports them.

@@ -15,11 +15,11 @@ from dcbms.passes.plan import ScanPlan
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.result.inference import Diagnostics
-from dcbms.result.statistics import IrlsState, Provenance, Statistics
+from dcbms.result.statistics import Provenance, Statistics
 from dcbms.settings import Settings
 from dcbms.stats.column_map import ColumnMap
 from dcbms.stats.moments import Moments, merged
-from dcbms.terms.bases import Categorical
+from dcbms.terms.bases import Binary, Categorical
 from dcbms.terms.encoding import encode
 from dcbms.terms.matching import matching_column
 from dcbms.workflow.fit.irls import Irls
@@ -34,6 +34,7 @@ from dcbms.workflow.plan.missing import add_missing_indicators
 from dcbms.workflow.plan.profile import profile_table
 from dcbms.workflow.plan.screen import screen_for_update, update_screen_notices
 from dcbms.workflow.plan.subsets import add_groups
+from dcbms.workflow.plan.target import about_new_targets
 from dcbms.workflow.plan.term_names import require_width
 
 
@@ -74,7 +75,12 @@ def _plan_update(old: Statistics, table: Table, settings: Settings) -> ScanPlan:
     """Extend a fit's plan to the levels, missing values and groups of the new files."""
     plan = old.plan
     _match_columns(plan, table)
-    profile = profile_table(table, plan.design, plan.partitioner.column, settings.seed)
+    target = plan.design.target
+    profiled = replace(
+        plan.design, target=target.as_levels if isinstance(target, Binary) else target
+    )
+    profile = profile_table(table, profiled, plan.partitioner.column, settings.seed)
+    target_notices = about_new_targets(plan.design, profile)
     design, level_notices = add_levels(plan.design, profile, settings)
     design = add_missing_indicators(design, profile)
     require_width(design.width)
@@ -82,15 +88,21 @@ def _plan_update(old: Statistics, table: Table, settings: Settings) -> ScanPlan:
 
     column_map = plan.design.map_onto(design)
     centring = column_map.widen_centring(plan.centring)
-    encoded = encode(design, [profile.sample], centring.origin)
+    encoded = encode(design, [profile.sample], np.append(centring.origin[:-1], plan.target_origin))
     subset_rows = [part.rows for part in old.moments]
     return ScanPlan(
         design=design,
         partitioner=add_groups(plan.partitioner, design, profile, subset_rows, settings),
         screen=screen_for_update(plan.screen, encoded.block.take(encoded.usable()), column_map),
         centring=centring,
+        target_origin=plan.target_origin,
         predictor=column_map.widen_predictor(plan.predictor),
-        notices=(*table.notes, *column_notices(table, design.table_columns), *level_notices),
+        notices=(
+            *table.notes,
+            *column_notices(table, design.table_columns),
+            *target_notices,
+            *level_notices,
+        ),
     )
 
 
@@ -121,17 +133,17 @@ def _scan_new_rows(
 ) -> tuple[Statistics, Scan]:
     """Scan the new files. Return the statistics of all rows, and that scan."""
     earlier = _widen_moments(old.moments, plan, column_map)
-    irls = Irls(settings, earlier)
+    irls = Irls(settings, earlier, old.irls.terms)
     scan = scan_until_settled(table, plan, [irls])
     drift = old.irls.drift + scan.plan.predictor.distance(plan.predictor, merged(earlier))
-    notices = (*plan.notices, *irls.notices, *update_screen_notices(plan, scan.counts))
+    notices = (*plan.notices, *update_screen_notices(plan, scan.counts))
     scan.counts.absorb(_widen_counts(old.counts, plan, column_map))
     statistics = Statistics(
         plan=scan.plan,
         moments=[before + new for before, new in zip(earlier, scan.moments, strict=True)],
         counts=scan.counts,
         provenance=provenance,
-        irls=IrlsState(irls.scans, irls.converged, drift),
+        irls=replace(irls.state, drift=drift),
         notices=notices,
     )
     return statistics, scan

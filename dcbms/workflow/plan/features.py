@@ -33,13 +33,14 @@ def choose_candidates(table: Table, settings: Settings) -> Candidates:
     names = TermNames(table, settings.categorical)
     family, target, size = resolve_target(names, settings)
     weights = names.number(settings.weights, "weights") if settings.weights else None
+    offset = names.number_or_logarithm(settings.offset, "offset") if settings.offset else None
     split_column = _split_column(table, names, settings)
     for setting in "categorical", "cluster_by":
         for name in getattr(settings, setting):
             names.require_levels(name, setting)
 
-    roles = {target.column, settings.weights, settings.trials, settings.exposure, split_column}
-    not_features = roles | {*settings.cluster_by, *settings.exclude}
+    roles = {variable.column for variable in (target, weights, size, offset) if variable}
+    not_features = {*roles, split_column, *settings.cluster_by, *settings.exclude}
     features = ["*"] if settings.features is None else settings.features
     terms: list[Term] = []
     named: set[str] = set()
@@ -58,6 +59,8 @@ def choose_candidates(table: Table, settings: Settings) -> Candidates:
     terms = _without_excluded(terms, names, settings)
     if any(variable.column == target.column for term in terms for variable in term.variables):
         raise DcbmsError(f"The target {target.column!r} cannot also be a feature.")
+    if offset and offset.column == target.column:
+        raise DcbmsError(f"The target {target.column!r} cannot also be the `offset`.")
     if not terms:
         reasons = [notice.text for notice in notices]
         raise DcbmsError(" ".join(["No column is left to be a feature.", *reasons]))
@@ -68,6 +71,7 @@ def choose_candidates(table: Table, settings: Settings) -> Candidates:
         scanned=tuple(terms),
         weights=weights,
         size=size,
+        offset=offset,
         clusters=settings.cluster_by,
     )
     notices += column_notices(table, design.scan_columns)

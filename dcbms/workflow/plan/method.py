@@ -32,8 +32,11 @@ _RULES = {
 }
 
 
-def make_method(design: Design, settings: Settings) -> Method:
-    """Make the method that the settings name, over the design's candidates."""
+def make_method(design: Design, settings: Settings, dispersion: float = 1.0) -> Method:
+    """Make the method that the settings name, over the design's candidates.
+
+    A likelihood that is not quadratic is divided by the `dispersion`.
+    """
     require_suitable_settings(design.family, settings)
     common: dict[str, Any] = {
         "space": _model_space(design, settings),
@@ -45,13 +48,15 @@ def make_method(design: Design, settings: Settings) -> Method:
     if settings.method == "spike-slab":
         prior = SlabPrior(settings.a, settings.b, settings.a_tau, settings.b_tau, settings.nu0)
         return SpikeAndSlab(prior=prior, **common)
-    evidence = _choose_evidence(design, settings)
+    evidence = _choose_evidence(design, settings, dispersion)
     return ClosedForm(evidence=evidence, always_sample=settings.search == "sample", **common)
 
 
-def _choose_evidence(design: Design, settings: Settings) -> Callable[[Regression], Evidence]:
+def _choose_evidence(
+    design: Design, settings: Settings, dispersion: float
+) -> Callable[[Regression], Evidence]:
     if not design.family.quadratic:
-        return partial(PenalisedLikelihood, method=settings.method)
+        return partial(PenalisedLikelihood, method=settings.method, dispersion=dispersion)
     if settings.method in ("aic", "bic"):
         return partial(Criterion, name=settings.method)
     if settings.prior == "conjugate":
@@ -94,6 +99,7 @@ def _model_space(design: Design, settings: Settings) -> ModelSpace:
         expected,
         settings.max_terms,
         settings.intercept,
+        needs_residuals=not design.nominal_dispersion.needs_no_residuals,
         precedence=tuple(np.argsort(by_name).tolist()),
     )
 

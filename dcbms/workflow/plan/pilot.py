@@ -11,7 +11,10 @@ from dcbms.notices import Notice
 from dcbms.settings import Settings
 from dcbms.stats.block import HUGE, Block, Centring, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
+from dcbms.stats.families.dispersion import NominalDispersion
+from dcbms.stats.families.expansion import supported_mode
 from dcbms.stats.families.likelihood import Likelihood
+from dcbms.stats.families.separation import unseen_columns, with_cautious_steps
 from dcbms.stats.regression import FEWEST_ROWS
 from dcbms.stats.screen.robust_fit import Pilot
 from dcbms.stats.screen.rule import Screen
@@ -24,7 +27,9 @@ from dcbms.text import listed
 from dcbms.workflow.plan.profile import PoorSampleError, too_few_rows_error
 from dcbms.workflow.plan.screen import screen_from_settings
 
-_EVENTS_A_COLUMN = 5  # a sample with fewer gives IRLS a worse start than the intercept alone
+_INFORMATION_A_COLUMN = 4  # a sample with less gives IRLS a worse start than the intercept alone
+_MOST_ROUNDS = 10  # in which the coefficients and the family's own parameters take turns
+_SETTLED_GAIN = 1e-7  # in log likelihood
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,22 +142,57 @@ def anchor_close_fit(
     return centring, screen
 
 
+@dataclass(frozen=True, kw_only=True)
+class IrlsStart:
+    """Where the first scan expands the likelihood."""
+
+    design: Design  # with the family's parameters and the nominal dispersion
+    centring: Centring  # whose last origin is the intercept of the model without terms
+    predictor: LinearPredictor
+    dispersion: float | None  # about the pilot's own fit; None if the start is the intercept alone
+
+
 def start_irls(
     design: Design, pilot: Pilot, origin: Floats, screen: Screen, settings: Settings
-) -> tuple[LinearPredictor, bool]:
-    """Choose where the first scan expands the likelihood, and say whether that is the pilot's fit.
-
-    If the pilot has too few events to be trusted, the start is the intercept alone.
-    """
+) -> IrlsStart:
+    """Start at the pilot's fit of all columns, or at the intercept if it cannot support that."""
     family, columns = design.family, design.model_columns
-    rows = pilot.block.take(pilot.uniform & ~screen.apply(pilot.block).discarded)
+    kept = pilot.uniform & ~screen.apply(pilot.block).discarded
+    rows = pilot.block.take(kept if kept.any() else ~pilot.block.too_large())
     observations = family.observations(rows, origin[-1])
-    intercept = family.starting_eta(observations) if settings.intercept else 0.0
-    start = LinearPredictor(np.zeros(design.width), intercept)
-    few_events = family.informative_events(observations) < _EVENTS_A_COLUMN * len(columns)
-    if not len(rows) or (few_events and pilot.sampling_weight > 1):
-        return start, False
-    working = family.working_rows(rows, start, origin[-1])
-    fit = FullFit.of_rows(working, origin, columns, settings.intercept)
-    mode = Likelihood.of(family, fit, start, rows, fit).maximise(np.arange(len(columns)))
-    return fit.predictor_of(mode.coefficients), True
+    intercept = family.null_intercept(observations)
+    origin = np.append(origin[:-1], intercept)
+    nominal = NominalDispersion.of(family, observations, intercept + observations.offset)
+    start = IrlsStart(
+        design=replace(design, nominal_dispersion=nominal),
+        centring=Centring(origin, np.zeros(design.width)),
+        predictor=LinearPredictor(np.zeros(design.width), intercept * settings.intercept),
+        dispersion=None,
+    )
+
+    predictor = start.predictor
+    eta = predictor.eta(rows) + observations.offset
+    for _ in range(_MOST_ROUNDS):
+        working = family.working_rows(rows, predictor, intercept)
+        fit = FullFit.of_rows(working, origin, columns, settings.intercept)
+        dispersion = nominal.rough(family, observations, eta)
+        mode = supported_mode(Likelihood.of(family, fit, predictor, rows, fit, dispersion), nominal)
+        least_information = _INFORMATION_A_COLUMN * fit.rank * (pilot.sampling_weight > 1)
+        if mode is None or mode.information < least_information:
+            return start
+        predictor = fit.predictor_of(mode.coefficients)
+        eta = predictor.eta(rows) + observations.offset
+        refitted = family.fitted_to(observations, eta, _SETTLED_GAIN)
+        if refitted is None:
+            break
+        family = refitted
+    dispersion = nominal.rough(family, observations, eta)
+    if pilot.sampling_weight > 1:
+        unseen = unseen_columns(rows, screen.sparse_columns, fit.scanned)
+        predictor = with_cautious_steps(start.predictor, predictor, fit.scanned, unseen)
+    return replace(
+        start,
+        design=replace(start.design, family=family),
+        predictor=predictor,
+        dispersion=dispersion,
+    )

@@ -13,14 +13,20 @@ from dcbms.passes.plan import ScanPlan
 from dcbms.passes.profile import ColumnProfile
 from dcbms.progress import log
 from dcbms.settings import Settings
-from dcbms.stats.block import Centring, LinearPredictor
+from dcbms.stats.block import LinearPredictor
 from dcbms.stats.screen.robust_fit import Pilot
 from dcbms.stats.screen.rule import Screen
 from dcbms.terms.design import Design
 from dcbms.workflow.plan.features import Candidates
 from dcbms.workflow.plan.levels import add_levels, choose_baselines
 from dcbms.workflow.plan.missing import plan_missing_values
-from dcbms.workflow.plan.pilot import PilotSample, anchor_close_fit, fit_curves, start_irls
+from dcbms.workflow.plan.pilot import (
+    IrlsStart,
+    PilotSample,
+    anchor_close_fit,
+    fit_curves,
+    start_irls,
+)
 from dcbms.workflow.plan.profile import (
     EMPTY_TABLE,
     PoorSampleError,
@@ -70,15 +76,17 @@ def _make_plan(table: Table, asked: Candidates, settings: Settings, *, quick: bo
     discarded = screen.apply(pilot.block).discarded
     if design.family.quadratic:
         centring, screen = anchor_close_fit(design, pilot.block.take(~discarded), origin, screen)
-        predictor = LinearPredictor(np.zeros(design.width), 0.0)
+        predictor, target_origin = LinearPredictor(np.zeros(design.width), 0.0), centring.origin[-1]
     else:
-        centring = Centring(origin, np.zeros(design.width))
-        predictor, screen = _plan_irls(design, pilot, origin, screen, settings)
+        start, screen = _plan_irls(design, pilot, origin, screen, settings)
+        design, centring, predictor = start.design, start.centring, start.predictor
+        target_origin = origin[-1]
     return ScanPlan(
         design=design,
         partitioner=partitioner,
         screen=screen,
         centring=centring,
+        target_origin=float(target_origin),
         predictor=predictor,
         notices=(*candidates.notices, *notices),
         from_quick_sample=quick,
@@ -92,7 +100,7 @@ def _complete_design(
 ) -> tuple[Design, list[Notice]]:
     """Give the design all that depends on the rows: outcomes, levels, indicators and knots."""
     about_target = list(target_notices(design.target, profile, settings))
-    design = settle_target(design, profile, sample.uniform, settings)
+    design, about_values = settle_target(design, profile, sample.uniform, settings)
     declared = [field.name for field in table.schema if CATEGORICAL in (field.metadata or {})]
     design, about_levels = add_levels(design, profile, settings, declared)
     require_width(design.width)
@@ -100,12 +108,12 @@ def _complete_design(
     design, about_missing = plan_missing_values(design, profile, sample.uniform, settings)
     design, about_curves = fit_curves(design, sample, settings)
     require_width(design.width)
-    return design, [*about_target, *about_levels, *about_missing, *about_curves]
+    return design, [*about_target, *about_values, *about_levels, *about_missing, *about_curves]
 
 
 def _plan_irls(
     design: Design, pilot: Pilot, origin: Floats, screen: Screen, settings: Settings
-) -> tuple[LinearPredictor, Screen]:
+) -> tuple[IrlsStart, Screen]:
     """Return the start of IRLS, and the screen as it suits the family.
 
     No possible value of a bounded target is far from the others, so only its features are judged.
@@ -113,7 +121,9 @@ def _plan_irls(
     family = design.family
     if family.bounded:
         screen = replace(screen, cutoff=np.inf)
-    predictor, fitted = start_irls(design, pilot, origin, screen, settings)
-    if family.bounded and fitted:
-        screen = admit_real_far_values(screen, family, pilot.block, origin[-1], predictor)
-    return predictor, screen
+    start = start_irls(design, pilot, origin, screen, settings)
+    if family.bounded and start.dispersion:
+        screen = admit_real_far_values(
+            screen, family, pilot.block, start.predictor, start.dispersion
+        )
+    return start, screen

@@ -46,14 +46,14 @@ def without_bounds_on_curves(screen: Screen, design: Design) -> Screen:
 
 
 def admit_real_far_values(
-    screen: Screen, family: Family, pilot: Block, origin: float, predictor: LinearPredictor
+    screen: Screen, family: Family, pilot: Block, predictor: LinearPredictor, dispersion: float
 ) -> Screen:
     """Widen a feature's bound where the targets beyond it are much likelier with those values.
 
     They are compared with the same rows, had the feature been at its median.
     """
     low, high = screen.low.copy(), screen.high.copy()
-    observations = family.observations(pilot, origin)
+    observations = family.observations(pilot, origin=0)
     eta = predictor.eta(pilot) + observations.offset
     usable = ~pilot.too_large()
     for column in np.flatnonzero(pilot.outside(low, high)[:, usable].any(axis=1)):
@@ -62,7 +62,7 @@ def admit_real_far_values(
             gains = family.log_likelihoods(observations, eta)
             gains -= family.log_likelihoods(observations, eta - predictor.coef[column] * values)
         for bounds, beyond in (low, values < low[column]), (high, values > high[column]):
-            if gains[beyond & usable].sum() > _CLEAR_GAIN:
+            if gains[beyond & usable].sum() > _CLEAR_GAIN * dispersion:
                 far_values = values[beyond & usable]
                 farthest = far_values[np.abs(far_values).argmax()]
                 bounds[column] = np.clip(2 * farthest, -HUGE, HUGE)

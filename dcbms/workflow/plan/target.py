@@ -1,6 +1,5 @@
-"""The target of a fit: its family, and its two outcomes or its usual size."""
+"""The target of a fit: its family, the values that it may have, and its usual exposure."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -8,18 +7,18 @@ import numpy as np
 import pyarrow as pa
 
 from dcbms.errors import DcbmsError
+from dcbms.limits import LIMITS
 from dcbms.notices import Notice
 from dcbms.passes.profile import ColumnProfile
 from dcbms.settings import Settings
 from dcbms.stats.families import Family, choose_family, is_automatic
-from dcbms.terms.bases import Binary, Categorical, Variable
+from dcbms.terms.bases import Binary, Categorical, Numeric, Variable
 from dcbms.terms.columns import ColumnReader, kind_of
 from dcbms.terms.design import Design
-from dcbms.terms.labels import level_order
-from dcbms.text import counted, listed, nearest, percent
+from dcbms.terms.labels import as_number
+from dcbms.text import percent
+from dcbms.workflow.plan.outcomes import MOST_IMPOSSIBLE, about_other_labels, settle_outcomes
 from dcbms.workflow.plan.term_names import TermNames
-
-_MOST_IMPOSSIBLE = 0.05  # a larger share of impossible values means that the family is wrong
 
 
 def resolve_target(
@@ -31,12 +30,12 @@ def resolve_target(
     """
     name = settings.target
     kind = kind_of(names.field(name, "target").type) if name in names.fields else None
-    family = choose_family(settings.family, text_target=kind == "text")
+    family = choose_family(settings.family, settings.tweedie_power, text_target=kind == "text")
     require_suitable_settings(family, settings)
     if family.takes_labels and not settings.trials:
         names.require_levels(name, "target")
         return family, Categorical(name, name, kind=kind), None
-    target = names.target(name)
+    target = names.number_or_logarithm(name, "target")
     if target.function and not family.takes_logged_target:
         raise DcbmsError(f"A {family.name} fit has a logarithm of its own, so `target` takes none.")
     for setting in "trials", "exposure":
@@ -52,68 +51,81 @@ def require_suitable_settings(family: Family, settings: Settings) -> None:
 
 def settle_target(
     design: Design, profile: ColumnProfile, sample: pa.RecordBatch, settings: Settings
-) -> Design:
-    """Find a yes-or-no target's outcomes; or check a numeric one, and find its usual size."""
-    target, family = design.target, design.family
+) -> tuple[Design, list[Notice]]:
+    """Find a yes-or-no target's outcomes; or check a numeric one, and find its usual exposure."""
+    target, reader = design.target, ColumnReader(sample)
     if isinstance(target, Categorical):
-        outcomes = _find_outcomes(target, profile, settings)
-        binary = Binary(target.name, target.column, kind=target.kind, outcomes=outcomes)
-        return replace(design, target=binary)
+        if settings.positive is not None or not _holds_shares(target, profile):
+            binary, notices = settle_outcomes(target, profile, settings)
+            return replace(design, target=binary), notices
+        design = replace(design, target=Numeric(target.name, target.column, kind=target.kind))
 
-    reader = ColumnReader(sample)
-    values = target.read(reader)
-    sizes = design.size.read(reader) if design.size else np.ones(len(values))
-    known = np.isfinite(values) & np.isfinite(sizes) & (sizes > 0)
-    impossible = values[known & ~family.in_support(values, sizes)]
-    if len(impossible) > _MOST_IMPOSSIBLE * known.sum():
-        raise DcbmsError(
-            f"A {family.name} target holds {family.wording.support}, but"
-            f" {percent(len(impossible) / known.sum())} of {target.name!r} are not, such as"
-            f" {impossible[0]:g}. Give the counts and not a rate, or use family='gaussian'."
-        )
-    if design.size and known.any():
-        return replace(design, usual_size=float(np.median(sizes[known])))
-    return design
+    notices = list(_about_impossible_values(design, reader, refuse=True))
+    sizes = design.size.read(reader) if design.size else np.ones(len(sample))
+    exposures = design.family.exposures(
+        sizes, design.offset.read(reader) if design.offset else None
+    )
+    known = np.isfinite(exposures) & (exposures > 0)
+    if known.any():
+        design = replace(design, usual_exposure=float(np.median(exposures[known])))
+    return design, notices
 
 
-def _find_outcomes(
-    target: Categorical, profile: ColumnProfile, settings: Settings
-) -> tuple[str, str]:
-    """Return the value that is not the event, and then the one that is."""
+def about_new_targets(design: Design, profile: ColumnProfile) -> list[Notice]:
+    """Name the targets in an update's profile that the fit cannot take."""
+    target = design.target
+    if not isinstance(target, Binary):
+        return list(_about_impossible_values(design, ColumnReader(profile.sample), refuse=False))
     values = profile.levels[target.name]
-    counts = target.new_levels(values or Counter())
-    if {"0", "1"} <= counts.keys():
-        pair = ["0", "1"]
-    else:
-        pair = sorted((level for level, _ in counts.most_common(2)), key=level_order)
-    if len(counts) == 1:
+    if values is None:
         raise DcbmsError(
-            f"The target {target.name!r} is constant (always {pair[0]!r}), so there is nothing to"
-            " explain."
+            f"The target {target.name!r} is yes or no in the fit, and has more than"
+            f" {LIMITS.counted_levels:,} different values in the new rows."
         )
-    strays = counts.total() - sum(counts[level] for level in pair)
-    if values is None or strays > _MOST_IMPOSSIBLE * counts.total():
-        found = "very many values" if values is None else counted(len(counts), "value")
-        if is_automatic(settings.family):
-            raise DcbmsError(
-                f"`target` must be a numeric column, but {target.name!r} holds text with {found}."
-                " Text with just two is a yes-or-no target."
-            )
-        raise DcbmsError(
-            f"A binomial target has two values, but {target.name!r} has {found}."
-            " For counts of successes, set `trials`."
-        )
+    return list(about_other_labels(target, values))
 
-    first, second = pair
-    if settings.positive is None:
-        return first, second
-    event = replace(target, levels=(first, second)).level_named(settings.positive)
-    if event is None:
-        raise DcbmsError(
-            f"`positive` is {settings.positive!r}, but the values of {target.name!r} are"
-            f" {listed(pair)}.{nearest(settings.positive, pair)}"
-        )
-    return (first, second) if event == second else (second, first)
+
+def _holds_shares(target: Categorical, profile: ColumnProfile) -> bool:
+    """Whether it is numbers from 0 to 1, of which some lie between the two, and not two labels."""
+    if target.kind != "number":
+        return False
+    values = Numeric(target.name, target.column).read(ColumnReader(profile.sample))
+    counts = profile.levels[target.name]
+    if counts is not None:  # of all rows, so that even the rarest fraction is seen
+        levels = [as_number(label) for label in counts if label is not None]
+        if len(levels) <= 2 or not any(0 < (level or 0) < 1 for level in levels):
+            return False
+    return bool(np.mean((values < 0) | (values > 1)) <= MOST_IMPOSSIBLE)
+
+
+def _about_impossible_values(
+    design: Design, sample: ColumnReader, *, refuse: bool
+) -> Iterator[Notice]:
+    """Say so if sampled targets are outside the family's support, or `refuse` if too many are.
+
+    Rare events are a small share of the rows, so they are also counted among the values above zero.
+    """
+    target, family = design.target, design.family
+    values = target.read(sample)
+    sizes = design.size.read(sample) if design.size else np.ones(len(values))
+    known = np.isfinite(values) & np.isfinite(sizes) & (sizes > 0)
+    values, impossible = values[known], ~family.in_support(values[known], sizes[known])
+    if not impossible.any():
+        return
+    text = (
+        f"A {family.name} target holds {family.wording.support}, but"
+        f" {percent(impossible.mean())} of {target.name!r} are not, such as"
+        f" {values[impossible][0]:g}."
+    )
+    # Values that would do as shares, unlike a sentinel, may well be the events.
+    as_shares = impossible & (values > 0) & (values < 1)
+    too_many = impossible.mean() > MOST_IMPOSSIBLE
+    if refuse and (too_many or as_shares.sum() > MOST_IMPOSSIBLE * (values > 0).sum()):
+        raise DcbmsError(f"{text} {family.wording.remedy}")
+    # Zeros are seldom damage, and without them every mean is too high.
+    serious = too_many or as_shares.any() or (impossible & (values == 0)).any()
+    text += f" Those rows are screened out. {family.wording.remedy}"
+    yield Notice("impossible-targets", text, bool(serious))
 
 
 def target_notices(

@@ -29,7 +29,7 @@ from dcbms.text import listed, nearest
 _MOST_FACTORS = 3
 _LARGEST_CURVE = {"poly": 10, "spline": 20}
 _SETTINGS_THAT_NAME_COLUMNS = (
-    *("target", "weights", "split_by", "cluster_by", "trials", "exposure"),
+    *("target", "weights", "split_by", "cluster_by", "trials", "exposure", "offset"),
     *("features", "exclude", "categorical", "always"),
     *("baseline", "beta0", "sigma0"),
 )
@@ -127,14 +127,16 @@ class TermNames:
             raise DcbmsError(f"`{setting}` must be a numeric column, but {name!r} holds {held}.")
         return Numeric(name, name, kind=kind_of(column_type))
 
-    def target(self, name: str) -> Numeric:
-        """Return the variable of a numeric target, which may be the logarithm of a column."""
+    def number_or_logarithm(self, name: str, setting: str) -> Numeric:
+        """Return the variable of a numeric column, or of the logarithm of one."""
         call = None if name in self.fields else Call.parse(name)
         if call is None:
-            return self.number(name, "target")
+            return self.number(name, setting)
         if call.function not in ("log", "log1p") or call.size is not None:
-            raise DcbmsError(f"`target` may be a column y, log(y) or log1p(y), but not {name!r}.")
-        return replace(self.number(call.argument, "target"), name=name, function=call.function)
+            raise DcbmsError(
+                f"`{setting}` may be a column y, log(y) or log1p(y), but not {name!r}."
+            )
+        return replace(self.number(call.argument, setting), name=name, function=call.function)
 
     def of_column(self, name: str) -> list[Variable]:
         """List a column's variables: none if it cannot be a feature, and many for a vector."""

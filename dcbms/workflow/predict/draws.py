@@ -41,7 +41,7 @@ def posterior_draws(
     if result.settings.intercept:
         intercept = drawn.centred_intercept - drawn.slopes @ posterior.centre
         columns.insert(0, intercept[:, None])
-    if result.family.estimates_dispersion:
+    if result.family.quadratic:
         columns.append(drawn.sigma[:, None])
         names.append("sigma_" if "sigma" in names else "sigma")
     if data is not None:

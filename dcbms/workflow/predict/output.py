@@ -11,7 +11,6 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -26,6 +25,7 @@ from dcbms.store.atomic_output import OutputFile, OutputFolder, is_within, resol
 from dcbms.store.csv_text import write_csv
 from dcbms.text import counted
 from dcbms.workflow.inputs.workspace import Workspace
+from dcbms.workflow.predict.accuracy import measure_accuracy
 from dcbms.workflow.predict.predictions import write_predictions
 
 _TEXT_FILE = re.compile(r"(?i)\.(csv|tsv)(\.gz)?$")
@@ -152,26 +152,11 @@ def _read_head(folder: OutputFolder) -> pa.Table | None:
 
 
 def _measure_accuracy(folder: OutputFolder, predictor: Predictor, rows: int) -> dict[str, Any]:
-    """Compute the RMSE of the rows that have a residual, and of those that the screen keeps."""
-    names = [predictor.prefix + "residual", predictor.prefix + "screened"]
-    if rows > LIMITS.reviewed_rows or not set(names) <= set(predictor.fields.names):
+    if rows > LIMITS.reviewed_rows or not predictor.has_target:
         return {}
-    residual_name, screened_name = names
-    counts, squares = np.zeros(2, int), np.zeros(2)  # of the kept rows, and of the screened
-    for file in _open_parts(folder):
-        for batch in file.iter_batches(columns=names):
-            residual = batch[residual_name].to_numpy(zero_copy_only=False)
-            screened = batch[screened_name].fill_null(False).to_numpy(zero_copy_only=False)
-            known = np.abs(residual) < 1e150  # not null, and small enough to square
-            counts += np.bincount(screened[known], minlength=2)
-            squares += np.bincount(screened[known], residual[known] ** 2, minlength=2)
-    if not counts.any():
-        return {}
-    kept_rows, screened_rows = counts
-    kept_squares, _ = squares
-    return {
-        "rows": int(counts.sum()),
-        "rmse": float(np.sqrt(squares.sum() / counts.sum())),
-        "screened": int(screened_rows),
-        "rmse_without_screened": float(np.sqrt(kept_squares / kept_rows)) if kept_rows else None,
-    }
+
+    def read(columns: list[str]) -> Iterator[pa.RecordBatch]:
+        for file in _open_parts(folder):
+            yield from file.iter_batches(columns=columns)
+
+    return measure_accuracy(read, predictor)

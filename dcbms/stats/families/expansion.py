@@ -1,0 +1,94 @@
+"""The model at whose mode the likelihood is expanded. The search scores all others from there.
+
+That is the full model wherever it can be, since every other is then a restriction of it. It cannot
+be if the rows do not support it: 100 columns separate any 80 rows, and at that mode no row has any
+information left. Nor should it be if the models that matter are so far from it that the expansion
+misjudges them. Then a smaller model takes its place, which grows until the expansion at its own
+mode favours no further term.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dcbms.arrays import Bools
+from dcbms.stats.covariance.full_fit import FullFit
+from dcbms.stats.families.dispersion import NominalDispersion
+from dcbms.stats.families.likelihood import Likelihood, Maximum
+from dcbms.stats.families.selection import PenalisedLikelihood, with_residual_variance
+from dcbms.stats.regression import FEWEST_ROWS, Regression
+from dcbms.stats.select.stepwise import stepwise_search
+from dcbms.stats.space import ModelSpace
+
+_MISJUDGED = 3.0  # in log likelihood, or a factor of 20 in a model's probability
+
+
+def supported_mode(likelihood: Likelihood, nominal: NominalDispersion) -> Maximum | None:
+    """Return the full model's maximum, or None if the rows do not support that model.
+
+    They must have at least a unit of information, such as one rare event, for each coefficient,
+    and must leave residuals to estimate the dispersion with.
+    """
+    fit = likelihood.fit
+    if nominal.needs_no_residuals:
+        too_wide = fit.df_resid <= 0 and len(fit.columns) + fit.intercept > fit.rank
+    else:
+        too_wide = fit.df_resid < FEWEST_ROWS
+    if too_wide:
+        return None
+    mode = likelihood.maximise(np.arange(len(fit.columns)), likelihood.start)
+    return mode if mode.information >= fit.rank else None
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """What the expansion of one scan makes of the models (terms,), beside their own likelihood."""
+
+    likelihood: Likelihood
+    space: ModelSpace
+
+    @cached_property
+    def _evidence(self) -> PenalisedLikelihood:
+        """BIC without `max_terms`, so that the expansion also serves a refit that lifts the cap."""
+        fit = self.likelihood.fit
+        moments = with_residual_variance(fit, 1.0).take(fit.columns)
+        regression = Regression.of(moments, replace(self.space, max_terms=None))
+        return PenalisedLikelihood(regression, "bma", 1.0)
+
+    @cached_property
+    def favoured(self) -> Bools:
+        """The model that a stepwise search on the expansion finds."""
+        return np.asarray(stepwise_search(self._evidence).models[0])
+
+    def maximise(self, model: Bools) -> Maximum:
+        """Fit one model by its own likelihood."""
+        columns = np.flatnonzero(model[self.space.term_of])
+        return self.likelihood.maximise(columns, self.likelihood.start)
+
+    def misjudges(self, model: Bools) -> bool:
+        """Whether the quadratic is far off at this model's maximum."""
+        likelihood, fit = self.likelihood, self.likelihood.fit
+        own = FullFit(fit.moments, np.flatnonzero(model[self.space.term_of]), fit.intercept)
+        step = fit.coefficients - likelihood.start
+        approximate = (step @ fit.gram @ step - own.residual_squares + fit.residual_squares) / 2
+        return bool(abs(self.maximise(model).log_likelihood - approximate) > _MISJUDGED)
+
+    def grow(self, model: Bools) -> Bools:
+        """Add the favoured terms, or else the best one of them, if their own likelihood agrees."""
+        added = np.flatnonzero(self.favoured & ~model)
+        if not len(added):
+            return model
+        score = self._score(model)
+        if self._score(model | self.favoured) > score:
+            return model | self.favoured
+        singles = model | (np.arange(len(model)) == added[:, None])
+        singles = singles[self._evidence.regression.space.allows(singles)]
+        scores = [self._score(each) for each in singles]
+        return singles[np.argmax(scores)] if max(scores, default=-np.inf) > score else model
+
+    def _score(self, model: Bools) -> float:
+        regression = self._evidence.regression
+        penalty = self._evidence.penalty * regression.rank_of(model) / 2
+        prior = regression.space.log_prior_by_size[model.sum()]
+        return float(self.maximise(model).log_likelihood - penalty + prior)

@@ -1,0 +1,83 @@
+"""Separation: a direction in which the likelihood rises without end, so that it has no maximum.
+
+It moves only rows whose targets are at an end of their range, such as a level without events, and
+takes their means ever nearer to that end. IRLS stops once next to nothing is left to gain. The
+coefficient is then large, its classical error is larger still, and its scores are all but zero.
+"""
+
+import numpy as np
+
+from dcbms.arrays import Bools, Floats, Ints
+from dcbms.stats.block import Block, LinearPredictor
+from dcbms.stats.moments import Moments
+from dcbms.stats.screen.rule import group_counts
+
+VANISHED_DESIGN_EFFECT = 0.05
+"""In a separated direction, a sandwich gives less than this share of the classical variance."""
+
+_WHOLE_STEP = 1 - 1e-6
+_TRUSTED_MOVE = 2.0  # of eta
+_FEW_ROWS = 10
+_MOVED_SHARE = 0.3  # of the largest reach of any column
+
+
+def indicator_columns(moments: Moments) -> Bools:
+    """Mark the columns of levels, cells and flags that some row has: (columns,).
+
+    Relative to the origin, such a column holds only 0 and 1, or only 0 and -1.
+    """
+    products = moments.row_products()
+    squares, sums = np.diag(products)[:-1], products[:-1, -1]
+    return np.asarray((squares > 0) & np.isclose(np.abs(sums), squares, rtol=1e-9, atol=0))
+
+
+def one_outcome_columns(moments: Moments, mode: LinearPredictor, *, bounded: bool) -> Bools:
+    """Mark the indicator columns whose rows all have one outcome, from working moments at a mode.
+
+    A level's mean working residual is zero at the mode, but a row without events has one of -1 or
+    less however small its mean is. In a `bounded` family, one with only events has 1 or more. So
+    this needs no row of the level in any sample. It holds only for columns that the mode is of.
+    """
+    mean_residual = moments.centre[-1] - moments.mean[:-1] @ mode.coef - mode.intercept
+    sums = moments.weight * moments.mean[:-1]
+    residual_sums = moments.cross[:-1] @ np.append(-mode.coef, 1) + sums * mean_residual
+    indicators = indicator_columns(moments)
+    step = residual_sums / np.where(indicators, sums, np.inf)
+    return np.asarray((step < -_WHOLE_STEP) | (bounded & (step > _WHOLE_STEP)))
+
+
+def with_cautious_steps(
+    start: LinearPredictor, end: LinearPredictor, moments: Moments, unseen: Bools
+) -> LinearPredictor:
+    """Shorten the step to `end` for the rows of levels and flags that are `unseen` (columns,).
+
+    A sample has too few of their rows to show how the likelihood bends, or whether they are really
+    separated. The quadratic moves rows with m times their expected events by about m, where log m
+    is right, and IRLS would never come back from that.
+    """
+    products, step = moments.row_products(), end.vector - start.vector
+    for column in np.flatnonzero(unseen & (products[:-1, -1] != 0)):
+        total = products[column, -1]
+        move = float(products[column] @ step / total)  # the mean in those rows
+        if abs(move) > _TRUSTED_MOVE:
+            shorter = np.copysign(np.log1p(abs(move)), move)
+            step[column] += (shorter - move) * total / products[column, column]
+    return LinearPredictor.from_vector(start.vector + step)
+
+
+def unseen_columns(sample: Block, sparse_columns: Ints, moments: Moments) -> Bools:
+    """Mark the levels and `sparse_columns` of which a sample has only a few rows: (columns,)."""
+    grouping = indicator_columns(moments)
+    grouping[: len(sample.numeric)] = False
+    grouping[sparse_columns] = True
+    rows = group_counts(sample, sparse_columns, np.ones(len(sample), bool))
+    return np.asarray(grouping & (rows < _FEW_ROWS))
+
+
+def moved_columns(step: Floats, rows: Floats) -> Bools:
+    """Mark the columns that carry an endless `step` (columns + 1,) of some `rows` of [X 1].
+
+    None does if the step moves only the intercept, which means that the target is constant.
+    """
+    reach = np.abs(step[:-1]) * np.ptp(rows[:, :-1], axis=0)  # in eta
+    return np.asarray(reach > _MOVED_SHARE * max(reach.max(initial=0), _MOVED_SHARE))
