@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
 
 import dcbms
+from dcbms.stats.families import FAMILIES
 
 CHOICES = {
     "method": ["bma", "mpm", "hpm", "aic", "bic", "spike-slab"],
@@ -25,11 +25,12 @@ CHOICES = {
     "power_selection": [False, True],
 }
 FURTHER_CHOICES = {
-    "family": ["auto", "gaussian", "binomial", "binomial", "poisson", "poisson"],
+    "family": ["auto", *FAMILIES, "binomial"],
     "errors": ["auto", "classical", "robust"],
     "cluster_by": [[], [], ["day"], ["day", "group"]],
     "missing": ["auto", "drop", "flag"],
     "curves": [False, True],
+    "offset": [None, None, "known"],
 }
 REFUSED = {6: "14 complete rows cannot fill 7 subsets", 27: "6 complete rows cannot fill 3 subsets"}
 FURTHER_REFUSED = {
@@ -74,15 +75,14 @@ def draw_with_further_choices(seed):
             settings["errors"] = "auto"
     if settings["cluster_by"] or settings["errors"] == "robust":
         settings["combine"] = "pooled"
-    if settings["family"] in ("binomial", "poisson"):
+    if settings["offset"]:
+        table["known"] = rng.normal(size=len(table))
+    if settings["family"] not in ("auto", "gaussian"):
         settings |= {"combine": "pooled", "prior": "auto"}
         if settings["method"] == "spike-slab":
             settings["method"] = "bma"
-        predictor = table["y"].clip(-3, 3)
-        if settings["family"] == "binomial":
-            target = rng.binomial(1, expit(predictor))
-        else:
-            target = rng.poisson(np.exp(predictor))
+        family = FAMILIES[settings["family"]]
+        target = family.simulate(family.link.inverse(table["y"].clip(-3, 3).to_numpy()), rng)
         table["y"] = np.where(table["y"] == 1e12, 1e12, target)  # the damage stays
     return table, settings
 
