@@ -87,7 +87,7 @@ def about_close_fits(inference: Inference) -> Iterator[Notice]:
     regression, settings = inference.estimate.regression, inference.settings
     residual_squares = inference.residual_squares
     exact = regression.is_rounding(residual_squares) or residual_squares <= 1e-24 * regression.total
-    if exact:
+    if exact and not inference.statistics.irls.separated:  # which has a notice of its own
         yield Notice(
             "exact-fit",
             "The fit is exact: the selected terms give the target to rounding error. Check that the"

@@ -24,21 +24,16 @@ from dcbms.stats.space import ModelSpace
 _MISJUDGED = 3.0  # in log likelihood, or a factor of 20 in a model's probability
 
 
-def supported_mode(likelihood: Likelihood, nominal: NominalDispersion) -> Maximum | None:
-    """Return the full model's maximum, or None if the rows do not support that model.
-
-    They must have at least a unit of information, such as one rare event, for each coefficient,
-    and must leave residuals to estimate the dispersion with.
-    """
-    fit = likelihood.fit
+def is_too_wide(fit: FullFit, nominal: NominalDispersion) -> bool:
+    """Whether the full model has more columns than rows, or leaves too few for the dispersion."""
     if nominal.needs_no_residuals:
-        too_wide = fit.df_resid <= 0 and len(fit.columns) + fit.intercept > fit.rank
-    else:
-        too_wide = fit.df_resid < FEWEST_ROWS
-    if too_wide:
-        return None
-    mode = likelihood.maximise(np.arange(len(fit.columns)), likelihood.start)
-    return mode if mode.information >= fit.rank else None
+        return fit.df_resid <= 0 and len(fit.columns) + fit.intercept > fit.rank
+    return fit.df_resid < FEWEST_ROWS
+
+
+def is_supported(mode: Maximum, fit: FullFit) -> bool:
+    """Whether the rows have a unit of information, such as one rare event, for each coefficient."""
+    return mode.information >= fit.rank
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from dcbms.result.statistics import IrlsState
 from dcbms.settings import Settings
 from dcbms.stats.block import LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.families.expansion import Expansion, supported_mode
+from dcbms.stats.families.expansion import Expansion, is_supported, is_too_wide
 from dcbms.stats.families.likelihood import Likelihood, Maximum
 from dcbms.stats.families.selection import compare_newton_steps
 from dcbms.stats.families.separation import moved_columns, unseen_columns, with_cautious_steps
@@ -139,12 +139,16 @@ class Irls:
 
     def _find_mode(self, design: Design, expansion: Expansion) -> Maximum:
         """Maximise the likelihood of the current model, or of a smaller one if it is too large."""
-        if self.state.terms is None and not self._earlier:
-            mode = supported_mode(expansion.likelihood, design.nominal_dispersion)
-            if mode:
+        model, fit = expanded_terms(design, self.state), expansion.likelihood.fit
+        if self.state.terms is not None or self._earlier:
+            return expansion.maximise(model)
+        if not is_too_wide(fit, design.nominal_dispersion):
+            mode = expansion.maximise(model)
+            if is_supported(mode, fit):
                 return mode
-            self._set_terms(design, expansion.grow(expansion.space.always))
-        return expansion.maximise(expanded_terms(design, self.state))
+        model = expansion.grow(expansion.space.always)
+        self._set_terms(design, model)
+        return expansion.maximise(model)
 
     def _revise_terms(self, design: Design, expansion: Expansion) -> bool:
         """At a model's mode, choose a better model to expand at, and say whether there is one."""

@@ -12,7 +12,7 @@ from dcbms.settings import Settings
 from dcbms.stats.block import HUGE, Block, Centring, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.dispersion import NominalDispersion
-from dcbms.stats.families.expansion import supported_mode
+from dcbms.stats.families.expansion import is_supported, is_too_wide
 from dcbms.stats.families.likelihood import Likelihood
 from dcbms.stats.families.separation import unseen_columns, with_cautious_steps
 from dcbms.stats.regression import FEWEST_ROWS
@@ -149,7 +149,8 @@ class IrlsStart:
     design: Design  # with the family's parameters and the nominal dispersion
     centring: Centring  # whose last origin is the intercept of the model without terms
     predictor: LinearPredictor
-    dispersion: float | None  # about the pilot's own fit; None if the start is the intercept alone
+    pilot_fit: LinearPredictor | None = None  # of all columns; None if the pilot has too few events
+    dispersion: float = 1.0  # about that fit
 
 
 def start_irls(
@@ -167,32 +168,32 @@ def start_irls(
         design=replace(design, nominal_dispersion=nominal),
         centring=Centring(origin, np.zeros(design.width)),
         predictor=LinearPredictor(np.zeros(design.width), intercept * settings.intercept),
-        dispersion=None,
     )
 
-    predictor = start.predictor
+    predictor, sampled = start.predictor, pilot.sampling_weight > 1
     eta = predictor.eta(rows) + observations.offset
     for _ in range(_MOST_ROUNDS):
         working = family.working_rows(rows, predictor, intercept)
         fit = FullFit.of_rows(working, origin, columns, settings.intercept)
         dispersion = nominal.rough(family, observations, eta)
-        mode = supported_mode(Likelihood.of(family, fit, predictor, rows, fit, dispersion), nominal)
-        least_information = _INFORMATION_A_COLUMN * fit.rank * (pilot.sampling_weight > 1)
-        if mode is None or mode.information < least_information:
+        few_events = fit.moments.weight / dispersion < _INFORMATION_A_COLUMN * fit.rank
+        if is_too_wide(fit, nominal) or (sampled and few_events):
             return start
+        likelihood = Likelihood.of(family, fit, predictor, rows, fit, dispersion)
+        mode = likelihood.maximise(np.arange(len(columns)), likelihood.start)
         predictor = fit.predictor_of(mode.coefficients)
         eta = predictor.eta(rows) + observations.offset
+        start = replace(
+            start, pilot_fit=predictor, dispersion=nominal.rough(family, observations, eta)
+        )
+        if not is_supported(mode, fit):
+            return start
         refitted = family.fitted_to(observations, eta, _SETTLED_GAIN)
         if refitted is None:
             break
         family = refitted
-    dispersion = nominal.rough(family, observations, eta)
-    if pilot.sampling_weight > 1:
+
+    if sampled:
         unseen = unseen_columns(rows, screen.sparse_columns, fit.scanned)
         predictor = with_cautious_steps(start.predictor, predictor, fit.scanned, unseen)
-    return replace(
-        start,
-        design=replace(start.design, family=family),
-        predictor=predictor,
-        dispersion=dispersion,
-    )
+    return replace(start, design=replace(start.design, family=family), predictor=predictor)

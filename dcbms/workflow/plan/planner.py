@@ -37,6 +37,7 @@ from dcbms.workflow.plan.profile import (
 from dcbms.workflow.plan.screen import (
     admit_real_far_values,
     screen_from_settings,
+    with_counting_noise,
     without_bounds_on_curves,
 )
 from dcbms.workflow.plan.subsets import make_partitioner
@@ -73,14 +74,14 @@ def _make_plan(table: Table, asked: Candidates, settings: Settings, *, quick: bo
     complete_rows = sample.table_rows * pilot.uniform.sum() / sample.uniform_rows
     partitioner = make_partitioner(design, profile, complete_rows, asked.split_column, settings)
     screen = without_bounds_on_curves(screen_from_settings(pilot, settings), design)
-    discarded = screen.apply(pilot.block).discarded
     if design.family.quadratic:
+        discarded = screen.apply(pilot.block).discarded
         centring, screen = anchor_close_fit(design, pilot.block.take(~discarded), origin, screen)
         predictor, target_origin = LinearPredictor(np.zeros(design.width), 0.0), centring.origin[-1]
     else:
         start, screen = _plan_irls(design, pilot, origin, screen, settings)
         design, centring, predictor = start.design, start.centring, start.predictor
-        target_origin = origin[-1]
+        discarded, target_origin = screen.apply(pilot.block).discarded, origin[-1]
     return ScanPlan(
         design=design,
         partitioner=partitioner,
@@ -121,9 +122,11 @@ def _plan_irls(
     family = design.family
     if family.bounded:
         screen = replace(screen, cutoff=np.inf)
+    elif not family.estimates_dispersion:
+        screen = with_counting_noise(screen, family, pilot, settings)
     start = start_irls(design, pilot, origin, screen, settings)
-    if family.bounded and start.dispersion:
+    if family.bounded and start.pilot_fit:
         screen = admit_real_far_values(
-            screen, family, pilot.block, start.predictor, start.dispersion
+            screen, family, pilot.block, start.pilot_fit, start.dispersion
         )
     return start, screen

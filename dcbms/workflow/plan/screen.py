@@ -13,6 +13,7 @@ from dcbms.settings import Settings
 from dcbms.stats.block import HUGE, Block, LinearPredictor
 from dcbms.stats.column_map import ColumnMap
 from dcbms.stats.families import Family
+from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.screen import tails
 from dcbms.stats.screen.pilot import make_screen
 from dcbms.stats.screen.robust_fit import Pilot
@@ -43,6 +44,34 @@ def without_bounds_on_curves(screen: Screen, design: Design) -> Screen:
             low[design.span(term)] = -HUGE
             high[design.span(term)] = HUGE
     return replace(screen, low=low, high=high)
+
+
+def with_counting_noise(screen: Screen, family: Family, pilot: Pilot, settings: Settings) -> Screen:
+    """Raise the screen's scale to the noise that Poisson's law gives a typical count above zero.
+
+    Where most such counts are 1 their own spread is nil, and every other event would look far. A
+    rate is counted in events, of which the least weighted target of any row is taken to be one.
+    """
+    rows = family.observations(pilot.block, origin=0)
+    events = (rows.response > 0) & ~pilot.block.too_large()
+    if not events.any():
+        return screen
+    counted = NominalDispersion.of(family, rows, rows.offset).counted
+    one_event = 1.0 if counted else (rows.prior_weights * rows.response)[events].min()
+    noise = float(np.sqrt(one_event * np.median(rows.response[events])))
+    if noise <= screen.scale:
+        return screen
+    screen = replace(screen, scale=noise)
+    if settings.row_screen != "auto":
+        return screen
+    judged = pilot.uniform & ~screen.out_of_bounds(pilot.block) & ~pilot.block.too_large()
+    block = pilot.block.take(judged & (pilot.block.target != screen.common))
+    if not len(block):
+        return screen
+    sizes = screen.scaled_residuals(block)
+    return replace(
+        screen, cutoff=tails.cutoff_of(sizes, screen.lowest_cutoff, pilot.sampling_weight)
+    )
 
 
 def admit_real_far_values(
