@@ -75,6 +75,7 @@ Code = Literal[
     "stale-expansion",
     # Standard errors and intervals
     "fixed-dispersion",
+    "rough-dispersion",
     "sampling-weights",
     "unmodelled-clusters",
     "few-clusters",

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from glms import LOG, serious
 from helpers import write_parts
 from scipy.special import expit
 
@@ -19,7 +20,6 @@ from dcbms.stats.families import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-LOG = sm.families.links.Log()
 SEEDS = range(36)
 SHAPES = {
     "normal": lambda rng, n: rng.normal(size=n),
@@ -185,8 +185,7 @@ def test_clear_terms_are_selected_without_a_serious_warning(seed, tmp_path, monk
     largest_t = (peer["mean"] / peer["robust"]).abs().groupby(terms).max()
     assert set(largest_t.index[largest_t > 7]) <= set(fit.selected)
     assert set(fit.selected) <= set(largest_t.index[largest_t > 1.2])
-    serious = {each["code"] for each in fit.summary["notices"] if each["severity"] == "serious"}
-    assert serious <= {"unmodelled-clusters"}
+    assert serious(fit) <= {"unmodelled-clusters"}
     assert np.isfinite(fit.draws(2, data=case.table.dropna()[:3])).all(axis=None)
     assert repr(fit)
 

@@ -1,19 +1,23 @@
 """Logistic and Poisson fits, against statsmodels and enumeration by maximum likelihood."""
 
 import itertools
+import json
 
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
+from glms import PEERS, assert_as, forced, likeliest
 from helpers import TRUE, assert_same_fit, public, simulated, warned, write_parts
 from scipy.special import expit, softmax
 from sklearn.metrics import log_loss, roc_auc_score
 
 import dcbms
+from dcbms.cli import main
 from dcbms.limits import LIMITS
+from dcbms.stats.combine.median import median_of_fits
+from dcbms.stats.families import FAMILIES
 
-PEERS = {"binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()}
+COUNTING = ["binomial", "poisson"]
 FEATURES = ["a", "b", "c", "d"]
 
 
@@ -28,27 +32,16 @@ def events(family, rows=1500, seed=0, offset=-1.0):
     return table.assign(y=draw)
 
 
-def likeliest(table, family, terms=FEATURES, fitting=None, **options):
-    design = table[list(terms)].assign(Intercept=1.0)
-    return sm.GLM(table["y"], design, PEERS[family], **options).fit(tol=1e-11, **(fitting or {}))
-
-
 def enumerated(table, family, terms=FEATURES):
     models = np.array(list(itertools.product([False, True], repeat=len(terms))))
     scores = [likeliest(table, family, np.array(terms)[model]).llf for model in models]
     return softmax(scores - models.sum(axis=1) * np.log(len(table)) / 2) @ models
 
 
-def assert_as(peer, fit, within=1e-5):
-    found = fit.coefficients.loc[peer.params.index]
-    assert (np.abs(found["mean"] - peer.params) / peer.bse).max() < within
-    np.testing.assert_allclose(found["sd"], peer.bse, rtol=within)
+FULL = forced(*FEATURES)
 
 
-FULL = {"target": "y", "features": [], "always": FEATURES, "method": "bic"}
-
-
-@pytest.mark.parametrize("family", PEERS)
+@pytest.mark.parametrize("family", COUNTING)
 def test_probabilities_are_those_of_every_models_maximum(family):
     table = events(family)
     fit = dcbms.fit(table, target="y", family=family, model_prior="uniform")
@@ -63,7 +56,7 @@ def test_probabilities_are_those_of_every_models_maximum(family):
     assert fit.warnings == []
 
 
-@pytest.mark.parametrize("family", PEERS)
+@pytest.mark.parametrize("family", COUNTING)
 @pytest.mark.parametrize("kind", ["sorted", "rare"])
 def test_a_table_too_large_for_the_sample(family, kind, tmp_path, monkeypatch):
     monkeypatch.setattr(LIMITS, "fewest_sample_rows", 4000)
@@ -74,7 +67,7 @@ def test_a_table_too_large_for_the_sample(family, kind, tmp_path, monkeypatch):
     folder, terms = write_parts(table, tmp_path, 1), ["a", "b", "c"]
     full = dcbms.fit(folder, family=family, **FULL)
     assert full.rows["used"] == 30_000
-    assert_as(likeliest(table, family), full, 1e-3)
+    assert_as(likeliest(table, family, FEATURES), full, 1e-3)
     fit = dcbms.fit(folder, target="y", family=family, model_prior="uniform", features=terms)
     np.testing.assert_allclose(
         fit.terms["inclusion_probability"], enumerated(table, family, terms), atol=0.02
@@ -86,14 +79,14 @@ def test_trials_exposure_and_weights():
     table = table.assign(n=rng.integers(1, 30, 1500), w=rng.uniform(0.5, 1.5, 1500))
     counts = table.assign(y=rng.poisson(table["n"] * np.exp(table["a"] - 1)))
     fit = dcbms.fit(counts, family="poisson", exposure="n", weights="w", errors="classical", **FULL)
-    peer = likeliest(counts, "poisson", exposure=counts["n"], var_weights=counts["w"])
+    peer = likeliest(counts, "poisson", FEATURES, exposure=counts["n"], var_weights=counts["w"])
     assert_as(peer, fit)
     np.testing.assert_allclose(fit.predict(counts)["prediction"], peer.mu, rtol=1e-7)
     with pytest.raises(dcbms.DcbmsError, match="no column 'n'"):
         fit.predict(counts.drop(columns="n"))
     successes = table.assign(y=rng.binomial(table["n"], expit(table["a"])))
     fit = dcbms.fit(successes, family="binomial", trials="n", **FULL)
-    peer = likeliest(successes.eval("y = y / n"), "binomial", var_weights=table["n"])
+    peer = likeliest(successes.eval("y = y / n"), "binomial", FEATURES, var_weights=table["n"])
     assert_as(peer, fit)
     np.testing.assert_allclose(fit.predict(successes)["residual"], peer.resid_response, atol=1e-7)
     assert fit.predict(table[FEATURES])["prediction"].notna().all()
@@ -103,7 +96,7 @@ def test_predictions_figures_and_ratios_of_a_text_target(tmp_path):
     table = events("binomial")
     words, peer = (
         table.assign(y=np.where(table["y"], "churned", "stayed")),
-        likeliest(table, "binomial"),
+        likeliest(table, "binomial", FEATURES),
     )
     dcbms.fit(words, positive="churned", **FULL).save(tmp_path / "fit")
     fit = dcbms.load(tmp_path / "fit")
@@ -126,12 +119,12 @@ def test_predictions_figures_and_ratios_of_a_text_target(tmp_path):
     assert "calibration" in fit.plots()
 
 
-@pytest.mark.parametrize("family", PEERS)
+@pytest.mark.parametrize("family", COUNTING)
 def test_clustered_errors_are_statsmodels(family):
     table = events(family).assign(shop=np.arange(1500) % 50)
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": table["shop"]}}
     assert_as(
-        likeliest(table, family, fitting=clustered),
+        likeliest(table, family, FEATURES, fitting=clustered),
         dcbms.fit(table, family=family, cluster_by="shop", **FULL),
     )
 
@@ -148,7 +141,7 @@ def test_overdispersed_counts_get_a_sandwich_by_default():
     assert len(fit.refit(errors="classical").selected) > 1
 
 
-@pytest.mark.parametrize("family", PEERS)
+@pytest.mark.parametrize("family", COUNTING)
 def test_a_level_with_one_outcome_is_selected_named_and_finite(family):
     table = events(family).assign(plan=lambda t: np.where(t.index < 150, "trial", "paid"))
     fit = dcbms.fit(
@@ -174,7 +167,7 @@ def test_a_term_that_nearly_separates_keeps_its_evidence():
     [
         *(("binomial", "y", value) for value in (9, -1)),
         *(("poisson", "y", value) for value in (9999, -1)),
-        *((family, "a", value) for family in PEERS for value in (-999, 1e300)),
+        *((family, "a", value) for family in COUNTING for value in (-999, 1e300)),
     ],
 )
 def test_damage_is_screened(family, column, value):
@@ -182,7 +175,7 @@ def test_damage_is_screened(family, column, value):
     table.loc[:29, column] = value
     fit = dcbms.fit(table, family=family, **FULL)
     assert fit.rows["screened"] == 30
-    assert_as(likeliest(table[30:], family), fit)
+    assert_as(likeliest(table[30:], family, FEATURES), fit)
 
 
 def test_far_values_that_the_outcome_follows_stay():
@@ -196,7 +189,7 @@ def test_flipped_batches_are_outvoted():
     flipped = table.assign(y=table["y"].mask(table["day"] < 3, 1 - table["y"]))
     fit = dcbms.fit(flipped, family="binomial", split_by="day", **FULL)
     assert fit.groups.query("rejected").index.tolist() == ["0", "1", "2"]
-    assert_as(likeliest(table.query("day >= 3"), "binomial"), fit)
+    assert_as(likeliest(table.query("day >= 3"), "binomial", FEATURES), fit)
 
 
 def test_refit_and_update_rest_on_the_expansion_and_warn_when_it_is_far(tmp_path):
@@ -207,7 +200,7 @@ def test_refit_and_update_rest_on_the_expansion_and_warn_when_it_is_far(tmp_path
     assert (near.warnings, "expansion" in repr(near)) == ([], True)
     assert warned(first.refit(exclude=["a"]), "stale-expansion")
     updated = first.update(write_parts(table[4000:], tmp_path, 1, 3))
-    assert_as(likeliest(table, "poisson"), updated.refit(**FULL), 0.05)
+    assert_as(likeliest(table, "poisson", FEATURES), updated.refit(**FULL), 0.05)
     assert_same_fit(updated, dcbms.fit(tmp_path, target="y", family="poisson"), 0.02)
     assert warned(
         updated.update(write_parts(events("poisson", 6000, 1, 0), tmp_path, 1, 4)),
@@ -258,7 +251,7 @@ def test_a_numeric_yes_or_no_target_keeps_its_line_and_gets_a_hint():
     assert not warned(dcbms.fit(events("binomial"), target="y", family="gaussian"), "binary-target")
 
 
-@pytest.mark.parametrize("family", PEERS)
+@pytest.mark.parametrize("family", FAMILIES)
 def test_simulated_tables_have_their_truth(family):
     assert dcbms.fit(simulated(family=family), target="y", family=family).selected == TRUE
 
@@ -283,3 +276,53 @@ def test_a_ratio_beyond_the_range_of_floats_is_still_printed(unit):
     lower, _, upper = row.split()[-3:]
     ends = fit.coefficients.loc["x", ["lower", "upper"]].clip(upper=700)
     np.testing.assert_allclose([float(lower), float(upper)], np.exp(ends), rtol=1e-3)
+
+
+@pytest.mark.parametrize("family", COUNTING)
+def test_held_out_figures_are_those_of_fits_without_each_subset(family):
+    table = events(family, 600).assign(fold=np.arange(600) % 6)
+    summary = dcbms.fit(table, family=family, split_by="fold", **FULL).summary
+    design, means = table[FEATURES].assign(Intercept=1.0), pd.Series(0.0, table.index)
+    for fold, own in design.groupby(table["fold"]):
+        means[own.index] = likeliest(table[table["fold"] != fold], family, FEATURES).predict(own)
+    loss, expected = "deviance", PEERS[family].deviance(table["y"], means) / 600
+    if family == "binomial":
+        loss, expected = "log_loss", log_loss(table["y"], means)
+        assert summary["held_out"]["auc"] == pytest.approx(roc_auc_score(table["y"], means), 1e-3)
+    optimism = expected - summary["in_sample"][loss]
+    assert summary["held_out"][loss] == pytest.approx(expected, abs=0.1 * optimism)
+
+
+@pytest.mark.parametrize("family", COUNTING)
+def test_the_command_predict_prints_the_familys_own_losses(family, tmp_path, capsys, monkeypatch):
+    table = events(family).assign(w=lambda t: 1 + t.index % 3)
+    table.loc[:9, "y"] = np.nan
+    fit = dcbms.fit(table, family=family, weights="w", **FULL)
+    fit.save(tmp_path / "fit")
+    command = ["predict", str(tmp_path / "fit"), write_parts(table, tmp_path / "rows")]
+    command += ["--output", str(tmp_path / "out"), "--overwrite"]
+
+    def expected(rows):
+        y, mean, weights = rows["y"], fit.predict(rows)["prediction"], rows["w"]
+        if family == "poisson":
+            return {"deviance": PEERS[family].deviance(y, mean, weights) / weights.sum()}
+        peers = {"log_loss": log_loss, "auc": roc_auc_score}
+        return {name: peer(y, mean, sample_weight=weights) for name, peer in peers.items()}
+
+    assert main(command) == 0
+    printed = capsys.readouterr().out
+    assert "RMSE" not in printed
+    assert "On the 1,490 rows with a target" in printed
+    assert all(f" is {value:.4g}" in printed for value in expected(table[10:]).values())
+    monkeypatch.setattr(LIMITS, "scored_rows", 400)
+    assert main([*command, "--json"]) == 0
+    accuracy, thinned = json.loads(capsys.readouterr().out)["accuracy"], expected(table[10::4])
+    assert {name: accuracy[name] for name in thinned} == pytest.approx(thinned)
+    assert (accuracy["rows"], accuracy["scored_rows"]) == (1490, 373)
+
+
+def test_a_median_of_intercepts_alone_is_not_called_unsettled():
+    fits = np.array([[-1.0], [-0.5], [0.4], [2.0]])
+    median = median_of_fits(fits, np.array([1, 1, 1.0002, 1]).reshape(4, 1, 1))
+    assert median.converged
+    assert -0.5 <= median.coefficients[0] <= 0.4

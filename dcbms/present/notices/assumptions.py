@@ -7,7 +7,7 @@ import numpy as np
 from dcbms.notices import Notice
 from dcbms.result.inference import Inference
 from dcbms.settings import Settings
-from dcbms.text import listed
+from dcbms.text import counted, listed
 
 _OTHER_DISPERSION = 2.0  # the factor from 1 that is worth a word
 _FEW_CLUSTERS = 30
@@ -22,7 +22,20 @@ def about_the_dispersion(inference: Inference) -> Iterator[Notice]:
     family, nominal = design.family, design.nominal_dispersion
     if family.fallback:
         yield Notice("simpler-family", family.fallback)
-    if family.estimates_dispersion or not (sandwich and sandwich.heteroscedastic):
+    if family.estimates_dispersion:
+        return
+    regression = inference.estimate.regression
+    excess = inference.dispersion > _OTHER_DISPERSION
+    if excess and nominal.needs_no_residuals and regression.rows < 2 * regression.rank:
+        yield Notice(
+            "rough-dispersion",
+            f"The counts vary about {inference.dispersion:,.0f} times more than the family allows,"
+            f" and {counted(regression.moments.rows, 'row')} are too few to measure that well"
+            f" beside {counted(len(regression.estimable), 'column')}. Terms may be selected by"
+            " chance: name fewer `features`, or for Poisson counts try family='negative-binomial'.",
+            serious=True,
+        )
+    if not (sandwich and sandwich.heteroscedastic):
         return
     dispersion = nominal.effective_weight or inference.pearson_dispersion
     if abs(np.log(max(dispersion, 1e-300))) < np.log(_OTHER_DISPERSION):

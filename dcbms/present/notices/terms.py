@@ -87,7 +87,9 @@ def about_close_fits(inference: Inference) -> Iterator[Notice]:
     regression, settings = inference.estimate.regression, inference.settings
     residual_squares = inference.residual_squares
     exact = regression.is_rounding(residual_squares) or residual_squares <= 1e-24 * regression.total
-    if exact and not inference.statistics.irls.separated:  # which has a notice of its own
+    # Separation has a notice of its own, and a coefficient for each count fits any table of them.
+    saturated = regression.rank_of(inference.estimate.selected) >= regression.rows
+    if exact and not inference.statistics.irls.separated and not saturated:
         yield Notice(
             "exact-fit",
             "The fit is exact: the selected terms give the target to rounding error. Check that the"

@@ -32,6 +32,7 @@ class FullFit:
     scanned: Moments  # over all scanned columns
     columns: Ints  # the model's, among those
     intercept: bool
+    tolerance: float = _FIT_TOLERANCE
 
     @classmethod
     def of_rows(cls, block: Block, origin: Floats, columns: Ints, intercept: bool) -> "FullFit":
@@ -68,7 +69,7 @@ class FullFit:
         """The W (columns + 1, rank) for which W'AW is the identity, with the intercept's last."""
         varying = np.flatnonzero(~constant_columns(self.moments, self.intercept))
         products = self.moments.products(self.intercept)[np.ix_(varying, varying)]
-        of_slopes = whitening_matrix(products, _FIT_TOLERANCE)
+        of_slopes = whitening_matrix(products, self.tolerance)
         slope_rank = of_slopes.shape[1]
         whitening = np.zeros((len(self.columns) + 1, slope_rank + self.intercept))
         whitening[varying, :slope_rank] = of_slopes

@@ -7,21 +7,24 @@ misjudges them. Then a smaller model takes its place, which grows until the expa
 mode favours no further term.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dcbms.arrays import Bools
+from dcbms.arrays import Bools, Floats
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.families.likelihood import Likelihood, Maximum
 from dcbms.stats.families.selection import PenalisedLikelihood, with_residual_variance
+from dcbms.stats.posterior import Selection
 from dcbms.stats.regression import FEWEST_ROWS, Regression
 from dcbms.stats.select.stepwise import stepwise_search
 from dcbms.stats.space import ModelSpace
 
 _MISJUDGED = 3.0  # in log likelihood, or a factor of 20 in a model's probability
+_TRIED_TERMS = 10  # that are added one at a time, the best by their score tests
 
 
 def is_too_wide(fit: FullFit, nominal: NominalDispersion) -> bool:
@@ -42,6 +45,9 @@ class Expansion:
 
     likelihood: Likelihood
     space: ModelSpace
+    known_dispersion: bool
+    dispersion_at: Callable[[Floats], float]
+    """The dispersion about some coefficients, as a share of the one that the likelihood has."""
 
     @cached_property
     def _evidence(self) -> PenalisedLikelihood:
@@ -52,9 +58,13 @@ class Expansion:
         return PenalisedLikelihood(regression, "bma", 1.0)
 
     @cached_property
+    def _stepwise(self) -> Selection:
+        return stepwise_search(self._evidence)
+
+    @property
     def favoured(self) -> Bools:
         """The model that a stepwise search on the expansion finds."""
-        return np.asarray(stepwise_search(self._evidence).models[0])
+        return np.asarray(self._stepwise.models[0])
 
     def maximise(self, model: Bools) -> Maximum:
         """Fit one model by its own likelihood."""
@@ -70,20 +80,32 @@ class Expansion:
         return bool(abs(self.maximise(model).log_likelihood - approximate) > _MISJUDGED)
 
     def grow(self, model: Bools) -> Bools:
-        """Add the favoured terms, or else the best one of them, if their own likelihood agrees."""
-        added = np.flatnonzero(self.favoured & ~model)
-        if not len(added):
-            return model
-        score = self._score(model)
-        if self._score(model | self.favoured) > score:
-            return model | self.favoured
-        singles = model | (np.arange(len(model)) == added[:, None])
-        singles = singles[self._evidence.regression.space.allows(singles)]
-        scores = [self._score(each) for each in singles]
-        return singles[np.argmax(scores)] if max(scores, default=-np.inf) > score else model
+        """Add the favoured terms, or else the best single term, if their own likelihood agrees.
 
-    def _score(self, model: Bools) -> float:
+        The dispersion of a model that lacks a strong term can be so large that it hides the term.
+        So unless it is known, some terms that are not favoured are tried too.
+        """
+        start, union = self.maximise(model), model | self.favoured
+        if (union != model).any() and self._gain(model, start, union) > 0:
+            return union
+        order = np.argsort(-self._stepwise.inclusion, kind="stable")
+        tried = order[~model[order] & (union[order] | (not self.known_dispersion))]
+        larger = model | (np.arange(len(model)) == tried[:, None])
+        larger = larger[self._evidence.regression.space.allows(larger)][:_TRIED_TERMS]
+        gains = [self._gain(model, start, each) for each in larger]
+        return larger[np.argmax(gains)] if max(gains, default=0) > 0 else model
+
+    def _gain(self, model: Bools, maximum: Maximum, larger: Bools) -> float:
+        """Return the change in log score from a model, whose `maximum` is known, to a larger one.
+
+        As in an F test, the dispersion is the larger model's.
+        """
         regression = self._evidence.regression
-        penalty = self._evidence.penalty * regression.rank_of(model) / 2
-        prior = regression.space.log_prior_by_size[model.sum()]
-        return float(self.maximise(model).log_likelihood - penalty + prior)
+        rank, prior = regression.rank_of(larger), regression.space.log_prior_by_size
+        added_rank = rank - regression.rank_of(model)
+        if not added_rank or rank > regression.most_columns:
+            return -np.inf
+        own = self.maximise(larger)
+        gain = (own.log_likelihood - maximum.log_likelihood) / self.dispersion_at(own.coefficients)
+        penalty = self._evidence.penalty * added_rank / 2
+        return float(gain - penalty + prior[larger.sum()] - prior[model.sum()])

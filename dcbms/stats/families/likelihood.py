@@ -30,6 +30,7 @@ _MOST_STEPS = 60
 _MOST_HALVINGS = 40
 _CONVERGED_DECREMENT = 1e-7
 _CONVERGED_MOVE = 1e-10  # with huge counts, rounding error keeps the decrement larger
+_ALIASED = 1e-12  # above the rounding of centred indicators, which Newton's steps would pile up
 _RANK_TOLERANCE = 1e-13
 _SEPARATED_DECREMENT = 0.1
 _SEPARATED_MOVE = 0.5
@@ -105,7 +106,10 @@ class Likelihood:
         if exact:
             rows = sample.times(fit.to_model.T)
         else:
-            rows = _calibrated_rows(sample, information, sampled, fit)
+            rows, leverage = _calibrated_rows(sample, information, sampled, fit)
+            # The few sampled rows of a rare level cannot speak for its others. Trusted fully, they
+            # could leave the estimate without a maximum.
+            weights, information = weights * (1 - leverage), information * (1 - leverage)
         if exact and population == fit.moments.rows:
             unsampled = np.zeros_like(fit.gram)
         else:
@@ -174,7 +178,7 @@ class Likelihood:
         The basis leaves out columns without spread and combinations that are zero. Their
         information is rounding error, which a solve on unit scale would blow up.
         """
-        fit = FullFit(self.fit.moments, columns, self.fit.intercept)
+        fit = FullFit(self.fit.moments, columns, self.fit.intercept, _ALIASED)
         coefficients = np.zeros(len(self.start))
         coefficients[np.append(columns, -1)] = fit.coefficients
         return coefficients, fit.whitening[: len(columns) + fit.intercept]
@@ -281,14 +285,18 @@ def _over_dispersion(fit: FullFit, dispersion: float) -> FullFit:
     return replace(fit, scanned=replace(fit.scanned.scaled(1 / dispersion), rows=fit.scanned.rows))
 
 
-def _calibrated_rows(sample: Block, information: Floats, sampled: FullFit, fit: FullFit) -> Floats:
+def _calibrated_rows(
+    sample: Block, information: Floats, sampled: FullFit, fit: FullFit
+) -> tuple[Floats, Floats]:
     """Return the sample's rows of X, mixed so that their information is that of all `sampled` rows.
 
-    The rows are centred as those of `fit` are.
+    The rows are centred as those of `fit` are. Each one's leverage in the sample is returned too.
     """
     whitened = sample.times(sampled.to_model.T @ sampled.whitening)
     values, vectors = np.linalg.eigh(whitened.T @ (whitened * information[:, None]))
     inverse_root = (vectors / np.sqrt(np.maximum(values, _LEAST_SAMPLED))) @ vectors.T
     recentring = np.eye(len(fit.columns) + 1)
     recentring[-1, :-1] = (fit.to_model - sampled.to_model)[:-1, -1]
-    return np.asarray(whitened @ (inverse_root @ (sampled.gram @ sampled.whitening).T @ recentring))
+    calibrated = whitened @ inverse_root
+    leverage = np.minimum(information * np.einsum("rc,rc->r", calibrated, calibrated), 1)
+    return calibrated @ ((sampled.gram @ sampled.whitening).T @ recentring), leverage

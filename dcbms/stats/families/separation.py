@@ -65,6 +65,15 @@ def with_cautious_steps(
     return LinearPredictor.from_vector(start.vector + step)
 
 
+def with_average_absent_levels(predictor: LinearPredictor, sample: Block) -> LinearPredictor:
+    """Give the levels that a sample lacks the mean coefficient of the rows of the others."""
+    coef = predictor.coef.copy()
+    for start, part in sample.indicator_at.items():
+        own = coef[start : start + part.width]
+        own[np.bincount(part.codes, minlength=part.width) == 0] = own[part.codes].mean()
+    return LinearPredictor(coef, predictor.intercept)
+
+
 def unseen_columns(sample: Block, sparse_columns: Ints, moments: Moments) -> Bools:
     """Mark the levels and `sparse_columns` of which a sample has only a few rows: (columns,)."""
     grouping = indicator_columns(moments)

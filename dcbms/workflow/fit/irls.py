@@ -90,10 +90,15 @@ class Irls:
             return None
 
         fit = FullFit(merged_except(subsets, far), design.model_columns, self._settings.intercept)
-        observations = plan.observations(rows.sample)
-        eta = plan.predictor.eta(rows.sample) + observations.offset
-        dispersion = nominal.rough(plan.family, observations, eta)
-        expansion = Expansion(likelihood_at(plan, fit, rows, dispersion), method.space)
+        dispersion = _rough_dispersion(plan, rows, plan.predictor)
+        expansion = Expansion(
+            likelihood=likelihood_at(plan, fit, rows, dispersion),
+            space=method.space,
+            known_dispersion=dispersion == nominal.least,
+            dispersion_at=lambda at: (
+                _rough_dispersion(plan, rows, fit.predictor_of(at)) / dispersion
+            ),
+        )
         exact = len(rows.sample) >= fit.scanned.rows
         decrement = self._check_convergence(design, expansion.likelihood, exact=exact)
         if self.state.scans == LIMITS.irls_scans:
@@ -180,6 +185,12 @@ class Irls:
             return None
         self._last = None  # its decrement was on another scale
         return replace(plan, design=replace(plan.design, family=refitted))
+
+
+def _rough_dispersion(plan: ScanPlan, rows: UsedRows, predictor: LinearPredictor) -> float:
+    observations = plan.observations(rows.sample)
+    eta = predictor.eta(rows.sample) + observations.offset
+    return plan.design.nominal_dispersion.rough(plan.family, observations, eta)
 
 
 def _overshot(last: _Iterate, here: _Iterate) -> bool:

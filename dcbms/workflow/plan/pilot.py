@@ -14,7 +14,11 @@ from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.families.expansion import is_supported, is_too_wide
 from dcbms.stats.families.likelihood import Likelihood
-from dcbms.stats.families.separation import unseen_columns, with_cautious_steps
+from dcbms.stats.families.separation import (
+    unseen_columns,
+    with_average_absent_levels,
+    with_cautious_steps,
+)
 from dcbms.stats.regression import FEWEST_ROWS
 from dcbms.stats.screen.robust_fit import Pilot
 from dcbms.stats.screen.rule import Screen
@@ -196,4 +200,5 @@ def start_irls(
     if sampled:
         unseen = unseen_columns(rows, screen.sparse_columns, fit.scanned)
         predictor = with_cautious_steps(start.predictor, predictor, fit.scanned, unseen)
+        predictor = with_average_absent_levels(predictor, rows)
     return replace(start, design=replace(start.design, family=family), predictor=predictor)
