@@ -125,3 +125,24 @@ def test_the_classifier_is_cross_validated(frame):
     found = search.fit(frame.withColumn("y", (frame.y > 0).cast("double")))
     assert found.bestModel.result.selected == TRUE
     assert found.avgMetrics[0] < 0.6 < 0.9 < found.avgMetrics[1]
+
+
+def test_a_tweedie_regression_with_an_offset_is_mllibs(frame, assembler, tmp_path):
+    from pyspark.ml.regression import GeneralizedLinearRegression
+
+    from dcbms.ml import DcbmsRegression, DcbmsRegressionModel
+
+    rows = assembler.transform(frame).selectExpr(
+        "features", "greatest(y, 0) as y", "x2 * x2 / 9 as o"
+    )
+    mllib = GeneralizedLinearRegression(
+        labelCol="y", offsetCol="o", family="tweedie", variancePower=1.3, linkPower=0, tol=1e-9
+    )
+    settings = {"family": "tweedie", "tweedie_power": 1.3, "offset": "o", "always": ["features"]}
+    ours = DcbmsRegression(labelCol="y", subsets=1, row_screen="off", **settings)
+    ours.fit(rows).save(str(tmp_path / "model"))
+    found, expected = (
+        model.transform(rows).select("prediction").toPandas()
+        for model in (DcbmsRegressionModel.load(str(tmp_path / "model")), mllib.fit(rows))
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-5)

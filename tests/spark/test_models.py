@@ -6,6 +6,7 @@ import pytest
 from helpers import assert_same_fit, shops, write_parts
 
 import dcbms
+from dcbms.stats.families import FAMILIES
 
 
 def on_both_engines(spark, folder, tolerance, **settings):
@@ -28,6 +29,25 @@ def test_a_sorted_table_that_is_larger_than_the_sample(spark, tmp_path, family):
     folder = write_parts(table.assign(id=range(80_000)), tmp_path, 2)
     fit = on_both_engines(spark, folder, 1e-6, target="y", family=family, exclude=["id"])
     assert fit.selected == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        "tweedie",
+        *(pytest.param(each, marks=pytest.mark.slow) for each in ("gamma", "negative-binomial")),
+    ],
+)
+def test_amounts_and_counts_with_an_exposure_an_offset_and_clusters(spark, tmp_path, family):
+    table, rng = shops(), np.random.default_rng(0)
+    table = table.assign(id=table.index, day=table.index % 60, years=rng.uniform(0.5, 2, 3000))
+    mean = table["years"] * np.exp(table["y"] / 8 + table["noise"] / 4 + 2)
+    table["y"] = FAMILIES[family].simulate(mean.to_numpy(), rng)
+    table["known"] = table.pop("noise") / 4
+    roles = {"exposure": "years", "offset": "known", "cluster_by": "day", "exclude": ["id"]}
+    folder = write_parts(table, tmp_path, 2)
+    fit = on_both_engines(spark, folder, 1e-6, target="y", family=family, **roles)
+    assert {"price", "city"} <= set(fit.selected)
 
 
 def test_derived_terms_and_a_logged_target(spark, tmp_path):
