@@ -1,4 +1,4 @@
-"""Robust Bayesian model selection for very large linear regressions.
+"""Robust Bayesian model selection for very large regressions.
 
 The names below load on first use, so that executors, which import only the scan and the
 statistics, need none of the driver's libraries.

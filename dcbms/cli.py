@@ -140,7 +140,7 @@ def _build_parsers() -> tuple[_Parser, dict[str, _Parser]]:
     """Build the parser of `dcbms` itself, and that of each command."""
     top_parser = _Parser(
         prog="dcbms",
-        description="Robust Bayesian model selection for very large linear regressions.",
+        description="Robust Bayesian model selection for very large regressions.",
         epilog="Exit status: 0 done; 2 you can mend it; 3 a quality gate failed; 1 a bug.",
     )
     top_parser.add_argument("--version", action="version", version=f"dcbms {__version__}")

@@ -14,7 +14,8 @@ from helpers import ROOT, run
 import dcbms
 
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-WALKTHROUGH = ROOT / "docs/walkthrough.md"
+OUTPUT = re.compile(r"^```text\n(.*?)^```", re.DOTALL | re.MULTILINE)
+WALKTHROUGH, COSTS = ROOT / "docs/walkthrough.md", ROOT / "docs/costs.md"
 PAGES = [
     p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(p.read_text())
 ]
@@ -41,10 +42,19 @@ def run_blocks(page, folder):
         yield run(sys.executable, "-c", python, cwd=folder).stdout
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if p != WALKTHROUGH], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if p not in (WALKTHROUGH, COSTS)], ids=lambda page: page.name
+)
 def test_the_examples_run(page, folder):
     for printed in run_blocks(page, folder):
         assert printed
+
+
+def test_the_example_of_costs_prints_what_it_shows(folder):
+    [printed] = run_blocks(COSTS, folder)
+    shown = "".join(OUTPUT.findall(COSTS.read_text())).splitlines()
+    assert len(shown) > 20
+    assert [line for line in shown if line not in printed] == []
 
 
 def test_the_walkthrough_reports_what_its_commands_find(folder):
@@ -103,5 +113,5 @@ def test_the_demo_prints_what_the_readme_shows(folder, java):
     )
     assert ("Java was not found" in done.stderr) != java
     assert f"engine {'spark' if java else 'local'}" in " ".join(done.stdout.split())
-    shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    shown = OUTPUT.search((ROOT / "README.md").read_text())[1]
     assert [line for line in shown.splitlines() if line not in done.stdout] == []

@@ -34,7 +34,7 @@ FURTHER_CHOICES = {
 }
 REFUSED = {6: "14 complete rows cannot fill 7 subsets", 27: "6 complete rows cannot fill 3 subsets"}
 FURTHER_REFUSED = {
-    17: "14 complete rows cannot fill 3 subsets",
+    **dict.fromkeys([15, 17, 25], "A binomial target has two values"),  # over 5% are damaged
     24: "14 complete rows cannot fill 7 subsets",
     33: "13 complete rows cannot fill 3 subsets",
     36: "14 complete rows cannot fill 3 subsets",
