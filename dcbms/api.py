@@ -226,8 +226,8 @@ class Fit:
         """Tabulate a term's effect over its range or its levels: effect, sd, lower and upper (95%).
 
         It is relative to the baseline level, or to the average row. A number's effect includes its
-        curve, and an interaction's includes its parts. In a binomial or Poisson fit it is on the
-        scale of the link.
+        curve, and an interaction's includes its parts. It is on the scale of the family's link,
+        such as the log odds.
         """
         return named_effect(self._record, term)
 
