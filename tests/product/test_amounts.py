@@ -139,3 +139,25 @@ def test_an_exposure_is_the_offset_of_its_logarithm(family):
     np.testing.assert_allclose(
         *(fit.coefficients[["mean", "sd"]] for fit in (by_exposure, by_offset)), rtol=1e-6
     )
+
+
+@pytest.mark.parametrize("family", ["gamma", "tweedie", "poisson"])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_largest_real_bills_get_no_subset_rejected(family, seed):
+    table = costs(family)
+    fit = dcbms.fit(table, family=family, seed=seed, **forced(*HEALTH))
+    assert fit.rows["used"] == len(table)
+    expected = likeliest(table, family, HEALTH).fittedvalues
+    np.testing.assert_allclose(fit.predict(table)["prediction"], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["gamma", "tweedie", "negative-binomial"])
+def test_damage_that_hides_among_the_large_means_is_outvoted(family):
+    table, rng = normal_table(20_000)
+    mean = np.exp(4 + 1.5 * table["a"])
+    table["y"] = FAMILIES[family].simulate(mean.to_numpy(), rng)
+    damaged = (table["a"] + 1.5).abs().nsmallest(4).index
+    table.loc[damaged, "y"] = (1000 * mean[damaged]).round()
+    assert table.loc[damaged, "y"].max() < table["y"].max()
+    fit = dcbms.fit(table, "y", family=family)
+    np.testing.assert_allclose(fit.predict(table)["prediction"], mean, rtol=0.08)

@@ -14,9 +14,9 @@ from typing import cast
 import numpy as np
 from scipy.special import softmax
 
-from dcbms.arrays import Bools, Floats, Ints
+from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints
 from dcbms.stats.combine.estimate import CombinedEstimate, apply_rule
-from dcbms.stats.combine.outlying import SubsetComparison, compare_subsets
+from dcbms.stats.combine.outlying import FAR, SubsetComparison, compare_subsets
 from dcbms.stats.covariance.full_fit import FullFit, wald_statistics
 from dcbms.stats.families.likelihood import Likelihood, Maximum
 from dcbms.stats.moments import Moments, merged
@@ -78,7 +78,7 @@ def with_residual_variance(fit: FullFit, variance: float) -> Moments:
 
 
 def compare_newton_steps(
-    method: Method, subsets: Sequence[Moments], least_dispersion: float
+    method: Method, subsets: Sequence[Moments], least_dispersion: float, *, at_random: bool
 ) -> SubsetComparison:
     """Compare the subsets by the Newton step that each would take from the scan's coefficients.
 
@@ -86,6 +86,10 @@ def compare_newton_steps(
     given a share of all rows that is worth one event a coefficient. Without that, a subset with the
     one event that it could hardly expect would look far from the rest. All get one residual
     variance, which is therefore not compared: that of the typical subset that has any event.
+
+    Subsets that were dealt `at_random` differ only by their few most extreme rows. One that holds a
+    large residual has a step that is so much less certain. So its weights are divided by its excess
+    dispersion, as far as the target's tail explains that.
     """
     intercept = method.space.intercept
     columns = np.arange(subsets[0].columns)
@@ -98,14 +102,33 @@ def compare_newton_steps(
     whole = merged(subsets)
     variance = max(float(np.median(variances or [whole.weight / whole.rows])), least_dispersion)
     added = replace(whole.scaled(variance * (len(columns) + 1) / whole.weight), rows=0)
+    most_excess = _excess_of_a_real_tail(variances) if at_random else 1.0
 
     def smooth(part: Moments) -> Moments:
         if not part.rows:
             return part
-        return with_residual_variance(FullFit(part + added, columns, intercept), variance)
+        fit = FullFit(part + added, columns, intercept)
+        excess = min(fit.residual_variance / variance, most_excess)
+        if excess > 1:
+            lighter = replace(fit.scanned.scaled(1 / excess), rows=part.rows)
+            fit = FullFit(lighter, columns, intercept)
+        return with_residual_variance(fit, variance)
 
     comparison = compare_subsets(method, [smooth(part) for part in subsets], [None] * len(subsets))
     return replace(comparison, sigma=np.full(len(subsets), np.nan))
+
+
+def _excess_of_a_real_tail(dispersions: Sequence[float]) -> float:
+    """Return how many times the typical subset's dispersion another's can be, with no damage.
+
+    A heavy tail spreads the dispersions of all the subsets, and damage lifts only a few. So the
+    limit is `FAR` spreads of their logarithms. Nor may one subset outweigh all the others together.
+    """
+    if not dispersions:
+        return 1.0
+    logs = np.log(dispersions)
+    spread = MAD_TO_SD * np.median(np.abs(logs - np.median(logs)))
+    return float(np.exp(min(FAR * spread, np.log(len(dispersions)))))
 
 
 def wald_corrections(likelihood: Likelihood, space: ModelSpace, expanded: Bools) -> Floats:

@@ -22,7 +22,7 @@ from dcbms.settings import Settings
 from dcbms.stats.combine.combination import combine, pool_near_subsets
 from dcbms.stats.combine.estimate import CombinedEstimate, Folds, cross_validate
 from dcbms.stats.combine.outlying import SubsetComparison, compare_subsets
-from dcbms.stats.families.selection import Scoring, compare_newton_steps, refine_estimate
+from dcbms.stats.families.selection import Scoring, refine_estimate
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.posterior import Posterior
 from dcbms.stats.regression import Regression
@@ -32,7 +32,7 @@ from dcbms.stats.select.models import solve_models
 from dcbms.terms.design import Design
 from dcbms.workflow.fit import covariance, diagnostics
 from dcbms.workflow.fit.full_model import FullModel, fit_full_model
-from dcbms.workflow.fit.irls import expanded_terms
+from dcbms.workflow.fit.irls import compare_working_subsets, expanded_terms
 from dcbms.workflow.fit.scans import Scan
 from dcbms.workflow.fit.sensitivity import TermTests
 from dcbms.workflow.fit.separation import find_separating_terms
@@ -160,7 +160,7 @@ def _compare_subsets(
         votes = votes or _select_in_each_subset(statistics, method, engine)
         comparison = compare_subsets(method, moments, [vote.selection for vote in votes])
     else:
-        comparison = compare_newton_steps(method, moments, design.nominal_dispersion.least)
+        comparison = compare_working_subsets(statistics.plan, method, moments)
 
     near = pool_near_subsets(method, moments, comparison)
     _require_something_to_fit(near, settings)

@@ -17,12 +17,14 @@ from dcbms.passes.plan import ScanPlan
 from dcbms.result.statistics import IrlsState
 from dcbms.settings import Settings
 from dcbms.stats.block import LinearPredictor
+from dcbms.stats.combine.outlying import SubsetComparison
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.expansion import Expansion, is_supported, is_too_wide
 from dcbms.stats.families.likelihood import Likelihood, Maximum
 from dcbms.stats.families.selection import compare_newton_steps
 from dcbms.stats.families.separation import moved_columns, unseen_columns, with_cautious_steps
 from dcbms.stats.moments import Moments, merged_except
+from dcbms.stats.select.method import Method
 from dcbms.terms.design import Design
 from dcbms.workflow.fit.scans import Scan, UsedRows
 from dcbms.workflow.plan.method import make_method
@@ -39,6 +41,14 @@ def likelihood_at(plan: ScanPlan, fit: FullFit, rows: UsedRows, dispersion: floa
     """Build the likelihood of the rows of `fit`, of which `rows` were just scanned by this plan."""
     sampled = replace(fit, scanned=rows.moments)
     return Likelihood.of(plan.family, fit, plan.predictor, rows.sample, sampled, dispersion)
+
+
+def compare_working_subsets(
+    plan: ScanPlan, method: Method, subsets: Sequence[Moments]
+) -> SubsetComparison:
+    """Compare the subsets' moments of the working rows, over the model's columns."""
+    least_dispersion, at_random = plan.design.nominal_dispersion.least, not plan.partitioner.grouped
+    return compare_newton_steps(method, subsets, least_dispersion, at_random=at_random)
 
 
 def expanded_terms(design: Design, irls: IrlsState) -> Bools:
@@ -84,7 +94,7 @@ class Irls:
             subsets = [old + new for old, new in zip(self._earlier, subsets, strict=True)]
         method, nominal = make_method(design, self._settings), design.nominal_dispersion
         in_model = [part.take(design.model_columns) for part in subsets]
-        far = compare_newton_steps(method, in_model, nominal.least).far
+        far = compare_working_subsets(plan, method, in_model).far
         rows = scan.used_rows(far)
         if rows is None:
             return None
