@@ -147,7 +147,8 @@ class Irls:
         if exact:
             close_enough = size.eta_move < _EXACT_MOVE
         else:
-            close_enough = size.newton_decrement * size.eta_move < _NEWTON_ERROR
+            # The step's move of eta changes the information, and so each error, by about its size.
+            close_enough = max(size.newton_decrement, 1) * size.eta_move < _NEWTON_ERROR
         converged = close_enough or size.separates
         self.state = replace(self.state, converged=converged, separated=size.separates)
         return size.newton_decrement
