@@ -109,6 +109,9 @@ class Family(ABC):
     """Whether the log likelihood is quadratic in the coefficients. The moments of one scan then
     hold all of it: there is no IRLS, every prior has a closed form, and residuals are additive."""
 
+    canonical: ClassVar[bool] = True
+    """Whether theta = eta. Every family that is not canonical has the log link."""
+
     estimates_dispersion: ClassVar[bool] = False
     """Whether phi is a free parameter, as sigma^2 is. For counts it is 1, if the family holds."""
 
@@ -172,6 +175,11 @@ class Family(ABC):
     def fallback(self) -> str | None:
         """A sentence for the user, if the parameters make this family a simpler one."""
         return None
+
+    @property
+    def information_decay(self) -> float:
+        """The power of the mean with which a row's information falls, as that mean nears zero."""
+        return 1.0
 
     def reported_dispersion(self, pearson: float) -> float:
         """Return the figure that users of this family know as its dispersion."""

@@ -25,6 +25,7 @@ class Gamma(LogLinear):
         ratio="mean",
         variance="{dispersion} * mean^2",
     )
+    canonical = False
     estimates_dispersion = True
 
     def natural_parameter(self, eta: Floats) -> Floats:

@@ -8,7 +8,8 @@ sample estimates. For a change d = t - t0, with eta = eta0 + X d in the sample, 
 
 where l = y * theta - b(theta), w is a row's weight over the dispersion and the sampling rate, and Q
 is the part of A that the sample does not stand for. Under a canonical link y cancels from the sum,
-so the estimate is good however rare the events are. Where the sample is the table, it is exact.
+so the estimate is good however rare the events are. Under another, the sample's y is first made to
+agree with the gradient. Where the sample is the table, the estimate is exact.
 """
 
 from dataclasses import dataclass, replace
@@ -20,12 +21,12 @@ from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.base import Family
+from dcbms.stats.families.calibration import LEAST_SAMPLED, Calibration
 
 _EXACT_CELLS = 20_000_000  # a whole table up to this size is used whole
 _SAMPLE_CELLS = 4_000_000  # of any other sample
 _FEWEST_ROWS = 3000
 _MOST_ROWS = 30_000
-_LEAST_SAMPLED = 0.05  # a direction with less of its information in the sample stays quadratic
 _MOST_STEPS = 60
 _MOST_HALVINGS = 40
 _CONVERGED_DECREMENT = 1e-7
@@ -72,6 +73,7 @@ class Likelihood:
     start: Floats  # t0
     rows: Floats  # X: (sampled rows, columns + 1)
     response: Floats  # y
+    at_an_end: Bools  # the rows whose observed y is at an end of its range
     eta: Floats  # eta0, with the offset
     weights: Floats  # w
     unsampled_information: Floats  # Q
@@ -102,11 +104,15 @@ class Likelihood:
         eta = predictor.eta(sample) + observations.offset
         weights = observations.prior_weights * population / len(sample) / dispersion
         mean = family.link.inverse(eta)
-        information = weights * family.score_and_information(observations.response, mean)[1]
+        response = observations.response
+        information = weights * family.score_and_information(response, mean)[1]
         if exact:
             rows = sample.times(fit.to_model.T)
         else:
-            rows, leverage = _calibrated_rows(sample, information, sampled, fit)
+            calibration = Calibration.of(sample, information, sampled)
+            rows, leverage = calibration.rows(fit), calibration.leverage
+            if not family.canonical:
+                response = calibration.response(response, mean, predictor)
             # The few sampled rows of a rare level cannot speak for its others. Trusted fully, they
             # could leave the estimate without a maximum.
             weights, information = weights * (1 - leverage), information * (1 - leverage)
@@ -114,8 +120,8 @@ class Likelihood:
             unsampled = np.zeros_like(fit.gram)
         else:
             unsampled = fit.gram - rows.T @ (rows * information[:, None])
-        start = fit.coefficients_of(predictor)
-        return cls(family, fit, start, rows, observations.response, eta, weights, unsampled)
+        start, at_an_end = fit.coefficients_of(predictor), family.at_an_end(observations.response)
+        return cls(family, fit, start, rows, response, at_an_end, eta, weights, unsampled)
 
     @cached_property
     def _start_mean(self) -> Floats:
@@ -144,10 +150,6 @@ class Likelihood:
         """The rounding error of a log likelihood."""
         sizes = np.abs(self._start_cumulants) + np.abs(self.response * self._start_theta)
         return 1e-13 * float(self.weights @ sizes)
-
-    @cached_property
-    def _at_an_end(self) -> Bools:
-        return self.family.at_an_end(self.response)
 
     @cached_property
     def _linear_part(self) -> Floats:
@@ -190,7 +192,7 @@ class Likelihood:
         size = self._measure(np.sqrt(squared_length), moves, self._start_mean, information)
         # A step that the sample does not see may move its own rows by any amount.
         unsampled = squared_length - information @ moves**2
-        if unsampled > (1 - _LEAST_SAMPLED) * squared_length > _SEPARATED_DECREMENT**2:
+        if unsampled > (1 - LEAST_SAMPLED) * squared_length > _SEPARATED_DECREMENT**2:
             return replace(size, eta_move=max(size.eta_move, 1.0))
         return size
 
@@ -198,7 +200,7 @@ class Likelihood:
         """Measure a step that makes these `moves` of eta. Each row counts by its part in it."""
         parts = information * moves**2
         parts /= max(float(parts.sum()), 1e-300)
-        outward = self._at_an_end & ((self.response - mean) * moves >= 0)
+        outward = self.at_an_end & ((self.response - mean) * moves >= 0)
         return StepSize(float(length), float(np.sqrt(parts @ moves**2)), float(parts @ outward))
 
     def maximise(self, columns: Ints, guess: Floats | None = None) -> Maximum:
@@ -283,20 +285,3 @@ def _over_dispersion(fit: FullFit, dispersion: float) -> FullFit:
     if dispersion == 1:
         return fit
     return replace(fit, scanned=replace(fit.scanned.scaled(1 / dispersion), rows=fit.scanned.rows))
-
-
-def _calibrated_rows(
-    sample: Block, information: Floats, sampled: FullFit, fit: FullFit
-) -> tuple[Floats, Floats]:
-    """Return the sample's rows of X, mixed so that their information is that of all `sampled` rows.
-
-    The rows are centred as those of `fit` are. Each one's leverage in the sample is returned too.
-    """
-    whitened = sample.times(sampled.to_model.T @ sampled.whitening)
-    values, vectors = np.linalg.eigh(whitened.T @ (whitened * information[:, None]))
-    inverse_root = (vectors / np.sqrt(np.maximum(values, _LEAST_SAMPLED))) @ vectors.T
-    recentring = np.eye(len(fit.columns) + 1)
-    recentring[-1, :-1] = (fit.to_model - sampled.to_model)[:-1, -1]
-    calibrated = whitened @ inverse_root
-    leverage = np.minimum(information * np.einsum("rc,rc->r", calibrated, calibrated), 1)
-    return calibrated @ ((sampled.gram @ sampled.whitening).T @ recentring), leverage

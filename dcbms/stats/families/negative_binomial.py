@@ -25,6 +25,7 @@ class NegativeBinomial(LogLinear):
     """Negative binomial regression (NB2)."""
 
     name = "negative-binomial"
+    canonical = False
     wording = Wording(
         fit="A negative binomial fit",
         mean="count",

@@ -29,9 +29,14 @@ class Tweedie(LogLinear):
         ratio="mean",
         variance="{dispersion} * mean^{power}",
     )
+    canonical = False
     estimates_dispersion = True
 
     power: float = 1.5
+
+    @property
+    def information_decay(self) -> float:
+        return 2 - self.power
 
     def natural_parameter(self, eta: Floats) -> Floats:
         return power_integral(eta, 1 - self.power)

@@ -22,7 +22,13 @@ from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.expansion import Expansion, is_supported, is_too_wide
 from dcbms.stats.families.likelihood import Likelihood, Maximum
 from dcbms.stats.families.selection import compare_newton_steps
-from dcbms.stats.families.separation import moved_columns, unseen_columns, with_cautious_steps
+from dcbms.stats.families.separation import (
+    moved_columns,
+    one_outcome_in_sample,
+    unseen_columns,
+    with_cautious_steps,
+    with_vanished_levels,
+)
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.select.method import Method
 from dcbms.terms.design import Design
@@ -54,6 +60,14 @@ def compare_working_subsets(
 def expanded_terms(design: Design, irls: IrlsState) -> Bools:
     """Mark the candidates that are in the model at whose mode the scans ended: (terms,)."""
     return np.array([irls.terms is None or term.name in irls.terms for term in design.terms])
+
+
+def expanded_columns(design: Design, irls: IrlsState) -> Bools:
+    """Mark the scanned columns of that model, with those of its baselines: (scanned columns,)."""
+    columns = np.zeros(design.width, bool)
+    for term in np.flatnonzero(expanded_terms(design, irls)):
+        columns[design.span(design.terms[term])] = True
+    return columns
 
 
 @dataclass(frozen=True)
@@ -127,10 +141,22 @@ class Irls:
             return self._refit_family(plan, rows, exact=exact)
         predictor = fit.predictor_of(mode.coefficients)
         if len(rows.sample) < rows.moments.rows:
-            unseen = unseen_columns(rows.sample, plan.screen.sparse_columns, fit.scanned)
-            predictor = with_cautious_steps(plan.predictor, predictor, fit.scanned, unseen)
+            predictor = self._adjust_levels(plan, predictor, rows, expansion.likelihood.fit.scanned)
         plan = replace(plan, predictor=predictor)
         return self._refit_family(plan, rows, exact=exact) or plan
+
+    def _adjust_levels(
+        self, plan: ScanPlan, end: LinearPredictor, rows: UsedRows, moments: Moments
+    ) -> LinearPredictor:
+        """Mend the step to `end` for the levels and flags that a sample says too little about."""
+        design, family, sparse = plan.design, plan.family, plan.screen.sparse_columns
+        unseen = unseen_columns(rows.sample, sparse, moments)
+        end = with_cautious_steps(plan.predictor, end, moments, unseen)
+        response = plan.observations(rows.sample).response
+        suspects = expanded_columns(design, self.state) & one_outcome_in_sample(
+            rows.sample, response, sparse, moments, bounded=family.bounded
+        )
+        return with_vanished_levels(plan.predictor, end, moments, family, suspects)
 
     def _columns(self, design: Design) -> Ints:
         return np.flatnonzero(expanded_terms(design, self.state)[design.term_of])

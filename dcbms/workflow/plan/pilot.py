@@ -15,6 +15,7 @@ from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.families.expansion import is_supported, is_too_wide
 from dcbms.stats.families.likelihood import Likelihood
 from dcbms.stats.families.separation import (
+    one_outcome_in_sample,
     unseen_columns,
     with_average_absent_levels,
     with_cautious_steps,
@@ -198,7 +199,10 @@ def start_irls(
         family = refitted
 
     if sampled:
-        unseen = unseen_columns(rows, screen.sparse_columns, fit.scanned)
+        # A level that is separated in the pilot may have its events among the other rows.
+        sparse, response = screen.sparse_columns, observations.response
+        unseen = unseen_columns(rows, sparse, fit.scanned)
+        unseen |= one_outcome_in_sample(rows, response, sparse, fit.scanned, bounded=family.bounded)
         predictor = with_cautious_steps(start.predictor, predictor, fit.scanned, unseen)
         predictor = with_average_absent_levels(predictor, rows)
     return replace(start, design=replace(start.design, family=family), predictor=predictor)
