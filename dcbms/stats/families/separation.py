@@ -9,7 +9,6 @@ import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.block import Block, LinearPredictor
-from dcbms.stats.families.base import Family
 from dcbms.stats.moments import Moments
 from dcbms.stats.screen.rule import group_counts
 
@@ -17,10 +16,9 @@ VANISHED_DESIGN_EFFECT = 0.05
 """In a separated direction, a sandwich gives less than this share of the classical variance."""
 
 _WHOLE_STEP = 1 - 1e-6
-_NEAR_END = 1.5  # a mean residual within this means a probability within a third of its end
-_VANISHED_INFORMATION = 1e-4  # so that even a hundred such levels leave a short Newton step
-_LONGEST_MOVE = 30.0  # of eta
 _TRUSTED_MOVE = 2.0  # of eta
+_VANISHED_INFORMATION = 1e-5  # so that even a hundred such levels leave a short Newton step
+_LONGEST_FALL = 30.0  # of eta
 _FEW_ROWS = 10
 _MOVED_SHARE = 0.3  # of the largest reach of any column
 
@@ -42,41 +40,12 @@ def one_outcome_columns(moments: Moments, mode: LinearPredictor, *, bounded: boo
     less however small its mean is. In a `bounded` family, one with only events has 1 or more. So
     this needs no row of the level in any sample. It holds only for columns that the mode is of.
     """
-    return _all_at_an_end(_mean_residuals(moments, mode), bounded=bounded) & indicator_columns(
-        moments
-    )
-
-
-def _mean_residuals(moments: Moments, predictor: LinearPredictor) -> Floats:
-    """Return the mean working residual of each column's rows, weighted by its values."""
-    overall = moments.centre[-1] - moments.mean[:-1] @ predictor.coef - predictor.intercept
+    mean_residual = moments.centre[-1] - moments.mean[:-1] @ mode.coef - mode.intercept
     sums = moments.weight * moments.mean[:-1]
-    residual_sums = moments.cross[:-1] @ np.append(-predictor.coef, 1) + sums * overall
-    return np.asarray(residual_sums / np.where(sums != 0, sums, np.inf))
-
-
-def _all_at_an_end(mean_residuals: Floats, *, bounded: bool) -> Bools:
-    return np.asarray((mean_residuals < -_WHOLE_STEP) | (bounded & (mean_residuals > _WHOLE_STEP)))
-
-
-def with_vanished_levels(
-    start: LinearPredictor, end: LinearPredictor, moments: Moments, family: Family, suspects: Bools
-) -> LinearPredictor:
-    """Lengthen the step to `end` for those `suspects` (columns,) whose rows have one outcome.
-
-    Newton's method would take such a level one unit of eta a scan toward its end. It goes at once
-    to where next to no information is left in it. The `moments` are over the dispersion.
-    """
-    residuals = _mean_residuals(moments, start)
-    separated = _all_at_an_end(residuals, bounded=family.bounded) & (np.abs(residuals) < _NEAR_END)
-    products, step = moments.row_products(), end.vector - start.vector
-    for column in np.flatnonzero(suspects & separated):
-        total, squares = products[column, -1], products[column, column]
-        outward = np.sign(residuals[column])
-        needed = np.log(total**2 / squares / _VANISHED_INFORMATION) / family.information_decay
-        lacking = min(needed, _LONGEST_MOVE) - outward * products[column] @ step / total
-        step[column] += outward * max(lacking, 0) * total / squares
-    return LinearPredictor.from_vector(start.vector + step)
+    residual_sums = moments.cross[:-1] @ np.append(-mode.coef, 1) + sums * mean_residual
+    indicators = indicator_columns(moments)
+    step = residual_sums / np.where(indicators, sums, np.inf)
+    return np.asarray((step < -_WHOLE_STEP) | (bounded & (step > _WHOLE_STEP)))
 
 
 def with_cautious_steps(
@@ -95,6 +64,23 @@ def with_cautious_steps(
         if abs(move) > _TRUSTED_MOVE:
             shorter = np.copysign(np.log1p(abs(move)), move)
             step[column] += (shorter - move) * total / products[column, column]
+    return LinearPredictor.from_vector(start.vector + step)
+
+
+def with_vanished_levels(
+    start: LinearPredictor, end: LinearPredictor, moments: Moments, eventless: Bools, decay: float
+) -> LinearPredictor:
+    """Lengthen the step to `end` for the `eventless` levels and flags (columns,).
+
+    Newton's method would lower such a level by one unit of eta a scan. It goes at once to where
+    next to no information is left in it. That falls as the mean to the power `decay`.
+    """
+    products, step = moments.row_products(), end.vector - start.vector
+    for column in np.flatnonzero(eventless):
+        total, information = products[column, -1], products[column, column]
+        fall = min(np.log(information / _VANISHED_INFORMATION) / decay, _LONGEST_FALL)
+        move = float(products[column] @ step / total)
+        step[column] -= max(fall + move, 0) * total / information
     return LinearPredictor.from_vector(start.vector + step)
 
 

@@ -24,7 +24,7 @@ from dcbms.stats.families.likelihood import Likelihood, Maximum
 from dcbms.stats.families.selection import compare_newton_steps
 from dcbms.stats.families.separation import (
     moved_columns,
-    one_outcome_in_sample,
+    one_outcome_columns,
     unseen_columns,
     with_cautious_steps,
     with_vanished_levels,
@@ -149,14 +149,14 @@ class Irls:
         self, plan: ScanPlan, end: LinearPredictor, rows: UsedRows, moments: Moments
     ) -> LinearPredictor:
         """Mend the step to `end` for the levels and flags that a sample says too little about."""
-        design, family, sparse = plan.design, plan.family, plan.screen.sparse_columns
-        unseen = unseen_columns(rows.sample, sparse, moments)
-        end = with_cautious_steps(plan.predictor, end, moments, unseen)
-        response = plan.observations(rows.sample).response
-        suspects = expanded_columns(design, self.state) & one_outcome_in_sample(
-            rows.sample, response, sparse, moments, bounded=family.bounded
-        )
-        return with_vanished_levels(plan.predictor, end, moments, family, suspects)
+        start, family = plan.predictor, plan.family
+        in_model = expanded_columns(plan.design, self.state)
+        unseen = unseen_columns(rows.sample, plan.screen.sparse_columns, moments)
+        end = with_cautious_steps(start, end, moments, unseen & in_model)
+        if family.bounded:  # away from a mode, its moments cannot tell few events from none
+            return end
+        eventless = one_outcome_columns(moments, start, bounded=False) & in_model
+        return with_vanished_levels(start, end, moments, eventless, family.information_decay)
 
     def _columns(self, design: Design) -> Ints:
         return np.flatnonzero(expanded_terms(design, self.state)[design.term_of])
@@ -173,8 +173,10 @@ class Irls:
         if exact:
             close_enough = size.eta_move < _EXACT_MOVE
         else:
-            # The step's move of eta changes the information, and so each error, by about its size.
-            close_enough = max(size.newton_decrement, 1) * size.eta_move < _NEWTON_ERROR
+            # A move of eta also changes the errors by that share. Only in levels that have lost
+            # their information, and whose errors mean nothing, does it exceed the decrement.
+            decrement, move = size.newton_decrement, size.eta_move
+            close_enough = max(decrement * move, min(decrement, move)) < _NEWTON_ERROR
         converged = close_enough or size.separates
         self.state = replace(self.state, converged=converged, separated=size.separates)
         return size.newton_decrement
