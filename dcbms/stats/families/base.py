@@ -176,11 +176,6 @@ class Family(ABC):
         """A sentence for the user, if the parameters make this family a simpler one."""
         return None
 
-    @property
-    def information_decay(self) -> float:
-        """The power of the mean with which a row's information falls, as that mean nears zero."""
-        return 1.0
-
     def reported_dispersion(self, pearson: float) -> float:
         """Return the figure that users of this family know as its dispersion."""
         return pearson

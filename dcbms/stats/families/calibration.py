@@ -1,69 +1,127 @@
 """A sample, adjusted so that its information and its gradient are those of all rows.
 
 A scan gives both exactly. A sample that is left as it was drawn misses them most in rare levels,
-and steps that trust it there overshoot, scan after scan.
+and a maximum that trusts it there can be anywhere.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from dcbms.arrays import Floats
+from dcbms.arrays import Bools, Floats
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
+from dcbms.stats.families.base import Family
+from dcbms.stats.families.separation import (
+    has_one_outcome,
+    mean_residuals,
+    rows_in_groups,
+    unseen_columns,
+)
 
 LEAST_SAMPLED = 0.05
 """A direction with less than this share of its information in the sample stays quadratic."""
 
 _ABSENT = 1e-10  # the share in the sample of a direction that none of its rows has
+_STAND_IN_ROWS = 100  # a stand-in has the leverage of one row among this many
+_TAIL = 10.0  # beyond this eta, every link is as good as exponential
+
+
+class Targets(NamedTuple):
+    """What the likelihood needs of some rows, apart from their features: each is (rows,)."""
+
+    response: Floats
+    at_an_end: Bools  # whether the observed target is at an end of its range
+    eta: Floats  # at the scan's coefficients, with the offset
+    weights: Floats  # over the dispersion and the sampling rate
+
+    def information(self, family: Family) -> Floats:
+        """Return each row's weighted information."""
+        mean = family.link.inverse(self.eta)
+        return self.weights * family.score_and_information(self.response, mean)[1]
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """A sample of the rows of `sampled`, on the axes of its own information."""
+    """The exact moments of the rows that a sample was drawn from, in a scan at `predictor`."""
 
-    sample: Block
-    information: Floats  # (rows,): each row's, over the sampling rate
+    family: Family
     sampled: FullFit
-    axes: Floats  # (columns + 1, rank): on each of them, all rows have an information of 1
-    shares: Floats  # (rank,): the sample's information on each axis
-    coordinates: Floats  # (rows, rank)
+    predictor: LinearPredictor
 
-    @classmethod
-    def of(cls, sample: Block, information: Floats, sampled: FullFit) -> "Calibration":
-        """Compare the information of a sample with that of all its rows."""
-        whitened = sample.times(sampled.to_model.T @ sampled.whitening)
+    def apply(self, sample: Block, targets: Targets, fit: FullFit) -> tuple[Floats, Targets]:
+        """Return rows of X, centred as those of `fit` are, and their targets."""
+        sampled = self.sampled
+        unseen = unseen_columns(sample)
+        offset = float(np.mean(targets.eta - self.predictor.eta(sample)))
+        mean_rows, stand_ins = self._stand_ins(unseen, offset)
+        seen, to_whitened = ~rows_in_groups(sample, unseen), sampled.to_model.T @ sampled.whitening
+        whitened = np.vstack([sample.take(seen).times(to_whitened), mean_rows @ to_whitened])
+        targets = Targets(
+            *(np.append(own[seen], more) for own, more in zip(targets, stand_ins, strict=True))
+        )
+
+        # On each of these axes all rows have an information of 1, and the sample has a share of it.
+        information = targets.information(self.family)
         shares, vectors = np.linalg.eigh(whitened.T @ (whitened * information[:, None]))
-        axes = sampled.whitening @ vectors
-        return cls(sample, information, sampled, axes, shares, whitened @ vectors)
+        axes, coordinates = sampled.whitening @ vectors, whitened @ vectors
+        stretched = coordinates / np.sqrt(np.maximum(shares, LEAST_SAMPLED))
 
-    @cached_property
-    def _stretched(self) -> Floats:
-        return np.asarray(self.coordinates / np.sqrt(np.maximum(self.shares, LEAST_SAMPLED)))
+        # A row with a high leverage cannot speak for the others like it. Trusted fully, it could
+        # leave the estimate without a maximum.
+        leverage = np.minimum(information * np.einsum("rc,rc->r", stretched, stretched), 1)
+        leverage[np.count_nonzero(seen) :] /= _STAND_IN_ROWS
+        if not self.family.canonical:
+            response = self._response(targets, axes, coordinates, shares, leverage)
+            targets = targets._replace(response=response)
 
-    @property
-    def leverage(self) -> Floats:
-        """Each row's leverage in the sample: (rows,)."""
-        lengths = np.einsum("rc,rc->r", self._stretched, self._stretched)
-        return np.asarray(np.minimum(self.information * lengths, 1))
-
-    def rows(self, fit: FullFit) -> Floats:
-        """Return rows of X with the information of all rows, centred as those of `fit` are."""
         recentring = np.eye(len(fit.columns) + 1)
-        recentring[-1, :-1] = (fit.to_model - self.sampled.to_model)[:-1, -1]
-        return self._stretched @ ((self.sampled.gram @ self.axes).T @ recentring)
+        recentring[-1, :-1] = (fit.to_model - sampled.to_model)[:-1, -1]
+        rows = stretched @ ((sampled.gram @ axes).T @ recentring)
+        return rows, targets._replace(weights=targets.weights * (1 - leverage))
 
-    def response(self, observed: Floats, mean: Floats, predictor: LinearPredictor) -> Floats:
-        """Return targets with the gradient of all rows, for a log link and a scan at `predictor`.
+    def _stand_ins(self, unseen: Bools, offset: float) -> tuple[Floats, Targets]:
+        """Make one row of [scanned columns 1] for all the rows of each unseen level or flag.
+
+        It is their mean, with their information and their mean residual. Without it the likelihood
+        would be quadratic there, and move rows with m times their expected events by m, not log m.
+        """
+        family, moments = self.family, self.sampled.scanned
+        products = moments.row_products()
+        columns = np.flatnonzero(unseen & (products[:-1, -1] != 0))
+        totals, squares = products[columns, -1], products[columns, columns]
+        rows = products[columns] / totals[:, None]
+        residuals = mean_residuals(moments, self.predictor)[columns]
+        eta = np.clip(rows @ self.predictor.vector + offset, -_TAIL, _TAIL)
+        mean = family.link.inverse(eta)
+        change = residuals * family.link.mean_slope(mean)
+        # A column of both signs can have a mean residual that no target has, even at half its size.
+        possible = family.in_support(mean + change / 2, np.ones(len(mean)))
+        targets = Targets(
+            response=np.maximum(mean + change, 0),
+            at_an_end=has_one_outcome(residuals, bounded=family.bounded),
+            eta=eta,
+            weights=possible * totals**2 / squares / family.score_and_information(mean, mean)[1],
+        )
+        return rows, targets
+
+    def _response(
+        self, targets: Targets, axes: Floats, coordinates: Floats, shares: Floats, leverage: Floats
+    ) -> Floats:
+        """Return targets whose gradient is that of all rows, under a log link.
 
         One plus a Newton step is the ratio of target to mean in rows like these. A target shrinks
         where the sample's ratio is above the table's. Where it is below, a part of the mean is
         added, since the sample may hold nothing but zeros. So no target becomes negative.
         """
-        gradient = (self.information * (observed / mean - 1)) @ self.coordinates
-        own_step = self.coordinates @ (gradient / np.maximum(self.shares, _ABSENT))
-        step = self.sampled.predictor.eta(self.sample) - predictor.eta(self.sample)
+        sampled, mean = self.sampled, self.family.link.inverse(targets.eta)
+        scores = targets.weights * self.family.score_and_information(targets.response, mean)[0]
+        own_step = coordinates @ (scores @ coordinates / np.maximum(shares, _ABSENT))
+        gradient = sampled.gram @ (sampled.coefficients - sampled.coefficients_of(self.predictor))
+        step = coordinates @ (gradient @ axes)
+        # The weight that its leverage takes from a row must not leave part of a rise unbounded.
+        step = np.maximum(step, step / np.maximum(1 - leverage, LEAST_SAMPLED))
         in_sample, in_table = np.maximum(1 + own_step, 0), np.maximum(1 + step, 0)
         kept = np.divide(in_table, in_sample, out=np.ones(len(mean)), where=in_sample > in_table)
-        return np.asarray(observed * kept + mean * np.maximum(in_table - in_sample, 0))
+        return np.asarray(targets.response * kept + mean * np.maximum(in_table - in_sample, 0))

@@ -8,8 +8,8 @@ sample estimates. For a change d = t - t0, with eta = eta0 + X d in the sample, 
 
 where l = y * theta - b(theta), w is a row's weight over the dispersion and the sampling rate, and Q
 is the part of A that the sample does not stand for. Under a canonical link y cancels from the sum,
-so the estimate is good however rare the events are. Under another, the sample's y is first made to
-agree with the gradient. Where the sample is the table, the estimate is exact.
+so the estimate is good however rare the events are. Where the sample is the table, it is exact.
+Any other is first made to agree with g and A: see the module `calibration`.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.base import Family
-from dcbms.stats.families.calibration import LEAST_SAMPLED, Calibration
+from dcbms.stats.families.calibration import LEAST_SAMPLED, Calibration, Targets
 
 _EXACT_CELLS = 20_000_000  # a whole table up to this size is used whole
 _SAMPLE_CELLS = 4_000_000  # of any other sample
@@ -101,27 +101,21 @@ class Likelihood:
             sample = sample.take(np.arange(min(affordable, len(sample))))
 
         observations = family.observations(sample, float(fit.scanned.origin[-1]))
-        eta = predictor.eta(sample) + observations.offset
-        weights = observations.prior_weights * population / len(sample) / dispersion
-        mean = family.link.inverse(eta)
-        response = observations.response
-        information = weights * family.score_and_information(response, mean)[1]
+        targets = Targets(
+            response=observations.response,
+            at_an_end=family.at_an_end(observations.response),
+            eta=predictor.eta(sample) + observations.offset,
+            weights=observations.prior_weights * population / len(sample) / dispersion,
+        )
         if exact:
             rows = sample.times(fit.to_model.T)
         else:
-            calibration = Calibration.of(sample, information, sampled)
-            rows, leverage = calibration.rows(fit), calibration.leverage
-            if not family.canonical:
-                response = calibration.response(response, mean, predictor)
-            # The few sampled rows of a rare level cannot speak for its others. Trusted fully, they
-            # could leave the estimate without a maximum.
-            weights, information = weights * (1 - leverage), information * (1 - leverage)
+            rows, targets = Calibration(family, sampled, predictor).apply(sample, targets, fit)
         if exact and population == fit.moments.rows:
             unsampled = np.zeros_like(fit.gram)
         else:
-            unsampled = fit.gram - rows.T @ (rows * information[:, None])
-        start, at_an_end = fit.coefficients_of(predictor), family.at_an_end(observations.response)
-        return cls(family, fit, start, rows, response, at_an_end, eta, weights, unsampled)
+            unsampled = fit.gram - rows.T @ (rows * targets.information(family)[:, None])
+        return cls(family, fit, fit.coefficients_of(predictor), rows, *targets, unsampled)
 
     @cached_property
     def _start_mean(self) -> Floats:

@@ -7,7 +7,7 @@ coefficient is then large, its classical error is larger still, and its scores a
 
 import numpy as np
 
-from dcbms.arrays import Bools, Floats, Ints
+from dcbms.arrays import Bools, Floats
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.moments import Moments
 from dcbms.stats.screen.rule import group_counts
@@ -17,8 +17,6 @@ VANISHED_DESIGN_EFFECT = 0.05
 
 _WHOLE_STEP = 1 - 1e-6
 _TRUSTED_MOVE = 2.0  # of eta
-_VANISHED_INFORMATION = 1e-5  # so that even a hundred such levels leave a short Newton step
-_LONGEST_FALL = 30.0  # of eta
 _FEW_ROWS = 10
 _MOVED_SHARE = 0.3  # of the largest reach of any column
 
@@ -40,12 +38,22 @@ def one_outcome_columns(moments: Moments, mode: LinearPredictor, *, bounded: boo
     less however small its mean is. In a `bounded` family, one with only events has 1 or more. So
     this needs no row of the level in any sample. It holds only for columns that the mode is of.
     """
-    mean_residual = moments.centre[-1] - moments.mean[:-1] @ mode.coef - mode.intercept
+    return indicator_columns(moments) & has_one_outcome(
+        mean_residuals(moments, mode), bounded=bounded
+    )
+
+
+def has_one_outcome(mean_residual: Floats, *, bounded: bool) -> Bools:
+    """Tell from their mean working residual whether rows have no event, or only events."""
+    return np.asarray((mean_residual < -_WHOLE_STEP) | (bounded & (mean_residual > _WHOLE_STEP)))
+
+
+def mean_residuals(moments: Moments, predictor: LinearPredictor) -> Floats:
+    """Return the mean working residual of each column's rows, weighted by its values."""
+    overall = moments.centre[-1] - moments.mean[:-1] @ predictor.coef - predictor.intercept
     sums = moments.weight * moments.mean[:-1]
-    residual_sums = moments.cross[:-1] @ np.append(-mode.coef, 1) + sums * mean_residual
-    indicators = indicator_columns(moments)
-    step = residual_sums / np.where(indicators, sums, np.inf)
-    return np.asarray((step < -_WHOLE_STEP) | (bounded & (step > _WHOLE_STEP)))
+    residual_sums = moments.cross[:-1] @ np.append(-predictor.coef, 1) + sums * overall
+    return np.asarray(residual_sums / np.where(sums != 0, sums, np.inf))
 
 
 def with_cautious_steps(
@@ -67,23 +75,6 @@ def with_cautious_steps(
     return LinearPredictor.from_vector(start.vector + step)
 
 
-def with_vanished_levels(
-    start: LinearPredictor, end: LinearPredictor, moments: Moments, eventless: Bools, decay: float
-) -> LinearPredictor:
-    """Lengthen the step to `end` for the `eventless` levels and flags (columns,).
-
-    Newton's method would lower such a level by one unit of eta a scan. It goes at once to where
-    next to no information is left in it. That falls as the mean to the power `decay`.
-    """
-    products, step = moments.row_products(), end.vector - start.vector
-    for column in np.flatnonzero(eventless):
-        total, information = products[column, -1], products[column, column]
-        fall = min(np.log(information / _VANISHED_INFORMATION) / decay, _LONGEST_FALL)
-        move = float(products[column] @ step / total)
-        step[column] -= max(fall + move, 0) * total / information
-    return LinearPredictor.from_vector(start.vector + step)
-
-
 def with_average_absent_levels(predictor: LinearPredictor, sample: Block) -> LinearPredictor:
     """Give the levels that a sample lacks the mean coefficient of the rows of the others."""
     coef = predictor.coef.copy()
@@ -93,26 +84,32 @@ def with_average_absent_levels(predictor: LinearPredictor, sample: Block) -> Lin
     return LinearPredictor(coef, predictor.intercept)
 
 
-def unseen_columns(sample: Block, sparse_columns: Ints, moments: Moments) -> Bools:
-    """Mark the levels and `sparse_columns` of which a sample has only a few rows: (columns,)."""
-    rows = group_counts(sample, sparse_columns, np.ones(len(sample), bool))
-    return np.asarray(_grouping_columns(sample, sparse_columns, moments) & (rows < _FEW_ROWS))
+def unseen_columns(sample: Block) -> Bools:
+    """Mark the levels, flags and sparse numbers that few rows of a sample have: (columns,)."""
+    return _groups_with_fewer(_FEW_ROWS, np.ones(len(sample), bool), sample)
 
 
-def one_outcome_in_sample(
-    sample: Block, response: Floats, sparse_columns: Ints, moments: Moments, *, bounded: bool
-) -> Bools:
-    """Mark the levels and `sparse_columns` whose sampled rows have no event, or only events."""
-    none = group_counts(sample, sparse_columns, response > 0) == 0
-    only = bounded & (group_counts(sample, sparse_columns, response < 1) == 0)
-    return np.asarray(_grouping_columns(sample, sparse_columns, moments) & (none | only))
+def one_outcome_in_sample(sample: Block, response: Floats, *, bounded: bool) -> Bools:
+    """Mark those whose sampled rows have no event, or only events: (columns,)."""
+    none = _groups_with_fewer(1, response > 0, sample)
+    return none | (bounded & _groups_with_fewer(1, response < 1, sample))
 
 
-def _grouping_columns(sample: Block, sparse_columns: Ints, moments: Moments) -> Bools:
-    grouping = indicator_columns(moments)
-    grouping[: len(sample.numeric)] = False
-    grouping[sparse_columns] = True
-    return grouping
+def _groups_with_fewer(least: int, rows: Bools, sample: Block) -> Bools:
+    numeric = np.arange(len(sample.numeric))
+    grouping = np.zeros(sample.starts[-1], bool)
+    grouping[numeric] = True
+    for start, part in sample.indicator_at.items():
+        grouping[start : start + part.width] = part.values is None
+    return np.asarray(grouping & (group_counts(sample, numeric, rows) < least))
+
+
+def rows_in_groups(sample: Block, columns: Bools) -> Bools:
+    """Mark the rows that have any of these levels, flags or sparse numbers: (rows,)."""
+    inside: Bools = sample.numeric[columns[: len(sample.numeric)]].any(axis=0)
+    for start, part in sample.indicator_at.items():
+        inside |= columns[start + part.codes]
+    return inside
 
 
 def moved_columns(step: Floats, rows: Floats) -> Bools:

@@ -34,10 +34,6 @@ class Tweedie(LogLinear):
 
     power: float = 1.5
 
-    @property
-    def information_decay(self) -> float:
-        return 2 - self.power
-
     def natural_parameter(self, eta: Floats) -> Floats:
         return power_integral(eta, 1 - self.power)
 

@@ -24,10 +24,6 @@ from dcbms.stats.families.likelihood import Likelihood, Maximum
 from dcbms.stats.families.selection import compare_newton_steps
 from dcbms.stats.families.separation import (
     moved_columns,
-    one_outcome_columns,
-    unseen_columns,
-    with_cautious_steps,
-    with_vanished_levels,
 )
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.select.method import Method
@@ -60,14 +56,6 @@ def compare_working_subsets(
 def expanded_terms(design: Design, irls: IrlsState) -> Bools:
     """Mark the candidates that are in the model at whose mode the scans ended: (terms,)."""
     return np.array([irls.terms is None or term.name in irls.terms for term in design.terms])
-
-
-def expanded_columns(design: Design, irls: IrlsState) -> Bools:
-    """Mark the scanned columns of that model, with those of its baselines: (scanned columns,)."""
-    columns = np.zeros(design.width, bool)
-    for term in np.flatnonzero(expanded_terms(design, irls)):
-        columns[design.span(design.terms[term])] = True
-    return columns
 
 
 @dataclass(frozen=True)
@@ -139,24 +127,8 @@ class Irls:
             mode = self._find_mode(design, expansion)
         else:
             return self._refit_family(plan, rows, exact=exact)
-        predictor = fit.predictor_of(mode.coefficients)
-        if len(rows.sample) < rows.moments.rows:
-            predictor = self._adjust_levels(plan, predictor, rows, expansion.likelihood.fit.scanned)
-        plan = replace(plan, predictor=predictor)
+        plan = replace(plan, predictor=fit.predictor_of(mode.coefficients))
         return self._refit_family(plan, rows, exact=exact) or plan
-
-    def _adjust_levels(
-        self, plan: ScanPlan, end: LinearPredictor, rows: UsedRows, moments: Moments
-    ) -> LinearPredictor:
-        """Mend the step to `end` for the levels and flags that a sample says too little about."""
-        start, family = plan.predictor, plan.family
-        in_model = expanded_columns(plan.design, self.state)
-        unseen = unseen_columns(rows.sample, plan.screen.sparse_columns, moments)
-        end = with_cautious_steps(start, end, moments, unseen & in_model)
-        if family.bounded:  # away from a mode, its moments cannot tell few events from none
-            return end
-        eventless = one_outcome_columns(moments, start, bounded=False) & in_model
-        return with_vanished_levels(start, end, moments, eventless, family.information_decay)
 
     def _columns(self, design: Design) -> Ints:
         return np.flatnonzero(expanded_terms(design, self.state)[design.term_of])

@@ -200,9 +200,8 @@ def start_irls(
 
     if sampled:
         # A level that is separated in the pilot may have its events among the other rows.
-        sparse, response = screen.sparse_columns, observations.response
-        unseen = unseen_columns(rows, sparse, fit.scanned)
-        unseen |= one_outcome_in_sample(rows, response, sparse, fit.scanned, bounded=family.bounded)
+        unseen = unseen_columns(rows)
+        unseen |= one_outcome_in_sample(rows, observations.response, bounded=family.bounded)
         predictor = with_cautious_steps(start.predictor, predictor, fit.scanned, unseen)
         predictor = with_average_absent_levels(predictor, rows)
     return replace(start, design=replace(start.design, family=family), predictor=predictor)
