@@ -16,6 +16,7 @@ from dcbms.stats.families.base import Family
 from dcbms.stats.families.separation import (
     has_one_outcome,
     mean_residuals,
+    one_outcome_in_sample,
     rows_in_groups,
     unseen_columns,
 )
@@ -24,8 +25,8 @@ LEAST_SAMPLED = 0.05
 """A direction with less than this share of its information in the sample stays quadratic."""
 
 _ABSENT = 1e-10  # the share in the sample of a direction that none of its rows has
-_STAND_IN_ROWS = 100  # a stand-in has the leverage of one row among this many
-_TAIL = 10.0  # beyond this eta, every link is as good as exponential
+_STAND_IN_LEVERAGE = 0.01  # the least, which bounds a step toward separation
+_ROUNDING = 1e-6  # of a mean residual
 
 
 class Targets(NamedTuple):
@@ -53,10 +54,8 @@ class Calibration:
     def apply(self, sample: Block, targets: Targets, fit: FullFit) -> tuple[Floats, Targets]:
         """Return rows of X, centred as those of `fit` are, and their targets."""
         sampled = self.sampled
-        unseen = unseen_columns(sample)
-        offset = float(np.mean(targets.eta - self.predictor.eta(sample)))
-        mean_rows, stand_ins = self._stand_ins(unseen, offset)
-        seen, to_whitened = ~rows_in_groups(sample, unseen), sampled.to_model.T @ sampled.whitening
+        replaced, mean_rows, stand_ins = self._stand_ins(sample, targets)
+        seen, to_whitened = ~replaced, sampled.to_model.T @ sampled.whitening
         whitened = np.vstack([sample.take(seen).times(to_whitened), mean_rows @ to_whitened])
         targets = Targets(
             *(np.append(own[seen], more) for own, more in zip(targets, stand_ins, strict=True))
@@ -71,7 +70,11 @@ class Calibration:
         # A row with a high leverage cannot speak for the others like it. Trusted fully, it could
         # leave the estimate without a maximum.
         leverage = np.minimum(information * np.einsum("rc,rc->r", stretched, stretched), 1)
-        leverage[np.count_nonzero(seen) :] /= _STAND_IN_ROWS
+        # A stand-in speaks for all of its rows, except as far as it was stretched.
+        added = slice(np.count_nonzero(seen), None)
+        before, after = (np.linalg.norm(each[added], axis=1) for each in (coordinates, stretched))
+        distortion = np.abs(after - before) / np.maximum(np.maximum(after, before), 1e-300)
+        leverage[added] = np.maximum(distortion, _STAND_IN_LEVERAGE)
         if not self.family.canonical:
             response = self._response(targets, axes, coordinates, shares, leverage)
             targets = targets._replace(response=response)
@@ -81,30 +84,38 @@ class Calibration:
         rows = stretched @ ((sampled.gram @ axes).T @ recentring)
         return rows, targets._replace(weights=targets.weights * (1 - leverage))
 
-    def _stand_ins(self, unseen: Bools, offset: float) -> tuple[Floats, Targets]:
-        """Make one row of [scanned columns 1] for all the rows of each unseen level or flag.
+    def _stand_ins(self, sample: Block, targets: Targets) -> tuple[Bools, Floats, Targets]:
+        """Make one row for all the rows of each level or flag that is unseen or has one outcome.
 
         It is their mean, with their information and their mean residual. Without it the likelihood
         would be quadratic there, and move rows with m times their expected events by m, not log m.
+        Return the sampled rows that are replaced, the new rows of [scanned columns 1], and their
+        targets.
         """
         family, moments = self.family, self.sampled.scanned
-        products = moments.row_products()
-        columns = np.flatnonzero(unseen & (products[:-1, -1] != 0))
-        totals, squares = products[columns, -1], products[columns, columns]
-        rows = products[columns] / totals[:, None]
-        residuals = mean_residuals(moments, self.predictor)[columns]
-        eta = np.clip(rows @ self.predictor.vector + offset, -_TAIL, _TAIL)
-        mean = family.link.inverse(eta)
-        change = residuals * family.link.mean_slope(mean)
-        # A column of both signs can have a mean residual that no target has, even at half its size.
-        possible = family.in_support(mean + change / 2, np.ones(len(mean)))
-        targets = Targets(
-            response=np.maximum(mean + change, 0),
-            at_an_end=has_one_outcome(residuals, bounded=family.bounded),
-            eta=eta,
-            weights=possible * totals**2 / squares / family.score_and_information(mean, mean)[1],
+        products, residuals = moments.row_products(), mean_residuals(moments, self.predictor)
+        at_an_end = has_one_outcome(residuals, bounded=family.bounded)
+        separated = at_an_end & one_outcome_in_sample(
+            sample, targets.response, bounded=family.bounded
         )
-        return rows, targets
+        groups = unseen_columns(sample) | separated
+        columns = np.flatnonzero(groups & (products[:-1, -1] != 0))
+        totals, squares = products[columns, -1], products[columns, columns]
+        rows, residuals = products[columns] / totals[:, None], residuals[columns]
+
+        eta = rows @ self.predictor.vector + np.mean(targets.eta - self.predictor.eta(sample))
+        if family.bounded:  # to a probability from which a target from 0 to 1 has that residual
+            limit = np.log(np.maximum(np.abs(residuals) - 1, 1e-300))
+            eta = np.where(residuals < 0, np.maximum(eta, limit), np.minimum(eta, -limit))
+        mean = family.link.inverse(eta)
+        weights = totals**2 / squares / family.score_and_information(mean, mean)[1]
+        # A column of both signs has no mean row. It can show a residual or a weight that none has.
+        possible = (family.bounded | (residuals > -1 - _ROUNDING)) & (
+            weights < targets.weights.sum()
+        )
+        response = np.maximum(mean + residuals * family.link.mean_slope(mean), 0)
+        stand_ins = Targets(response, at_an_end[columns], eta, weights * possible)
+        return rows_in_groups(sample, groups), rows, stand_ins
 
     def _response(
         self, targets: Targets, axes: Floats, coordinates: Floats, shares: Floats, leverage: Floats

@@ -17,6 +17,7 @@ VANISHED_DESIGN_EFFECT = 0.05
 
 _WHOLE_STEP = 1 - 1e-6
 _TRUSTED_MOVE = 2.0  # of eta
+_VANISHED_INFORMATION = 1e-4  # a level with less adds next to nothing to a Newton step
 _FEW_ROWS = 10
 _MOVED_SHARE = 0.3  # of the largest reach of any column
 
@@ -75,6 +76,21 @@ def with_cautious_steps(
     return LinearPredictor.from_vector(start.vector + step)
 
 
+def with_vanished_levels_kept(
+    start: LinearPredictor, end: LinearPredictor, moments: Moments, groups: Bools
+) -> LinearPredictor:
+    """Cancel the step to `end` for those `groups` (columns,) that have no information left.
+
+    They have one outcome, so every scan would move them on, until their sums were rounding error.
+    """
+    products, step = moments.row_products(), end.vector - start.vector
+    for column in np.flatnonzero(groups & (products[:-1, -1] != 0)):
+        total, squares = products[column, -1], products[column, column]
+        if total**2 / squares < _VANISHED_INFORMATION:
+            step[column] -= products[column] @ step / squares
+    return LinearPredictor.from_vector(start.vector + step)
+
+
 def with_average_absent_levels(predictor: LinearPredictor, sample: Block) -> LinearPredictor:
     """Give the levels that a sample lacks the mean coefficient of the rows of the others."""
     coef = predictor.coef.copy()
@@ -98,7 +114,7 @@ def one_outcome_in_sample(sample: Block, response: Floats, *, bounded: bool) -> 
 def _groups_with_fewer(least: int, rows: Bools, sample: Block) -> Bools:
     numeric = np.arange(len(sample.numeric))
     grouping = np.zeros(sample.starts[-1], bool)
-    grouping[numeric] = True
+    grouping[numeric] = np.count_nonzero(sample.numeric, axis=1) <= len(sample) / 2
     for start, part in sample.indicator_at.items():
         grouping[start : start + part.width] = part.values is None
     return np.asarray(grouping & (group_counts(sample, numeric, rows) < least))
