@@ -14,10 +14,9 @@ from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.base import Family
 from dcbms.stats.families.separation import (
-    has_one_outcome,
     mean_residuals,
-    one_outcome_in_sample,
     rows_in_groups,
+    separated_groups,
     unseen_columns,
 )
 
@@ -93,15 +92,15 @@ class Calibration:
         targets.
         """
         family, moments = self.family, self.sampled.scanned
-        products, residuals = moments.row_products(), mean_residuals(moments, self.predictor)
-        at_an_end = has_one_outcome(residuals, bounded=family.bounded)
-        separated = at_an_end & one_outcome_in_sample(
-            sample, targets.response, bounded=family.bounded
+        products = moments.row_products()
+        separated = separated_groups(
+            sample, targets.response, moments, self.predictor, bounded=family.bounded
         )
         groups = unseen_columns(sample) | separated
         columns = np.flatnonzero(groups & (products[:-1, -1] != 0))
         totals, squares = products[columns, -1], products[columns, columns]
-        rows, residuals = products[columns] / totals[:, None], residuals[columns]
+        rows = products[columns] / totals[:, None]
+        residuals = mean_residuals(moments, self.predictor)[columns]
 
         eta = rows @ self.predictor.vector + np.mean(targets.eta - self.predictor.eta(sample))
         if family.bounded:  # to a probability from which a target from 0 to 1 has that residual
@@ -114,7 +113,7 @@ class Calibration:
             weights < targets.weights.sum()
         )
         response = np.maximum(mean + residuals * family.link.mean_slope(mean), 0)
-        stand_ins = Targets(response, at_an_end[columns], eta, weights * possible)
+        stand_ins = Targets(response, separated[columns], eta, weights * possible)
         return rows_in_groups(sample, groups), rows, stand_ins
 
     def _response(

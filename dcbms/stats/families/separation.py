@@ -111,6 +111,14 @@ def one_outcome_in_sample(sample: Block, response: Floats, *, bounded: bool) -> 
     return none | (bounded & _groups_with_fewer(1, response < 1, sample))
 
 
+def separated_groups(
+    sample: Block, response: Floats, moments: Moments, predictor: LinearPredictor, *, bounded: bool
+) -> Bools:
+    """Mark those that have one outcome both in a sample and by the moments of a scan."""
+    in_scan = has_one_outcome(mean_residuals(moments, predictor), bounded=bounded)
+    return in_scan & one_outcome_in_sample(sample, response, bounded=bounded)
+
+
 def _groups_with_fewer(least: int, rows: Bools, sample: Block) -> Bools:
     numeric = np.arange(len(sample.numeric))
     grouping = np.zeros(sample.starts[-1], bool)

@@ -24,6 +24,8 @@ from dcbms.stats.families.likelihood import Likelihood, Maximum
 from dcbms.stats.families.selection import compare_newton_steps
 from dcbms.stats.families.separation import (
     moved_columns,
+    separated_groups,
+    with_vanished_levels_kept,
 )
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.select.method import Method
@@ -56,6 +58,14 @@ def compare_working_subsets(
 def expanded_terms(design: Design, irls: IrlsState) -> Bools:
     """Mark the candidates that are in the model at whose mode the scans ended: (terms,)."""
     return np.array([irls.terms is None or term.name in irls.terms for term in design.terms])
+
+
+def expanded_columns(design: Design, irls: IrlsState) -> Bools:
+    """Mark the scanned columns of that model, with those of its baselines: (scanned columns,)."""
+    columns = np.zeros(design.width, bool)
+    for term in np.flatnonzero(expanded_terms(design, irls)):
+        columns[design.span(design.terms[term])] = True
+    return columns
 
 
 @dataclass(frozen=True)
@@ -127,8 +137,20 @@ class Irls:
             mode = self._find_mode(design, expansion)
         else:
             return self._refit_family(plan, rows, exact=exact)
-        plan = replace(plan, predictor=fit.predictor_of(mode.coefficients))
+        predictor = fit.predictor_of(mode.coefficients)
+        if len(rows.sample) < rows.moments.rows:
+            predictor = self._keep_vanished_levels(plan, predictor, rows, expansion.likelihood)
+        plan = replace(plan, predictor=predictor)
         return self._refit_family(plan, rows, exact=exact) or plan
+
+    def _keep_vanished_levels(
+        self, plan: ScanPlan, end: LinearPredictor, rows: UsedRows, likelihood: Likelihood
+    ) -> LinearPredictor:
+        start, moments = plan.predictor, likelihood.fit.scanned
+        response, bounded = plan.observations(rows.sample).response, plan.family.bounded
+        separated = separated_groups(rows.sample, response, moments, start, bounded=bounded)
+        separated &= expanded_columns(plan.design, self.state)
+        return with_vanished_levels_kept(start, end, moments, separated)
 
     def _columns(self, design: Design) -> Ints:
         return np.flatnonzero(expanded_terms(design, self.state)[design.term_of])

@@ -15,7 +15,7 @@ from dcbms.stats.families.selection import moves_by_term
 from dcbms.stats.families.separation import indicator_columns, moved_columns, one_outcome_columns
 from dcbms.stats.space import ModelSpace
 from dcbms.terms.design import Design
-from dcbms.workflow.fit.irls import expanded_terms
+from dcbms.workflow.fit.irls import expanded_columns
 from dcbms.workflow.fit.scans import UsedRows
 
 _UNBOUNDED_MOVE = 3.0  # of eta, by one standard error; a single event brings that down to about 1
@@ -29,11 +29,9 @@ def find_one_outcome_columns(
         return earlier.one_outcome_columns
     plan, design = statistics.plan, statistics.plan.design
     bounded = design.family.bounded
-    at_mode = np.zeros(design.width, bool)
     # Where no information is left at all, the few rows nearest to the boundary speak for a level.
-    if statistics.irls.converged and fit.moments.weight > fit.residual_variance:
-        for term in np.flatnonzero(expanded_terms(design, statistics.irls)):
-            at_mode[design.span(design.terms[term])] = True
+    settled = statistics.irls.converged and fit.moments.weight > fit.residual_variance
+    at_mode = expanded_columns(design, statistics.irls) & settled
     found = at_mode & one_outcome_columns(fit.scanned, plan.predictor, bounded=bounded)
 
     names = np.array(design.scanned_names, object)
