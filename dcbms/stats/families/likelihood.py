@@ -21,7 +21,8 @@ from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.base import Family
-from dcbms.stats.families.calibration import LEAST_SAMPLED, Calibration, Targets
+from dcbms.stats.families.calibration import LEAST_SAMPLED, calibrate
+from dcbms.stats.families.stand_ins import Targets
 
 _EXACT_CELLS = 20_000_000  # a whole table up to this size is used whole
 _SAMPLE_CELLS = 4_000_000  # of any other sample
@@ -29,6 +30,7 @@ _FEWEST_ROWS = 3000
 _MOST_ROWS = 30_000
 _MOST_STEPS = 60
 _MOST_HALVINGS = 40
+_LONGEST_MOVE = 1e4  # of eta, in one step before its halving
 _CONVERGED_DECREMENT = 1e-7
 _CONVERGED_MOVE = 1e-10  # with huge counts, rounding error keeps the decrement larger
 _ALIASED = 1e-12  # above the rounding of centred indicators, which Newton's steps would pile up
@@ -110,11 +112,13 @@ class Likelihood:
         if exact:
             rows = sample.times(fit.to_model.T)
         else:
-            rows, targets = Calibration(family, sampled, predictor).apply(sample, targets, fit)
+            rows, targets = calibrate(family, sample, targets, sampled, predictor)
+            rows += np.outer(rows[:, -1], (fit.to_model - sampled.to_model)[:, -1])  # recentred
         if exact and population == fit.moments.rows:
             unsampled = np.zeros_like(fit.gram)
         else:
-            unsampled = fit.gram - rows.T @ (rows * targets.information(family)[:, None])
+            _, information = targets.scores_and_information(family)
+            unsampled = fit.gram - rows.T @ (rows * information[:, None])
         return cls(family, fit, fit.coefficients_of(predictor), rows, *targets, unsampled)
 
     @cached_property
@@ -220,7 +224,10 @@ class Likelihood:
             expected = mean * slope - self.response * (slope - self._start_slope)
             gradient = (self._linear_part - unsampled @ (coefficients - self.start))[free]
             gradient -= (self.weights * expected) @ rows
-            information = self.weights * self.family.observed_information(self.response, mean)
+            # Far from its target, a row's likelihood is a straight line, which gives no step.
+            least = np.abs((self.response - mean) * slope) / _LONGEST_MOVE
+            observed = self.family.observed_information(self.response, mean)
+            information = self.weights * np.maximum(observed, least)
             covariance = invert(information)
 
             step = np.zeros(len(coefficients))
