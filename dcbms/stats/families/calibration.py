@@ -41,12 +41,12 @@ def calibrate(
     seen_rows, seen_targets = _match(
         family,
         sample.take(seen).times(to_whitened),
-        Targets(*(each[seen] for each in targets)),
+        targets.take(seen),
         gram=np.eye(sampled.rank) - made_rows.T @ (made_rows * information[:, None]),
         gradient=step @ sampled.gram @ sampled.whitening - scores @ made_rows,
     )
     rows = np.vstack([seen_rows, made_rows]) @ (sampled.gram @ sampled.whitening).T
-    return rows, Targets(*map(np.append, seen_targets, made))
+    return rows, seen_targets.joined(made)
 
 
 def _match(

@@ -130,7 +130,7 @@ def _groups_with_fewer(least: int, rows: Bools, sample: Block) -> Bools:
 
 def rows_in_groups(sample: Block, columns: Bools) -> Bools:
     """Mark the rows that have any of these levels, flags or sparse numbers: (rows,)."""
-    inside: Bools = sample.numeric[columns[: len(sample.numeric)]].any(axis=0)
+    inside = np.asarray(sample.numeric[columns[: len(sample.numeric)]].any(axis=0))
     for start, part in sample.indicator_at.items():
         inside |= columns[start + part.codes]
     return inside

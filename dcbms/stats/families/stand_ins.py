@@ -33,6 +33,16 @@ class Targets(NamedTuple):
     eta: Floats  # at the scan's coefficients, with the offset
     weights: Floats  # over the dispersion and the sampling rate
 
+    def take(self, rows: Bools) -> "Targets":
+        """Copy some rows."""
+        return Targets(
+            self.response[rows], self.at_an_end[rows], self.eta[rows], self.weights[rows]
+        )
+
+    def joined(self, others: "Targets") -> "Targets":
+        """Return these rows and then the others."""
+        return self._make(map(np.append, self, others))
+
     def scores_and_information(self, family: Family) -> tuple[Floats, Floats]:
         """Return each row's weighted score and information."""
         mean = family.link.inverse(self.eta)
