@@ -41,7 +41,12 @@ class Targets(NamedTuple):
 
     def joined(self, others: "Targets") -> "Targets":
         """Return these rows and then the others."""
-        return self._make(map(np.append, self, others))
+        return Targets(
+            np.append(self.response, others.response),
+            np.append(self.at_an_end, others.at_an_end),
+            np.append(self.eta, others.eta),
+            np.append(self.weights, others.weights),
+        )
 
     def scores_and_information(self, family: Family) -> tuple[Floats, Floats]:
         """Return each row's weighted score and information."""
