@@ -35,6 +35,8 @@ class Limits:
     fewest_sample_rows: int = 10_000
     sample_rows: int = 65_000
     sample_cells: int = 1_500_000
+    level_sample_rows: int = 200  # of each level, cell and flag, beside the uniform sample
+    level_sample_cells: int = 4_000_000  # of all those rows, with a column for each level
 
     # Tasks.
     task_cells: int = 250_000_000  # about two seconds of scanning

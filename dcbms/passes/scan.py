@@ -9,6 +9,7 @@ import socket
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any, NamedTuple
 
 from dcbms.io.source import Batch, bundles
@@ -22,6 +23,7 @@ from dcbms.passes.accumulators import (
     sample_size,
 )
 from dcbms.passes.base import Pass
+from dcbms.passes.level_sample import LevelSampleAccumulator, level_sample_size
 from dcbms.passes.plan import ScanPlan
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Selection
@@ -68,11 +70,13 @@ class ScanPass(Pass[Batch, _Part, _Result]):
     def _new_accumulators(self) -> dict[str, Accumulator[Any, Any]]:
         """Make the accumulators of one task, in the order in which they take in its rows."""
         moments = ShuffledMomentAccumulator if self.bulky else MomentAccumulator
-        return {
+        accumulators: dict[str, Accumulator[Any, Any]] = {
             "counts": CountAccumulator(self.plan),
             "sample": SampleAccumulator(self.plan),
-            "moments": moments(self.plan),
         }
+        if prod(level_sample_size(self.plan)):
+            accumulators["levels"] = LevelSampleAccumulator(self.plan)
+        return accumulators | {"moments": moments(self.plan)}
 
     @cached_property
     def _accumulators(self) -> dict[str, Accumulator[Any, Any]]:
@@ -137,7 +141,7 @@ class ScanPass(Pass[Batch, _Part, _Result]):
 
     @property
     def result_bytes(self) -> int:
-        size = sample_size(self.plan.design)
+        size = sample_size(self.plan.design) + prod(level_sample_size(self.plan))
         sampled_rows = min(size, self.plan.expected_rows or size)
         return self._moment_bytes + 8 * sampled_rows * (len(self.plan.design.scanned) + 4)
 

@@ -1,17 +1,18 @@
 """A sample, adjusted so that its information and its gradient are those of all rows.
 
 A scan gives both exactly. A sample that is left as it was drawn misses them most in rare levels,
-and a maximum that trusts it there can be anywhere. The rarest get stand-ins, and the other sampled
-rows are made to agree with what those leave.
+and a maximum that trusts it there can be anywhere. The rarest are known whole or by a stand-in, and
+the other sampled rows are made to agree with what those leave.
 """
 
 import numpy as np
 
-from dcbms.arrays import Floats
+from dcbms.arrays import Bools, Floats
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.base import Family
-from dcbms.stats.families.stand_ins import StandIns, Targets
+from dcbms.stats.families.separation import rows_in_groups
+from dcbms.stats.families.stand_ins import LEAST_LEVERAGE, StandIns, Targets
 
 LEAST_SAMPLED = 0.05
 """A direction with less than this share of its information in the sample stays quadratic."""
@@ -20,33 +21,44 @@ _ABSENT = 1e-10  # the share in the sample of a direction that none of its rows 
 
 
 def calibrate(
-    family: Family, sample: Block, targets: Targets, sampled: FullFit, predictor: LinearPredictor
+    family: Family,
+    sample: Block,
+    targets: Targets,
+    sampled: FullFit,
+    predictor: LinearPredictor,
+    *,
+    whole_groups: Bools,
 ) -> tuple[Floats, Targets]:
     """Return rows of X that speak for all `sampled` rows, and their targets.
 
-    The work is done in coordinates in which the information of all those rows is the identity.
+    The sample has all the rows of the `whole_groups` (columns,). The work is done in coordinates in
+    which the information of all rows is the identity.
     """
     to_whitened = sampled.to_model.T @ sampled.whitening
-    stand_ins = StandIns.of(family, sample, targets, sampled.scanned, predictor)
-    made_rows, made = stand_ins.rows @ to_whitened, stand_ins.targets
-    if not family.canonical:
-        mean = family.link.inverse(made.eta)
-        ratio = _ratio_to_mean(made.response / mean - 1, stand_ins.leverage)
-        made = made._replace(response=mean * ratio)
-    made = made._replace(weights=made.weights * (1 - stand_ins.leverage))
+    rows = sample.times(to_whitened)
+    stand_ins = StandIns.of(family, sample, targets, sampled.scanned, predictor, whole_groups)
+    whole = rows_in_groups(sample, whole_groups) & ~stand_ins.replaced
+    drawn = ~(whole | stand_ins.replaced)
 
-    scores, information = made.scores_and_information(family)
+    known_rows = np.vstack([rows[whole], stand_ins.rows @ to_whitened])
+    known = targets.take(whole).joined(stand_ins.targets)
+    leverage = np.append(np.full(np.count_nonzero(whole), LEAST_LEVERAGE), stand_ins.leverage)
+    if not family.canonical:
+        mean = family.link.inverse(known.eta)
+        known = known._replace(response=mean * _ratio_to_mean(known.response / mean - 1, leverage))
+    known = known._replace(weights=known.weights * (1 - leverage))
+
+    scores, information = known.scores_and_information(family)
     step = sampled.coefficients - sampled.coefficients_of(predictor)
-    seen = ~stand_ins.replaced
-    seen_rows, seen_targets = _match(
+    matched_rows, matched = _match(
         family,
-        sample.take(seen).times(to_whitened),
-        targets.take(seen),
-        gram=np.eye(sampled.rank) - made_rows.T @ (made_rows * information[:, None]),
-        gradient=step @ sampled.gram @ sampled.whitening - scores @ made_rows,
+        rows[drawn],
+        targets.take(drawn),
+        gram=np.eye(sampled.rank) - known_rows.T @ (known_rows * information[:, None]),
+        gradient=step @ sampled.gram @ sampled.whitening - scores @ known_rows,
     )
-    rows = np.vstack([seen_rows, made_rows]) @ (sampled.gram @ sampled.whitening).T
-    return rows, seen_targets.joined(made)
+    rows = np.vstack([matched_rows, known_rows]) @ (sampled.gram @ sampled.whitening).T
+    return rows, matched.joined(known)
 
 
 def _match(

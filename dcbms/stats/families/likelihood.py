@@ -22,6 +22,7 @@ from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.base import Family
 from dcbms.stats.families.calibration import LEAST_SAMPLED, calibrate
+from dcbms.stats.families.level_sample import LevelSample
 from dcbms.stats.families.stand_ins import Targets
 
 _EXACT_CELLS = 20_000_000  # a whole table up to this size is used whole
@@ -89,10 +90,12 @@ class Likelihood:
         sample: Block,
         sampled: FullFit,
         dispersion: float,
+        *,
+        levels: LevelSample | None = None,
     ) -> "Likelihood":
         """Build it from `fit`, of a scan at `predictor`, and a sample in random order.
 
-        The sample is of the rows of `sampled`, which are all of the fit's, or an update's.
+        Both samples are of the rows of `sampled`, which are all of the fit's, or an update's.
         """
         fit, sampled = _over_dispersion(fit, dispersion), _over_dispersion(sampled, dispersion)
         width = len(fit.columns) + 1
@@ -101,18 +104,27 @@ class Likelihood:
         if not exact:
             affordable = int(np.clip(_SAMPLE_CELLS // width, _FEWEST_ROWS, _MOST_ROWS))
             sample = sample.take(np.arange(min(affordable, len(sample))))
+        chances, whole = (
+            np.full(len(sample), len(sample) / population),
+            np.zeros(sample.starts[-1], bool),
+        )
+        if levels and not exact:
+            sample, chances = levels.mixed_with(sample, len(sample) / population)
+            whole = levels.rates == 1
 
         observations = family.observations(sample, float(fit.scanned.origin[-1]))
         targets = Targets(
             response=observations.response,
             at_an_end=family.at_an_end(observations.response),
             eta=predictor.eta(sample) + observations.offset,
-            weights=observations.prior_weights * population / len(sample) / dispersion,
+            weights=observations.prior_weights / chances / dispersion,
         )
         if exact:
             rows = sample.times(fit.to_model.T)
         else:
-            rows, targets = calibrate(family, sample, targets, sampled, predictor)
+            rows, targets = calibrate(
+                family, sample, targets, sampled, predictor, whole_groups=whole
+            )
             rows += np.outer(rows[:, -1], (fit.to_model - sampled.to_model)[:, -1])  # recentred
         if exact and population == fit.moments.rows:
             unsampled = np.zeros_like(fit.gram)

@@ -16,7 +16,6 @@ VANISHED_DESIGN_EFFECT = 0.05
 """In a separated direction, a sandwich gives less than this share of the classical variance."""
 
 _WHOLE_STEP = 1 - 1e-6
-_TRUSTED_MOVE = 2.0  # of eta
 _VANISHED_INFORMATION = 1e-4  # a level with less adds next to nothing to a Newton step
 _FEW_ROWS = 10
 _MOVED_SHARE = 0.3  # of the largest reach of any column
@@ -57,25 +56,6 @@ def mean_residuals(moments: Moments, predictor: LinearPredictor) -> Floats:
     return np.asarray(residual_sums / np.where(sums != 0, sums, np.inf))
 
 
-def with_cautious_steps(
-    start: LinearPredictor, end: LinearPredictor, moments: Moments, unseen: Bools
-) -> LinearPredictor:
-    """Shorten the step to `end` for the rows of levels and flags that are `unseen` (columns,).
-
-    A sample has too few of their rows to show how the likelihood bends, or whether they are really
-    separated. The quadratic moves rows with m times their expected events by about m, where log m
-    is right, and IRLS would never come back from that.
-    """
-    products, step = moments.row_products(), end.vector - start.vector
-    for column in np.flatnonzero(unseen & (products[:-1, -1] != 0)):
-        total = products[column, -1]
-        move = float(products[column] @ step / total)  # the mean in those rows
-        if abs(move) > _TRUSTED_MOVE:
-            shorter = np.copysign(np.log1p(abs(move)), move)
-            step[column] += (shorter - move) * total / products[column, column]
-    return LinearPredictor.from_vector(start.vector + step)
-
-
 def with_vanished_levels_kept(
     start: LinearPredictor, end: LinearPredictor, moments: Moments, groups: Bools
 ) -> LinearPredictor:
@@ -105,18 +85,14 @@ def unseen_columns(sample: Block) -> Bools:
     return _groups_with_fewer(_FEW_ROWS, np.ones(len(sample), bool), sample)
 
 
-def one_outcome_in_sample(sample: Block, response: Floats, *, bounded: bool) -> Bools:
-    """Mark those whose sampled rows have no event, or only events: (columns,)."""
-    none = _groups_with_fewer(1, response > 0, sample)
-    return none | (bounded & _groups_with_fewer(1, response < 1, sample))
-
-
 def separated_groups(
     sample: Block, response: Floats, moments: Moments, predictor: LinearPredictor, *, bounded: bool
 ) -> Bools:
     """Mark those that have one outcome both in a sample and by the moments of a scan."""
     in_scan = has_one_outcome(mean_residuals(moments, predictor), bounded=bounded)
-    return in_scan & one_outcome_in_sample(sample, response, bounded=bounded)
+    none = _groups_with_fewer(1, response > 0, sample)
+    only = bounded & _groups_with_fewer(1, response < 1, sample)
+    return np.asarray(in_scan & (none | only))
 
 
 def _groups_with_fewer(least: int, rows: Bools, sample: Block) -> Bools:

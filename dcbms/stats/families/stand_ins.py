@@ -21,7 +21,9 @@ from dcbms.stats.families.separation import (
 )
 from dcbms.stats.moments import Moments
 
-_LEVERAGE = 0.01  # the share of the information that stays quadratic, so that a step has an end
+LEAST_LEVERAGE = 0.01
+"""The share of any row's information that stays quadratic, so that every step has an end."""
+
 _ROUNDING = 1e-6  # of a mean residual
 
 
@@ -72,11 +74,15 @@ class StandIns:
         targets: Targets,
         moments: Moments,
         predictor: LinearPredictor,
+        whole_groups: Bools,
     ) -> "StandIns":
-        """Make them from the `moments` of the rows that were sampled, in a scan at `predictor`."""
+        """Make them from the `moments` of the rows that were sampled, in a scan at `predictor`.
+
+        The `whole_groups` (columns,) need none, since the sample has all of their rows.
+        """
         products, bounded = moments.row_products(), family.bounded
         separated = separated_groups(sample, targets.response, moments, predictor, bounded=bounded)
-        groups = unseen_columns(sample) | separated
+        groups = (unseen_columns(sample) | separated) & ~whole_groups
         columns = np.flatnonzero(groups & (products[:-1, -1] != 0))
         totals, squares = products[columns, -1], products[columns, columns]
         rows = products[columns] / totals[:, None]
@@ -97,6 +103,6 @@ class StandIns:
         return cls(
             rows=rows,
             targets=Targets(response, separated[columns], eta, weights * possible),
-            leverage=1 - (1 - _LEVERAGE) / memberships,
+            leverage=1 - (1 - LEAST_LEVERAGE) / memberships,
             replaced=rows_in_groups(sample, groups),
         )

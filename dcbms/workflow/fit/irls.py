@@ -44,7 +44,9 @@ _SAMPLED_GAIN = 8.0  # four standard errors of the sample's estimate
 def likelihood_at(plan: ScanPlan, fit: FullFit, rows: UsedRows, dispersion: float) -> Likelihood:
     """Build the likelihood of the rows of `fit`, of which `rows` were just scanned by this plan."""
     sampled = replace(fit, scanned=rows.moments)
-    return Likelihood.of(plan.family, fit, plan.predictor, rows.sample, sampled, dispersion)
+    return Likelihood.of(
+        plan.family, fit, plan.predictor, rows.sample, sampled, dispersion, levels=rows.levels
+    )
 
 
 def compare_working_subsets(

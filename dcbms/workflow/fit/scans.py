@@ -12,11 +12,13 @@ from dcbms.arrays import Bools, Ints
 from dcbms.engine.base import Table
 from dcbms.passes.accumulators import RowSample
 from dcbms.passes.counts import RowCounts
+from dcbms.passes.level_sample import LevelRows
 from dcbms.passes.plan import ScanPlan
 from dcbms.passes.scan import ScanPass, Vote
 from dcbms.progress import log
 from dcbms.settings import Settings
 from dcbms.stats.block import Block
+from dcbms.stats.families.level_sample import LevelSample
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.text import counted
 from dcbms.workflow.plan.method import make_method
@@ -31,6 +33,7 @@ class Scan:
     moments: list[Moments]  # by subset
     counts: RowCounts
     sample: RowSample | None
+    levels: LevelRows | None
     votes: list[Vote]  # empty if the subsets did not select
 
     def used_rows(self, rejected: Bools) -> "UsedRows | None":
@@ -46,6 +49,7 @@ class Scan:
             merged_except(self.moments, rejected),
             sample.block,
             sample.subsets,
+            self.levels.outside(rejected) if self.levels else None,
         )
 
 
@@ -58,6 +62,7 @@ class UsedRows:
     moments: Moments
     sample: Block
     sample_subsets: Ints  # (sampled rows,)
+    levels: LevelSample | None
 
 
 class Revision(Protocol):
@@ -103,5 +108,6 @@ def run_scan(table: Table, plan: ScanPlan, voting: Settings | None) -> Scan:
         moments=job.gather(results, "moments"),
         counts=counts,
         sample=sample,
+        levels=next(iter(job.gather(results, "levels")), None),
         votes=job.votes(results),
     )

@@ -15,10 +15,7 @@ from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.families.expansion import is_supported, is_too_wide
 from dcbms.stats.families.likelihood import Likelihood
 from dcbms.stats.families.separation import (
-    one_outcome_in_sample,
-    unseen_columns,
     with_average_absent_levels,
-    with_cautious_steps,
 )
 from dcbms.stats.regression import FEWEST_ROWS
 from dcbms.stats.screen.robust_fit import Pilot
@@ -33,6 +30,7 @@ from dcbms.workflow.plan.profile import PoorSampleError, too_few_rows_error
 from dcbms.workflow.plan.screen import screen_from_settings
 
 _INFORMATION_A_COLUMN = 4  # a sample with less gives IRLS a worse start than the intercept alone
+_LEVEL_SD = 2.0  # of the prior on how far a level or flag moves eta, for the first scan alone
 _MOST_ROUNDS = 10  # in which the coefficients and the family's own parameters take turns
 _SETTLED_GAIN = 1e-7  # in log likelihood
 
@@ -177,6 +175,7 @@ def start_irls(
 
     predictor, sampled = start.predictor, pilot.sampling_weight > 1
     eta = predictor.eta(rows) + observations.offset
+    likelihoods = []
     for _ in range(_MOST_ROUNDS):
         working = family.working_rows(rows, predictor, intercept)
         fit = FullFit.of_rows(working, origin, columns, settings.intercept)
@@ -185,6 +184,7 @@ def start_irls(
         if is_too_wide(fit, nominal) or (sampled and few_events):
             return start
         likelihood = Likelihood.of(family, fit, predictor, rows, fit, dispersion)
+        likelihoods.append(likelihood)
         mode = likelihood.maximise(np.arange(len(columns)), likelihood.start)
         predictor = fit.predictor_of(mode.coefficients)
         eta = predictor.eta(rows) + observations.offset
@@ -199,9 +199,30 @@ def start_irls(
         family = refitted
 
     if sampled:
-        # A level that is separated in the pilot may have its events among the other rows.
-        unseen = unseen_columns(rows)
-        unseen |= one_outcome_in_sample(rows, observations.response, bounded=family.bounded)
-        predictor = with_cautious_steps(start.predictor, predictor, fit.scanned, unseen)
-        predictor = with_average_absent_levels(predictor, rows)
+        predictor = with_average_absent_levels(
+            _shrink_levels(likelihoods[0], rows, screen) or predictor, rows
+        )
     return replace(start, design=replace(start.design, family=family), predictor=predictor)
+
+
+def _shrink_levels(likelihood: Likelihood, rows: Block, screen: Screen) -> LinearPredictor | None:
+    """Fit the pilot with a weak prior on its levels and flags; None if it has none.
+
+    A level that is separated in the pilot may have its events among the other rows. At the pilot's
+    own maximum they would seem impossible. The `likelihood` is expanded at slopes of zero.
+    """
+    mean_squares = np.zeros(rows.starts[-1])
+    for column in screen.sparse_columns:
+        values = rows.numeric[column]
+        mean_squares[column] = values @ values / max(np.count_nonzero(values), 1)
+    for start, part in rows.indicator_at.items():
+        squares = np.bincount(part.codes, part.times(rows.ones) ** 2, part.width)
+        counts = np.bincount(part.codes, minlength=part.width)
+        mean_squares[start : start + part.width] = squares / np.maximum(counts, 1)
+    fit = likelihood.fit
+    if not mean_squares[fit.columns].any():
+        return None
+    prior = np.diag(np.append(mean_squares[fit.columns], 0) / _LEVEL_SD**2)
+    penalised = replace(likelihood, unsampled_information=likelihood.unsampled_information + prior)
+    mode = penalised.maximise(np.arange(len(fit.columns)), likelihood.start)
+    return fit.predictor_of(mode.coefficients)
