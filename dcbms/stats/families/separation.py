@@ -16,7 +16,7 @@ VANISHED_DESIGN_EFFECT = 0.05
 """In a separated direction, a sandwich gives less than this share of the classical variance."""
 
 _WHOLE_STEP = 1 - 1e-6
-_VANISHED_INFORMATION = 1e-4  # a level with less adds next to nothing to a Newton step
+_VANISHED_GAIN = 1e-4  # a level's part in the squared length of a Newton step
 _FEW_ROWS = 10
 _MOVED_SHARE = 0.3  # of the largest reach of any column
 
@@ -59,14 +59,15 @@ def mean_residuals(moments: Moments, predictor: LinearPredictor) -> Floats:
 def with_vanished_levels_kept(
     start: LinearPredictor, end: LinearPredictor, moments: Moments, groups: Bools
 ) -> LinearPredictor:
-    """Cancel the step to `end` for those `groups` (columns,) that have no information left.
+    """Cancel the step to `end` for those `groups` (columns,) that have nothing left to gain.
 
     They have one outcome, so every scan would move them on, until their sums were rounding error.
     """
     products, step = moments.row_products(), end.vector - start.vector
+    residuals = mean_residuals(moments, start)
     for column in np.flatnonzero(groups & (products[:-1, -1] != 0)):
         total, squares = products[column, -1], products[column, column]
-        if total**2 / squares < _VANISHED_INFORMATION:
+        if (residuals[column] * total) ** 2 / squares < _VANISHED_GAIN:
             step[column] -= products[column] @ step / squares
     return LinearPredictor.from_vector(start.vector + step)
 

@@ -216,9 +216,7 @@ def _shrink_levels(likelihood: Likelihood, rows: Block, screen: Screen) -> Linea
         values = rows.numeric[column]
         mean_squares[column] = values @ values / max(np.count_nonzero(values), 1)
     for start, part in rows.indicator_at.items():
-        squares = np.bincount(part.codes, part.times(rows.ones) ** 2, part.width)
-        counts = np.bincount(part.codes, minlength=part.width)
-        mean_squares[start : start + part.width] = squares / np.maximum(counts, 1)
+        mean_squares[start : start + part.width] = np.mean(part.times(rows.ones) ** 2)
     fit = likelihood.fit
     if not mean_squares[fit.columns].any():
         return None
