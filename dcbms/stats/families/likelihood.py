@@ -133,6 +133,11 @@ class Likelihood:
             unsampled = fit.gram - rows.T @ (rows * information[:, None])
         return cls(family, fit, fit.coefficients_of(predictor), rows, *targets, unsampled)
 
+    @property
+    def cost_of_a_step(self) -> float:
+        """An estimate of the work of one Newton step, in cells of the sample."""
+        return self.rows.size * (1 + len(self.fit.columns) / 30)
+
     @cached_property
     def _start_mean(self) -> Floats:
         return self.family.link.inverse(self.eta)

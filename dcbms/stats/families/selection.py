@@ -17,24 +17,22 @@ from scipy.special import softmax
 from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints
 from dcbms.stats.combine.estimate import CombinedEstimate, apply_rule
 from dcbms.stats.combine.outlying import FAR, SubsetComparison, compare_subsets
-from dcbms.stats.covariance.full_fit import FullFit, wald_statistics
+from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.likelihood import Likelihood, Maximum
+from dcbms.stats.families.wald import SLIGHT_MOVE, moves_by_term
 from dcbms.stats.moments import Moments, merged
 from dcbms.stats.posterior import Coefficients, Selection, average_coefficients, best_first
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.evidence import Evidence, Shrinkage
 from dcbms.stats.select.method import Method
 from dcbms.stats.select.models import solve_models
-from dcbms.stats.space import ModelSpace
 
 _NORMAL_DEGREES = 1e12  # with no residual variance to estimate, Student's t is the normal
-_CERTAIN = 6  # times the penalty: a Wald statistic that no correction would overturn
 _WORK = 2e8  # in cells of the sample, for each Newton step of all the models that are fitted again
 _MOST_RESCORED = 1024
 _MOST_COMPONENTS = 64
 _RESCORED_PROBABILITY = 0.999
 _NO_RESIDUALS = 1e-12  # the variance of the working target, in a subset without any event
-_SLIGHT_MOVE = 0.01  # of eta, by one standard error: the approximation is then as good as exact
 
 
 class PenalisedLikelihood(Evidence):
@@ -131,44 +129,6 @@ def _excess_of_a_real_tail(dispersions: Sequence[float]) -> float:
     return float(np.exp(min(FAR * spread, np.log(len(dispersions)))))
 
 
-def wald_corrections(likelihood: Likelihood, space: ModelSpace, expanded: Bools) -> Floats:
-    """Return the factor on each term's coefficients that makes its Wald statistic its deviance.
-
-    The two differ most where a term nearly separates the rows (the Hauck-Donner effect). Its
-    standard error is then huge, and the approximation takes a strong term for a useless one. Only
-    the `expanded` terms need that, since the approximation judges the others by score tests.
-    """
-    moments, columns = likelihood.fit.moments, expanded[space.term_of]
-    mode = likelihood.maximise(np.flatnonzero(columns), likelihood.start)
-    statistics, degrees = wald_statistics(moments, space, expanded, 1.0)
-    doubtful = (statistics > 0) & (statistics < _CERTAIN * degrees * np.log(moments.rows))
-    affordable = int(_WORK * 10 // _cost_of_a_step(likelihood, space))
-    moves = moves_by_term(likelihood, space)
-    factors = np.ones(space.terms)
-    candidates = np.flatnonzero(doubtful & expanded & (moves > _SLIGHT_MOVE))
-    for term in sorted(candidates, key=lambda term: -moves[term])[:affordable]:
-        others = np.flatnonzero(columns & (space.term_of != term))
-        without = likelihood.maximise(others, mode.coefficients)
-        deviance = max(2 * (mode.log_likelihood - without.log_likelihood), 0)
-        factors[term] = np.sqrt(deviance / statistics[term])
-    return factors
-
-
-def with_scaled_slopes(fit: FullFit, expanded: Ints, factors: Floats) -> Moments:
-    """Return the moments that the rows would have, were some slopes `factors` times as large.
-
-    The slopes are those of the model with the `expanded` columns, whose residuals stay the same.
-    """
-    change = np.zeros(len(fit.columns))
-    slopes = FullFit(fit.moments, expanded, fit.intercept).slopes
-    change[expanded] = slopes * (factors[expanded] - 1)
-    products = fit.moments.products(fit.intercept).copy()
-    with_target = products[:-1, -1] + products[:-1, :-1] @ change
-    products[:-1, -1] = products[-1, :-1] = with_target
-    products[-1, -1] = fit.residual_squares + (fit.slopes + change) @ with_target
-    return fit.moments.with_products(products, fit.intercept)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Scoring:
     """The moments that the search scored its models on."""
@@ -183,7 +143,7 @@ def refine_estimate(
 ) -> CombinedEstimate:
     """Score the best models by their own maxima, and move the coefficients of each to its own."""
     space = method.space
-    cost = _cost_of_a_step(likelihood, space)
+    cost = likelihood.cost_of_a_step
     estimable = np.isin(np.arange(len(space.term_of)), combined.regression.estimable)
     maxima: dict[bytes, Maximum] = {}
 
@@ -196,7 +156,7 @@ def refine_estimate(
         return maxima[model.tobytes()]
 
     selection = combined.selection
-    if moves_by_term(likelihood, space).max() > _SLIGHT_MOVE:
+    if moves_by_term(likelihood, space).max() > SLIGHT_MOVE:
         # A few more than seem to be needed, since the correction may raise the next ones.
         enough = int(np.searchsorted(np.cumsum(selection.probability), _RESCORED_PROBABILITY)) + 8
         affordable = int(np.clip(_WORK / cost, 8, _MOST_RESCORED))
@@ -248,21 +208,6 @@ def _approximate_deviances(models: Bools, method: Method, moments: Moments) -> F
         squares[solved.indices] = solved.residual
     full = FullFit(moments, regression.estimable, method.space.intercept)
     return np.asarray(np.maximum(squares - full.residual_squares, 0) / evidence.dispersion)
-
-
-def _cost_of_a_step(likelihood: Likelihood, space: ModelSpace) -> float:
-    """Estimate the work of one Newton step on the sample, in its cells."""
-    return likelihood.rows.size * (1 + len(space.term_of) / 30)
-
-
-def moves_by_term(likelihood: Likelihood, space: ModelSpace) -> Floats:
-    """Return how far one standard error of any of each term's coefficients moves eta."""
-    whitening = likelihood.fit.whitening
-    moves = np.zeros(space.terms)
-    for column, term in enumerate(space.term_of):
-        change = whitening @ whitening[column] / max(np.linalg.norm(whitening[column]), 1e-300)
-        moves[term] = max(moves[term], likelihood.step_size(change).eta_move)
-    return moves
 
 
 def _reweight_best_models(selection: Selection, gains: Floats) -> Selection:

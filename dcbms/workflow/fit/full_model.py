@@ -17,12 +17,9 @@ from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.covariance.sandwich import RobustErrors
 from dcbms.stats.families.dispersion import Pearson, above_rounding
 from dcbms.stats.families.likelihood import Likelihood
-from dcbms.stats.families.selection import (
-    wald_corrections,
-    with_residual_variance,
-    with_scaled_slopes,
-)
+from dcbms.stats.families.selection import with_residual_variance
 from dcbms.stats.families.separation import VANISHED_DESIGN_EFFECT
+from dcbms.stats.families.wald import wald_corrections, with_scaled_slopes
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.space import ModelSpace
 from dcbms.terms.design import Design
@@ -64,8 +61,7 @@ def fit_full_model(
         return FullModel(fit=fit, measured=measured, errors=errors, pearson=fit.residual_variance)
 
     expanded = expanded_terms(design, statistics.irls)
-    expanded_columns = np.flatnonzero(expanded[design.term_of])
-    pearson = Pearson.of(fit, expanded_columns)
+    pearson = Pearson.of(fit, np.flatnonzero(expanded[design.term_of]))
     dispersion = _choose_dispersion(design, pearson, errors, settings)
     dispersion = above_rounding(dispersion, fit.moments.weight / fit.moments.rows)
     fit = replace(fit, scanned=with_residual_variance(fit, dispersion))
@@ -94,7 +90,7 @@ def fit_full_model(
         dispersion=dispersion,
         likelihood=likelihood,
         wald_corrections=corrections,
-        corrected_moments=with_scaled_slopes(fit, expanded_columns, by_term[design.term_of]),
+        corrected_moments=with_scaled_slopes(fit, space, expanded, by_term),
         one_outcome_columns=one_outcome,
     )
 

@@ -11,8 +11,8 @@ from dcbms.result.inference import Diagnostics
 from dcbms.result.statistics import Statistics
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.likelihood import Likelihood
-from dcbms.stats.families.selection import moves_by_term
 from dcbms.stats.families.separation import indicator_columns, moved_columns, one_outcome_columns
+from dcbms.stats.families.wald import moves_by_term
 from dcbms.stats.space import ModelSpace
 from dcbms.terms.design import Design
 from dcbms.workflow.fit.irls import expanded_columns
