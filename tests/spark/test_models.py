@@ -26,9 +26,10 @@ def test_a_sorted_table_that_is_larger_than_the_sample(spark, tmp_path, family):
     table = pd.DataFrame(rng.normal(size=(80_000, 3)), columns=list("abc"))
     counts = rng.poisson(np.exp(0.6 * table["a"] - 0.3 * table["b"] - 1))
     table = table.assign(y=counts if family == "poisson" else counts > 0).sort_values("y")
+    table["shop"] = rng.choice(["large", "small", "tiny"], 80_000, p=[0.99, 0.0095, 0.0005])
     folder = write_parts(table.assign(id=range(80_000)), tmp_path, 2)
-    fit = on_both_engines(spark, folder, 1e-6, target="y", family=family, exclude=["id"])
-    assert fit.selected == ["a", "b"]
+    settings = {"target": "y", "family": family, "exclude": ["id"], "always": ["shop"]}
+    assert on_both_engines(spark, folder, 1e-6, **settings).selected == ["a", "b", "shop"]
 
 
 @pytest.mark.parametrize(

@@ -38,12 +38,11 @@ def one_outcome_columns(moments: Moments, mode: LinearPredictor, *, bounded: boo
     less however small its mean is. In a `bounded` family, one with only events has 1 or more. So
     this needs no row of the level in any sample. It holds only for columns that the mode is of.
     """
-    return indicator_columns(moments) & has_one_outcome(
-        mean_residuals(moments, mode), bounded=bounded
-    )
+    residuals = mean_residuals(moments, mode)
+    return indicator_columns(moments) & _has_one_outcome(residuals, bounded=bounded)
 
 
-def has_one_outcome(mean_residual: Floats, *, bounded: bool) -> Bools:
+def _has_one_outcome(mean_residual: Floats, *, bounded: bool) -> Bools:
     """Tell from their mean working residual whether rows have no event, or only events."""
     return np.asarray((mean_residual < -_WHOLE_STEP) | (bounded & (mean_residual > _WHOLE_STEP)))
 
@@ -72,15 +71,6 @@ def with_vanished_levels_kept(
     return LinearPredictor.from_vector(start.vector + step)
 
 
-def with_average_absent_levels(predictor: LinearPredictor, sample: Block) -> LinearPredictor:
-    """Give the levels that a sample lacks the mean coefficient of the rows of the others."""
-    coef = predictor.coef.copy()
-    for start, part in sample.indicator_at.items():
-        own = coef[start : start + part.width]
-        own[np.bincount(part.codes, minlength=part.width) == 0] = own[part.codes].mean()
-    return LinearPredictor(coef, predictor.intercept)
-
-
 def unseen_columns(sample: Block) -> Bools:
     """Mark the levels, flags and sparse numbers that few rows of a sample have: (columns,)."""
     return _groups_with_fewer(_FEW_ROWS, np.ones(len(sample), bool), sample)
@@ -90,7 +80,7 @@ def separated_groups(
     sample: Block, response: Floats, moments: Moments, predictor: LinearPredictor, *, bounded: bool
 ) -> Bools:
     """Mark those that have one outcome both in a sample and by the moments of a scan."""
-    in_scan = has_one_outcome(mean_residuals(moments, predictor), bounded=bounded)
+    in_scan = _has_one_outcome(mean_residuals(moments, predictor), bounded=bounded)
     none = _groups_with_fewer(1, response > 0, sample)
     only = bounded & _groups_with_fewer(1, response < 1, sample)
     return np.asarray(in_scan & (none | only))

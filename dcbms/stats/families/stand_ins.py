@@ -21,7 +21,7 @@ from dcbms.stats.families.separation import (
 )
 from dcbms.stats.moments import Moments
 
-LEAST_LEVERAGE = 0.01
+LEAST_LEVERAGE = 1e-3
 """The share of any row's information that stays quadratic, so that every step has an end."""
 
 _ROUNDING = 1e-6  # of a mean residual

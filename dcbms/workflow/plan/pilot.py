@@ -14,9 +14,6 @@ from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.families.expansion import is_supported, is_too_wide
 from dcbms.stats.families.likelihood import Likelihood
-from dcbms.stats.families.separation import (
-    with_average_absent_levels,
-)
 from dcbms.stats.regression import FEWEST_ROWS
 from dcbms.stats.screen.robust_fit import Pilot
 from dcbms.stats.screen.rule import Screen
@@ -199,9 +196,8 @@ def start_irls(
         family = refitted
 
     if sampled:
-        predictor = with_average_absent_levels(
-            _shrink_levels(likelihoods[0], rows, screen) or predictor, rows
-        )
+        predictor = _shrink_levels(likelihoods[0], rows, screen) or predictor
+        predictor = _with_average_absent_levels(predictor, rows)
     return replace(start, design=replace(start.design, family=family), predictor=predictor)
 
 
@@ -224,3 +220,12 @@ def _shrink_levels(likelihood: Likelihood, rows: Block, screen: Screen) -> Linea
     penalised = replace(likelihood, unsampled_information=likelihood.unsampled_information + prior)
     mode = penalised.maximise(np.arange(len(fit.columns)), likelihood.start)
     return fit.predictor_of(mode.coefficients)
+
+
+def _with_average_absent_levels(predictor: LinearPredictor, sample: Block) -> LinearPredictor:
+    """Give the levels that a sample lacks the mean coefficient of the rows of the others."""
+    coef = predictor.coef.copy()
+    for start, part in sample.indicator_at.items():
+        own = coef[start : start + part.width]
+        own[np.bincount(part.codes, minlength=part.width) == 0] = own[part.codes].mean()
+    return LinearPredictor(coef, predictor.intercept)
