@@ -104,12 +104,10 @@ class Likelihood:
         if not exact:
             affordable = int(np.clip(_SAMPLE_CELLS // width, _FEWEST_ROWS, _MOST_ROWS))
             sample = sample.take(np.arange(min(affordable, len(sample))))
-        chances, whole = (
-            np.full(len(sample), len(sample) / population),
-            np.zeros(sample.starts[-1], bool),
-        )
+        rate = len(sample) / population
+        chances, whole = np.full(len(sample), rate), np.zeros(sample.starts[-1], bool)
         if levels and not exact:
-            sample, chances = levels.mixed_with(sample, len(sample) / population)
+            sample, chances = levels.mixed_with(sample, rate)
             whole = levels.rates == 1
 
         observations = family.observations(sample, float(fit.scanned.origin[-1]))
