@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dcbms.arrays import Bools, Ints
+from dcbms.arrays import Bools, Floats, Ints
 from dcbms.io.source import Batch
 from dcbms.notices import Notice
 from dcbms.passes.partition import Partitioner
@@ -111,6 +111,13 @@ class ScanPlan:
     def observations(self, block: Block) -> Observations:
         """Read the targets of an encoded block, as the family's likelihood takes them."""
         return self.family.observations(block, self.target_origin)
+
+    def observations_and_eta(
+        self, block: Block, predictor: LinearPredictor
+    ) -> tuple[Observations, Floats]:
+        """Return a block's observations, and a predictor's eta for them, with their offset."""
+        observations = self.observations(block)
+        return observations, predictor.eta(block) + observations.offset
 
     def working_rows(self, block: Block, predictor: LinearPredictor | None = None) -> Block:
         """Return a block's rows as weighted least squares takes them, perhaps in place.

@@ -131,9 +131,7 @@ class Design:
     scanned: tuple[Term, ...]
     excluded: tuple[str, ...] = ()  # scanned terms that a refit has set aside
     weights: Variable | None = None
-    size: Variable | None = (
-        None  # the trials of a binomial target, or the exposure under a log link
-    )
+    size: Variable | None = None  # a binomial target's trials, or the exposure under a log link
     offset: Variable | None = None
     usual_exposure: float = 1.0  # the median in the pilot of what the target grows with
     nominal_dispersion: NominalDispersion = field(default_factory=NominalDispersion)

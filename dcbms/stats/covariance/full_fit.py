@@ -4,7 +4,7 @@ The *full* fit has every candidate column. Its residuals do not depend on a sele
 covariance of the errors is estimated from them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,13 @@ class FullFit:
         """Fit a block on the driver, which is relative to `origin`."""
         centring = Centring(origin, anchor=np.zeros(len(origin) - 1))
         return cls(centring.moments(Sums.of(block)), columns, intercept)
+
+    def over_dispersion(self, dispersion: float) -> "FullFit":
+        """Divide the weights of the rows by a dispersion, which changes no coefficient."""
+        if dispersion == 1:
+            return self
+        lighter = replace(self.scanned.scaled(1 / dispersion), rows=self.scanned.rows)
+        return replace(self, scanned=lighter)
 
     @cached_property
     def moments(self) -> Moments:

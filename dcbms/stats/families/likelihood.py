@@ -97,7 +97,7 @@ class Likelihood:
 
         Both samples are of the rows of `sampled`, which are all of the fit's, or an update's.
         """
-        fit, sampled = _over_dispersion(fit, dispersion), _over_dispersion(sampled, dispersion)
+        fit, sampled = fit.over_dispersion(dispersion), sampled.over_dispersion(dispersion)
         width = len(fit.columns) + 1
         population = sampled.moments.rows
         exact = len(sample) >= population and population * width <= _EXACT_CELLS
@@ -209,6 +209,13 @@ class Likelihood:
             return replace(size, eta_move=max(size.eta_move, 1.0))
         return size
 
+    @cached_property
+    def moves_by_column(self) -> Floats:
+        """How far one standard error of each slope moves eta: (columns,)."""
+        whitening = self.fit.whitening
+        changes = (whitening @ row / max(np.linalg.norm(row), 1e-300) for row in whitening[:-1])
+        return np.array([self.step_size(change).eta_move for change in changes])
+
     def _measure(self, length: float, moves: Floats, mean: Floats, information: Floats) -> StepSize:
         """Measure a step that makes these `moves` of eta. Each row counts by its part in it."""
         parts = information * moves**2
@@ -294,10 +301,3 @@ class Likelihood:
                 return coefficients + step, new_value, eta
             step = step / 2
         return None
-
-
-def _over_dispersion(fit: FullFit, dispersion: float) -> FullFit:
-    """Divide the weights of a fit's rows by the dispersion, which changes no coefficient."""
-    if dispersion == 1:
-        return fit
-    return replace(fit, scanned=replace(fit.scanned.scaled(1 / dispersion), rows=fit.scanned.rows))

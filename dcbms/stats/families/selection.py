@@ -108,8 +108,7 @@ def compare_newton_steps(
         fit = FullFit(part + added, columns, intercept)
         excess = min(fit.residual_variance / variance, most_excess)
         if excess > 1:
-            lighter = replace(fit.scanned.scaled(1 / excess), rows=part.rows)
-            fit = FullFit(lighter, columns, intercept)
+            fit = fit.over_dispersion(excess)
         return with_residual_variance(fit, variance)
 
     comparison = compare_subsets(method, [smooth(part) for part in subsets], [None] * len(subsets))

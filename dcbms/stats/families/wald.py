@@ -96,9 +96,6 @@ def _shared_directions(fit: FullFit, term_of: Ints) -> dict[int, Floats]:
 
 def moves_by_term(likelihood: Likelihood, space: ModelSpace) -> Floats:
     """Return how far one standard error of any of each term's coefficients moves eta."""
-    whitening = likelihood.fit.whitening
     moves = np.zeros(space.terms)
-    for column, term in enumerate(space.term_of):
-        change = whitening @ whitening[column] / max(np.linalg.norm(whitening[column]), 1e-300)
-        moves[term] = max(moves[term], likelihood.step_size(change).eta_move)
+    np.fmax.at(moves, space.term_of, likelihood.moves_by_column)
     return moves

@@ -113,9 +113,8 @@ def _has_other_variances(
         return is_heteroscedastic(fit, working, residuals)
     if _is_quasi_likelihood(plan.design):
         return True
-    observations = plan.observations(rows.sample)
-    mean = family.link.inverse(plan.predictor.eta(rows.sample) + observations.offset)
-    kurtosis = family.excess_kurtosis(observations, mean)
+    observations, eta = plan.observations_and_eta(rows.sample, plan.predictor)
+    kurtosis = family.excess_kurtosis(observations, family.link.inverse(eta))
     if has_other_dispersion(fit, working, residuals, kurtosis):
         return True
     return is_overdispersed(fit, working, residuals)

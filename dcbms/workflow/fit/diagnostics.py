@@ -41,8 +41,7 @@ def sample_metrics(
     plan: ScanPlan, sample: Block, predictor: LinearPredictor
 ) -> dict[str, Any] | None:
     """Measure a predictor on the sample, by its family's own metrics."""
-    observations = plan.observations(sample)
-    return plan.family.sample_metrics(observations, predictor.eta(sample) + observations.offset)
+    return plan.family.sample_metrics(*plan.observations_and_eta(sample, predictor))
 
 
 def held_out_metrics(
@@ -61,8 +60,7 @@ def held_out_metrics(
         vector[-1] = fit.centred_intercept + (origin[columns] - fit.centre) @ fit.slopes
         return vector
 
-    observations = plan.observations(rows.sample)
-    eta = predictor.eta(rows.sample) + observations.offset
+    observations, eta = plan.observations_and_eta(rows.sample, predictor)
     of_all_rows = as_vector(folds.fit(pooled))
     for subset, fit in folds.without_each():
         own = np.flatnonzero(rows.sample_subsets == subset)
@@ -87,9 +85,7 @@ class ResidualSample:
         """Take as much of the scan's sample as is quick to look at."""
         size = np.clip(_SAMPLE_CELLS // len(sample.dense), _FEWEST_ROWS, _MOST_ROWS)
         block = sample.take(np.arange(min(size, len(sample))))
-        observations = plan.observations(block)
-        eta = predictor.eta(block) + observations.offset
-        deviance = plan.family.deviance(observations, eta)
+        deviance = plan.family.deviance(*plan.observations_and_eta(block, predictor))
         block = plan.working_rows(block, predictor)
         residuals = plan.centring.residuals(block, predictor)
         weights = block.root_weight**2

@@ -213,8 +213,7 @@ class Irls:
         """Give a plan better parameters of its family, if there are any. An update keeps them."""
         if self._earlier:
             return None
-        observations = plan.observations(rows.sample)
-        eta = plan.predictor.eta(rows.sample) + observations.offset
+        observations, eta = plan.observations_and_eta(rows.sample, plan.predictor)
         refitted = plan.family.fitted_to(observations, eta, _EXACT_GAIN if exact else _SAMPLED_GAIN)
         if refitted is None:
             return None
@@ -223,8 +222,7 @@ class Irls:
 
 
 def _rough_dispersion(plan: ScanPlan, rows: UsedRows, predictor: LinearPredictor) -> float:
-    observations = plan.observations(rows.sample)
-    eta = predictor.eta(rows.sample) + observations.offset
+    observations, eta = plan.observations_and_eta(rows.sample, predictor)
     return plan.design.nominal_dispersion.rough(plan.family, observations, eta)
 
 

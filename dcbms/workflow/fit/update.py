@@ -20,7 +20,6 @@ from dcbms.settings import Settings
 from dcbms.stats.column_map import ColumnMap
 from dcbms.stats.moments import Moments, merged
 from dcbms.terms.bases import Binary, Categorical
-from dcbms.terms.encoding import encode
 from dcbms.terms.matching import matching_column
 from dcbms.workflow.fit.irls import Irls
 from dcbms.workflow.fit.result import build_result
@@ -88,7 +87,7 @@ def _plan_update(old: Statistics, table: Table, settings: Settings) -> ScanPlan:
 
     column_map = plan.design.map_onto(design)
     centring = column_map.widen_centring(plan.centring)
-    encoded = encode(design, [profile.sample], np.append(centring.origin[:-1], plan.target_origin))
+    encoded = replace(plan, design=design, centring=centring).encode([profile.sample])
     subset_rows = [part.rows for part in old.moments]
     return ScanPlan(
         design=design,

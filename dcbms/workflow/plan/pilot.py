@@ -172,7 +172,7 @@ def start_irls(
 
     predictor, sampled = start.predictor, pilot.sampling_weight > 1
     eta = predictor.eta(rows) + observations.offset
-    likelihoods = []
+    at_zero_slopes = None
     for _ in range(_MOST_ROUNDS):
         working = family.working_rows(rows, predictor, intercept)
         fit = FullFit.of_rows(working, origin, columns, settings.intercept)
@@ -181,7 +181,7 @@ def start_irls(
         if is_too_wide(fit, nominal) or (sampled and few_events):
             return start
         likelihood = Likelihood.of(family, fit, predictor, rows, fit, dispersion)
-        likelihoods.append(likelihood)
+        at_zero_slopes = at_zero_slopes or likelihood
         mode = likelihood.maximise(np.arange(len(columns)), likelihood.start)
         predictor = fit.predictor_of(mode.coefficients)
         eta = predictor.eta(rows) + observations.offset
@@ -195,8 +195,8 @@ def start_irls(
             break
         family = refitted
 
-    if sampled:
-        predictor = _shrink_levels(likelihoods[0], rows, screen) or predictor
+    if sampled and at_zero_slopes:
+        predictor = _shrink_levels(at_zero_slopes, rows, screen) or predictor
         predictor = _with_average_absent_levels(predictor, rows)
     return replace(start, design=replace(start.design, family=family), predictor=predictor)
 
