@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 
+from dcbms.limits import LIMITS
+from dcbms.stats.families import FAMILIES
+
 LOG = sm.families.links.Log()
 PEERS = {
     "gaussian": sm.families.Gaussian(),
@@ -18,6 +21,17 @@ def normal_table(rows, names="abc", seed=0):
     """Return the table, and the generator to draw its target with."""
     rng = np.random.default_rng(seed)
     return pd.DataFrame(rng.normal(size=(rows, len(names))), columns=list(names)), rng
+
+
+def draw(family, eta, rng):
+    """Draw a target from the family for each value of the linear predictor."""
+    return FAMILIES[family].simulate(FAMILIES[family].link.inverse(np.asarray(eta, float)), rng)
+
+
+def limit_samples(monkeypatch, rows):
+    """Give the pilot and the scan's sample so few rows that a small table counts as a large one."""
+    for limit in "sample_rows", "fewest_sample_rows", "pilot_rows", "fewest_pilot_rows":
+        monkeypatch.setattr(LIMITS, limit, rows)
 
 
 def forced(*terms):

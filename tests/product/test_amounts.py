@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from glms import PEERS, assert_as, forced, likeliest, normal_table, serious
+from glms import PEERS, assert_as, draw, forced, likeliest, normal_table, serious
 from helpers import public, warned, write_parts
 from scipy.special import softmax
 
@@ -95,8 +95,8 @@ def test_sentinels_go_and_the_real_tail_stays(family):
 @pytest.mark.parametrize("family", PEERS)
 def test_an_offset_is_statsmodels_in_fits_predictions_and_draws(family, tmp_path):
     table, rng = normal_table(1200, ["a", "b", "known"])
-    mean = FAMILIES[family].link.inverse((0.5 * table["a"] + 0.5 * table["known"]).to_numpy())
-    table["y"], table["known"] = FAMILIES[family].simulate(mean, rng), 0.5 * table["known"]
+    table["known"] *= 0.5
+    table["y"] = draw(family, 0.5 * table["a"] + table["known"], rng)
     peer = likeliest(table, family, "ab", offset=table["known"])
     settings = {"family": family, "offset": "known", "errors": "classical"}
     fit = dcbms.fit(table, **forced("a", "b"), **settings)

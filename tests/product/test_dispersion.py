@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from glms import assert_as, forced, likeliest, normal_table, serious
+from glms import assert_as, draw, forced, likeliest, normal_table, serious
 from helpers import public, warned
 from scipy.special import expit
 
@@ -35,8 +35,8 @@ def test_large_counts_are_neither_exact_nor_constant(family, spread, size):
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name != "gaussian"])
 def test_the_scale_of_weights_changes_nothing(family):
     table, rng = normal_table(800)
-    mean = FAMILIES[family].link.inverse((0.6 * table["a"] + 0.12 * table["b"]).to_numpy())
-    table["y"], weights = FAMILIES[family].simulate(mean, rng), rng.uniform(0.5, 1.5, 800)
+    table["y"] = draw(family, 0.6 * table["a"] + 0.12 * table["b"], rng)
+    weights = rng.uniform(0.5, 1.5, 800)
     first, *others = (
         dcbms.fit(table.assign(w=weights * scale), "y", family=family, weights="w")
         for scale in (1, 1 / weights.sum(), 1e6)
@@ -118,7 +118,7 @@ def test_a_contingency_table_may_be_saturated():
 def test_with_more_columns_than_rows_the_strong_terms_are_found(family):
     table, rng = normal_table(70, [f"x{i}" for i in range(72)], seed=1)
     eta = (table["x0"] - table["x1"]).to_numpy() * (2 if family == "binomial" else 1)
-    table["y"] = FAMILIES[family].simulate(FAMILIES[family].link.inverse(eta), rng)
+    table["y"] = draw(family, eta, rng)
     fit = dcbms.fit(table, "y", family=family, row_screen="off", max_terms=3)
     assert {"x0", "x1"} <= set(fit.selected)
     assert serious(fit) == set()

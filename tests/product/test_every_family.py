@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from glms import LOG, serious
+from glms import LOG, limit_samples, serious
 from helpers import write_parts
 from scipy.special import expit
 
 import dcbms
-from dcbms.limits import LIMITS
 from dcbms.stats.families import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -106,8 +105,7 @@ def fitted(case, folder, monkeypatch, **more):
     """Fit by the case's route. Where that is "sampled", the driver sees a third of the rows."""
     table, settings = case.table, {"target": "y", "subsets": 3} | case.settings
     if case.route == "sampled":
-        for limit in "sample_rows", "fewest_sample_rows", "pilot_rows", "fewest_pilot_rows":
-            monkeypatch.setattr(LIMITS, limit, len(table) // 3)
+        limit_samples(monkeypatch, len(table) // 3)
     if case.route == "refit":
         return dcbms.fit(table, **settings).refit(**more)
     if case.route == "update":

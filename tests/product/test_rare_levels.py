@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from glms import PEERS, serious
+from glms import PEERS, draw, limit_samples, serious
 from helpers import write_parts
 
 import dcbms
@@ -26,8 +26,7 @@ ALL_ROWS = {"target": "y", "subsets": 1, "row_screen": "off", "errors": "classic
 
 @pytest.fixture
 def large(monkeypatch):
-    for limit in "fewest_sample_rows", "sample_rows", "fewest_pilot_rows", "pilot_rows":
-        monkeypatch.setattr(LIMITS, limit, 1000)
+    limit_samples(monkeypatch, 1000)
     monkeypatch.setattr(LIMITS, "small_table_rows", 0)
 
 
@@ -38,8 +37,7 @@ def shops(family, seed, intercept):
     shop = rng.choice(25, ROWS, p=shares / shares.sum())
     table = pd.DataFrame({"a": rng.normal(size=ROWS), "shop": [f"s{k:02}" for k in shop]})
     eta = intercept + 0.7 * table["a"].to_numpy() + rng.normal(size=25)[shop]
-    made = FAMILIES[family]
-    return table.assign(y=made.simulate(made.link.inverse(eta), rng)), rng
+    return table.assign(y=draw(family, eta, rng)), rng
 
 
 def peer_fit(table, family, formula, alpha=None):
@@ -109,9 +107,8 @@ def test_cities_and_their_states(family, city_spread):
     rng = np.random.default_rng(5)
     city = rng.integers(0, 20, 1200)
     eta = -1 + rng.normal(size=10)[city // 2] + city_spread * rng.normal(size=20)[city]
-    made = FAMILIES[family]
     table = pd.DataFrame({"city": [f"c{k}" for k in city], "state": [f"s{k // 2}" for k in city]})
-    table["y"] = made.simulate(made.link.inverse(eta), rng)
+    table["y"] = draw(family, eta, rng)
     peers = {term: peer_fit(table, family, term) for term in ("1", "state", "city")}
     best = max(peers, key=lambda term: peers[term].llf - peers[term].df_model * np.log(1200) / 2)
     assert best == ("state" if city_spread < 1 else "city")

@@ -3,19 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from glms import assert_as, forced, likeliest, normal_table, serious
+from glms import assert_as, draw, forced, likeliest, limit_samples, normal_table, serious
 from helpers import notices, warned, write_parts
 from scipy.special import expit
 
 import dcbms
-from dcbms.limits import LIMITS
-from dcbms.stats.families import FAMILIES
 
 WITH_ZEROS = ["binomial", "poisson", "negative-binomial", "tweedie"]
-
-
-def draw(family, eta, rng):
-    return FAMILIES[family].simulate(FAMILIES[family].link.inverse(np.asarray(eta, float)), rng)
 
 
 def shops(family, rows=1500, seed=0):
@@ -119,8 +113,7 @@ def test_only_events_in_an_update_end_a_separation(later, ends, tmp_path):
 @pytest.mark.parametrize("seed", range(3))
 def test_rare_levels_that_the_samples_hardly_see(family, seed, monkeypatch):
     """Many have no event in the pilot, where they seem to separate. One truly has none."""
-    for limit in "sample_rows", "fewest_sample_rows", "pilot_rows", "fewest_pilot_rows":
-        monkeypatch.setattr(LIMITS, limit, 2000)
+    limit_samples(monkeypatch, 2000)
     table, rng = normal_table(20_000, "a", seed)
     table["stop"] = [f"s{code:02}" for code in np.where(table.index < 400, table.index % 20, 99)]
     table["y"] = draw(family, table["a"] / 2 - 1 + (table["stop"] < "s10"), rng)

@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from glms import LOG
 from scipy import stats
 
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families import FAMILIES, Family
 from dcbms.stats.families.likelihood import Likelihood
-
-LOG = sm.families.links.Log()
 
 # By family: scipy's distribution of a target with this mean and size, if it has one; and the peer.
 PEERS = {
