@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dcbms.stats.block import Block, Indicator
+from dcbms.stats.families.gaussian import Gaussian
 from dcbms.stats.screen.pilot import make_screen
 from dcbms.stats.screen.robust_fit import Pilot
 
@@ -17,7 +18,13 @@ def pilot_of(table, target="y", unseen=1.0):
     block.values[:] -= np.quantile(block.values, 0.5, axis=1, method="lower")[:, None]
     codes = [pd.factorize(features[name])[0] for name in features if name not in numeric]
     block = Block(block.dense, tuple(Indicator(each.max() + 1, each) for each in codes))
-    return Pilot(block, np.ones(len(table), bool), unseen, np.array(block.starts[:-1], int))
+    return Pilot(
+        family=Gaussian(),
+        block=block,
+        uniform=np.ones(len(table), bool),
+        sampling_weight=unseen,
+        fixed=np.array(block.starts[:-1], int),
+    )
 
 
 def screened(table, target="y", unseen=1.0):

@@ -17,9 +17,9 @@ from dcbms.passes.partition import random_keys
 from dcbms.passes.plan import PreparedRows, ScanPlan
 from dcbms.passes.reservoir import Reservoir
 from dcbms.stats.block import Block, Sums, join_blocks
+from dcbms.stats.groups import group_counts
 from dcbms.stats.moments import Moments
 from dcbms.stats.screen import tails
-from dcbms.stats.screen.rule import group_counts
 from dcbms.terms.design import Design
 
 Part = TypeVar("Part")
@@ -72,11 +72,8 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
             counts.missing[name] += int(np.count_nonzero(lacking))
         counts.complete_by_column += group_counts(block, screen.sparse_columns, ~rows.missing)
 
-        scaled = rows.screen_result.scaled_residuals
-        judged = ~(rows.missing | rows.screen_result.out_of_bounds) & (
-            block.target != screen.common
-        )
-        counts.histogram += tails.histogram(scaled if judged.all() else scaled[judged])
+        sizes, judged = rows.screen_result.sizes, rows.screen_result.judged & ~rows.missing
+        counts.histogram += tails.histogram(sizes if judged.all() else sizes[judged])
 
         missing, screened = np.flatnonzero(rows.missing), np.flatnonzero(rows.screened)
         self._count_by_file(rows, missing, screened)
@@ -126,8 +123,11 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
         causes = np.vstack([outside, every_row]).argmax(axis=0)
         counts.causes.update({names[i]: int(n) for i, n in enumerate(np.bincount(causes)) if n})
 
-        sizes = rows.screen_result.scaled_residuals[screened]
+        sizes = rows.screen_result.sizes[screened]
+        with np.errstate(over="ignore", invalid="ignore"):
+            residuals = np.nan_to_num(plan.screen.residuals(block))
         sizes = np.nan_to_num(sizes, nan=np.finfo(float).max)
+        targets = block.target + plan.target_origin if block.response is None else block.response[0]
         files, positions = rows.locate(screened)
         counts.add_discarded(
             [
@@ -135,8 +135,8 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
                     size=float(sizes[i]),
                     file=files[i],
                     row=int(positions[i]),
-                    target=float(block.target[i] + plan.target_origin),
-                    residual=float(np.nan_to_num(rows.screen_result.residuals[screened[i]])),
+                    target=float(targets[i]),
+                    residual=float(residuals[i]),
                     cause=names[causes[i]],
                 )
                 for i in np.lexsort((positions, sizes))[-WORST_ROWS:]
@@ -151,18 +151,15 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
     def _note_farthest_kept(self, rows: PreparedRows) -> None:
         """Note the few kept rows that are farthest from the screen's fit, whatever their level."""
         screen, block = self.plan.screen, rows.block
-        distances = np.abs(rows.screen_result.residuals)
-        if block.weights is not None:
-            with np.errstate(over="ignore", invalid="ignore"):
-                distances *= block.root_weight
-        far = np.flatnonzero(distances > screen.lowest_cutoff * screen.scale)
+        distances = rows.screen_result.plain_sizes
+        far = np.flatnonzero(distances > screen.lowest_cutoff)
         far = far[~(rows.missing[far] | rows.screened[far])]
         far = far[np.argsort(distances[far])[-FARTHEST_KEPT:]]
         files, positions = rows.locate(far)
         self._counts.add_kept(
             [
                 KeptRow(
-                    size=float(distances[row] / screen.scale),
+                    size=float(distances[row]),
                     file=file,
                     row=int(position),
                     target=float(block.target[row] + self.plan.target_origin),

@@ -84,6 +84,7 @@ class ProfilePass(Pass[Batch, ColumnProfile, ColumnProfile]):
 
     Besides its uniform part, the sample has the first few rows of every stratum, so that the screen
     sees rare ones. A stratum is a level, or one magnitude of a number with zeros or missing values.
+    It also has the rows with the least and the greatest value of each number.
     """
 
     numbers: tuple[Variable, ...]
@@ -171,6 +172,11 @@ class ProfilePass(Pass[Batch, ColumnProfile, ColumnProfile]):
         first = np.zeros(len(data), bool)
         for variable in self.numbers:
             values = variable.read(reader)
+            finite = np.isfinite(values)
+            for signed in values, -values:
+                first[np.argmax(signed if finite.all() else np.where(finite, signed, -np.inf))] = (
+                    True
+                )
             if not values.all() or profile.missing[variable.name]:
                 # The top ten bits of a double are its sign and its exponent in steps of 16 times.
                 magnitudes = (values.view(np.int64) >> 54).astype(np.int16)

@@ -250,7 +250,7 @@ def _plot_calibration(result: FitResult) -> Figure | None:
 
 def _plot_residuals(result: FitResult) -> Figure | None:
     """Draw the screen's histogram of absolute scaled residuals, with its cutoff."""
-    if result.family.bounded:
+    if result.family.bounded and not np.isfinite(result.statistics.plan.screen.cutoff):
         return None
     smallest, largest = 0.06, 1e7  # the range that is drawn; the last bin takes all that is larger
     first, last = np.searchsorted(tails.EDGES, [smallest, largest])

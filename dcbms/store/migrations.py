@@ -92,6 +92,9 @@ def _from_2_to_3(contents: Contents) -> Contents:
         "family": summary["family"],
         "terms": [[_name_argument(each) for each in term] for term in scan["design"]["terms"]],
     }
+    if design.get("size"):  # its `fill` held the usual exposure
+        design["usual_exposure"] = design["size"].get("fill") or 1.0
+        design["size"] = design["size"] | {"fill": 0.0}
     expansion = scan.get("expansion") or {
         "line": [0.0] * len(scan["origin"]),
         "scans": 1,

@@ -133,7 +133,7 @@ class Design:
     weights: Variable | None = None
     size: Variable | None = None  # a binomial target's trials, or the exposure under a log link
     offset: Variable | None = None
-    usual_exposure: float = 1.0  # the median in the pilot of what the target grows with
+    usual_exposure: float | None = None  # only for the screen of a fit that began in format 2
     nominal_dispersion: NominalDispersion = field(default_factory=NominalDispersion)
     clusters: tuple[str, ...] = ()  # the columns of `cluster_by`, in which a null drops a row
     fills_missing: bool = False  # whether a feature with missing values gets an indicator

@@ -6,7 +6,6 @@ import pytest
 from helpers import public
 from pilots import pilot_of, screened, with_gaps_flagged
 
-from dcbms.stats.screen.bounds import Bounds
 from dcbms.stats.screen.pilot import make_screen
 from dcbms.stats.screen.updates import spread_over, with_new_groups
 

@@ -8,12 +8,14 @@ import numpy as np
 from dcbms.notices import Notice
 from dcbms.passes.counts import LARGE_SHARE
 from dcbms.result.inference import Inference
+from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.terms.bases import MISSING_LEVEL
 from dcbms.text import by_column, counted, listed, percent
 
 _MANY_MISSING = 0.1  # of the rows
 _BLAMED_SHARE = 1 / 3  # of a subset's squared residuals, from which on one row is blamed
 _NAMED_ROWS = 5
+_NAMED_SLOPES = 2
 _INFLATED = 20  # times the residual standard deviation of the pilot's robust fit
 
 
@@ -98,7 +100,7 @@ def about_screened_rows(inference: Inference) -> Iterator[Notice]:
             "The screen discarded a large share of the rows,"
             f" {totals.screened / totals.complete:.0%}. Look at the worst of them (`discarded`): if"
             " they are damage, mend the source; if they are real, add the column that tells them"
-            " apart, or set row_screen='off'.",
+            f" apart, or set row_screen='off'.{_answer_with_screened_rows(inference)}",
             serious=True,
         )
     elif lost_levels.any():
@@ -111,11 +113,40 @@ def about_screened_rows(inference: Inference) -> Iterator[Notice]:
         )
 
 
+def _answer_with_screened_rows(inference: Inference) -> str:
+    """Say what the screened rows would make of the average row, and of the slopes that they move.
+
+    A linear fit knows their moments. Any other has the pilot's fit of all columns to go by.
+    """
+    statistics, design, used = inference.statistics, inference.design, inference.used_moments
+    selected = design.model_columns[inference.estimate.selected[design.term_of]]
+    screened, ours = statistics.counts.screened_moments, inference.predictor
+    theirs = statistics.plan.screen.unscreened
+    if design.family.quadratic and screened:
+        with np.errstate(all="ignore"):
+            theirs = FullFit(used + screened, selected, inference.settings.intercept).predictor
+    if theirs is None or not np.isfinite(theirs.vector).all():
+        return ""
+
+    numeric = selected[selected < len(statistics.plan.screen.low)]
+    moves = np.abs(theirs.coef - ours.coef)[numeric] * np.sqrt(np.diag(used.cross)[numeric])
+    average = np.append(used.mean[:-1], 1)
+    means = design.family.link.inverse(np.array([theirs.vector, ours.vector]) @ average)
+    changes = [f"a typical row's prediction would be about {means[0]:.4g} and not {means[1]:.4g}"]
+    changes += [
+        f"the slope of {design.scanned_names[column]!r} {theirs.coef[column]:.3g} and not"
+        f" {ours.coef[column]:.3g}"
+        for column in numeric[np.argsort(-moves)[:_NAMED_SLOPES]]
+    ]
+    return f" With them, {'; '.join(changes)}."
+
+
 def about_far_subsets(inference: Inference) -> Iterator[Notice]:
     """Name the subsets that are far from the others, and any likely cause."""
     estimate, partitioner = inference.estimate, inference.statistics.plan.partitioner
     far = estimate.comparison.far
     if not far.any():
+        yield from _about_far_rows(inference)
         return
     rows = np.array([part.rows for part in inference.subset_moments])
     by_subset = partitioner.groups_by_subset()
@@ -147,7 +178,7 @@ def _about_far_rows(inference: Inference) -> Iterator[Notice]:
     for row in inference.statistics.counts.farthest_kept:
         subset_rows = inference.subset_moments[row.subset].rows
         limit = np.sqrt(_BLAMED_SHARE * subset_rows) * comparison.sigma[row.subset]
-        if comparison.far[row.subset] and row.size * scale > limit:
+        if comparison.outlying[row.subset] and row.size * scale > limit:
             blamed.append(row)
     if not blamed:
         return
@@ -158,10 +189,14 @@ def _about_far_rows(inference: Inference) -> Iterator[Notice]:
     if len(blamed) > _NAMED_ROWS:
         names.append(f"and {len(blamed) - _NAMED_ROWS} more")
     subject = "One row makes its subset" if len(blamed) == 1 else "Single rows make their subsets"
+    if comparison.binding:
+        advice = "If such rows are real, set subsets=1 to use every row."
+    else:
+        advice = "The screen took such rows for a real tail, so they and their subsets are used."
     yield Notice(
         "far-rows",
-        f"{subject} far: {', '.join(names)}, counting from 0. Mend or remove what is damage. If"
-        " such rows are real, set subsets=1 to use every row.",
+        f"{subject} far: {', '.join(names)}, counting from 0. Mend or remove what is damage."
+        f" {advice}",
     )
 
 
@@ -204,6 +239,8 @@ def _symptom_of_breakdown(inference: Inference) -> str | None:
     comparison, screen = inference.estimate.comparison, inference.statistics.plan.screen
     rows = np.array([part.rows for part in inference.subset_moments])
     far = comparison.far
+    if not comparison.binding:
+        return None
     if rows[far].sum() > rows.sum() / 3 or far.mean() > 1 / 3 or comparison.disagree:
         return "the subsets disagree far more than chance allows"
     sigma = np.sqrt(inference.estimate.posterior.average.residual_variance)

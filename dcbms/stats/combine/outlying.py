@@ -37,11 +37,17 @@ class SubsetComparison:
     sigma: Floats  # (subsets,): the residual sd of each subset's own fit; NaN where it has none
     disagree: bool  # even the typical subset is far from the median, so none stands out
     converged: bool  # whether the iterations for the median did
+    binding: bool = True  # if not, the distances are only reported
+
+    @property
+    def outlying(self) -> Bools:
+        """The subsets whose distance exceeds `FAR`: (subsets,)."""
+        return np.asarray(np.nan_to_num(self.distance) > FAR)
 
     @property
     def far(self) -> Bools:
-        """The subsets whose distance exceeds `FAR`: (subsets,)."""
-        return np.asarray(np.nan_to_num(self.distance) > FAR)
+        """Those of them that are left out, or outweighed: (subsets,)."""
+        return self.outlying & self.binding
 
 
 def compare_subsets(

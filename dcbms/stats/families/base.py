@@ -183,28 +183,22 @@ class Family(ABC):
     # From the table's values to observations
 
     def set_response_aside(
-        self, block: Block, sizes: Floats | None, usual_exposure: float
+        self, block: Block, sizes: Floats | None, usual_exposure: float | None
     ) -> Block:
         """Give a block its `response`, and leave in its target what the screen judges.
 
         IRLS overwrites a block's target, so the likelihood needs this copy of it and of the sizes.
-        The screen is shown NaN for an impossible value. It is shown a target whose exposure is
-        above the usual one scaled down to that.
+        The screen is shown NaN for an impossible value. One of format 2 knows no exposure, so it is
+        shown a target whose exposure is above its `usual_exposure` scaled down to that.
         """
         target = block.target
         response = np.array([target, block.ones if sizes is None else sizes])
         target[~self.in_support(target, response[1])] = np.nan
         if block.offset is not None:
             target[np.abs(block.offset) > Log.LARGEST_ETA] = np.nan
-        if sizes is not None or block.offset is not None:
-            target /= np.maximum(self.exposures(response[1], block.offset) / usual_exposure, 1)
+        if usual_exposure:
+            target /= np.maximum(response[1] / usual_exposure, 1)
         return replace(block, response=response)
-
-    def exposures(self, sizes: Floats, offset: Floats | None) -> Floats:
-        """Return what each row's target grows in proportion to."""
-        if offset is None or not self.predicts_with_size:
-            return sizes
-        return sizes * self.link.inverse(offset)
 
     def observations(self, block: Block, origin: float) -> Observations:
         """Read the observations of a block, from whose target `origin` was subtracted."""

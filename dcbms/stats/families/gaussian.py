@@ -67,7 +67,7 @@ class Gaussian(Family):
         return np.asarray(mean + rng.standard_normal(len(mean)))
 
     def set_response_aside(
-        self, block: Block, sizes: Floats | None, usual_exposure: float
+        self, block: Block, sizes: Floats | None, usual_exposure: float | None
     ) -> Block:
         """Take any offset out of the target. No copy is kept, since nothing overwrites that."""
         if block.offset is not None:

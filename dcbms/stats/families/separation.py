@@ -9,8 +9,8 @@ import numpy as np
 
 from dcbms.arrays import Bools, Floats
 from dcbms.stats.block import Block, LinearPredictor
+from dcbms.stats.groups import group_counts
 from dcbms.stats.moments import Moments
-from dcbms.stats.screen.rule import group_counts
 
 VANISHED_DESIGN_EFFECT = 0.05
 """In a separated direction, a sandwich gives less than this share of the classical variance."""

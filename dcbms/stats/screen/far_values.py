@@ -1,169 +1,243 @@
-"""Which values beyond a feature's own tail are real, going by a fit of the other rows."""
+"""The trial of a feature's far values, which sets its bounds.
 
-from collections.abc import Iterator
+One robust fit gives each set of far values a slope of its own, beside the slope of the feature's
+other values. Damage to a feature leaves the target as it was. So a set is damage if the others'
+slope clearly calls for an effect out there, the targets show next to none of it, and the set would
+pull that slope far. A set whose targets miss the fit in any other way is left to `far_targets`.
+"""
+
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dcbms.arrays import Bools, Floats
+from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints
 from dcbms.stats.block import HUGE, Block
-from dcbms.stats.screen.bounds import Bounds
-from dcbms.stats.screen.populations import is_population, share_a_value, stand_apart
-from dcbms.stats.screen.robust_fit import Pilot, RobustFit
-from dcbms.stats.screen.rule import Screen
+from dcbms.stats.screen import tails
+from dcbms.stats.screen.harm import CLEAR, is_harm, loss_from_wider_noise
+from dcbms.stats.screen.robust_fit import (
+    Pilot,
+    RobustFit,
+    fit_robustly,
+    flat_fit,
+    typical_size,
+)
 
-_VERY_FAR = 50.0  # robust standard deviations of the feature
-_MISFIT = 3.5  # standard errors
-_INEFFICIENCY = 1.5  # the variance of a nearly L1 fit over that of least squares
-_OCTAVES = 3  # the width of a cluster
-_MARGIN = 4.0  # the bounds move out to this many times a real value
-_MANY, _SEVERAL_VALUES = 0.1, 3  # a share of the rows, and a count, that no sentinel has at once
-_ROUGHLY = 2.0  # a factor between targets and their predictions, both from the median
-_TAIL_ROWS, _NEARLY_ALL = 3, 0.8  # the fewest rows that make a tail, and a share of them
-_SLOPE_ROWS = 10  # the fewest that can show a slope by themselves
+_NO_EFFECT = 0.15  # of the effect. Values in a unit ten times too small show 0.1 of it.
+_LEAST_NOISE = 0.1  # of a linear fit's target's spread, so that no tiny slope is worth a discard
+_ABSURD_EFFECT = 30.0  # on a log or logit scale, where it is a factor of 1e13
+
+
+_Verdict = Literal["plausible", "misfit", "damage"]
+
+
+class _FarSet(NamedTuple):
+    """The values of one feature, on one side, from one valley or gap to the next."""
+
+    column: int
+    edge: float  # where they begin, with the sign of their side
+    rows: Bools
 
 
 @dataclass(frozen=True)
-class _Cluster:
-    """Far values of one feature, of one sign and a like size.
+class Bounds:
+    """The limits of each column (numeric,), and what their trial found of each row (rows,)."""
 
-    Arrays are (members,), and all but `values` are in robust standard deviations of the fit.
+    low: Floats
+    high: Floats
+    plausible: Bools  # the row has a far value, and its set's targets agree with the others' fit
+    wrong_unit: Bools  # it is in a damaged set of many values, whose smaller ones may be in bounds
+
+    def out_of_bounds(self, block: Block) -> Bools:
+        return np.asarray(block.outside(self.low, self.high).any(axis=0))
+
+
+@np.errstate(over="ignore", invalid="ignore")  # damage can be near the largest float
+def find_bounds(pilot: Pilot) -> Bounds:
+    """Bound each feature before its first damaged set, or else where its own tail would end."""
+    numeric = pilot.block.numeric
+    scales = {
+        column: MAD_TO_SD * typical_size(np.abs(values))
+        for column, values in enumerate(numeric)
+        if column not in pilot.derived and values.any()
+    }
+    sets, everywhere = [], np.ones(len(pilot.block), bool)
+    for (column, scale), side in product(scales.items(), (-1, 1)):
+        sizes = np.maximum(side * numeric[column], 0) / scale
+        for edge, rows in tails.suspects(sizes, everywhere, CLEAR):
+            sets.append(_FarSet(column, side * edge * scale, rows))
+    low, high = np.full((2, len(numeric)), [[-HUGE], [HUGE]])
+    plausible, wrong_unit = np.zeros((2, len(pilot.block)), bool)
+    for trial in _trials(pilot, sets):
+        for index, (column, edge, rows) in enumerate(trial.sets):
+            verdict = trial.verdict(index)
+            if verdict == "plausible":
+                plausible |= rows
+            elif verdict == "damage":
+                wrong_unit |= rows & (not _is_one_value(numeric[column, rows]))
+                if edge > 0:
+                    high[column] = min(high[column], edge)
+                else:
+                    low[column] = max(low[column], edge)
+
+    for column, scale in scales.items():
+        values = numeric[column]
+        kept = np.abs(values[(values >= low[column]) & (values <= high[column])])
+        reach = scale * tails.reach(tails.histogram(kept / scale), pilot.sampling_weight)
+        reach = max(reach, 2 * kept.max())
+        low[column], high[column] = max(low[column], -reach), min(high[column], reach)
+    return Bounds(low, high, plausible, wrong_unit)
+
+
+def leverage_weights(pilot: Pilot) -> Floats:
+    """Return weights (rows,) that keep far values from steering a first fit, as Mallows' do.
+
+    A far target counts too, or sentinels would decide the effect of any small level in
+    which they happen to be the majority.
     """
 
-    values: Floats
-    residuals: Floats
-    effect: Floats  # what the fit's slope makes of the values
-    noise: Floats  # the variance of each row
-    leverage: Floats  # the variance of the fit out there
-    apart: bool  # the rows differ from the rest in another feature too
+    def weights(values: Floats) -> Floats:
+        trusted = CLEAR * MAD_TO_SD * typical_size(np.abs(values)) or 1.0
+        return trusted / np.maximum(np.abs(values), trusted)
 
-    @property
-    def error(self) -> Floats:
-        return np.sqrt(self.noise + self.leverage)
-
-
-def widened(bounds: Bounds, pilot: Pilot, fit: RobustFit, fitted: Bools) -> Bounds:
-    """The bounds, moved out past the real clusters. `fit` is of the `fitted` rows (rows,)."""
-    block, low, high = pilot.block, bounds.low.copy(), bounds.high.copy()
-    outside = block.outside(low, high)
-    wild = np.asarray(outside.any(axis=0))
-    if not wild.any() or not fitted.any():
-        return bounds
-    leverage = np.zeros(len(block))
-    leverage[wild] = _leverage(pilot, fitted, wild)
-    residuals, noise = fit.residuals(block) / fit.scale, block.root_weight**-2
-    for column in np.flatnonzero(outside.any(axis=1)).tolist():
-        values = block.numeric[column]
-        for rows in _clusters(values, outside[column]):
-            own = values[rows]
-            effect = fit.slopes[column] * own / fit.scale
-            apart = stand_apart(block.numeric[:, rows], column, bounds.scale)
-            cluster = _Cluster(own, residuals[rows], effect, noise[rows], leverage[rows], apart)
-            if np.median(np.abs(own)) > _VERY_FAR * bounds.scale[column]:
-                real = _on_the_fit(cluster) and (
-                    _foreseen(cluster) or _shows_slope(cluster) or _varied(cluster, len(block))
-                )
-            else:
-                side = outside[column] & (np.sign(values) == np.sign(own[0]))
-                real = (
-                    (_on_the_fit(cluster) and (apart or _centred_on_the_fit(cluster)))
-                    or _large_all_round(block.take(rows), column, fit, bounds.scale)
-                    or (
-                        share_a_value(block, rows, column)
-                        and is_population(block, side, column, fit, bounds.scale)
-                    )
-                )
-            if real:
-                low[column] = max(min(low[column], _MARGIN * own.min()), -HUGE)
-                high[column] = min(max(high[column], _MARGIN * own.max()), HUGE)
-    return replace(bounds, low=low, high=high)
+    least = np.ones(len(pilot.block))
+    for values in pilot.block.numeric:
+        np.minimum(least, weights(values), out=least)
+    if pilot.family.quadratic:
+        return least**2 * weights(pilot.block.target)
+    if pilot.family.bounded:
+        return least**2
+    rows = pilot.family.observations(pilot.block, 0)
+    return (least * weights(rows.response / np.exp(rows.offset))) ** 2
 
 
-def damaged_within_bounds(screen: Screen, block: Block, judged: Bools) -> bool:
-    """Whether the residuals' tail is the near end of damage to a feature, and so must be cut.
-
-    A wrong unit leaves a feature's smaller values within its bounds, where they show no valley. But
-    nearly all rows in the tail then fit far better without the effect of that one feature.
-    """
-    tail = block.take(judged & (screen.scaled_residuals(block) > screen.lowest_cutoff))
-    damaged = block.outside(screen.low, screen.high).sum(axis=1) > len(tail)
-    if len(tail) < _TAIL_ROWS or not damaged.any():
-        return False
-    residuals = screen.residuals(tail)
-    without = residuals + screen.slopes[: len(damaged)][damaged, None] * tail.numeric[damaged]
-    return bool(np.mean(np.abs(without) < np.abs(residuals) / 2, axis=1).max() >= _NEARLY_ALL)
+def robust_deviances(fit: RobustFit, block: Block, eta: Floats) -> Floats:
+    """Return each row's squared size. If its target may be damage, that grows slowly past CLEAR."""
+    sizes = fit.sizes(block, eta)
+    slowly = np.minimum(sizes, CLEAR) ** 2 + 2 * CLEAR**2 * np.log(np.maximum(sizes / CLEAR, 1))
+    return np.where(fit.judged(block), slowly, sizes**2)
 
 
-def _leverage(pilot: Pilot, fitted: Bools, rows: Bools) -> Floats:
-    ordinary = pilot.take(fitted)
-    gram, _, unit = ordinary.normal_equations(ordinary.block.weights)
-    covariance = np.linalg.inv(gram) / unit / unit[:, None]
-    return _INEFFICIENCY * np.maximum(pilot.block.take(rows).quadratic(covariance), 0)
+def _trials(pilot: Pilot, sets: list[_FarSet]) -> "list[_Trial]":
+    """Try all sets in one fit, or if the rows are too few for that, each feature by itself."""
+    if not sets:
+        return []
+    together = _Trial.of(pilot, sets, np.setdiff1d(np.arange(pilot.columns), pilot.derived))
+    if together.pilot.supports_slopes:
+        return [together]
+    return [
+        _Trial.of(pilot, [each for each in sets if each.column == column], np.array([column]))
+        for column in sorted({each.column for each in sets})
+    ]
 
 
-def _clusters(values: Floats, outside: Bools) -> Iterator[Bools]:
-    """The far values by sign and size, counted from the nearest so that no unit matters."""
-    for side in outside & (values < 0), outside & (values > 0):
-        if side.any():
-            octaves, band = np.log2(np.abs(values[side])), np.full(len(values), -1)
-            band[side] = (octaves - octaves.min() + 1e-9) // _OCTAVES
-            yield from (band == each for each in np.unique(band[side]))
+@dataclass(frozen=True)
+class _Trial:
+    """A pilot whose first columns each hold the values of one far set, which its feature lacks."""
+
+    pilot: Pilot
+    sets: list[_FarSet]
+
+    @classmethod
+    def of(cls, pilot: Pilot, sets: list[_FarSet], columns: Ints) -> "_Trial":
+        """Split the features. Only these `columns` of X get a slope."""
+        block = pilot.block
+        dense = np.vstack([np.zeros((len(sets), len(block))), block.dense])
+        for index, (column, _, rows) in enumerate(sets):
+            dense[index, rows] = block.numeric[column, rows]
+            dense[len(sets) + column, rows] = 0
+        others = np.setdiff1d(np.arange(pilot.columns), columns)
+        dense[len(sets) + others[others < len(block.numeric)]] = 0
+        fixed = len(sets) + np.union1d(pilot.fixed, others)
+        return cls(replace(pilot, block=replace(block, dense=dense), fixed=fixed), sets)
+
+    @cached_property
+    def _trust(self) -> Floats:
+        return leverage_weights(self.pilot)
+
+    @cached_property
+    def _fit(self) -> RobustFit:
+        fit = fit_robustly(self.pilot, flat_fit(self.pilot), self._trust)
+        least = _LEAST_NOISE * self.pilot.target_spread if fit.family.quadratic else 0.0
+        return replace(fit, scale=max(fit.scale, least))
+
+    @cached_property
+    def _eta(self) -> Floats:
+        return self._fit.eta(self.pilot.block)
+
+    @cached_property
+    def _precisions(self) -> Floats:
+        """How precisely each row shows its eta, by the noise that the rows really have."""
+        residuals, precisions = self._fit.linearised(self.pilot.block, self._eta)
+        if self._fit.follows_median():
+            return precisions * 2 / np.pi  # the efficiency of a median
+        weights = self._fit.robustness(self._fit.sizes(self.pilot.block, self._eta))
+        scores = weights * precisions * residuals
+        return precisions * (weights @ precisions) / max(scores @ scores, 1e-300)
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        return self.pilot.covariance(self._precisions * self._trust)
+
+    def verdict(self, index: int) -> _Verdict:
+        """Try one set, with any sets of other features that hold most of its rows."""
+        rows, fit = self.sets[index].rows, self._fit
+        joint = [i for i, each in enumerate(self.sets) if 2 * each.rows[rows].sum() > rows.sum()]
+        features = len(self.sets) + np.array([self.sets[i].column for i in joint])
+        block, eta, coef = self.pilot.block.take(rows), self._eta[rows], fit.predictor.coef
+        values = block.numeric[joint]
+        shown, expected = coef[joint] @ values, coef[features] @ values
+
+        def deviance(effect: Floats | float) -> float:
+            return float(robust_deviances(fit, block, eta - shown + effect).sum())
+
+        typical = np.median(values, axis=1)
+        effect = float(coef[features] @ typical)
+        variance = typical @ self._covariance[np.ix_(features, features)] @ typical
+        if not (effect and variance > 0 and self.pilot.supports_slopes):
+            return "plausible"
+        coded = _is_one_value(block.numeric[index])
+        if coded and self._has_coded_targets(rows):
+            return "damage"
+
+        # The targets show this share of the effect. The set, and the others' slope, each have so
+        # much information on it, and the set would pull that slope by its own part of the two.
+        share = float(coef[joint] @ typical) / effect
+        misfit = deviance(expected) - deviance(shown)
+        of_set = max(self._precisions[rows].sum() * effect**2, misfit / max((1 - share) ** 2, 1))
+        of_others = effect**2 / variance
+        pull = of_set / (of_set + of_others)
+        if (1 - share) ** 2 * of_others * pull < CLEAR**2:
+            return "plausible"
+        size = abs(effect) / (fit.scale if fit.family.quadratic else 1)
+        if misfit < CLEAR**2:
+            # Rows without events agree with any effect that is low enough, and tell nothing. But
+            # one event among such rows, which the pilot need not have, would flatten the slope.
+            unproven = size > _ABSURD_EFFECT and deviance(0) - deviance(expected) < CLEAR**2
+            return "damage" if unproven else "plausible"
+
+        limit = _NO_EFFECT
+        if not coded:  # an effect that levels off still shows more than an ordinary value's would
+            spreads = [typical_size(np.abs(x)) for x in self.pilot.block.numeric[features]]
+            ordinary = 2 * np.abs(coef[features]) @ spreads / abs(effect)
+            limit = min(limit, ordinary)
+        limit += 2 / of_set**0.5
+        # To lose most of a clear slope is no trifle, however little that slope explains.
+        harmful = is_harm(of_others * ((1 - share) * pull) ** 2 / 2, len(rows) if pull < 0.5 else 0)
+        return "damage" if abs(share) < limit and size > 2 and harmful else "misfit"
+
+    def _has_coded_targets(self, rows: Bools) -> bool:
+        """Whether these rows share a target that no others have, and would widen their noise."""
+        block = self.pilot.block
+        targets = block.target[rows]
+        if not _is_one_value(targets) or np.median(targets) in block.target[~rows]:
+            return False
+        deviances = robust_deviances(self._fit, block, self._eta)
+        widening = deviances.mean() / max(deviances[~rows].mean(), 1)
+        return is_harm(len(rows) * loss_from_wider_noise(widening), len(rows))
 
 
-def _large_all_round(rows: Block, column: int, fit: RobustFit, scales: Floats) -> bool:
-    """Whether rows are far in other features too, and their targets roughly follow the fit.
-
-    The largest cities or machines are such rows. Their noise grows with them, so they may miss the
-    fit by many of the other rows' standard deviations.
-    """
-    predicted = rows.target - fit.residuals(rows)
-    ratio = np.median(rows.target / np.where(predicted == 0, np.inf, predicted))
-    return bool(
-        1 / _ROUGHLY < ratio < _ROUGHLY
-        and 2 * len(np.unique(rows.target)) > len(rows)
-        and stand_apart(rows.numeric, column, scales, most=_VERY_FAR)
-    )
-
-
-def _on_the_fit(cluster: _Cluster) -> bool:
-    """Whether the typical row lies on the fit, within the fit's own uncertainty out there."""
-    return bool(np.median(np.abs(cluster.residuals) / cluster.error) < _MISFIT)
-
-
-def _centred_on_the_fit(cluster: _Cluster) -> bool:
-    """Whether the rows together lie on the fit, which is a sharper test than that of each.
-
-    Damage leaves the target as it was, so rows that fit far better without the effect of their
-    values get half of the allowance.
-    """
-    miss = abs(np.median(cluster.residuals))
-    miss_without = abs(np.median(cluster.residuals + cluster.effect))
-    variance = np.median(np.pi / 2 * cluster.noise / len(cluster.values) + cluster.leverage)
-    return bool(miss < (_MISFIT / 2 if miss_without < miss / 2 else _MISFIT) * np.sqrt(variance))
-
-
-def _foreseen(cluster: _Cluster) -> bool:
-    """Whether the other rows clearly predict an effect out there.
-
-    A very far cluster would decide its slope alone, so it is not enough that it lies on a fit which
-    is too uncertain to miss it.
-    """
-    return bool(np.median(np.abs(cluster.effect) / cluster.error) > 2 * _MISFIT)
-
-
-def _shows_slope(cluster: _Cluster) -> bool:
-    """Whether the target rises along the values and in proportion to them.
-
-    Sentinels in both the feature and the target lie on a line too, but do not spread along it.
-    """
-    moved, sd = cluster.residuals + cluster.effect, np.sqrt(cluster.noise)
-    effect = cluster.values * np.median(moved / cluster.values)
-    spread = np.ptp(np.quantile(effect, [0.1, 0.9])) / np.median(sd)
-    misfit = np.quantile(np.abs(moved - effect) / sd, 0.95)
-    return bool(len(moved) >= _SLOPE_ROWS and spread > 2 * _MISFIT and misfit < _MISFIT)
-
-
-def _varied(cluster: _Cluster, rows: int) -> bool:
-    """Whether there are several values, in many rows or in rows that differ in other ways too."""
-    many = cluster.apart or len(cluster.values) > _MANY * rows
-    return many and len(np.unique(cluster.values)) >= _SEVERAL_VALUES
+def _is_one_value(values: Floats) -> bool:
+    return bool(np.mean(values == np.median(values)) > 0.5)

@@ -1,34 +1,40 @@
-"""A rough robust linear fit of the pilot sample."""
+"""A rough robust fit of the pilot sample, in any family, and how far each row is from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints
-from dcbms.stats.block import Block, Sums
+from dcbms.stats.block import Block, LinearPredictor, Sums
+from dcbms.stats.families import Family
+from dcbms.stats.families.dispersion import NominalDispersion
+from dcbms.stats.screen.harm import CLEAR
 
-_MOST_STEPS = 60
-_HUBER = 0.7  # robust standard deviations; so small a threshold makes the fit nearly L1
-_SETTLED, _SETTLED_ROWS = 0.02, 0.9  # a step moves this share of the rows by under so many scales
-_ROWS_A_COLUMN, _SPARE_ROWS = 2, 6  # the fewest rows for a fit with slopes
-_AMPLE_ROWS = 50  # for each column; with so many, a few aliased columns change no scale
+BREAKDOWN = 0.4
+"""Damage is never this share of the rows. At a half, nothing could tell it from the rest."""
+
+FORMULA = 1e-3
+"""A linear fit whose noise is under this share of the target's spread has found a formula."""
+
+_NEARLY_L1 = 0.7  # Huber's threshold, in robust standard deviations
+_PRIOR_SD = 2.0  # of each column's effect on a log or logit scale, which keeps separation finite
 _ROUNDING = 1e-9  # of a typical target: a smaller residual is zero
-# Real exceptions to an exact rule: their least share of the rows, and their largest typical miss
-# in robust standard deviations of the target.
-_MANY_EXCEPTIONS, _SLIGHT_EXCEPTIONS = (0.1, 2.0), (0.01, 0.1)
-_LEAST_EXCEPTION = 0.02  # their least scale, or cents of rounding would hide larger real exceptions
+_SETTLED = 0.02  # robust standard deviations, by which a last step moves nine rows in ten
+_MOST_STEPS = 60
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Pilot:
     """The sample that the screen is set from."""
 
+    family: Family
     block: Block  # complete rows, less the medians
-    uniform: Bools  # the rows drawn at random; the others were added to show rare groups
+    uniform: Bools  # the rows drawn at random; the others were added to show rare ones
     sampling_weight: float  # rows in the table for each row drawn at random
-    baselines: Ints  # indicator columns whose slope is zero by definition
+    fixed: Ints  # the columns of [X 1] whose coefficients no fit moves, such as baselines
+    derived: Ints = field(default_factory=lambda: np.empty(0, int))  # of curves and interactions
 
     def take(self, rows: Bools) -> "Pilot":
         uniform = self.uniform[rows]
@@ -45,111 +51,222 @@ class Pilot:
 
     @cached_property
     def rank(self) -> int:
-        """The number of coefficients that a fit spends rows on, with its offset."""
-        if len(self.block) > _AMPLE_ROWS * self.columns:
-            return self.columns - len(self.baselines) + 1
-        gram, _, unit = self.normal_equations(None)
+        """The number of coefficients that a fit spends rows on, with its intercept."""
+        if len(self.block) > 50 * self.columns:  # a few aliased columns then change nothing
+            return self.columns + 1 - len(self.fixed)
+        gram, _, unit = self._normal_equations(self.block.ones, self.block.ones)
         return int(dpstrf(gram, tol=1e-8)[2] - np.isinf(unit).sum())
 
-    def normal_equations(self, weights: Floats | None) -> tuple[Floats, Floats, Floats]:
-        """The Gram matrix of [X 1] on unit scale, X'y likewise, and that scale."""
-        sums = Sums(1, self.block)
-        sums.add(replace(self.block, weights=weights))
-        products, keep = sums.products(), np.r_[: self.columns, self.columns + 1]
-        scale = np.sqrt(np.diag(products)[keep])
-        scale[scale == 0] = scale[self.baselines] = np.inf
-        gram = products[np.ix_(keep, keep)] / scale / scale[:, None]
+    @cached_property
+    def target_spread(self) -> float:
+        """The robust standard deviation of a linear fit's target, in a row of weight 1."""
+        return MAD_TO_SD * typical_size(np.abs(self.block.target) * self.block.root_weight) or 1.0
+
+    @property
+    def supports_slopes(self) -> bool:
+        """Whether there are two rows a coefficient. With fewer, a fit chases its own noise."""
+        return len(self.block) >= max(2 * self.rank, self.rank + 6)
+
+    @cached_property
+    def _prior_precision(self) -> Floats:
+        """That of each coefficient (columns + 1,). A linear fit needs no prior."""
+        precision = np.zeros(self.columns + 1)
+        if not self.family.quadratic:
+            for column, values in enumerate(self.block.numeric):
+                precision[column] = typical_size(np.abs(values)) ** 2
+            for start, part in self.block.indicator_at.items():
+                typical = 1 if part.values is None else typical_size(np.abs(part.values))
+                precision[start : start + part.width] = typical**2
+        return precision / _PRIOR_SD**2
+
+    def _normal_equations(self, weights: Floats, target: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the Gram matrix of [X 1] on unit scale, X'target likewise, and that scale."""
+        dense = self.block.dense.copy()
+        dense[-2] = target
+        products = Sums.of(Block(dense, self.block.indicators, weights)).products()
+        keep = np.r_[: self.columns, self.columns + 1]
+        unit = np.sqrt(np.diag(products)[keep])
+        unit[unit == 0] = unit[self.fixed] = np.inf
+        gram = products[np.ix_(keep, keep)] / unit / unit[:, None]
         np.fill_diagonal(gram, 1 + 1e-10)
-        return gram, products[keep, self.columns] / scale, scale
+        return gram, products[keep, self.columns] / unit, unit
+
+    def step(self, weights: Floats, residuals: Floats, start: Floats) -> Floats:
+        """Return the weighted least-squares step from the coefficients `start` (columns + 1,)."""
+        gram, side, unit = self._normal_equations(weights, residuals)
+        gram[np.diag_indices_from(gram)] += self._prior_precision / unit / unit
+        side -= self._prior_precision * start / unit
+        return np.asarray(np.linalg.solve(gram, side) / unit)
+
+    def covariance(self, precisions: Floats) -> Floats:
+        """Return that of the coefficients, if each row's eta is observed with this precision."""
+        gram, _, unit = self._normal_equations(precisions, self.block.ones)
+        gram[np.diag_indices_from(gram)] += self._prior_precision / unit / unit
+        return np.asarray(np.linalg.inv(gram) / unit / unit[:, None])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RobustFit:
-    """The rough fit `offset + X @ slopes` of a block's target."""
+    """A rough fit, and the noise about it.
 
-    intercept: float
-    slopes: Floats
+    A row's *size* is its deviance residual over the noise, which is the normal score of its tail
+    probability, nearly. In a linear fit that is the weighted residual over sigma.
+    """
+
+    family: Family  # the Gaussian in screens of formats 1 and 2, whatever their fit's family is
+    predictor: LinearPredictor
     scale: float  # the robust standard deviation of the residuals
+    common: float = np.nan  # a value that holds too much of the target to be damage
+
+    def eta(self, block: Block) -> Floats:
+        """Return each row's linear predictor. A linear fit's target has lost its offset already."""
+        eta = self.predictor.eta(block)
+        return eta if self.family.quadratic else eta + self.family.observations(block, 0).offset
 
     def residuals(self, block: Block) -> Floats:
-        return block.target - self.intercept - block.dot(self.slopes)
+        """Return each row's response less its mean."""
+        if self.family.quadratic:
+            return block.target - self.eta(block)
+        return self.family.observations(block, 0).response - self.family.link.inverse(
+            self.eta(block)
+        )
 
-    def scaled_residuals(self, block: Block, residuals: Floats | None = None) -> Floats:
-        """How far each row is from the line, in robust standard deviations."""
-        sizes = np.abs(self.residuals(block) if residuals is None else residuals) / self.scale
-        if block.weights is not None:
-            sizes *= block.root_weight
-        return sizes
+    def judged(self, block: Block) -> Bools:
+        """Mark the rows whose target could be damage, as a zero count or a yes or no cannot."""
+        judged: Bools = block.target != self.common
+        if self.family.quadratic:
+            return judged
+        return judged & ~self.family.at_an_end(self.family.observations(block, 0).response)
+
+    def sizes(self, block: Block, eta: Floats) -> Floats:
+        """Return how far each row is from these predictions, in robust standard deviations."""
+        if self.family.quadratic:
+            sizes = np.abs(block.target - eta) / self.scale
+            return sizes if block.weights is None else sizes * block.root_weight
+        deviances = -2 * self.family.log_likelihoods(self.family.observations(block, 0), eta)
+        return np.sqrt(np.maximum(deviances, 0)) / self.scale
+
+    def linearised(self, block: Block, eta: Floats) -> tuple[Floats, Floats]:
+        """Return each row's working residual, and the precision with which it observes eta."""
+        if self.family.quadratic:
+            return block.target - eta, (block.root_weight / self.scale) ** 2
+        rows = self.family.observations(block, 0)
+        mean = self.family.link.inverse(eta)
+        score, information = self.family.score_and_information(rows.response, mean)
+        return score / information, rows.prior_weights * information / self.scale**2
+
+    def follows_median(self) -> bool:
+        """Whether the fit can be nearly L1. That of a target with many zeros would be flat."""
+        return self.family.quadratic and bool(np.isnan(self.common))
+
+    def robustness(self, sizes: Floats, whole: Floats | float = CLEAR) -> Floats:
+        """Return the weight of rows of these sizes.
+
+        A fit of the mean leaves rows `whole` up to some size. A far count pulls it as its squared
+        size, so beyond that the weight must fall faster than that.
+        """
+        if self.follows_median():
+            return _NEARLY_L1 / np.maximum(sizes, _NEARLY_L1)
+        return (whole / np.maximum(sizes, whole)) ** 4
 
 
-def robust_spread(values: Floats) -> float:
-    """The median absolute deviation of values (rows,), as a standard deviation."""
-    return MAD_TO_SD * float(np.median(np.abs(values - np.median(values))))
+def typical_size(sizes: Floats, keys: Floats | None = None) -> float:
+    """Return the median of the sizes that are not zero, or zero if there is none.
+
+    Sizes with one key, by default the size itself, count once, since a sentinel can outnumber the
+    real values of a sparse column. Where the real values are few, damage of many values could then
+    outnumber those. So the result is at most the largest quantile that damage cannot reach.
+    """
+    keys, sizes = (sizes if keys is None else keys)[sizes > 0], sizes[sizes > 0]
+    if not len(sizes):
+        return 0.0
+    distinct = sizes[np.unique(keys, return_index=True)[1]]
+    median = np.quantile(distinct, 0.5, method="lower")
+    return float(min(median, np.quantile(sizes, 1 - BREAKDOWN, method="lower")))
 
 
-def supports_slopes(rows: int, rank: int) -> bool:
-    """With fewer rows a fit chases its own noise, which would make every other row look far."""
-    return rows >= max(_ROWS_A_COLUMN * rank, rank + _SPARE_ROWS)
+def flat_fit(pilot: Pilot) -> RobustFit:
+    """Return a fit without slopes, through the typical target."""
+    family, block = pilot.family, pilot.block
+    values, counts = np.unique(block.target[pilot.uniform], return_counts=True)
+    common = float(values[counts.argmax()]) if counts.max() >= BREAKDOWN * counts.sum() else np.nan
+    if family.quadratic:
+        intercept = 0.0 if np.isnan(common) else common  # the target is relative to its median
+    else:
+        rows = family.observations(block, 0)
+        typical = typical_size(rows.response)
+        if typical and not family.bounded:
+            rows = replace(rows, response=np.minimum(rows.response, CLEAR * typical))
+        intercept = family.null_intercept(rows)
+    predictor = LinearPredictor(np.zeros(pilot.columns), intercept)
+    return RobustFit(family=family, predictor=predictor, scale=1.0, common=common)
 
 
 def fit_robustly(
-    pilot: Pilot,
-    rows: Bools,
-    trust: Floats | None = None,
-    start: RobustFit | None = None,
-    far: Bools | None = None,
+    pilot: Pilot, start: RobustFit, trust: Floats | float = 1.0, *, wary: bool = False
 ) -> RobustFit:
-    """Huber's regression of some rows, by reweighted least squares; flat if they are too few.
+    """Fit the pilot by reweighted least squares. `trust` (rows,) weights rows down further.
 
-    `trust` weights rows down further. The fit must settle at most rows, and at most of the `far`
-    ones however few they are. All three arrays are (rows of the pilot,).
+    A `wary` fit allows for a scale that damage has doubled, at some cost in precision.
     """
-    rows, rank = rows | (not rows.any()), pilot.rank
-    pilot = pilot.take(rows)
-    block, root, target = pilot.block, pilot.block.root_weight, pilot.block.target.copy()
-    weights = root**2 if trust is None else root**2 * trust[rows]
-    start = start or RobustFit(float(np.median(target)), np.zeros(pilot.columns), np.inf)
-    offset, slopes, moved = start.intercept, start.slopes, np.inf
-    floor = _rounding(target * root)
+    block, fit = pilot.block, start
+    measure_scale = _ScaleEstimator(pilot, fit)
+    whole = np.where(wary & fit.judged(block), CLEAR / 2, CLEAR)
+    moved = np.inf if pilot.supports_slopes else 0.0
     for _ in range(_MOST_STEPS):
-        block.target[:] = residuals = target - offset - block.dot(slopes)
-        sizes = np.abs(residuals) * root
-        spent = rank * pilot.uniform.mean() if slopes.any() else 1
-        scale = max(_spread(sizes[pilot.uniform], spent), _SETTLED * floor)
-        if not supports_slopes(len(block), rank) or moved < _SETTLED * max(scale, floor):
+        eta = fit.eta(block)
+        sizes = fit.sizes(block, eta) * fit.scale
+        fit = replace(fit, scale=measure_scale(sizes, sloped=bool(fit.predictor.coef.any())))
+        if moved < _SETTLED:
             break
-        gram, side, unit = pilot.normal_equations(weights / np.maximum(sizes / scale, _HUBER))
-        step = np.linalg.solve(gram, side) / unit
-        offset, slopes = offset + float(step[-1]), slopes + step[:-1]
-        moves = np.abs(block.dot(step[:-1]) + step[-1]) * root
-        moved = float(np.quantile(moves, _SETTLED_ROWS))
-        if far is not None and far[rows].any():
-            moved = max(moved, float(np.median(moves[far[rows]])))
-    scale = residual_scale(sizes[pilot.uniform], (target * root)[pilot.uniform], spent)
-    return RobustFit(offset, slopes, scale)
+        fit, moves = reweight(pilot, fit, eta, fit.robustness(sizes / fit.scale, whole) * trust)
+        moved = float(np.quantile(moves, 0.9))
+    return fit
 
 
-def residual_scale(sizes: Floats, target: Floats, spent: float) -> float:
-    """The scale of a fit with `spent` coefficients, from its absolute residuals (rows,).
-
-    Where most rows follow a rule exactly, the exceptions set the scale if they are real: if they
-    are many and the rule misses them by little more than knowing nothing would, or if it barely
-    misses them. Discounts are such exceptions, and amounts in cents are not.
-    """
-    floor = _rounding(target)
-    misses = sizes[sizes > floor]
-    if 0 < (share := len(misses) / len(sizes)) <= 0.5:
-        miss, spread = float(np.median(misses)), robust_spread(target[sizes <= floor])
-        for least_share, largest_miss in _MANY_EXCEPTIONS, _SLIGHT_EXCEPTIONS:
-            if share > least_share and (miss < largest_miss * spread or not spread):
-                return max(MAD_TO_SD * miss, _LEAST_EXCEPTION * spread)
-    return max(_spread(sizes, spent), floor)
+def rescaled(fit: RobustFit, pilot: Pilot) -> RobustFit:
+    """Give a fit with slopes the scale of its residuals in the pilot."""
+    sizes = fit.sizes(pilot.block, fit.eta(pilot.block)) * fit.scale
+    return replace(fit, scale=_ScaleEstimator(pilot, fit)(sizes, sloped=True))
 
 
-def _spread(sizes: Floats, spent: float) -> float:
-    """A robust fit passes through about one row for each coefficient, so those do not count."""
-    return MAD_TO_SD * float(np.quantile(sizes, min(0.5 + spent / len(sizes) / 2, 0.8)))
+def reweight(
+    pilot: Pilot, fit: RobustFit, eta: Floats, weights: Floats
+) -> tuple[RobustFit, Floats]:
+    """Take a step from a fit that predicts `eta`. Return it, and how far it moves each row."""
+    residuals, precisions = fit.linearised(pilot.block, eta)
+    weights = weights * precisions
+    if not fit.family.quadratic:
+        # Newton's step overshoots a target far above its mean. This one has the same gradient.
+        damped = np.copysign(np.log1p(np.abs(residuals)), residuals)
+        weights *= np.divide(residuals, damped, out=np.ones(len(eta)), where=damped != 0)
+        residuals = damped
+    start = fit.predictor.vector
+    step = pilot.step(weights, residuals, start)
+    moves = np.abs(LinearPredictor.from_vector(step).eta(pilot.block))
+    if fit.family.quadratic:  # on any other link's scale, a unit has a meaning of its own
+        moves *= pilot.block.root_weight / max(fit.scale, FORMULA * pilot.target_spread)
+    return replace(fit, predictor=LinearPredictor.from_vector(start + step)), moves
 
 
-def _rounding(target: Floats) -> float:
-    return _ROUNDING * float(np.median(np.abs(target[target != 0]))) if target.any() else 1.0
+class _ScaleEstimator:
+    """Gives the robust standard deviation of a pilot's absolute residuals (rows,)."""
+
+    def __init__(self, pilot: Pilot, fit: RobustFit) -> None:
+        self._pilot, block = pilot, pilot.block
+        self._judged = fit.judged(block)
+        self._least = _ROUNDING * pilot.target_spread
+        if not fit.family.quadratic:
+            rows, eta = fit.family.observations(block, 0), fit.eta(block)
+            _, precisions = replace(fit, scale=1.0).linearised(block, eta)
+            nominal = NominalDispersion.of(fit.family, rows, eta).least
+            self._least = np.sqrt(max(nominal, _ROUNDING * float(np.median(precisions))))
+
+    def __call__(self, sizes: Floats, *, sloped: bool) -> float:
+        uniform, judged = self._pilot.uniform, self._judged
+        # A robust fit passes through about one row for each coefficient, so those do not count.
+        spent = (self._pilot.rank if sloped else 1) / len(sizes)
+        typical = float(np.quantile(sizes[uniform], min(0.5 + spent / 2, 0.8)))
+        if not judged.all():
+            typical = max(typical, typical_size(sizes[judged], self._pilot.block.target[judged]))
+        return max(MAD_TO_SD * typical, self._least)

@@ -1,11 +1,11 @@
-"""The row screen: a rough robust fit, and the rule that discards rows too far from it."""
+"""The row screen as executors apply it: bounds on the features, and a cutoff on the residuals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.block import HUGE, Block
+from dcbms.stats.block import HUGE, Block, LinearPredictor
 from dcbms.stats.screen.robust_fit import RobustFit
 
 
@@ -19,87 +19,106 @@ class ValueGroup:
 
 
 @dataclass(frozen=True)
-class ScreenResult:
-    """What the screen makes of each row of a block. All arrays are (rows,)."""
+class NoiseGrowth:
+    """Noise in proportion to the mean, which a family's own variance function leaves out.
 
-    residuals: Floats
-    scaled_residuals: Floats
-    out_of_bounds: Bools  # a feature is out of bounds
-    discarded: Bools
+    With I a row's information on the logarithm of its mean, its variance is multiplied by
+    1 + rate * max(I - usual, 0), as in Williams' (1982) model of overdispersion.
+    """
+
+    rate: float = 0.0
+    usual: float = 0.0
+    floor: float = 0.0  # the end of the target's range that a linear fit's mean is measured from
+    side: int = 1  # on which side of it the targets lie
+
+    def information(self, fit: RobustFit, block: Block, eta: Floats) -> Floats:
+        """Return I for rows with these predictions."""
+        if fit.family.quadratic:
+            squares = (np.maximum(self.side * (eta - self.floor), 0) / fit.scale) ** 2
+            return squares if block.weights is None else squares * block.weights
+        return fit.linearised(block, eta)[1]
+
+    def factors(self, information: Floats) -> Floats:
+        """Return how many times wider than usual the noise of such rows is."""
+        return np.sqrt(1 + self.rate * np.maximum(information - self.usual, 0))
 
 
 @dataclass(frozen=True)
+class ScreenResult:
+    """What the screen makes of each row of a block. All arrays are (rows,)."""
+
+    sizes: Floats  # from the fit, in the robust standard deviations of rows like it
+    plain_sizes: Floats  # in those of all rows
+    judged: Bools  # its target could be damage, and its features are within their bounds
+    discarded: Bools
+
+
+@dataclass(frozen=True, kw_only=True)
 class Screen(RobustFit):
-    """All values are relative to the origin, as a Block's are.
+    """All values are relative to the origin, as a Block's are."""
 
-    A group is a set of rows that could be real as a whole however odd it looks: a level of a
-    categorical, or the rows where a flag (a numeric column that is mostly one value) is raised.
-    Such groups are numbered by their column. The few others are listed in `value_groups`.
-    """
-
-    cutoff: float  # in robust standard deviations; infinite when the screen is off
+    cutoff: float  # in robust standard deviations; infinite where no target is judged
     lowest_cutoff: float  # the lowest cutoff that the pilot's size would justify
     low: Floats  # (numeric,): feature values outside these bounds are damage
     high: Floats
     sparse_columns: Ints  # the numeric columns that are flags
     group_scale: Floats  # (columns,): how many times wider than the rest a group's residuals are
-    common: float  # a real value that holds much of the target, and is never judged; or NaN
     value_groups: tuple[ValueGroup, ...] = ()
+    growth: NoiseGrowth = NoiseGrowth()
+    vouches: bool = False  # the rows that it keeps have stood trial, so they cost no subset
     settled: bool = False  # the cutoff rests on more than the scan's histogram could show
+    unscreened: LinearPredictor | None = None  # the pilot's fit with its discarded rows, if many
 
     @property
     def widest_group(self) -> float:
         """The largest scale of a group, as a multiple of `scale`."""
         return max([self.group_scale.max(initial=1), *(group.scale for group in self.value_groups)])
 
-    def scaled_residuals(self, block: Block, residuals: Floats | None = None) -> Floats:
-        """How far each row is from the fit, in robust standard deviations of its group."""
-        sizes = super().scaled_residuals(block, residuals)
-        if self.widest_group > 1:
-            sizes /= self._row_scales(block)
-        if not np.isnan(self.common):
-            sizes[block.target == self.common] = 0
-        return sizes
+    def shifted(self, target: float) -> "Screen":
+        """Return the same screen of a linear fit, once the target's origin has moved this much."""
+        return replace(
+            self,
+            predictor=replace(self.predictor, intercept=self.predictor.intercept - target),
+            growth=replace(self.growth, floor=self.growth.floor - target),
+        )
 
-    def _row_scales(self, block: Block) -> Floats:
-        """The scale of the widest group that each row is in."""
+    def noise(self, block: Block, eta: Floats) -> Floats:
+        """Return each row's noise as a multiple of `scale`: by its mean, and its widest group."""
         scales = np.ones(len(block))
         for column in self.sparse_columns[self.group_scale[self.sparse_columns] > 1]:
             np.maximum(scales, (block.numeric[column] != 0) * self.group_scale[column], out=scales)
-        for start, part in zip(block.starts, block.indicators, strict=False):
-            if (own := self.group_scale[start : start + part.width]).max(initial=1) > 1:
+        for start, part in block.indicator_at.items():
+            own = self.group_scale[start : start + part.width]
+            if own.max(initial=1) > 1:
                 np.maximum(scales, own[part.codes], out=scales)
         for group in self.value_groups:
             members = block.numeric[group.column] == group.value
             np.maximum(scales, members * group.scale, out=scales)
+        if self.growth.rate:
+            scales *= self.growth.factors(self.growth.information(self, block, eta))
         return scales
 
     def out_of_bounds(self, block: Block) -> Bools:
-        """Rows with a feature out of bounds, or not a number."""
-        numeric, wild = block.numeric, np.zeros(len(block), bool)
+        """Mark the rows with a feature out of bounds, or not a number."""
+        numeric, outside = block.numeric, np.zeros(len(block), bool)
         if len(block):
             inside = (numeric.min(axis=1) >= self.low) & (numeric.max(axis=1) <= self.high)
             for column in np.flatnonzero(~inside):
                 values = numeric[column]
-                wild |= ~((values >= self.low[column]) & (values <= self.high[column]))
-        return wild
+                outside |= ~((values >= self.low[column]) & (values <= self.high[column]))
+        return outside
 
     def apply(self, block: Block) -> ScreenResult:
         """Judge each row of a block. Runs on executors, for every block."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            residuals = self.residuals(block)
-            scaled = self.scaled_residuals(block, residuals)
-        out_of_bounds = self.out_of_bounds(block)
-        discarded = out_of_bounds | ~(scaled < self.cutoff) | (np.abs(block.target) >= HUGE)
-        return ScreenResult(residuals, scaled, out_of_bounds, discarded)
-
-
-def group_counts(block: Block, flags: Ints, rows: Bools) -> Ints:
-    """How many of these rows each group holds: (columns,)."""
-    counts = np.zeros(block.starts[-1], int)
-    for column in flags:
-        counts[column] = np.count_nonzero((block.numeric[column] != 0) & rows)
-    for start, part in zip(block.starts, block.indicators, strict=False):
-        if part.values is None:
-            counts[start : start + part.width] = np.bincount(part.codes[rows], minlength=part.width)
-    return counts
+        judged = self.judged(block)
+        sizes = plain = np.zeros(len(block))
+        if judged.any():
+            with np.errstate(over="ignore", invalid="ignore"):
+                eta = self.eta(block)
+                plain = self.sizes(block, eta)
+                plain[~judged] = 0
+                sizes = plain / self.noise(block, eta)
+        sizes[np.isnan(block.target)] = np.nan  # the family cannot have that target
+        outside = self.out_of_bounds(block)
+        discarded = outside | ~(sizes < self.cutoff) | (np.abs(block.target) >= HUGE)
+        return ScreenResult(sizes, plain, judged & ~outside, discarded)

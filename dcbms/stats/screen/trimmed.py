@@ -5,46 +5,49 @@ depend on the order, unit or origin of the columns.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.block import Block
-from dcbms.stats.screen.robust_fit import Pilot, RobustFit, residual_scale, supports_slopes
+from dcbms.stats.block import Block, LinearPredictor
+from dcbms.stats.linalg import minimum_norm_solve, normalise_rows
+from dcbms.stats.screen.robust_fit import BREAKDOWN, Pilot, RobustFit, rescaled
 
-_COVERAGE = 0.6  # of the rows. With a half, a tight cluster and a slice of the rest could win.
-_SAMPLE_ROWS, _ROWS_A_COLUMN = 2000, 8  # the search sees at least so many rows
+_COVERAGE = 1 - BREAKDOWN  # with a half, a tight cluster and a slice of the rest could win
+_SAMPLE_ROWS = 2000  # the search sees at least so many, and eight for each column
 _COMMON_LEVEL = 0.02  # a level with a smaller share of the rows keeps the effect that it had
 _SUSPECTS = 3  # columns that get a start of their own
 _FIRST_STEPS, _LAST_STEPS = 3, 10  # from every start; and from the best of them
-_CLEARLY_LOWER, _OVERFIT = 0.9, 1.0
-_RIDGE = 1e-9
 
 
-def trimmed_fit(pilot: Pilot, rows: Bools, fit: RobustFit) -> RobustFit | None:
-    """A fit of these rows (rows,) whose trimmed sum is clearly lower than `fit`'s, if one is found.
+def trimmed_fit(pilot: Pilot, fit: RobustFit) -> RobustFit | None:
+    """Return a linear fit whose trimmed residuals are a tenth smaller than `fit`'s, if there is one.
 
-    Trimming lowers the sum of clean rows too, the more so the fewer they are for each coefficient.
+    Trimming lowers those of clean rows too, the more so the fewer they are for each coefficient.
     """
-    places, rank = np.flatnonzero(rows & pilot.uniform), pilot.rank
-    if not supports_slopes(len(places), rank) or not len(pilot.block.numeric):
+    places, rank = np.flatnonzero(pilot.uniform), pilot.rank
+    numeric = len(pilot.block.numeric)
+    if not (fit.follows_median() and pilot.supports_slopes and numeric and len(places) > rank):
         return None
-    wanted = max(_SAMPLE_ROWS, _ROWS_A_COLUMN * len(pilot.block.numeric))
-    sample = pilot.block.take(places[:: max(len(places) // wanted, 1)])
+    stride = max(len(places) // max(_SAMPLE_ROWS, 8 * numeric), 1)
+    sample = pilot.block.take(places[::stride])
     columns, features = _features(sample)
     residuals, root = fit.residuals(sample), sample.root_weight
-    step = _search(features * root, residuals * root, _starts(sample, residuals))
-    slopes = fit.slopes.copy()
-    slopes[columns] += step[:-1]
-    found = RobustFit(fit.intercept + float(step[-1]), slopes, 1.0)
+    vector = fit.predictor.vector
+    vector[np.append(columns, -1)] += _search(
+        features * root, residuals * root, _starts(sample, residuals)
+    )
+    found = replace(fit, predictor=LinearPredictor.from_vector(vector))
 
-    sizes, kept = found.scaled_residuals(pilot.block)[places], _covered(len(places), rank)
-    before = fit.scaled_residuals(pilot.block)[places] * fit.scale
-    limit = _CLEARLY_LOWER * np.exp(-_OVERFIT * rank / (len(places) - rank))
-    if not _trimmed_sum(sizes, kept) < limit**2 * _trimmed_sum(before, kept):
-        return None
-    target = (pilot.block.target * pilot.block.root_weight)[places]
-    return RobustFit(found.intercept, slopes, residual_scale(sizes, target, rank))
+    after, before = (
+        _trimmed_sum(
+            each.sizes(pilot.block, each.eta(pilot.block))[places], _covered(len(places), rank)
+        )
+        for each in (found, fit)
+    )
+    limit = 0.9 * np.exp(-rank / (len(places) - rank))
+    return rescaled(found, pilot) if after < limit**2 * before else None
 
 
 def _features(sample: Block) -> tuple[Ints, Floats]:
@@ -102,12 +105,10 @@ def _search(features: Floats, target: Floats, starts: Iterator[Bools]) -> Floats
 
 
 def _least_squares(features: Floats, target: Floats) -> Floats:
-    gram = features @ features.T
-    unit = np.sqrt(np.diag(gram))
-    unit[unit == 0] = np.inf
-    gram = gram / unit / unit[:, None]
-    np.fill_diagonal(gram, 1 + _RIDGE)
-    return np.asarray(np.linalg.solve(gram, features @ target / unit) / unit)
+    lengths = np.linalg.norm(features, axis=1)
+    unit = normalise_rows(features)
+    slopes, _ = minimum_norm_solve(unit @ unit.T, unit @ target, 1e-9)
+    return np.asarray(slopes / np.where(lengths > 0, lengths, np.inf))
 
 
 def _covered(rows: int, rank: int) -> int:

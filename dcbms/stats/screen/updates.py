@@ -4,33 +4,40 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcbms.arrays import MAD_TO_SD, Bools, Ints
+from dcbms.arrays import Bools, Ints
 from dcbms.stats.block import HUGE, Block
-from dcbms.stats.screen.bounds import tail_limit
-from dcbms.stats.screen.groups import members_of
-from dcbms.stats.screen.rule import Screen, group_counts
+from dcbms.stats.column_map import ColumnMap
+from dcbms.stats.groups import group_counts, members_of
+from dcbms.stats.screen.far_values import leverage_weights, robust_deviances
+from dcbms.stats.screen.harm import CLEAR
+from dcbms.stats.screen.noise import own_scale
+from dcbms.stats.screen.robust_fit import Pilot, reweight
+from dcbms.stats.screen.rule import Screen
 
 _LEAP = 20.0  # times a feature's bounds
-_MARGIN = 4.0  # the bounds move out to this many times the new median
+_MARGIN = 4.0  # the bounds move out to this many times a value that they let in
+_STEPS = 20
 
 
-def spread_over(screen: Screen, places: Ints, like: Block) -> Screen:
-    """The same screen for a block with more columns, among which its own are at `places`.
+def spread_over(screen: Screen, column_map: ColumnMap, numeric: int) -> Screen:
+    """Return the same screen for more columns, of which so many are numeric.
 
     A new numeric column was zero in every old row, so it is a flag that was never raised.
     """
-    slopes, group_scale = np.zeros(like.starts[-1]), np.ones(like.starts[-1])
-    slopes[places], group_scale[places] = screen.slopes, screen.group_scale
-    numeric, count = places[: len(screen.low)], len(like.numeric)
-    low, high = np.full(count, -HUGE), np.full(count, HUGE)
-    low[numeric], high[numeric] = screen.low, screen.high
+    places: Ints = column_map.places
+    group_scale = np.ones(column_map.columns)
+    group_scale[places] = screen.group_scale
+    old = places[: len(screen.low)]
+    low, high = np.full(numeric, -HUGE), np.full(numeric, HUGE)
+    low[old], high[old] = screen.low, screen.high
     return replace(
         screen,
-        slopes=slopes,
+        predictor=column_map.widen_predictor(screen.predictor),
+        unscreened=None,
         group_scale=group_scale,
         low=low,
         high=high,
-        sparse_columns=np.setdiff1d(np.arange(count), np.delete(numeric, screen.sparse_columns)),
+        sparse_columns=np.setdiff1d(np.arange(numeric), np.delete(old, screen.sparse_columns)),
         value_groups=tuple(replace(g, column=int(places[g.column])) for g in screen.value_groups),
     )
 
@@ -48,29 +55,48 @@ def with_drift(screen: Screen, block: Block) -> Screen:
     return replace(screen, low=np.minimum(screen.low, reach), high=np.maximum(screen.high, reach))
 
 
-def with_new_groups(screen: Screen, block: Block, new_levels: Bools) -> Screen:
-    """Give new levels (columns,), and flags that were never raised, their own effect and scale.
+def with_real_far_values(screen: Screen, block: Block) -> Screen:
+    """Move a bound out past the new rows beyond it, if their targets are plausible there.
 
-    A flag that the pilot never saw raised has neither a slope nor bounds. Its effect comes from the
-    raised values that lie within their own tail, and the residuals then show up any others.
+    They must bear the effect of those values out, or the effect must be lost in a row's noise.
     """
-    new = new_levels.copy()
-    new[screen.sparse_columns] = (screen.slopes[screen.sparse_columns] == 0) & (
-        screen.high[screen.sparse_columns] >= HUGE
+    low, high = screen.low.copy(), screen.high.copy()
+    block = block.take(~block.too_large())
+    for column in np.flatnonzero(block.outside(low, high).any(axis=1)):
+        for side, bounds in (-1, low), (1, high):
+            far = block.take(side * block.numeric[column] > side * bounds[column])
+            if not len(far):
+                continue
+            eta, effect = screen.eta(far), screen.predictor.coef[column] * far.numeric[column]
+            gains = robust_deviances(screen, far, eta - effect) - robust_deviances(screen, far, eta)
+            _, precisions = screen.linearised(far, eta - effect)
+            slight = precisions * effect**2 < 1
+            real = slight | (gains > 0) if gains.sum() > CLEAR**2 else slight
+            if real.mean() > 0.5:
+                reach = _MARGIN * np.abs(far.numeric[column, real]).max()
+                bounds[column] = side * min(reach, HUGE)
+    return replace(screen, low=low, high=high)
+
+
+def with_new_groups(screen: Screen, block: Block, new_levels: Bools) -> Screen:
+    """Give new levels (columns,), and flags that were never raised, their own effect and scale."""
+    flags, new = screen.sparse_columns, new_levels.copy()
+    new[flags] = (screen.predictor.coef[flags] == 0) & (screen.high[flags] >= HUGE)
+    block = block.take(screen.judged(block) & ~(screen.out_of_bounds(block) | block.too_large()))
+    everywhere = np.ones(len(block), bool)
+    new &= group_counts(block, flags, everywhere) > 0
+    if not new.any():
+        return screen
+    fixed = np.flatnonzero(np.append(~new, True))
+    pilot = Pilot(
+        family=screen.family, block=block, uniform=everywhere, sampling_weight=1, fixed=fixed
     )
-    slopes, group_scale = screen.slopes.copy(), screen.group_scale.copy()
-    sound = ~(screen.out_of_bounds(block) | block.too_large()) & (block.target != screen.common)
-    block = block.take(sound)
-    root, residuals = block.root_weight, screen.residuals(block)
-    present = group_counts(block, screen.sparse_columns, np.ones(len(block), bool)) > 0
-    for column in np.flatnonzero(new & present).tolist():
-        members = np.flatnonzero(members_of(block, column))
-        values = np.ones(len(members))
-        if column < len(block.numeric):
-            values = block.numeric[column, members]
-        usual = np.abs(values) <= tail_limit(values, 1, flag=True)[0]
-        slopes[column] = np.median((residuals[members] / values)[usual])
-        residuals[members] -= slopes[column] * values
-        spread = MAD_TO_SD * np.median(np.abs(residuals * root)[members[usual]])
-        group_scale[column] = max(spread / screen.scale, 1)
-    return replace(screen, slopes=slopes, group_scale=group_scale)
+    trust = leverage_weights(pilot)
+    for _ in range(_STEPS):
+        eta = screen.eta(block)
+        fit, _ = reweight(pilot, screen, eta, screen.robustness(screen.sizes(block, eta)) * trust)
+        screen = replace(screen, predictor=fit.predictor)
+    sizes, group_scale = screen.apply(block).sizes, screen.group_scale.copy()
+    for column in np.flatnonzero(new).tolist():
+        group_scale[column] = own_scale(sizes[members_of(block, column)])
+    return replace(screen, group_scale=group_scale)

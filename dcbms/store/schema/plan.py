@@ -1,7 +1,7 @@
 """The stored parts of a `ScanPlan`: its design, its screen and its subsets."""
 
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -16,9 +16,11 @@ from pydantic import (
 from pydantic_core import PydanticKnownError
 
 from dcbms.passes.partition import Partitioner
-from dcbms.stats.families import FAMILIES
+from dcbms.stats.block import LinearPredictor
+from dcbms.stats.families import FAMILIES, Family
 from dcbms.stats.families.dispersion import NominalDispersion
-from dcbms.stats.screen.rule import Screen, ValueGroup
+from dcbms.stats.families.gaussian import Gaussian
+from dcbms.stats.screen.rule import NoiseGrowth, Screen, ValueGroup
 from dcbms.store.schema import Stored, require_lengths
 from dcbms.terms.bases import Binary, Categorical, Nonlinear, Numeric, Variable
 from dcbms.terms.curves import Curve
@@ -115,7 +117,7 @@ class StoredVariable(Stored):
 
 
 class StoredDesign(Stored):
-    """A `Design`. Without `usual_exposure`, that is the `fill` of `size`."""
+    """A `Design`."""
 
     family: str
     target: StoredVariable
@@ -164,19 +166,15 @@ class StoredDesign(Stored):
         family = replace(FAMILIES[self.family], **self.family_parameters)
         counted = self.counted and not family.estimates_dispersion
         effective_weight = self.effective_weight or (1.0 if self.target.outcomes else None)
-        size, usual_size = None, 1.0
-        if self.size:
-            size = self.size.model_copy(update={"fill": 0.0}).restore()
-            usual_size = self.size.fill or 1.0
         return Design(
             family=family,
             target=self.target.restore(),
             scanned=tuple(Term(tuple(each.restore() for each in term)) for term in self.terms),
             excluded=self.excluded,
             weights=self.weights.restore() if self.weights else None,
-            size=size,
+            size=self.size.restore() if self.size else None,
             offset=self.offset.restore() if self.offset else None,
-            usual_exposure=self.usual_exposure or usual_size,
+            usual_exposure=self.usual_exposure,
             nominal_dispersion=NominalDispersion(counted, effective_weight),
             clusters=self.clusters,
             fills_missing=self.fills_gaps,
@@ -189,6 +187,15 @@ class StoredValueGroup(Stored):
     column: int
     value: float
     scale: float
+
+
+class StoredGrowth(Stored):
+    """The `NoiseGrowth` of the screen."""
+
+    rate: float = 0.0
+    usual: float = 0.0
+    floor: float = 0.0
+    side: int = 1
 
 
 class StoredScreen(Stored):
@@ -205,6 +212,10 @@ class StoredScreen(Stored):
     group_scale: list[float]
     common_target: float
     value_groups: tuple[StoredValueGroup, ...] = ()
+    by_family: bool = False  # if not, it judges the target of any family as a linear fit's
+    growth: StoredGrowth = StoredGrowth()
+    vouches: bool = False
+    unscreened: list[float] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -217,8 +228,8 @@ class StoredScreen(Stored):
     @classmethod
     def of(cls, screen: Screen) -> Self:
         return cls(
-            offset=screen.intercept,
-            slopes=screen.slopes.tolist(),
+            offset=screen.predictor.intercept,
+            slopes=screen.predictor.coef.tolist(),
             scale=screen.scale,
             cutoff=screen.cutoff,
             lowest_cutoff=screen.lowest_cutoff,
@@ -231,12 +242,20 @@ class StoredScreen(Stored):
                 StoredValueGroup(column=group.column, value=group.value, scale=group.scale)
                 for group in screen.value_groups
             ),
+            by_family=not screen.family.quadratic,
+            growth=StoredGrowth(**asdict(screen.growth)),
+            vouches=screen.vouches,
+            unscreened=screen.unscreened.vector.tolist() if screen.unscreened else None,
         )
 
-    def restore(self) -> Screen:
+    def restore(self, family: Family) -> Screen:
+        unscreened = np.array(self.unscreened or [])
         return Screen(
-            intercept=self.offset,
-            slopes=np.array(self.slopes),
+            family=family if self.by_family else Gaussian(),
+            predictor=LinearPredictor(np.array(self.slopes), self.offset),
+            growth=NoiseGrowth(**self.growth.model_dump()),
+            vouches=self.vouches,
+            unscreened=LinearPredictor.from_vector(unscreened) if self.unscreened else None,
             scale=self.scale,
             cutoff=self.cutoff,
             lowest_cutoff=self.lowest_cutoff,

@@ -132,10 +132,11 @@ class StoredScan(Stored):
         )
 
     def restore_plan(self) -> ScanPlan:
+        design = self.design.restore()
         return ScanPlan(
-            design=self.design.restore(),
+            design=design,
             partitioner=self.subsets.restore(),
-            screen=self.screen.restore(),
+            screen=self.screen.restore(design.family),
             centring=Centring(np.array(self.origin), np.array(self.anchor)),
             target_origin=self.origin[-1] if self.target_origin is None else self.target_origin,
             predictor=LinearPredictor.from_vector(np.array(self.expansion.line)),

@@ -37,6 +37,7 @@ from dcbms.workflow.fit.scans import Scan
 from dcbms.workflow.fit.sensitivity import TermTests
 from dcbms.workflow.fit.separation import find_separating_terms
 from dcbms.workflow.plan.method import make_method
+from dcbms.workflow.plan.subsets import may_reject_subsets
 
 _NEGLIGIBLE_EFFECT = 0.05  # in sigmas, or on the scale of a log or logit link
 
@@ -161,6 +162,7 @@ def _compare_subsets(
         comparison = compare_subsets(method, moments, [vote.selection for vote in votes])
     else:
         comparison = compare_working_subsets(statistics.plan, method, moments)
+    comparison = replace(comparison, binding=may_reject_subsets(statistics.plan, settings))
 
     near = pool_near_subsets(method, moments, comparison)
     _require_something_to_fit(near, settings)

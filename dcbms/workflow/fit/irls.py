@@ -32,6 +32,7 @@ from dcbms.stats.select.method import Method
 from dcbms.terms.design import Design
 from dcbms.workflow.fit.scans import Scan, UsedRows
 from dcbms.workflow.plan.method import make_method
+from dcbms.workflow.plan.subsets import may_reject_subsets
 
 _NEWTON_ERROR = 2e-3  # of the step left untaken, in standard errors; the sample mends most of it
 _EXACT_MOVE = 1e-6  # where the sample is the table, the moments themselves must be at the mode
@@ -107,8 +108,10 @@ class Irls:
         if self._earlier:
             subsets = [old + new for old, new in zip(self._earlier, subsets, strict=True)]
         method, nominal = make_method(design, self._settings), design.nominal_dispersion
-        in_model = [part.take(design.model_columns) for part in subsets]
-        far = compare_working_subsets(plan, method, in_model).far
+        far = np.zeros(len(subsets), bool)
+        if may_reject_subsets(plan, self._settings):
+            in_model = [part.take(design.model_columns) for part in subsets]
+            far = compare_working_subsets(plan, method, in_model).far
         rows = scan.used_rows(far)
         if rows is None:
             return None

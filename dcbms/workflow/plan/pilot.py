@@ -15,6 +15,7 @@ from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.families.expansion import is_supported, is_too_wide
 from dcbms.stats.families.likelihood import Likelihood
 from dcbms.stats.regression import FEWEST_ROWS
+from dcbms.stats.screen.far_values import find_bounds
 from dcbms.stats.screen.robust_fit import Pilot
 from dcbms.stats.screen.rule import Screen
 from dcbms.terms.bases import Nonlinear, Numeric, Variable
@@ -24,7 +25,6 @@ from dcbms.terms.design import Design, Term
 from dcbms.terms.encoding import encode
 from dcbms.text import listed
 from dcbms.workflow.plan.profile import PoorSampleError, too_few_rows_error
-from dcbms.workflow.plan.screen import screen_from_settings
 
 _INFORMATION_A_COLUMN = 4  # a sample with less gives IRLS a worse start than the intercept alone
 _LEVEL_SD = 2.0  # of the prior on how far a level or flag moves eta, for the first scan alone
@@ -68,7 +68,17 @@ class PilotSample:
             )
         block.values[:] -= medians[:, None]
         baselines = np.setdiff1d(np.arange(design.width), design.model_columns)
-        pilot = Pilot(block, uniform, self.table_rows / self.uniform_rows, baselines)
+        derived = np.zeros(design.width, bool)
+        for term in design.scanned:
+            derived[design.span(term)] = not term.is_main_effect
+        pilot = Pilot(
+            family=design.family,
+            block=block,
+            uniform=uniform,
+            sampling_weight=self.table_rows / self.uniform_rows,
+            fixed=baselines,
+            derived=np.flatnonzero(derived),
+        )
         return pilot, origin, usable
 
 
@@ -84,8 +94,11 @@ def fit_curves(
     if not named and not added:
         return design, []
     pilot, _, sound = sample.encode(design.without_curves())
-    out_of_bounds = screen_from_settings(pilot, settings).out_of_bounds(pilot.block)
-    sound[sound] = pilot.uniform & ~out_of_bounds
+    usable = ~pilot.block.too_large()
+    if settings.row_screen != "off":
+        tame = pilot.take(usable)
+        usable[usable] = ~find_bounds(tame).out_of_bounds(tame.block)
+    sound[sound] = pilot.uniform & usable
     reader = ColumnReader(sample.rows.filter(sound))
 
     design = replace(design, scanned=(*design.scanned, *added))
@@ -129,7 +142,7 @@ def anchor_close_fit(
     """
     if not len(rows):
         return Centring(origin, np.zeros(design.width)), screen
-    slopes, intercept, residual_sd = screen.slopes, screen.intercept, screen.scale
+    slopes, intercept, residual_sd = screen.predictor.coef, screen.predictor.intercept, screen.scale
     # The screen has no slopes if the rows are too few for a robust fit.
     if not slopes.any() and len(rows) > len(design.model_columns) + FEWEST_ROWS:
         fit = FullFit.of_rows(rows, origin, design.model_columns, intercept=True)
@@ -138,7 +151,7 @@ def anchor_close_fit(
         residual_sd = fit.residual_variance**0.5
     centring = Centring.of(origin, rows, slopes, residual_sd)
     if centring.close_fit and np.isnan(screen.common):  # so that what is summed has mean zero
-        return centring.shifted(intercept), replace(screen, intercept=screen.intercept - intercept)
+        return centring.shifted(intercept), screen.shifted(intercept)
     return centring, screen
 
 
@@ -150,7 +163,6 @@ class IrlsStart:
     centring: Centring  # whose last origin is the intercept of the model without terms
     predictor: LinearPredictor
     pilot_fit: LinearPredictor | None = None  # of all columns; None if the pilot has too few events
-    dispersion: float = 1.0  # about that fit
 
 
 def start_irls(
@@ -185,9 +197,7 @@ def start_irls(
         mode = likelihood.maximise(np.arange(len(columns)), likelihood.start)
         predictor = fit.predictor_of(mode.coefficients)
         eta = predictor.eta(rows) + observations.offset
-        start = replace(
-            start, pilot_fit=predictor, dispersion=nominal.rough(family, observations, eta)
-        )
+        start = replace(start, pilot_fit=predictor)
         if not is_supported(mode, fit):
             return start
         refitted = family.fitted_to(observations, eta, _SETTLED_GAIN)

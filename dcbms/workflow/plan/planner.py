@@ -4,24 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcbms.arrays import Floats
 from dcbms.engine.base import Table
 from dcbms.errors import DcbmsError
 from dcbms.io.source import CATEGORICAL
 from dcbms.notices import Notice
+from dcbms.passes.counts import LARGE_SHARE
 from dcbms.passes.plan import ScanPlan
 from dcbms.passes.profile import ColumnProfile
 from dcbms.progress import log
 from dcbms.settings import Settings
 from dcbms.stats.block import LinearPredictor
-from dcbms.stats.screen.robust_fit import Pilot
-from dcbms.stats.screen.rule import Screen
 from dcbms.terms.design import Design
 from dcbms.workflow.plan.features import Candidates
 from dcbms.workflow.plan.levels import add_levels, choose_baselines
 from dcbms.workflow.plan.missing import plan_missing_values
 from dcbms.workflow.plan.pilot import (
-    IrlsStart,
     PilotSample,
     anchor_close_fit,
     fit_curves,
@@ -34,12 +31,7 @@ from dcbms.workflow.plan.profile import (
     pilot_size,
     profile_candidates,
 )
-from dcbms.workflow.plan.screen import (
-    admit_real_far_values,
-    screen_from_settings,
-    with_counting_noise,
-    without_bounds_on_curves,
-)
+from dcbms.workflow.plan.screen import screen_from_settings, switched_off
 from dcbms.workflow.plan.subsets import make_partitioner
 from dcbms.workflow.plan.target import settle_target, target_notices
 from dcbms.workflow.plan.term_names import require_width
@@ -73,15 +65,19 @@ def _make_plan(table: Table, asked: Candidates, settings: Settings, *, quick: bo
     pilot, origin, _ = sample.encode(design)
     complete_rows = sample.table_rows * pilot.uniform.sum() / sample.uniform_rows
     partitioner = make_partitioner(design, profile, complete_rows, asked.split_column, settings)
-    screen = without_bounds_on_curves(screen_from_settings(pilot, settings), design)
+    screen = screen_from_settings(pilot, settings)
+    discarded = screen.apply(pilot.block).discarded
+    screened_share = float(discarded[pilot.uniform].mean())
     if design.family.quadratic:
-        discarded = screen.apply(pilot.block).discarded
         centring, screen = anchor_close_fit(design, pilot.block.take(~discarded), origin, screen)
         predictor, target_origin = LinearPredictor(np.zeros(design.width), 0.0), centring.origin[-1]
     else:
-        start, screen = _plan_irls(design, pilot, origin, screen, settings)
+        if screened_share > LARGE_SHARE / 2:  # with a margin, since the table's share will differ
+            unscreened = start_irls(design, pilot, origin, switched_off(screen), settings)
+            screen = replace(screen, unscreened=unscreened.pilot_fit)
+        start = start_irls(design, pilot, origin, screen, settings)
         design, centring, predictor = start.design, start.centring, start.predictor
-        discarded, target_origin = screen.apply(pilot.block).discarded, origin[-1]
+        target_origin = origin[-1]
     return ScanPlan(
         design=design,
         partitioner=partitioner,
@@ -92,7 +88,7 @@ def _make_plan(table: Table, asked: Candidates, settings: Settings, *, quick: bo
         notices=(*candidates.notices, *notices),
         from_quick_sample=quick,
         expected_rows=int(complete_rows),
-        expected_screened_share=float(discarded[pilot.uniform].mean()),
+        expected_screened_share=screened_share,
     )
 
 
@@ -110,23 +106,3 @@ def _complete_design(
     design, about_curves = fit_curves(design, sample, settings)
     require_width(design.width)
     return design, [*about_target, *about_values, *about_levels, *about_missing, *about_curves]
-
-
-def _plan_irls(
-    design: Design, pilot: Pilot, origin: Floats, screen: Screen, settings: Settings
-) -> tuple[IrlsStart, Screen]:
-    """Return the start of IRLS, and the screen as it suits the family.
-
-    No possible value of a bounded target is far from the others, so only its features are judged.
-    """
-    family = design.family
-    if family.bounded:
-        screen = replace(screen, cutoff=np.inf)
-    elif not family.estimates_dispersion:
-        screen = with_counting_noise(screen, family, pilot, settings)
-    start = start_irls(design, pilot, origin, screen, settings)
-    if family.bounded and start.pilot_fit:
-        screen = admit_real_far_values(
-            screen, family, pilot.block, start.pilot_fit, start.dispersion
-        )
-    return start, screen

@@ -1,4 +1,4 @@
-"""The screen that the settings and the family ask for, and its checks against a scan's counts."""
+"""The screen that the settings ask for, and its checks against a scan's counts."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,92 +10,36 @@ from dcbms.notices import Notice
 from dcbms.passes.counts import LARGE_SHARE, RowCounts
 from dcbms.passes.plan import ScanPlan
 from dcbms.settings import Settings
-from dcbms.stats.block import HUGE, Block, LinearPredictor
+from dcbms.stats.block import HUGE, Block
 from dcbms.stats.column_map import ColumnMap
-from dcbms.stats.families import Family
-from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.screen import tails
+from dcbms.stats.screen.harm import TRIFLE, loss_from_wider_noise
 from dcbms.stats.screen.pilot import make_screen
 from dcbms.stats.screen.robust_fit import Pilot
 from dcbms.stats.screen.rule import Screen
-from dcbms.stats.screen.updates import spread_over, with_drift, with_new_groups
-from dcbms.terms.design import Design
+from dcbms.stats.screen.updates import (
+    spread_over,
+    with_drift,
+    with_new_groups,
+    with_real_far_values,
+)
 from dcbms.text import listed
-
-_CLEAR_GAIN = 5.0  # in log likelihood, which shows that far values of a feature are real
 
 
 def screen_from_settings(pilot: Pilot, settings: Settings) -> Screen:
     """Fit the screen to the pilot, and give it the cutoff that `row_screen` asks for."""
     screen = make_screen(pilot)
     if settings.row_screen == "auto":
-        return screen
+        return replace(screen, vouches=True)
     if settings.row_screen == "off":
-        bound = np.full(len(screen.high), HUGE)
-        return replace(screen, cutoff=np.inf, low=-bound, high=bound)
+        return switched_off(screen)
     return replace(screen, cutoff=settings.row_screen)
 
 
-def without_bounds_on_curves(screen: Screen, design: Design) -> Screen:
-    """Lift the bounds of a curve's columns, since those of its own variable judge the row."""
-    low, high = screen.low.copy(), screen.high.copy()
-    for term in design.scanned:
-        if term.nonlinear and not term.categorical:
-            low[design.span(term)] = -HUGE
-            high[design.span(term)] = HUGE
-    return replace(screen, low=low, high=high)
-
-
-def with_counting_noise(screen: Screen, family: Family, pilot: Pilot, settings: Settings) -> Screen:
-    """Raise the screen's scale to the noise that Poisson's law gives a typical count above zero.
-
-    Where most such counts are 1 their own spread is nil, and every other event would look far. A
-    rate is counted in events, of which the least weighted target of any row is taken to be one.
-    """
-    rows = family.observations(pilot.block, origin=0)
-    events = (rows.response > 0) & ~pilot.block.too_large()
-    if not events.any():
-        return screen
-    counted = NominalDispersion.of(family, rows, rows.offset).counted
-    one_event = 1.0 if counted else (rows.prior_weights * rows.response)[events].min()
-    noise = float(np.sqrt(one_event * np.median(rows.response[events])))
-    if noise <= screen.scale:
-        return screen
-    screen = replace(screen, scale=noise)
-    if settings.row_screen != "auto":
-        return screen
-    judged = pilot.uniform & ~screen.out_of_bounds(pilot.block) & ~pilot.block.too_large()
-    block = pilot.block.take(judged & (pilot.block.target != screen.common))
-    if not len(block):
-        return screen
-    sizes = screen.scaled_residuals(block)
-    return replace(
-        screen, cutoff=tails.cutoff_of(sizes, screen.lowest_cutoff, pilot.sampling_weight)
-    )
-
-
-def admit_real_far_values(
-    screen: Screen, family: Family, pilot: Block, predictor: LinearPredictor, dispersion: float
-) -> Screen:
-    """Widen a feature's bound where the targets beyond it are much likelier with those values.
-
-    They are compared with the same rows, had the feature been at its median.
-    """
-    low, high = screen.low.copy(), screen.high.copy()
-    observations = family.observations(pilot, origin=0)
-    eta = predictor.eta(pilot) + observations.offset
-    usable = ~pilot.too_large()
-    for column in np.flatnonzero(pilot.outside(low, high)[:, usable].any(axis=1)):
-        values = pilot.numeric[column]
-        with np.errstate(over="ignore", invalid="ignore"):
-            gains = family.log_likelihoods(observations, eta)
-            gains -= family.log_likelihoods(observations, eta - predictor.coef[column] * values)
-        for bounds, beyond in (low, values < low[column]), (high, values > high[column]):
-            if gains[beyond & usable].sum() > _CLEAR_GAIN * dispersion:
-                far_values = values[beyond & usable]
-                farthest = far_values[np.abs(far_values).argmax()]
-                bounds[column] = np.clip(2 * farthest, -HUGE, HUGE)
-    return replace(screen, low=low, high=high)
+def switched_off(screen: Screen) -> Screen:
+    """Return a screen that discards only the rows that no fit could use."""
+    bound = np.full(len(screen.high), HUGE)
+    return replace(screen, cutoff=np.inf, low=-bound, high=bound)
 
 
 def misled_screen(plan: ScanPlan, counts: RowCounts) -> str | None:
@@ -119,28 +63,28 @@ def misled_screen(plan: ScanPlan, counts: RowCounts) -> str | None:
 
 
 def better_cutoff(screen: Screen, histogram: Ints) -> float | None:
-    """Return a cutoff that keeps a real tail that was cut, or cuts damage that was kept.
-
-    Kept damage matters only if it adds a twentieth to the squared residuals.
-    """
+    """Return a cutoff that keeps a real tail that was cut, or cuts harmful rows that were kept."""
     if screen.settled or not histogram.any():
         return None
     cut_at = int(np.searchsorted(tails.EDGES, screen.cutoff))
     damage_at = tails.damage_begins(histogram, screen.lowest_cutoff)
-    cut_a_tail = histogram[cut_at:damage_at].any() and (damage_at is None or damage_at > cut_at + 2)
+    if damage_at is None:
+        return tails.reach(histogram, 1) if histogram[cut_at:].any() else None
     squares = histogram * tails.EDGES[:-1] ** 2
-    kept_damage = (
-        damage_at is not None and squares[damage_at:cut_at].sum() > 0.05 * squares[:damage_at].sum()
-    )
-    better = tails.cutoff(histogram, screen.lowest_cutoff, 1)
-    return better if (cut_a_tail or kept_damage) and better != screen.cutoff else None
+    widening = squares[:cut_at].sum() / squares[:damage_at].sum()
+    kept_damage = loss_from_wider_noise(widening) > TRIFLE
+    cut_a_tail = damage_at > cut_at + 2 and histogram[cut_at:damage_at].any()
+    return float(tails.EDGES[damage_at]) if cut_a_tail or kept_damage else None
 
 
 def screen_for_update(screen: Screen, sample: Block, column_map: ColumnMap) -> Screen:
     """Adapt a fit's screen to a sample of new rows, which may have more columns."""
-    screen = with_drift(spread_over(screen, column_map.places, sample), sample)
-    new_columns = ~np.isin(np.arange(column_map.columns), column_map.places)
-    return with_new_groups(screen, sample, new_columns)
+    with np.errstate(over="ignore", invalid="ignore"):
+        screen = with_drift(spread_over(screen, column_map, len(sample.numeric)), sample)
+        if screen.vouches:
+            screen = with_real_far_values(screen, sample)
+        new_columns = ~np.isin(np.arange(column_map.columns), column_map.places)
+        return with_new_groups(screen, sample, new_columns)
 
 
 def update_screen_notices(plan: ScanPlan, counts: RowCounts) -> Iterator[Notice]:

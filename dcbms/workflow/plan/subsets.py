@@ -8,6 +8,7 @@ import numpy as np
 from dcbms.errors import DcbmsError
 from dcbms.limits import LIMITS
 from dcbms.passes.partition import NO_GROUP, Partitioner
+from dcbms.passes.plan import ScanPlan
 from dcbms.passes.profile import ColumnProfile
 from dcbms.settings import Settings
 from dcbms.stats.regression import FEWEST_ROWS
@@ -52,6 +53,15 @@ def make_partitioner(
         groups=tuple(groups),
         subset_of_group=tuple(subset_of_group.tolist()),
     )
+
+
+def may_reject_subsets(plan: ScanPlan, settings: Settings) -> bool:
+    """Whether a subset that is far from the others is left out.
+
+    Subsets that were dealt at random differ only by their few most extreme rows. Where the screen
+    has tried those and kept them, rejecting their subsets would only cut off a real tail.
+    """
+    return plan.partitioner.grouped or not plan.screen.vouches or settings.classical
 
 
 def add_groups(

@@ -1,4 +1,4 @@
-"""The target of a fit: its family, the values that it may have, and its usual exposure."""
+"""The target of a fit: its family, and the values that it may have."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -52,7 +52,7 @@ def require_suitable_settings(family: Family, settings: Settings) -> None:
 def settle_target(
     design: Design, profile: ColumnProfile, sample: pa.RecordBatch, settings: Settings
 ) -> tuple[Design, list[Notice]]:
-    """Find a yes-or-no target's outcomes; or check a numeric one, and find its usual exposure."""
+    """Find a yes-or-no target's outcomes; or check the values of a numeric one."""
     target, reader = design.target, ColumnReader(sample)
     if isinstance(target, Categorical):
         if settings.positive is not None or not _holds_shares(target, profile):
@@ -60,15 +60,7 @@ def settle_target(
             return replace(design, target=binary), notices
         design = replace(design, target=Numeric(target.name, target.column, kind=target.kind))
 
-    notices = list(_about_impossible_values(design, reader, refuse=True))
-    sizes = design.size.read(reader) if design.size else np.ones(len(sample))
-    exposures = design.family.exposures(
-        sizes, design.offset.read(reader) if design.offset else None
-    )
-    known = np.isfinite(exposures) & (exposures > 0)
-    if known.any():
-        design = replace(design, usual_exposure=float(np.median(exposures[known])))
-    return design, notices
+    return design, list(_about_impossible_values(design, reader, refuse=True))
 
 
 def about_new_targets(design: Design, profile: ColumnProfile) -> list[Notice]:
