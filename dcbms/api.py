@@ -28,7 +28,7 @@ from dcbms.settings import (
 from dcbms.workflow.fit.first_fit import fit_table
 from dcbms.workflow.fit.refit import named_effect, refit_result
 from dcbms.workflow.fit.update import update_result
-from dcbms.workflow.inputs.opener import as_table, in_memory, inputs_of
+from dcbms.workflow.inputs.opener import as_table, from_records, in_memory, inputs_of
 from dcbms.workflow.inputs.workspace import Workspace
 from dcbms.workflow.predict.draws import posterior_draws
 from dcbms.workflow.predict.output import open_output, write_output
@@ -180,6 +180,7 @@ class Fit:
         output: Path | None = None,
         overwrite: bool = False,
         prefix: str = "",
+        unknown: Literal["null", "average"] = "null",
         **reading: Any,
     ) -> Any:
         """Return the same kind of table, plus prediction, prediction_sd, lower and upper.
@@ -187,10 +188,13 @@ class Fit:
         `level` is the coverage of the interval from lower to upper. Where the table has the target,
         `residual` and `screened` are added too. `prefix` goes before the name of each new column.
 
-        A path gives a Spark DataFrame on Spark, and otherwise a pandas one; a dict gives a pandas
-        one, and a Dataset an Arrow table. With `output`, the rows are written there, as one CSV
-        file if the name ends in .csv and else as a Parquet folder, and only their counts are
-        returned.
+        A row with a missing value or an unseen level gets nulls. With `unknown="average"` it is
+        predicted from that variable's average instead, with a wider interval.
+
+        A path gives a Spark DataFrame on Spark, and otherwise a pandas one. A dict, a Series or a
+        list of dicts gives a pandas one, and a Dataset an Arrow table. With `output`, the rows are
+        written there, as one CSV file if the name ends in .csv and else as a Parquet folder, and
+        only their counts are returned.
 
         `reading` takes the input settings. With `where`, the result is a Spark DataFrame unless
         `engine` is "local".
@@ -198,13 +202,13 @@ class Fit:
         settings = for_predicting(self._record.settings, reading)
         if settings.where and output is None and settings.engine == "auto":
             settings = settings.changed({"engine": "spark"})
-        data = in_memory(as_table(data, whole=output is None))
+        data = in_memory(as_table(from_records(data), whole=output is None))
         with Workspace(settings.engine, settings.master) as workspace:
             destination = None
             if output is not None:
                 destination = open_output(workspace, os.fspath(output), overwrite, inputs_of(data))
             table, predictor = open_for_prediction(
-                workspace, self._record, data, settings, level, prefix
+                workspace, self._record, data, settings, level, prefix, unknown
             )
             if destination is None:
                 return predict_table(workspace, data, table, predictor)
@@ -219,15 +223,15 @@ class Fit:
         The columns are the coefficients and `sigma`. With `data`, a pandas or Arrow table, each of
         its rows adds a column `prediction[i]` of new values of the target, noise included.
         """
-        data = as_table(data, whole=True)
+        data = as_table(from_records(data), whole=True)
         return posterior_draws(self._record, draws, chains, data, seed)
 
     def effect(self, term: str) -> pd.DataFrame:
         """Tabulate a term's effect over its range or its levels: effect, sd, lower and upper (95%).
 
         It is relative to the baseline level, or to the average row. A number's effect includes its
-        curve, and an interaction's includes its parts. It is on the scale of the family's link,
-        such as the log odds.
+        curve, and an interaction's includes its parts. That of a part is at its partner's average.
+        It is on the scale of the family's link, such as the log odds.
         """
         return named_effect(self._record, term)
 

@@ -162,6 +162,11 @@ def _build_parsers() -> tuple[_Parser, dict[str, _Parser]]:
     predict = parsers["predict"]
     predict.add_argument("--level", type=float, help="The intervals' coverage. Default: 0.95.")
     predict.add_argument("--prefix", help="Goes before the names of the new columns.")
+    predict.add_argument(
+        "--unknown",
+        choices=("null", "average"),
+        help="What a row with a missing value or an unseen level gets. Default: null.",
+    )
     parsers["show"].add_argument("--all", action="store_true", help="List every term and level.")
     for name, (kind, text) in _SIMULATION_FLAGS.items():
         metavar = "NAME" if kind is str else "N"

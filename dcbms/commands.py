@@ -178,9 +178,10 @@ def _run_predict(job: _Job) -> CommandResult:
     output = open_output(job.workspace, job.output_path, job.overwrite, protected)
     level = job.options.pop("level", 0.95)
     prefix = job.options.pop("prefix", "")
+    unknown = job.options.pop("unknown", "null")
     settings = for_predicting(fit.settings, job.options)
     table, predictor = open_for_prediction(
-        job.workspace, fit, job.inputs or None, settings, level, prefix
+        job.workspace, fit, job.inputs or None, settings, level, prefix, unknown
     )
     summary, review = write_output(job.workspace, table, predictor, output, review=True)
 

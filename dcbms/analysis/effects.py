@@ -1,8 +1,8 @@
 """A term's effect over its range or its levels, from a finished fit.
 
-The effect at a point is the part of the linear predictor that comes from the term, from the terms
-that it needs, and from its numbers' curves. It is relative to the baseline levels, and to the
-average row's value of each number. It is linear in the coefficients, which gives its interval.
+The effect at a point is how far the linear predictor moves when the term's variables go there, from
+their baseline levels and from the average row's numbers. Any variable that they interact with is
+at its average. The effect is linear in the coefficients, which gives its interval.
 """
 
 from itertools import product
@@ -14,6 +14,7 @@ import pandas as pd
 from dcbms.arrays import Floats
 from dcbms.result.fit_result import FitResult
 from dcbms.stats.moments import merged
+from dcbms.terms.averages import average_bases, columns_at
 from dcbms.terms.bases import Categorical, Variable
 from dcbms.terms.design import Term
 
@@ -47,16 +48,16 @@ def effect_table(result: FitResult, term: Term, coverage: float = 0.95) -> pd.Da
 def effects_at(result: FitResult, term: Term, values: dict[str, Floats]) -> tuple[Floats, Floats]:
     """Return a term's effect and its standard deviation at some values (points,), by variable."""
     design, origin = result.design, result.statistics.plan.centring.origin
-    average_row = merged(result.statistics.moments).centre
-    needed = {each.key for each in term.lineage()}
-    points = len(next(iter(values.values())))
-    contrasts = np.zeros((points, design.width + 1))  # the intercept's stays zero
-    for each in design.terms:
-        if each.base.key in needed:
-            span = design.span(each)
-            contrasts[:, span] = each.at(values).T
-            if not each.categorical:
-                contrasts[:, span] -= average_row[span]
+    averages = average_bases(design, merged(result.statistics.moments))
+    at_values, at_reference = dict(averages), dict(averages)
+    for variable in design.variables:
+        if variable.base.name in values:
+            at_values[variable.name] = variable.at(values[variable.base.name])
+            if variable.categorical:  # the baseline, whose own column no model has
+                at_reference[variable.name] = np.zeros_like(averages[variable.name])
+    terms = [each for each in design.terms if values.keys() & set(each.base.key)]
+    changes = columns_at(design, terms, at_values) - columns_at(design, terms, at_reference)
+    contrasts = np.pad(changes.T, ((0, 0), (0, 1)))  # the intercept's is zero
     mean, covariance = result.posterior.linear_predictor(design.model_columns, origin)
     variance = (contrasts @ covariance * contrasts).sum(axis=1)
     return contrasts @ mean.vector, np.sqrt(np.maximum(variance, 0))

@@ -40,6 +40,24 @@ class KeptRow:
     subset: int
 
 
+class Extent(NamedTuple):
+    """How far the kept rows reach on the link's scale, less their offset. The default is no rows."""
+
+    lowest_eta: float = np.inf
+    highest_eta: float = -np.inf
+    highest_target: float = -np.inf
+
+    def joined(self, other: "Extent") -> "Extent":
+        return Extent(
+            min(self.lowest_eta, other.lowest_eta),
+            max(self.highest_eta, other.highest_eta),
+            max(self.highest_target, other.highest_target),
+        )
+
+
+UNKNOWN_EXTENT = Extent(-np.inf, np.inf, np.inf)
+
+
 class RowTotals(NamedTuple):
     """The rows that were read, and those of them that had missing values or were screened out."""
 
@@ -71,6 +89,8 @@ class RowCounts:
     worst: list[DiscardedRow] = field(default_factory=list)
     screened_moments: Moments | None = None  # of the screened rows that are small enough to square
     farthest_kept: list[KeptRow] = field(default_factory=list)
+    undefined: Counter[str] = field(default_factory=Counter)  # of `missing`, such as the log of 0
+    extent: Extent = field(default_factory=Extent)  # measured only where predictions can run away
 
     @classmethod
     def empty(cls, groups: int, columns: int) -> "RowCounts":
@@ -112,6 +132,8 @@ class RowCounts:
         for file, counts in other.files.items():
             self.add_to_file(file, counts)
         self.missing.update(other.missing)
+        self.undefined.update(other.undefined)
+        self.extent = self.extent.joined(other.extent)
         self.causes.update(other.causes)
         self.add_discarded(other.worst)
         self.add_kept(other.farthest_kept)

@@ -22,6 +22,7 @@ from dcbms.io.parquet_schema import schema_to_write, special_fields
 from dcbms.io.source import Batch
 from dcbms.io.storage import file_errors
 from dcbms.limits import LIMITS
+from dcbms.passes.average_rows import AverageRow
 from dcbms.passes.base import Pass
 from dcbms.passes.plan import ScanPlan
 from dcbms.stats.block import LinearPredictor
@@ -36,6 +37,9 @@ from dcbms.text import listed
 ALL_ROWS = "rows"
 UNPREDICTED = "unpredicted"
 PARTS = "parts"
+_AVERAGED = "Rows predicted from the average of a variable that they lack"
+_HELD = "Rows whose prediction would run far beyond the fit's own, and is held near that range"
+REMARKS = _AVERAGED, _HELD
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +54,8 @@ class Predictor:
     empty_columns: Ints  # the levels and cells of which the fit used no row
     inputs: dict[str, str]  # the fit's columns that the table has, and what it calls them
     prefix: str
+    eta_range: tuple[float, float] | None
+    average: AverageRow | None = None  # None if a row that lacks a variable gets nulls
 
     @classmethod
     def of(
@@ -85,6 +91,7 @@ class Predictor:
             empty_columns=np.array(posterior.empty_columns, int),
             inputs=_match_inputs(design, schema, _needed_variables(design, fill_values)),
             prefix=prefix,
+            eta_range=posterior.eta_range,
         )
         taken = {name.lower() for name in schema.names}
         for name in predictor.fields.names:
@@ -126,15 +133,22 @@ class Predictor:
         columns = [*arrow_types.decode_batch(data).columns, *self.compute(data, counts)]
         return pa.RecordBatch.from_arrays(columns, [*data.schema.names, *self.fields.names])
 
-    def encode(self, data: pa.RecordBatch) -> Encoded:
-        """Encode a batch. A column that the table lacks is missing in every row."""
+    def _as_fitted(self, data: pa.RecordBatch) -> pa.RecordBatch:
+        """Give a batch the fit's columns. One that the table lacks is missing in every row."""
         names = self.plan.design.table_columns
         columns = [
             data.column(self.inputs[name]) if name in self.inputs else pa.nulls(len(data))
             for name in names
         ]
-        batch = pa.RecordBatch.from_arrays(columns, names)
-        return self.plan.encode([batch])
+        return pa.RecordBatch.from_arrays(columns, names)
+
+    def encode(self, data: pa.RecordBatch) -> Encoded:
+        """Encode a batch of the table."""
+        return self.plan.encode([self._as_fitted(data)])
+
+    def held_in_range(self, eta: Floats) -> Floats:
+        """Keep linear predictors from running away, under a link that would let them."""
+        return eta if self.eta_range is None else np.clip(eta, *self.eta_range)
 
     def fill_dispensable_terms(self, encoded: Encoded) -> None:
         """Where a row lacks a number that the fit can do without, put in its mean."""
@@ -153,7 +167,9 @@ class Predictor:
         design, block = self.plan.design, encoded.block
         causes = {}
         for name in encoded.missing.keys() & self._needed:
-            causes[f"a missing value in {name!r}"] = encoded.missing[name]
+            undefined = encoded.undefined.get(name, np.zeros(len(block), bool))
+            causes[f"a missing value in {name!r}"] = encoded.missing[name] & ~undefined
+            causes[f"a value at which {name!r} is not defined"] = undefined
         for name in encoded.unknown_levels.keys() & self._needed:
             causes[f"an unseen level in {name!r}"] = encoded.unknown_levels[name]
         if not len(self.empty_columns):
@@ -182,16 +198,28 @@ class Predictor:
             impossible = np.isnan(block.target)
             block.target[:] = 0  # a wild target must not spoil the row's variance
             self.fill_dispensable_terms(encoded)
-            variance = np.maximum(block.quadratic(self.covariance), 0)
-            predictions = self.distribution.summarise(observations, self.mean.eta(block), variance)
+            eta, variance = self.mean.eta(block), np.maximum(block.quadratic(self.covariance), 0)
+            causes = self.unpredictable_rows(encoded)
+            unpredicted = reduce(np.logical_or, causes.values(), np.zeros(len(data), bool))
+            averaged = np.zeros(len(data), bool)
+            if self.average and unpredicted.any():
+                # No average stands in for an exposure or an offset.
+                roles = self._needed & {variable.name for variable in design.roles}
+                averaged = unpredicted & ~encoded.incomplete(roles)
+                eta[averaged], variance[averaged] = self.average.predict(
+                    self._as_fitted(data).filter(averaged), self.mean, self.covariance
+                )
+                unpredicted = unpredicted & ~averaged
+                causes = {cause: rows & unpredicted for cause, rows in causes.items()}
+            held = self.held_in_range(eta)
+            predictions = self.distribution.summarise(observations, held, variance)
             residuals = self.distribution.to_target_scale(observations.response) - predictions.mean
 
-        causes = self.unpredictable_rows(encoded)
-        unpredicted = reduce(np.logical_or, causes.values(), np.zeros(len(data), bool))
         too_large = ~unpredicted & ~np.isfinite(predictions.sd)
         causes["a value too large to compute with"] = too_large
         unpredicted = unpredicted | too_large
-        for cause, rows in {UNPREDICTED: unpredicted, **causes}.items():
+        remarks = {_AVERAGED: averaged & ~unpredicted, _HELD: (held != eta) & ~unpredicted}
+        for cause, rows in {UNPREDICTED: unpredicted, **causes, **remarks}.items():
             if rows.any():
                 counts[cause] += int(np.count_nonzero(rows))
 
@@ -231,14 +259,17 @@ def _with_nulls(values: Floats | Bools, nulls: Bools) -> pa.Array:
     return pa.array(values, mask=nulls if nulls.any() else None)
 
 
-def unpredicted_warning(counts: Counter[str]) -> str:
-    """Say how many rows got no prediction, and why."""
+def prediction_warnings(counts: Counter[str]) -> list[str]:
+    """Say how many rows got no prediction and why, and how many got one with a caveat."""
+    remarks = [f"{remark}: {counts[remark]:,}." for remark in REMARKS if counts[remark]]
+    if not counts[UNPREDICTED]:
+        return remarks
     causes = "; ".join(
         f"{rows:,} with {cause}"
         for cause, rows in counts.most_common()
-        if cause not in (ALL_ROWS, UNPREDICTED)
+        if cause not in (ALL_ROWS, UNPREDICTED, *REMARKS)
     )
-    return f"Rows with a null prediction: {counts[UNPREDICTED]:,} ({causes})."
+    return [f"Rows with a null prediction: {counts[UNPREDICTED]:,} ({causes}).", *remarks]
 
 
 @dataclass(frozen=True)

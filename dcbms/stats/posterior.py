@@ -186,6 +186,7 @@ class Posterior:
     residual_quantiles: ResidualQuantiles | None = None  # of a new row's error, if it is not normal
     dispensable: tuple[int, ...] = ()  # the terms that a prediction can do without
     empty_columns: tuple[int, ...] = ()  # the scanned columns of levels and cells that had no row
+    eta_range: tuple[float, float] | None = None  # that predictions are held in, less any offset
 
     def half_width(self, coverage: float) -> float:
         """Return half the width of a central prediction interval, in standard deviations."""

@@ -120,6 +120,7 @@ def posterior_from(
         quantiles if shared.banded else None,
         shared.dispensable_terms,
         shared.empty_columns,
+        shared.eta_range,
     )
 
 

@@ -78,7 +78,9 @@ class Variable(ABC):
         else:
             values = reader.numbers(self.column)
         if self.function:
-            return apply_function(self.function, values, self.time_zone)
+            # A date is a day of the local calendar already.
+            is_date = self.kind == "time" and pa.types.is_date(reader.type_of(self.column))
+            return apply_function(self.function, values, "UTC" if is_date else self.time_zone)
         return values
 
     @abstractmethod

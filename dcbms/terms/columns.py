@@ -42,6 +42,9 @@ class ColumnReader:
         pieces = [batch.column(name) for batch in self._batches]
         return pa.concat_arrays(pieces) if len(pieces) > 1 else pieces[0]
 
+    def type_of(self, name: str) -> pa.DataType:
+        return arrow_types.plain(self._batches[0].schema.field(name).type)
+
     def numbers(self, name: str) -> Floats:
         """Read a column as doubles (rows,). Text must hold ISO dates."""
         values = self.column(name)

@@ -38,20 +38,22 @@ class Curve:
         return len(self.mixing)
 
     def fitted_to(self, values: Floats) -> "Curve":
-        """Put knots at quantiles of these finite values, and fewer where those are tied.
+        """Put knots at quantiles of these finite values.
 
         The raw columns are mixed so that, on these values, they are uncorrelated with each other
         and with the line, and have unit variance. That keeps their cross-products well conditioned.
         """
-        distinct = np.unique(values)
+        distinct, counts = np.unique(values, return_counts=True)
         size = min(self.size, len(distinct) - 1)
         if size < 2:
             return replace(self, knots=(), mixing=())
         # A natural spline is stiff at its ends, so the knots lie closer together there.
         shares = 0.5 - (0.5 - _TAIL_SHARE) * np.cos(np.linspace(0, np.pi, size + 1))
-        knots = np.unique(np.quantile(values, shares, method="inverted_cdf"))
-        if len(knots) <= size / 2 + 1:  # most rows have one value, which would take most knots
-            knots = np.unique(np.quantile(distinct, shares, method="inverted_cdf"))
+        # A value that many rows share would take several knots, so it counts for ever fewer rows.
+        knots, most = np.empty(0), counts.max()
+        while len(knots) <= size and most:
+            rows = np.repeat(distinct, np.minimum(counts, most))
+            knots, most = np.unique(np.quantile(rows, shares, method="inverted_cdf")), most // 2
         if self.kind == "poly":
             knots = knots[[0, -1]]
         curve = replace(self, size=size, knots=tuple(knots.tolist()))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import permutations, product
 
 import numpy as np
@@ -93,12 +93,12 @@ class Term:
         for places in product(*(range(len(self.variables[i].column_names)) for i in order)):
             yield tuple(place for _, place in sorted(zip(order, places, strict=True)))
 
-    def at(self, values: Mapping[str, Floats]) -> Floats:
-        """Return its scanned columns (columns, points) at some values of each base variable."""
-        bases = [variable.at(values[variable.base.name]) for variable in self.variables]
+    def products(self, bases: Mapping[str, Floats]) -> Floats:
+        """Return its scanned columns (columns, points), given those of each variable by name."""
+        own = [bases[variable.name] for variable in self.variables]
         return np.array(
             [
-                np.prod([basis[place] for basis, place in zip(bases, cell, strict=True)], axis=0)
+                reduce(np.multiply, (basis[place] for basis, place in zip(own, cell, strict=True)))
                 for cell in self.cells()
             ]
         )
@@ -158,6 +158,11 @@ class Design:
     def event(self) -> str | None:
         """The label that counts as 1, if the target is yes or no."""
         return self.target.outcomes[1] if isinstance(self.target, Binary) else None
+
+    @property
+    def multiplicative(self) -> bool:
+        """Whether a prediction is an exponential of eta, by the link or by a logged target."""
+        return self.family.link.multiplicative or self.target.function is not None
 
     def with_variables(self, variables: Iterable[Variable]) -> "Design":
         """Replace each variable by the one of these with its name. Terms that lack one go."""

@@ -17,18 +17,20 @@ from dcbms.stats.block import Block, Indicator
 from dcbms.terms.bases import MISSING_CODE, UNKNOWN_CODE, Categorical, Variable
 from dcbms.terms.columns import ColumnReader
 from dcbms.terms.design import Design, Term
+from dcbms.terms.functions import OF_NUMBERS
 
 
 @dataclass(frozen=True)
 class Encoded:
     """A block of rows, and which of them lack a usable value.
 
-    Both masks are by variable, and list only those that some row lacks.
+    The masks are by variable, and list only those that some row lacks.
     """
 
     block: Block
     missing: dict[str, Bools]  # a null, or a number that is not finite
     unknown_levels: dict[str, Bools]  # a level that the design does not have
+    undefined: dict[str, Bools]  # those of `missing` in which a function, such as log, has no value
 
     def incomplete(self, names: Collection[str] | None = None) -> Bools:
         """Mark the rows that lack any of these variables, or by default any at all."""
@@ -78,7 +80,7 @@ def encode(
     for column in design.clusters:
         encoder.note_nulls(column)
     block = replace(block, indicators=tuple(indicators), weights=weights)
-    return Encoded(block, encoder.missing, encoder.unknown_levels)
+    return Encoded(block, encoder.missing, encoder.unknown_levels, encoder.undefined)
 
 
 class _Encoder:
@@ -91,6 +93,7 @@ class _Encoder:
         self.rows = sum(map(len, batches))
         self.missing: dict[str, Bools] = {}
         self.unknown_levels: dict[str, Bools] = {}
+        self.undefined: dict[str, Bools] = {}
 
     def write_columns(self, variable: Variable, out: Floats) -> None:
         """Write the columns of a variable that is not categorical to `out` (columns, rows)."""
@@ -105,6 +108,9 @@ class _Encoder:
         variable.encode(out, missing)
         if missing is not None and not variable.missing_indicator and missing.any():
             self.missing[variable.base.name] = missing
+            if variable.function in OF_NUMBERS:
+                argument = replace(variable, function=None).read(self._reader)
+                self.undefined[variable.base.name] = missing & self._in_order(np.isfinite(argument))
 
     def write_products(self, variables: Sequence[Variable], out: Floats) -> None:
         """Write each product of these variables' columns to a row of `out`."""

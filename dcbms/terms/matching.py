@@ -32,6 +32,16 @@ def matching_column(variable: Variable, schema: pa.Schema) -> str:
         wanted, suits = "categorical", kind is not None
     elif variable.kind == "time":  # text is read as ISO dates
         wanted, suits = "a time", kind in ("time", "text")
+        own = arrow_types.plain(field.type)
+        zoneless = kind == "text" or (pa.types.is_timestamp(own) and not own.tz)
+        if zoneless and variable.time_zone != "UTC" and not variable.nonlinear:
+            log.warning(
+                "%r has no time zone here, so it is read as UTC, and %r is taken in %s as in the"
+                " fit. If these are local times, give the column that zone first.",
+                name,
+                variable.name,
+                variable.time_zone,
+            )
     elif variable.kind is None:  # format 1 does not record it
         wanted, suits = "a number or a time", arrow_types.is_number(field.type)
         if kind == "duration":

@@ -62,10 +62,15 @@ def about_dropped_rows(inference: Inference) -> Iterator[Notice]:
         return
     positive = [variable.name for variable in (design.weights, design.size) if variable]
     zeros = [name for name in positive if counts.missing[name]]
-    zero_weight = f", or a zero in {listed(zeros)}" if zeros else ""
+    causes = []
+    if +(counts.missing - counts.undefined):
+        zero_weight = f", or a zero in {listed(zeros)}" if zeros else ""
+        causes.append(f"a missing or non-finite value{zero_weight}")
+    if +counts.undefined:
+        causes.append(f"a zero or negative value at which {listed(+counts.undefined)} is undefined")
     text = (
-        f"Dropped {counted(missing, 'row')} ({percent(missing / read)}) with a missing or"
-        f" non-finite value{zero_weight}. By column: {by_column(counts.missing)}."
+        f"Dropped {counted(missing, 'row')} ({percent(missing / read)}) with"
+        f" {', or with '.join(causes)}. By column: {by_column(counts.missing)}."
     )
     # No setting can keep a row without a target, a weight, a size or an offset.
     avoidable = missing - sum(counts.missing[variable.name] for variable in design.roles)

@@ -31,6 +31,7 @@ class StoredPosterior(Stored):
     banded: bool = False  # whether predictions use the bands under `noise`
     dispensable_terms: tuple[int, ...] = ()
     empty_columns: tuple[int, ...] = ()
+    eta_range: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, posterior: Posterior) -> Self:
@@ -43,6 +44,7 @@ class StoredPosterior(Stored):
             banded=posterior.residual_quantiles is not None,
             dispensable_terms=posterior.dispensable,
             empty_columns=posterior.empty_columns,
+            eta_range=posterior.eta_range,
         )
 
 

@@ -5,10 +5,10 @@ from dataclasses import asdict
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from dcbms.io.source import FileRecord, TableVersion
-from dcbms.passes.counts import DiscardedRow, KeptRow, RowCounts
+from dcbms.passes.counts import UNKNOWN_EXTENT, DiscardedRow, Extent, KeptRow, RowCounts
 from dcbms.result.statistics import Provenance
 from dcbms.stats.moments import Moments
 from dcbms.stats.screen import tails
@@ -72,6 +72,8 @@ class StoredCounts(Stored):
     histogram_edges: list[float]
     worst: list[StoredRow]
     farthest_kept: tuple[StoredKeptRow, ...] = ()
+    undefined_by_variable: dict[str, int] = Field(default_factory=dict)
+    extent: tuple[float, float, float] = UNKNOWN_EXTENT
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -91,6 +93,8 @@ class StoredCounts(Stored):
             histogram_edges=tails.EDGES.tolist(),
             worst=list(map(StoredRow.of, counts.worst)),
             farthest_kept=tuple(map(StoredKeptRow.of, counts.farthest_kept)),
+            undefined_by_variable=counts.undefined,
+            extent=counts.extent,
         )
 
     def restore(self, screened: Moments | None) -> RowCounts:
@@ -108,6 +112,8 @@ class StoredCounts(Stored):
             worst=[row.restore() for row in self.worst],
             screened_moments=screened,
             farthest_kept=[row.restore() for row in self.farthest_kept],
+            undefined=Counter(self.undefined_by_variable),
+            extent=Extent(*self.extent),
         )
 
 

@@ -23,6 +23,7 @@ from dcbms.stats.combine.combination import combine, pool_near_subsets
 from dcbms.stats.combine.estimate import CombinedEstimate, Folds, cross_validate
 from dcbms.stats.combine.outlying import SubsetComparison, compare_subsets
 from dcbms.stats.families.selection import Scoring, refine_estimate
+from dcbms.stats.linalg import pseudo_inverse
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.posterior import Posterior
 from dcbms.stats.regression import Regression
@@ -40,6 +41,7 @@ from dcbms.workflow.plan.method import make_method
 from dcbms.workflow.plan.subsets import may_reject_subsets
 
 _NEGLIGIBLE_EFFECT = 0.05  # in sigmas, or on the scale of a log or logit link
+_ETA_MARGIN = float(np.log(3))  # a prediction may pass the range of the fit's own by this factor
 
 
 @dataclass(frozen=True)
@@ -80,10 +82,12 @@ def infer(
     if rows and measured.sandwich and quadratic:
         residuals = covariance.add_residuals(residuals, plan, rows, estimate, predictor, full.fit)
     current = residuals if covariance.is_current(residuals, predictor, full.fit) else None
-    effects = _term_effects(estimate)
+    effects = _term_effects(estimate, estimate.posterior.average.slopes(len(design.term_of)))
     used_moments = merged_except(statistics.moments, estimate.rejected)
     if earlier.measures_residuals:  # a fit of format 1 goes on predicting as it always did
-        posterior = _prepare_to_predict(estimate, design, current, effects, used_moments, settings)
+        posterior = _prepare_to_predict(
+            estimate, statistics, current, effects, used_moments, settings
+        )
         estimate = replace(estimate, posterior=posterior)
 
     # What the user should be told.
@@ -137,7 +141,7 @@ def infer(
         predictor=predictor,
         robust_errors=errors,
         current_residuals=current,
-        effects=effects,
+        effects=_effects_about_averages(estimate, design),
         residual_squares=residual_squares,
         dispersion=full.dispersion,
         pearson_dispersion=full.pearson,
@@ -220,15 +224,38 @@ def _estimate(
     return estimate
 
 
-def _term_effects(estimate: CombinedEstimate) -> Floats:
+def _term_effects(estimate: CombinedEstimate, slopes: Floats) -> Floats:
     """Return the standard deviation of each term's part of the linear predictor."""
     space, moments = estimate.regression.space, estimate.regression.moments
-    slopes = estimate.posterior.average.slopes(len(space.term_of))
     squares = []
     for term in range(space.terms):
         own = np.flatnonzero(space.term_of == term)
         squares.append(slopes[own] @ moments.cross[np.ix_(own, own)] @ slopes[own])
     return np.sqrt(np.maximum(squares, 0) / moments.weight)
+
+
+def _effects_about_averages(estimate: CombinedEstimate, design: Design) -> Floats:
+    """Return the terms' effects, with each part of an interaction at its partner's average.
+
+    What an interaction's parts can mimic of it is theirs, so no effect depends on an origin.
+    """
+    term_of, moments = design.term_of, estimate.regression.moments
+    slopes = estimate.posterior.average.slopes(len(term_of))
+    place_of = {term.key: place for place, term in enumerate(design.terms)}
+    effects = _term_effects(estimate, slopes)
+    products = [term for term in design.terms if len(term.variables) > 1]
+    for term in sorted(products, key=lambda term: -len(term.ancestors())):
+        own = term_of == place_of[term.key]
+        if slopes[own].any():
+            parts = np.isin(term_of, [place_of[each.key] for each in term.ancestors()])
+            cross = moments.cross[:-1, :-1]
+            shared = cross[np.ix_(parts, own)] @ slopes[own]
+            mimic = pseudo_inverse(cross[np.ix_(parts, parts)], 1e-12) @ shared
+            left = slopes[own] @ cross[np.ix_(own, own)] @ slopes[own] - mimic @ shared
+            slopes[parts] += mimic
+            effects[place_of[term.key]] = np.sqrt(max(left, 0) / moments.weight)
+    single = [len(term.variables) == 1 for term in design.terms]
+    return np.where(single, _term_effects(estimate, slopes), effects)
 
 
 def _selected_residual_squares(estimate: CombinedEstimate) -> float:
@@ -238,7 +265,7 @@ def _selected_residual_squares(estimate: CombinedEstimate) -> float:
 
 def _prepare_to_predict(
     estimate: CombinedEstimate,
-    design: Design,
+    statistics: Statistics,
     residuals: Residuals | None,
     effects: Floats,
     used: Moments,
@@ -247,8 +274,14 @@ def _prepare_to_predict(
     """Give the posterior its residual quantiles, and say what a row must have to be predicted.
 
     A row may lack a term that is not selected and has next to no effect. It may not have a level,
-    or a cell of levels, of which the fit used no row.
+    or a cell of levels, of which the fit used no row. No mean lies far beyond the fit's own, or far
+    above the highest target.
     """
+    design, extent = statistics.plan.design, statistics.counts.extent
+    eta_range = None
+    if design.multiplicative and not settings.classical:
+        highest = min(extent.highest_eta, extent.highest_target)
+        eta_range = min(extent.lowest_eta, highest) - _ETA_MARGIN, highest + _ETA_MARGIN
     quantiles = residuals.quantiles if residuals else None
     if not (quantiles and quantiles.non_normal and covariance.may_depart_from_classical(settings)):
         quantiles = None
@@ -260,6 +293,7 @@ def _prepare_to_predict(
     return replace(
         estimate.posterior,
         residual_quantiles=quantiles,
+        eta_range=eta_range,
         dispensable=tuple(np.flatnonzero(dispensable).tolist()),
         empty_columns=tuple(np.flatnonzero(of_levels & (used.mean[:-1] == 0)).tolist()),
     )

@@ -200,6 +200,26 @@ def as_table(data: Any, *, whole: bool = False) -> Any:
     return load_dataset(data) if whole else data
 
 
+def from_records(data: Any) -> Any:
+    """Turn one row, as a Series or a dict of single values, or a list of rows, into a DataFrame."""
+    import pandas as pd
+
+    def is_record(row: object) -> bool:
+        return isinstance(row, pd.Series | Mapping)
+
+    one_row = isinstance(data, pd.Series) or (
+        isinstance(data, Mapping)
+        and data
+        and not any(map(pd.api.types.is_list_like, data.values()))
+    )
+    if one_row:
+        label = getattr(data, "name", None)
+        return pd.DataFrame([dict(data)], index=None if label is None else [label])
+    if isinstance(data, list | tuple) and data and all(map(is_record, data)):
+        return pd.DataFrame([dict(row) for row in data])
+    return data
+
+
 def _frame_from_columns(data: Mapping[Any, Any]) -> "pd.DataFrame":
     import pandas as pd
 

@@ -1,7 +1,8 @@
 """What becomes of a row that lacks a feature: it is dropped, or kept with an indicator.
 
 Dropping keeps the coefficients unbiased where values are missing at random, and filling keeps the
-rows. So `missing="auto"` drops as long as that loses few of them.
+rows. So `missing="auto"` drops as long as that loses few of them, and their targets are like the
+others'.
 """
 
 from collections.abc import Iterator
@@ -15,15 +16,18 @@ from dcbms.notices import Notice
 from dcbms.passes.counts import RowCounts
 from dcbms.passes.profile import ColumnProfile
 from dcbms.settings import Settings
+from dcbms.stats.screen.harm import CLEAR
 from dcbms.terms.bases import Variable
 from dcbms.terms.columns import ColumnReader
 from dcbms.terms.design import Design
-from dcbms.terms.encoding import encode
+from dcbms.terms.encoding import Encoded, encode
 from dcbms.text import counted
 
 _TOLERATED_LOSS = 0.1  # the share of the rows with a target that `auto` drops rather than fill
 _OVERLOOKED_LOSS = 0.01  # what a quick sample overlooked is worth a second scan from this share on
 _MANY_UNDEFINED = 0.01
+_FEWEST_GAPS = 10  # with fewer, the test's normal approximation fails
+_SLIGHT_DIFFERENCE = 0.1  # in standard deviations of the targets' ranks
 
 
 def plan_missing_values(
@@ -38,7 +42,9 @@ def plan_missing_values(
     notices = list(_undefined_logarithm_notices(linear, sample))
 
     rule = _missing_rule(settings)
-    if rule == "flag" or (rule == "auto" and loss > _TOLERATED_LOSS):
+    if rule == "flag" or (
+        rule == "auto" and (loss > _TOLERATED_LOSS or _gaps_tell(design, encoded))
+    ):
         return add_missing_indicators(replace(design, fills_missing=True), profile), notices
     if loss > _TOLERATED_LOSS:
         missing = {
@@ -46,6 +52,31 @@ def plan_missing_values(
         }
         notices.append(_few_complete_rows_notice(missing))
     return design, notices
+
+
+def _gaps_tell(design: Design, encoded: Encoded) -> bool:
+    """Whether the rows that lack some feature have clearly other targets, by Wilcoxon's test."""
+    required = _required_names(design)
+    rows = ~encoded.incomplete(required) & ~np.isnan(encoded.block.target)
+    gaps = [lacking[rows] for name, lacking in encoded.missing.items() if name not in required]
+    gaps = [lacking for lacking in gaps if _FEWEST_GAPS <= lacking.sum() < len(lacking)]
+    if not gaps:
+        return False
+    observed = design.family.observations(encoded.block.take(rows), 0)
+    rates = observed.response
+    if not design.family.bounded:
+        offset = observed.offset
+        rates = rates - offset if design.family.quadratic else rates / np.exp(offset)
+    ordered = np.sort(rates)
+    ranks = (ordered.searchsorted(rates) + ordered.searchsorted(rates, "right")) / 2
+    if not ranks.std():
+        return False
+    for lacking in gaps:
+        difference = abs(ranks[lacking].mean() - ranks[~lacking].mean()) / ranks.std()
+        error = np.sqrt(1 / lacking.sum() + 1 / (~lacking).sum())
+        if difference > max(CLEAR * error, _SLIGHT_DIFFERENCE):
+            return True
+    return False
 
 
 def add_missing_indicators(design: Design, profile: ColumnProfile) -> Design:
@@ -111,9 +142,17 @@ def _undefined_logarithm_notices(design: Design, sample: pa.RecordBatch) -> Iter
         if variable.function != "log":
             continue
         share = np.mean(replace(variable, function=None).read(reader) <= 0)
-        if share > _MANY_UNDEFINED:
-            yield Notice(
-                "undefined-logarithm",
-                f"{variable.name!r} is missing in about {share:.0%} of the rows, where"
-                f" {variable.column!r} is zero or less. log1p takes zeros.",
+        if share <= _MANY_UNDEFINED:
+            continue
+        text = (
+            f"{variable.column!r} is zero or less in about {share:.0%} of the rows, where"
+            f" {variable.name!r} has no value."
+        )
+        if variable is design.target:
+            text += (
+                " Without those rows every prediction is too high. log1p takes zeros, and so do"
+                " family='poisson' and family='tweedie'."
             )
+        else:
+            text += " log1p takes zeros."
+        yield Notice("undefined-logarithm", text, serious=variable is design.target)

@@ -78,10 +78,12 @@ def _draw_predictions(
         encoded = predictor.encode(batch.data)
         predictor.fill_dispensable_terms(encoded)
         block = encoded.block
+        eta = predictor.mean.eta(block)
+        held = predictor.held_in_range(eta)
         values = predictor.distribution.draw(
             predictor.plan.observations(block),
-            eta=predictor.mean.eta(block),
-            eta_draws=np.array([each.eta(block) for each in drawn_predictors]),
+            eta=held,
+            eta_draws=np.array([each.eta(block) for each in drawn_predictors]) + (held - eta),
             sigma_draws=drawn.sigma,
             rng=rng,
         )

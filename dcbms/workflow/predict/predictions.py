@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -15,17 +16,20 @@ from dcbms.io import arrow_types
 from dcbms.io.memory import is_pandas_frame
 from dcbms.io.source import PROBLEM, Batch
 from dcbms.io.storage import ArrowStorage, is_remote
+from dcbms.passes.average_rows import AverageRow
 from dcbms.passes.predict import (
     ALL_ROWS,
     PARTS,
+    REMARKS,
     UNPREDICTED,
     Predictor,
     PredictPass,
-    unpredicted_warning,
+    prediction_warnings,
 )
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.settings import Settings
+from dcbms.stats.moments import merged_except
 from dcbms.store.atomic_output import OutputFolder
 from dcbms.workflow.inputs.opener import Opener, paths_in
 from dcbms.workflow.inputs.workspace import Workspace
@@ -45,10 +49,13 @@ def open_for_prediction(
     settings: Settings,
     coverage: float,
     prefix: str,
+    unknown: str = "null",
 ) -> tuple[Table, Predictor]:
     """Open the table, and match its columns to the fit's."""
     if not isinstance(coverage, float) or not 0 < coverage < 1:
         raise DcbmsError(f"`level` must lie between 0 and 1, such as 0.95, but it is {coverage!r}.")
+    if unknown not in ("null", "average"):
+        raise DcbmsError(f"`unknown` must be 'null' or 'average', but it is {unknown!r}.")
     plan = result.statistics.plan
     text = plan.design.label_columns
     # The other columns of a CSV file pass through as text, which keeps long IDs and leading zeros.
@@ -58,7 +65,11 @@ def open_for_prediction(
         log.warning("%s", note.text)
     moments = result.statistics.moments
     usual_weight = sum(part.weight for part in moments) / sum(part.rows for part in moments)
-    return table, Predictor.of(plan, result.posterior, usual_weight, table.schema, coverage, prefix)
+    predictor = Predictor.of(plan, result.posterior, usual_weight, table.schema, coverage, prefix)
+    if unknown == "average":
+        used = merged_except(moments, result.tables["subsets"]["rejected"].to_numpy())
+        predictor = replace(predictor, average=AverageRow.of(plan.design, used, predictor.mean))
+    return table, predictor
 
 
 def predict_table(workspace: Workspace, data: Any, table: Table, predictor: Predictor) -> Any:
@@ -78,8 +89,8 @@ def predict_table(workspace: Workspace, data: Any, table: Table, predictor: Pred
         predicted = _predict_files(table, predictor, counts)
     else:
         predicted = _predict_in_memory(data, table, predictor, counts)
-    if counts[UNPREDICTED]:
-        log.warning("%s", unpredicted_warning(counts))
+    for text in prediction_warnings(counts):
+        log.warning("%s", text)
     return predicted
 
 
@@ -107,15 +118,16 @@ def _predict_in_memory(data: Any, table: Table, predictor: Predictor, counts: Co
 
 
 class _LiveWarning:
-    """Logs the null predictions of a lazy DataFrame each time that their number has doubled."""
+    """Logs the warnings of a lazy DataFrame each time that the rows they count have doubled."""
 
     def __init__(self) -> None:
         self._logged = 0
 
     def __call__(self, counts: Counter[str]) -> None:
-        if counts[UNPREDICTED].bit_length() > self._logged.bit_length():
-            self._logged = counts[UNPREDICTED]
-            log.warning("So far: %s", unpredicted_warning(counts))
+        rows = sum(counts[key] for key in (UNPREDICTED, *REMARKS))
+        if rows.bit_length() > self._logged.bit_length():
+            self._logged = rows
+            log.warning("So far: %s", " ".join(prediction_warnings(counts)))
 
 
 def read_batches(table: Table, columns: list[str]) -> Iterable[Batch]:
@@ -193,7 +205,7 @@ def write_predictions(
         written = {
             "rows": counts[ALL_ROWS],
             "unpredicted": counts[UNPREDICTED],
-            "warnings": [unpredicted_warning(counts)] if counts[UNPREDICTED] else [],
+            "warnings": prediction_warnings(counts),
         }
         output.mark(staging, dict(written))
     return written
