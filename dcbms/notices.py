@@ -71,6 +71,7 @@ Code = Literal[
     "cancelling-effects",
     "prior-sensitive",
     "separation",
+    "thin-support",
     "irls-not-converged",
     "stale-expansion",
     # Standard errors and intervals
@@ -79,6 +80,7 @@ Code = Literal[
     "sampling-weights",
     "unmodelled-clusters",
     "few-clusters",
+    "unclustered-errors",
     "repeated-clusters",
     "excluded-cluster-terms",
     "residuals-not-measured",

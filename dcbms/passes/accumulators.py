@@ -20,7 +20,9 @@ from dcbms.stats.block import Block, Sums, join_blocks
 from dcbms.stats.groups import group_counts
 from dcbms.stats.moments import Moments
 from dcbms.stats.screen import tails
+from dcbms.terms.columns import ColumnReader
 from dcbms.terms.design import Design
+from dcbms.terms.labels import group_ids
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
@@ -197,14 +199,25 @@ class RowSample:
 
     block: Block
     subsets: Ints  # (rows,)
+    clusters: Ints  # (columns of `cluster_by`, rows)
+
+    @classmethod
+    def of(cls, plan: ScanPlan, rows: PreparedRows, chosen: Ints) -> "RowSample":
+        """Copy the rows at these places of a prepared block."""
+        reader = ColumnReader(*(batch.data for batch in rows.batches))
+        clusters = np.empty((len(plan.design.clusters), len(chosen)), np.int64)
+        for ids, name in zip(clusters, plan.design.clusters, strict=True):
+            ids[:] = group_ids(reader.column(name).take(rows.order[chosen]))
+        return cls(rows.block.take(chosen), rows.subsets_of(chosen), clusters)
 
     def take(self, rows: Ints | Bools) -> "RowSample":
-        return RowSample(self.block.take(rows), self.subsets[rows])
+        return RowSample(self.block.take(rows), self.subsets[rows], self.clusters[:, rows])
 
     @staticmethod
     def join(samples: Sequence["RowSample"]) -> "RowSample":
         subsets = np.concatenate([sample.subsets for sample in samples])
-        return RowSample(join_blocks([sample.block for sample in samples]), subsets)
+        clusters = np.hstack([sample.clusters for sample in samples])
+        return RowSample(join_blocks([sample.block for sample in samples]), subsets, clusters)
 
 
 def sample_size(design: Design) -> int:
@@ -231,8 +244,7 @@ class SampleAccumulator(Accumulator[Reservoir[RowSample], RowSample | None]):
         keys = np.concatenate([random_keys(batch, seed, "sample") for batch in rows.batches])
         chosen = np.flatnonzero((keys <= reservoir.threshold)[rows.order])
         chosen = chosen[~(rows.missing[chosen] | rows.screened[chosen])]
-        candidates = RowSample(rows.block.take(chosen), rows.subsets_of(chosen))
-        reservoir.add(candidates, keys[rows.order[chosen]])
+        reservoir.add(RowSample.of(self.plan, rows, chosen), keys[rows.order[chosen]])
         if reservoir.held > self._HELD_SAMPLES * reservoir.size:
             reservoir.thin()
         return ()

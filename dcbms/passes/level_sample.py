@@ -59,7 +59,7 @@ class LevelSampleAccumulator(Accumulator[LevelRows, LevelRows | None]):
         keys, kept = keys[rows.order], ~(rows.missing | rows.screened)
         rates = held[0].rates if held else np.ones(self.plan.design.width)
         chosen = np.flatnonzero(kept & (keys <= highest_rates(block, rates)))
-        candidates = RowSample(block.take(chosen), rows.subsets_of(chosen))
+        candidates = RowSample.of(self.plan, rows, chosen)
         held.append(LevelRows(candidates, keys[chosen], rates))
         if len(held) == 1 or sum(len(part.keys) for part in held[1:]) > self._most_held:
             self._held = [self._thinned(held)]

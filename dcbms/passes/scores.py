@@ -1,6 +1,6 @@
 """The passes that sum the scores of every row, for the meat of a sandwich covariance.
 
-A row's score is [x 1] times its weight and its residual from the full model. The meat is the sum of
+A row's score is [x 1] times its weight and its residual from a given model. The meat is the sum of
 the outer products of the rows' scores, or with `cluster_by`, of each cluster's total score.
 """
 
@@ -28,13 +28,13 @@ class Scores:
     """Which rows have a score, and what it is."""
 
     plan: ScanPlan
-    full_model: LinearPredictor
+    model: LinearPredictor
     rejected: Bools  # (subsets,)
 
     @property
     def width(self) -> int:
         """The length of one score."""
-        return len(self.full_model.coef) + 1
+        return len(self.model.coef) + 1
 
     def of(self, batches: list[Batch]) -> tuple[Block, Floats]:
         """Return the rows, and each one's weighted residual. Rows that were not used are blank."""
@@ -48,7 +48,7 @@ class Scores:
         block.blank(np.flatnonzero(unused))
         block = plan.working_rows(block)
         weights = block.ones if block.weights is None else block.weights
-        return block, plan.centring.residuals(block, self.full_model) * weights
+        return block, plan.centring.residuals(block, self.model) * weights
 
 
 @dataclass(frozen=True)

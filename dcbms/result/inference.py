@@ -42,6 +42,14 @@ class IntraclassCorrelation:
 
 
 @dataclass(frozen=True)
+class Support:
+    """The few rows, or the one cluster, without which a term would not be selected."""
+
+    basis: str  # in words
+    serious: bool  # one row or cluster is all that it has, or the term looks certain
+
+
+@dataclass(frozen=True)
 class BinnedResiduals:
     """What a sample showed of one variable. A categorical's values are the places of its levels."""
 
@@ -62,6 +70,7 @@ class Diagnostics:
     sandwich: Sandwich | None = None  # None if the full model leaves no residuals to measure
     residuals: Residuals | None = None
     intraclass: dict[str, IntraclassCorrelation] = field(default_factory=dict)  # by term
+    thin_support: dict[str, Support] = field(default_factory=dict)  # by term, from the sample
     binned: dict[str, BinnedResiduals] = field(default_factory=dict)  # by variable
     wald_corrections: dict[str, float] = field(default_factory=dict)  # by term, where not 1
     one_outcome_columns: tuple[str, ...] = ()  # the levels and flags whose rows have one outcome
@@ -93,6 +102,7 @@ class Inference:
     sample_metrics: dict[str, Any] | None  # the family's, on the rows that were just scanned
     prior_sensitive: dict[str, float]  # the p-values of terms that are out only by the prior
     overturned: dict[str, IntraclassCorrelation]  # the terms that clustered errors would drop
+    thin_support: dict[str, Support]  # of the selected terms that have it
 
     @property
     def design(self) -> Design:

@@ -1,14 +1,14 @@
 """Residual diagnostics for a sample: curves that a linear fit misses, and a skewed target."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.special import fdtrc
 
 from dcbms.arrays import Floats
-from dcbms.stats.linalg import minimum_norm_solve, normalise_rows
+from dcbms.stats.families.base import Family, Observations
+from dcbms.stats.linalg import minimum_norm_solve
 
 _TEST_LEVEL = 1e-5
+_STEPS = 3
 _RANK_TOLERANCE = 1e-10
 
 
@@ -29,25 +29,43 @@ def bin_residuals(
     return mean_values, mean_residuals, bin_weights
 
 
-def explained_squares(columns: Sequence[Floats], residuals: Floats, weights: Floats) -> float:
-    """Return the weighted sum of squares that columns, each (some, rows), take from the residuals.
+def deviance_gain(
+    family: Family, rows: Observations, eta: Floats, smaller: Floats, larger: Floats, least: float
+) -> float:
+    """Return how much less deviance is left when the `larger` set of columns is added to eta.
 
-    What chance would give, rank * sigma^2, is subtracted. The result is zero unless an F test is
-    significant, with at least half of the rows left for sigma^2.
+    Both sets are (some, rows). What chance would give is subtracted. The result is zero unless an F
+    test is significant, with half of the rows left for a dispersion, which is at `least` this.
     """
-    rows, root_weight = len(weights), np.sqrt(weights)
-    design = normalise_rows(np.vstack([np.ones(rows), *columns]) * root_weight)
-    target = residuals * root_weight
-    slopes, rank = minimum_norm_solve(design @ design.T, design @ target, _RANK_TOLERANCE)
-    df_resid = rows - rank
-    if df_resid < rows / 2:
+    before, smaller_rank = _least_deviance(family, rows, eta, smaller)
+    after, rank = _least_deviance(family, rows, eta, larger)
+    degrees, df_resid = rank - smaller_rank, len(eta) - rank
+    if degrees <= 0 or df_resid < len(eta) / 2:
         return 0.0
-    unexplained = float(((target - slopes @ design) ** 2).sum())
-    explained = float(target @ target) - unexplained
-    f_statistic = explained / rank / max(unexplained / df_resid, 1e-300)
-    if fdtrc(rank, df_resid, f_statistic) > _TEST_LEVEL:
+    dispersion = max(after / df_resid, least, 1e-300)
+    if fdtrc(degrees, df_resid, max(before - after, 0) / degrees / dispersion) > _TEST_LEVEL:
         return 0.0
-    return explained - rank * unexplained / df_resid
+    return before - after - degrees * dispersion
+
+
+def _least_deviance(
+    family: Family, rows: Observations, eta: Floats, columns: Floats
+) -> tuple[float, int]:
+    """Add an intercept and these columns to eta by a few steps of IRLS. Return also their rank."""
+    columns, deviance = np.vstack([np.ones(len(eta)), columns]), family.deviance(rows, eta)
+    for _ in range(1 if family.quadratic else _STEPS):
+        score, information = family.score_and_information(rows.response, family.link.inverse(eta))
+        root_weight = np.sqrt(rows.prior_weights * (1 if family.quadratic else information))
+        lengths = np.maximum(np.linalg.norm(columns * root_weight, axis=1), 1e-300)
+        unit = columns / lengths[:, None]
+        gram = (unit * root_weight**2) @ unit.T
+        slopes, rank = minimum_norm_solve(
+            gram, unit @ (rows.prior_weights * score), _RANK_TOLERANCE
+        )
+        tries = [eta + slopes @ unit * length for length in (1, 0.25, 0)]
+        deviances = [family.deviance(rows, each) for each in tries]
+        eta, deviance = tries[int(np.argmin(deviances))], min(deviances)
+    return deviance, rank
 
 
 def skewness(values: Floats) -> float:

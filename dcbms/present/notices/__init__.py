@@ -18,6 +18,7 @@ _TOPICS = (
     terms.about_too_many_columns,
     terms.about_close_fits,
     terms.about_separation,
+    terms.about_thin_support,
     assumptions.about_the_dispersion,
     assumptions.about_unmodelled_clusters,
     assumptions.about_residuals,

@@ -7,6 +7,7 @@ import numpy as np
 from dcbms.notices import Notice
 from dcbms.result.inference import Inference
 from dcbms.settings import Settings
+from dcbms.stats.covariance.sandwich import RobustErrors
 from dcbms.text import counted, listed
 
 _OTHER_DISPERSION = 2.0  # the factor from 1 that is worth a word
@@ -69,7 +70,9 @@ def about_unmodelled_clusters(inference: Inference) -> Iterator[Notice]:
         if overturned[terms[0]].column:
             remedy = f"cluster_by={grouping!r}"
         else:
-            remedy = "`cluster_by` to the column of those groups"
+            remedy = (
+                f"`cluster_by` to the column that names those groups, or to {grouping!r} itself"
+            )
         yield Notice(
             "unmodelled-clusters",
             f"{listed(terms)} may be selected by chance: rows with one value of {grouping!r} share"
@@ -110,13 +113,40 @@ def about_clustered_errors(inference: Inference) -> Iterator[Notice]:
                 f"{column!r} has only {groups} groups, and clustered errors are rough with fewer"
                 f" than {_FEW_CLUSTERS}. Use finer groups if those are independent too.",
             )
-    if errors.fit.residual_variance > _ADDED_VARIANCE * errors.sandwich.residual_variance:
+    yield from _about_unmeasured_errors(inference, errors)
+    variance, regression = errors.fit.residual_variance, inference.estimate.regression
+    if inference.design.family.quadratic:
+        df_resid = regression.rows - regression.rank_of(inference.estimate.selected)
+        variance = inference.residual_squares / max(df_resid, 1)
+    if variance > _ADDED_VARIANCE * errors.measured_variance:
         yield Notice(
             "excluded-cluster-terms",
-            "What the excluded terms explained now counts as independent noise. If they vary by"
-            " group, the errors are too small: fit the table again without them.",
+            "What the terms that are now left out explained counts as independent noise. If they"
+            " vary by group, the errors are too small: fit the table again with these settings.",
             serious=True,
         )
+
+
+def _about_unmeasured_errors(inference: Inference, errors: RobustErrors) -> Iterator[Notice]:
+    """Name the selected terms whose errors are mostly classical, for want of a second cluster."""
+    design, diagnostics = inference.design, inference.diagnostics
+    told = {*inference.thin_support, *diagnostics.separating_terms}
+    for index in np.flatnonzero(inference.estimate.selected):
+        term, shares = design.terms[index], errors.unmeasured_shares[:-1][design.term_of == index]
+        if term.name in told or not len(shares) or shares.mean() < 0.5:
+            continue
+        if term.name in design.clusters:
+            text = (
+                f"The errors of the levels of {term.name!r} are classical, since each is one group."
+                " They say how well that group is known, and nothing of other groups."
+            )
+        else:
+            text = (
+                f"{term.name!r} is measured within single groups, so its errors cannot be clustered"
+                " and are too small. Its effect cannot be told from whatever else sets those groups"
+                " apart. Leave it out with `exclude`, or use finer groups if those are independent."
+            )
+        yield Notice("unclustered-errors", text, serious=term.name not in design.clusters)
 
 
 def about_the_prior(inference: Inference) -> Iterator[Notice]:

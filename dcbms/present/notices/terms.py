@@ -1,6 +1,7 @@
-"""Notices about terms: columns that cannot be told apart, very close fits, and separation."""
+"""Notices about terms: columns that cannot be told apart, close fits, separation, thin support."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from dcbms.stats.select.models import solve_models
 from dcbms.text import counted, listed
 
 _NAMED_SETS = 4
+_RARE_LEVELS = 0.01  # of the rows. Levels with fewer can separate by chance, and move little else.
 _CANCELLING = 10.0  # a term's effect, in standard deviations of the target
 
 
@@ -124,23 +126,44 @@ def about_close_fits(inference: Inference) -> Iterator[Notice]:
 def about_separation(inference: Inference) -> Iterator[Notice]:
     """Name the selected terms that separate the rows, and any of their levels with one outcome."""
     design, diagnostics = inference.design, inference.diagnostics
-    terms, levels = [], []
+    counts = inference.statistics.counts
+    terms, levels, serious = [], [], False
     for index in np.flatnonzero(inference.estimate.selected):
         term = design.terms[index]
         columns = design.scanned_names[design.span(term)]
-        own = [name for name in columns if name in diagnostics.one_outcome_columns]
-        if own or term.name in diagnostics.separating_terms:
-            terms.append(term.name)
-            levels += own if term.categorical else []
-    if terms:
-        verb = "separates" if len(terms) == 1 else "separate"
-        which = f"those of {listed(levels)}" if levels else "those on one side of some value"
+        own = np.isin(columns, diagnostics.one_outcome_columns)
+        if own.any() or term.name in diagnostics.separating_terms:
+            terms.append(term)
+            levels += list(compress(columns, own)) if term.categorical else []
+            rows = counts.kept_by_column[design.span(term)][own].sum()
+            serious |= not (term.categorical and 0 < rows < _RARE_LEVELS * counts.totals.kept)
+    if not terms:
+        return
+    places = [f"those of {listed(levels)}"] if levels else []
+    if not levels and any(term.categorical for term in terms):
+        places.append("those of some levels")
+    if not all(term.categorical for term in terms):
+        places.append("those on one side of some value")
+    remedy = "Merge rare levels"
+    if serious:
+        remedy = "If that follows from how the target is defined, `exclude` the column. Else merge rare levels"
+    yield Notice(
+        "separation",
+        f"{listed(term.name for term in terms)} {'separates' if len(terms) == 1 else 'separate'} the"
+        f" rows: {', and '.join(places)} all have one outcome. Such a coefficient is as large as the"
+        f" data allow, and its size and interval mean little. {remedy}.",
+        serious,
+    )
+
+
+def about_thin_support(inference: Inference) -> Iterator[Notice]:
+    """Name the selected terms that rest on a few rows, or on one cluster."""
+    for term, support in inference.thin_support.items():
         yield Notice(
-            "separation",
-            f"{listed(terms)} {verb} the rows: {which} all have one outcome. Such a coefficient"
-            " is as large as the data allow, and its size and interval mean little. Merge rare"
-            " levels, or check that the column was not made from the target.",
-            serious=True,
+            "thin-support",
+            f"{term!r} would not be selected without {support.basis}. Check those rows, or leave"
+            " the term out with `exclude`.",
+            support.serious,
         )
 
 

@@ -12,7 +12,7 @@ Each asks whether some coefficient is less certain than its classical standard e
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.special import chdtr, chdtrc, fdtrc, ndtri
+from scipy.special import chdtr, chdtrc, ndtri
 
 from dcbms.arrays import Floats, Ints
 from dcbms.stats.block import Block
@@ -30,6 +30,7 @@ _SLOPES_AT_A_TIME = 32
 _GROUP_TEST_LEVEL = 1e-5  # for each feature
 _FEWEST_GROUPS = 15  # fewer values that miss the fit are a curve or a categorical, not clusters
 _FEWEST_REPEATS = 30
+_LARGEST_GROUP = 0.1  # of the rows
 _TREND_PIECES = 8  # of the linear spline that takes a feature's own curve out of the residuals
 _CLIPPED_SHARE = 0.01  # of the residuals at each end
 _RANK_TOLERANCE = 1e-10
@@ -134,18 +135,23 @@ def moulton_factors(
     scaled = np.clip(scaled, *np.quantile(scaled, [_CLIPPED_SHARE, 1 - _CLIPPED_SHARE]))
     influence = None
     for index, (values, numeric) in enumerate(groupings):
-        if not _FEWEST_GROUPS <= len(np.unique(values)) <= len(values) - _FEWEST_REPEATS:
+        _, group_of, sizes = np.unique(values, return_inverse=True, return_counts=True)
+        # A value that so many rows have is a zero, a cap or a default, and no cluster.
+        clustered = (sizes > 1) & (sizes <= _LARGEST_GROUP * len(values))
+        if clustered.sum() < _FEWEST_GROUPS or (sizes[clustered] - 1).sum() < _FEWEST_REPEATS:
             continue
-        _, group_of = np.unique(values, return_inverse=True)
-        correlation = _intraclass_correlation(scaled, group_of, numeric)
+        rows = np.flatnonzero(clustered[group_of])
+        group_of = (np.cumsum(clustered) - 1)[group_of[rows]]
+        correlation = _intraclass_correlation(scaled[rows], group_of, numeric)
         if not correlation:
             continue
         if influence is None:
-            influence = fit.influence(sample, _wald_directions(fit, term_of, terms))
-        rows = len(group_of)
-        membership = csr_array((np.ones(rows), (group_of, np.arange(rows))))
+            influence = fit.influence(sample, wald_directions(fit, term_of, terms))
+        membership = csr_array(
+            (np.ones(len(rows)), (group_of, rows)), (clustered.sum(), len(values))
+        )
         squares = np.maximum((influence**2).sum(axis=0), 1e-300)
-        pairs = ((membership @ influence) ** 2).sum(axis=0) / squares - 1
+        pairs = ((membership @ influence) ** 2 - membership @ influence**2).sum(axis=0) / squares
         factors = 1 + correlation * pairs * fit.moments.rows / len(sample)
         sources[factors > largest] = index
         largest = np.maximum(largest, factors)
@@ -153,33 +159,31 @@ def moulton_factors(
 
 
 def _intraclass_correlation(residuals: Floats, group_of: Ints, ordered: bool) -> float:
-    """Estimate it by the analysis of variance. It is zero unless the F test is significant.
+    """Estimate it from the products of the pairs in each group. It is zero unless that is clear.
 
     If the groups are `ordered`, a linear spline in their ranks is first taken out of their means.
+    Each group is compared with its own sum of squares, so unequal noise is not taken for it.
     """
     sizes = np.bincount(group_of)
-    rows, groups = len(group_of), len(sizes)
-    means = np.bincount(group_of, residuals) / sizes
-
-    pieces = min(_TREND_PIECES, groups // 4) if ordered else 0
-    ranks = np.linspace(0, pieces, groups)
+    pieces = min(_TREND_PIECES, len(sizes) // 4) if ordered else 0
+    ranks = np.linspace(0, pieces, len(sizes))
     basis = np.maximum(1 - np.abs(ranks[:, None] - np.arange(pieces + 1)), 0)
-    root_size = np.sqrt(sizes)
+    root_size, means = np.sqrt(sizes), np.bincount(group_of, residuals) / sizes
     trend = basis @ np.linalg.lstsq(basis * root_size[:, None], means * root_size, rcond=None)[0]
+    residuals = residuals - trend[group_of]
 
-    df_between, df_within = groups - pieces - 1, rows - groups
-    between = sizes @ (means - trend) ** 2 / df_between
-    within = ((residuals - means[group_of]) ** 2).sum() / df_within
-    if not between > 0:
+    sums, squares, fourths = (np.bincount(group_of, residuals**power) for power in (1, 2, 4))
+    # Were the rows independent, the sum of sums^2 would be nearly a scaled chi-square.
+    variance = 2 * float((squares**2 - fourths).sum())
+    if not variance > 0:
         return 0.0
-    f_statistic = between / max(within, 1e-300 * between)
-    if fdtrc(df_between, df_within, f_statistic) > _GROUP_TEST_LEVEL:
+    degrees = 2 * squares.sum() ** 2 / variance
+    if chdtrc(degrees, degrees * (sums @ sums) / squares.sum()) > _GROUP_TEST_LEVEL:
         return 0.0
-    group_size = (rows - sizes @ sizes / rows) / (groups - 1)
-    return float((between - within) / (between + (group_size - 1) * within))
+    return float((sums**2 - squares).sum() / ((sizes - 1) @ squares))
 
 
-def _wald_directions(fit: FullFit, term_of: Ints, terms: int) -> Floats:
+def wald_directions(fit: FullFit, term_of: Ints, terms: int) -> Floats:
     """Return for each term the combination V^-1 b of its slopes: (columns + 1, terms).
 
     Of all the combinations, it is the one whose squared t statistic is the term's Wald statistic.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from dcbms.arrays import Bools, Floats, Ints
+from dcbms.arrays import Floats, Ints
 from dcbms.stats.block import Block, Sums
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.linalg import floored_root, normalise_rows
@@ -26,6 +26,7 @@ EXTREME_SHARE = 0.001
 """This share of the squared residuals is winsorised, so that no single row sets their mean."""
 
 _UNMEASURED = 1e-7  # a design effect this small is a direction that lies within one group
+_OMITTED_SHARE = 0.1  # of a variance, which is 5% of a standard error
 _GROUPS_A_COLUMN = 3  # with fewer than this, the sandwich is mostly sampling error
 _CHANCE_MARGIN = 1.5  # on the largest eigenvalue that chance gives in the limit of many groups
 
@@ -74,15 +75,16 @@ def winsorise(values: Floats, share: float) -> Floats:
 
 @dataclass(frozen=True)
 class Sandwich:
-    """What was measured of the errors about the full model's least-squares fit."""
+    """What was measured of the errors about a least-squares fit: the full or the selected one."""
 
     meats: tuple[Meat, ...]  # by row or by group; for two columns: by each, and then by both
-    residual_variance: float  # sigma^2
-    rank: int  # of that model
+    residual_variance: float  # sigma^2 of the full model
+    rank: int  # of the model that it is about
     rows: float
     sampled: float  # how many of the rows the meat was estimated from
     heteroscedastic: bool  # whether the variances were found not to be the classical ones
     clustered: bool
+    widening: float = 1.0  # that model's residual variance, over sigma^2
 
     @property
     def groups(self) -> list[int]:
@@ -145,8 +147,8 @@ class RobustErrors:
         values, vectors = np.linalg.eigh(effect)
         unmeasured = values < self.least_design_effect
         values[unmeasured] = 1
-        added_share = max(1 - sandwich.residual_variance / fit.residual_variance, 0)
-        values += (1 - values) * added_share
+        measured_share = min(sandwich.residual_variance / fit.residual_variance, 1)
+        values = values * measured_share + max(1 - measured_share * sandwich.widening, 0)
         return _DesignEffect((vectors * values) @ vectors.T, vectors[:, unmeasured])
 
     @cached_property
@@ -207,6 +209,22 @@ class RobustErrors:
         cross[-1, -1] += fit.residual_squares
         return fit.moments.with_products((cross + cross.T) / 2, fit.intercept)
 
+    def misleads_about(self, selected: FullFit, scoring: Moments) -> bool:
+        """Whether the terms that a model leaves out hold over a tenth of what the sandwich sums.
+
+        That share is their robust Wald statistic, in the `scoring` moments, over the number of
+        independent units. It is all of it where they can fit every cluster.
+        """
+        full, own = (
+            FullFit(
+                scoring, np.flatnonzero(np.isin(self.fit.columns, each.columns)), each.intercept
+            )
+            for each in (self.fit, selected)
+        )
+        statistic = (own.residual_squares - full.residual_squares) / self.fit.residual_variance
+        units = min(self.sandwich.groups, default=self.fit.moments.rows)
+        return statistic > _OMITTED_SHARE * units
+
     @cached_property
     def _reported(self) -> Floats:
         """D for the coefficients: the textbook's if it is from every row, and else at least 1."""
@@ -221,12 +239,17 @@ class RobustErrors:
         root = self.fit.gram @ self.fit.whitening
         return np.asarray(root @ self._reported @ root.T * self.fit.residual_variance)
 
+    @property
+    def measured_variance(self) -> float:
+        """The residual variance of the model that the sandwich is about."""
+        return self.sandwich.residual_variance * self.sandwich.widening
+
     @cached_property
-    def _unmeasured_coefficients(self) -> Bools:
-        """The coefficients that depend on directions in which the sandwich saw nothing."""
+    def unmeasured_shares(self) -> Floats:
+        """How much of each coefficient's variance lies where the sandwich saw nothing."""
         whitening = self.fit.whitening
         unmeasured_variance = ((whitening @ self._measured.unmeasured) ** 2).sum(axis=1)
-        return np.asarray(unmeasured_variance > 1e-6 * (whitening**2).sum(axis=1))
+        return np.asarray(unmeasured_variance / np.maximum((whitening**2).sum(axis=1), 1e-300))
 
     def design_effects(self, term_of: Ints, terms: int) -> Floats:
         """Return each term's robust variance over its classical one: (terms,).
@@ -261,14 +284,16 @@ class RobustErrors:
         widen = self._add_excess if self.quadratic else self._apply_design_effect
         joint = widen(part, classical)
         shortfall = np.maximum(np.diag(classical) - np.diag(joint), 0)
-        unmeasured = self._unmeasured_coefficients[np.append(part.columns, -1)]
+        unmeasured = self.unmeasured_shares[np.append(part.columns, -1)] > 1e-6
         return part.with_joint(joint + np.diag(shortfall * unmeasured))
 
     def _add_excess(self, part: Coefficients, classical: Floats) -> Floats:
         """Return C + C (M - sigma^2 A) C / sigma^4, which for least squares' C is the sandwich."""
         places = np.append(part.columns, -1)
         own = np.ix_(places, places)
-        variance = min(part.residual_variance, self.fit.residual_variance)
+        variance = min(
+            part.residual_variance, max(self.fit.residual_variance, self.measured_variance)
+        )
         excess = self._model_meat[own] - variance * self.fit.gram[own]
         bread = classical / part.residual_variance
         return np.asarray(classical + bread @ excess @ bread)

@@ -53,7 +53,8 @@ def _try(
     eta = screen.eta(block)
     residuals, precisions = screen.linearised(block, eta)
     precisions = np.where(others | suspects, precisions / screen.noise(block, eta) ** 2, 0)
-    widening = max(np.mean(sizes[others | suspects] ** 2) / max(np.mean(sizes[others] ** 2), 1), 1)
+    with_them, without = (float(np.mean(sizes[own] ** 2)) for own in (others | suspects, others))
+    widening = max(with_them / max(without, 1), 1)
     loss = others.sum() * loss_from_wider_noise(widening)
     leverage: Floats | float = 0.0
     if pilot.supports_slopes:
@@ -63,15 +64,15 @@ def _try(
         step = pilot.step(precisions, residuals * suspects, np.zeros(pilot.columns + 1))
         loss += (precisions * others) @ (block.dot(step[:-1]) + step[-1]) ** 2 / 2 / widening
 
-    implausible = np.median((sizes / np.sqrt(1 + leverage))[suspects]) > CLEAR
+    implausible = bool(np.median((sizes / np.sqrt(1 + leverage))[suspects]) > CLEAR)
     if screen.family.quadratic and screen.scale < FORMULA * pilot.target_spread:
         # A formula has no noise to judge its exceptions by, so the target's own spread must do.
-        implausible &= np.median(sizes[suspects]) * screen.scale > pilot.target_spread
+        implausible &= float(np.median(sizes[suspects])) * screen.scale > pilot.target_spread
     if implausible:
         rows = others | suspects
         columns = np.vstack([block.numeric, eta])[:, rows]
         implausible = not _is_bend(columns, np.copysign(sizes, residuals)[rows], suspects[rows])
-    return bool(implausible), is_harm(float(loss), int(others.sum()))
+    return implausible, is_harm(float(loss), int(others.sum()))
 
 
 def _is_bend(columns: Floats, residuals: Floats, suspects: Bools) -> bool:

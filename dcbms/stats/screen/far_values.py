@@ -175,7 +175,7 @@ class _Trial:
             return precisions * 2 / np.pi  # the efficiency of a median
         weights = self._fit.robustness(self._fit.sizes(self.pilot.block, self._eta))
         scores = weights * precisions * residuals
-        return precisions * (weights @ precisions) / max(scores @ scores, 1e-300)
+        return precisions * float(weights @ precisions) / max(float(scores @ scores), 1e-300)
 
     @cached_property
     def _covariance(self) -> Floats:

@@ -8,13 +8,12 @@ from that fit (`far_targets`).
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import stdtrit
 
 from dcbms.arrays import Bools
 from dcbms.stats.screen import tails
 from dcbms.stats.screen.far_targets import with_cutoff
 from dcbms.stats.screen.far_values import Bounds, find_bounds, leverage_weights
-from dcbms.stats.screen.harm import CLEAR
 from dcbms.stats.screen.noise import with_group_scales, with_growth
 from dcbms.stats.screen.robust_fit import Pilot, RobustFit, fit_robustly, flat_fit
 from dcbms.stats.screen.rule import Screen
@@ -22,6 +21,7 @@ from dcbms.stats.screen.trimmed import trimmed_fit
 
 _LOWEST_CUTOFF = 5.5  # robust standard deviations; normal noise passes it in 4 of 100 million rows
 _LOWEST_VALLEY = 2.0  # for a refit, when damage may still be inflating the scale
+_FALSE_ALARMS = 1e-3  # for each tail of a pilot with normal noise
 _MAD_EFFICIENCY = 0.37
 _REFITS = 3
 
@@ -45,7 +45,7 @@ def make_screen(pilot: Pilot) -> Screen:
 def lowest_cutoff(rows: int, rank: int) -> float:
     """Return a size that normal noise seldom reaches, given how roughly few rows show a scale."""
     freedom = max(_MAD_EFFICIENCY * (rows - rank), 2)
-    return max(float(-stdtrit(freedom, 4 * ndtr(-CLEAR) / max(rows, 1))), _LOWEST_CUTOFF)
+    return max(float(-stdtrit(freedom, _FALSE_ALARMS / max(rows, 1))), _LOWEST_CUTOFF)
 
 
 def _refit(pilot: Pilot, fit: RobustFit, bounds: Bounds) -> Screen:

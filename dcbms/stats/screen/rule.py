@@ -34,7 +34,7 @@ class NoiseGrowth:
     def information(self, fit: RobustFit, block: Block, eta: Floats) -> Floats:
         """Return I for rows with these predictions."""
         if fit.family.quadratic:
-            squares = (np.maximum(self.side * (eta - self.floor), 0) / fit.scale) ** 2
+            squares: Floats = (np.maximum(self.side * (eta - self.floor), 0) / fit.scale) ** 2
             return squares if block.weights is None else squares * block.weights
         return fit.linearised(block, eta)[1]
 
@@ -111,6 +111,8 @@ class Screen(RobustFit):
     def apply(self, block: Block) -> ScreenResult:
         """Judge each row of a block. Runs on executors, for every block."""
         judged = self.judged(block)
+        sizes: Floats
+        plain: Floats
         sizes = plain = np.zeros(len(block))
         if judged.any():
             with np.errstate(over="ignore", invalid="ignore"):

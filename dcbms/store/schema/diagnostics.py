@@ -21,6 +21,7 @@ class StoredSandwich(Stored):
     sampled: float
     unequal: bool
     clustered: bool
+    widening: float = 1.0
 
     @classmethod
     def of(cls, sandwich: Sandwich) -> Self:
@@ -31,11 +32,19 @@ class StoredSandwich(Stored):
             sampled=sandwich.sampled,
             unequal=sandwich.heteroscedastic,
             clustered=sandwich.clustered,
+            widening=sandwich.widening,
         )
 
     def restore(self, meats: tuple[Meat, ...]) -> Sandwich:
         return Sandwich(
-            meats, self.noise, self.rank, self.rows, self.sampled, self.unequal, self.clustered
+            meats,
+            self.noise,
+            self.rank,
+            self.rows,
+            self.sampled,
+            self.unequal,
+            self.clustered,
+            self.widening,
         )
 
 
@@ -143,6 +152,7 @@ class StoredNoise(Stored):
     sandwich: StoredSandwich | None = None
     residuals: StoredResiduals | None = None
     shared: dict[str, StoredSharedNoise] = Field(default_factory=dict)
+    thin_support: dict[str, tuple[str, bool]] = Field(default_factory=dict)
 
     @classmethod
     def of(cls, diagnostics: Diagnostics) -> Self:
@@ -153,6 +163,10 @@ class StoredNoise(Stored):
             shared={
                 term: StoredSharedNoise.of(correlation)
                 for term, correlation in diagnostics.intraclass.items()
+            },
+            thin_support={
+                term: (support.basis, support.serious)
+                for term, support in diagnostics.thin_support.items()
             },
         )
 

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from dcbms.notices import Code, Notice
 from dcbms.passes.plan import ScanPlan
 from dcbms.result.fit_result import FitResult
-from dcbms.result.inference import Diagnostics
+from dcbms.result.inference import Diagnostics, Support
 from dcbms.result.statistics import IrlsState, Statistics
 from dcbms.stats.block import Centring, LinearPredictor
 from dcbms.stats.covariance.sandwich import Meat
@@ -169,6 +169,7 @@ class StoredScan(Stored):
             sandwich=noise.sandwich.restore(meats) if noise.sandwich else None,
             residuals=noise.residuals.restore() if noise.residuals else None,
             intraclass={term: stored.restore() for term, stored in noise.shared.items()},
+            thin_support={term: Support(*each) for term, each in noise.thin_support.items()},
             binned={name: shape.restore() for name, shape in self.shapes.items()},
             wald_corrections=self.expansion.wald_corrections,
             one_outcome_columns=self.expansion.one_outcome_columns,

@@ -1,7 +1,8 @@
 """What the rows that were just scanned say of the standard errors and the prediction intervals.
 
-Standard errors are classical, or come from a sandwich about the full model. Its meat is estimated
-from the scan's sample, unless the settings ask for that of every row, which takes one more pass.
+Standard errors are classical, or come from a sandwich: about the full model, and again about the
+selected one if that leaves much out. Its meat is estimated from the scan's sample, unless the
+settings ask for that of every row, which takes one more pass.
 Prediction intervals are Student's, or follow the quantiles of the residuals in the sample.
 """
 
@@ -60,9 +61,17 @@ def _needs_every_score(settings: Settings) -> bool:
 
 
 def measure_sandwich(
-    earlier: Diagnostics, plan: ScanPlan, rows: UsedRows | None, fit: FullFit, settings: Settings
+    earlier: Diagnostics,
+    plan: ScanPlan,
+    rows: UsedRows | None,
+    fit: FullFit,
+    about: Ints | None,
+    settings: Settings,
 ) -> MeasuredSandwich:
-    """Add the scores of the new rows, about the full model `fit`, to the earlier sandwich."""
+    """Add the scores of the new rows to the earlier sandwich.
+
+    They are about the full model `fit`, or `about` the model with only these scanned columns.
+    """
     unchanged = MeasuredSandwich(earlier.sandwich, earlier.intraclass)
     if rows is None or not earlier.measures_residuals or fit.df_resid < FEWEST_ROWS:
         return unchanged
@@ -74,14 +83,17 @@ def measure_sandwich(
     # With nothing but the scores to set the dispersion, a sample may have too few of the events.
     sampled = len(sample) < rows.moments.rows
     quasi = _is_quasi_likelihood(plan.design) and may_depart_from_classical(settings)
+    model = fit if about is None else replace(fit, columns=about)
     if _needs_every_score(settings) or (quasi and sampled):
-        meats, scored_rows = _sum_every_score(plan, rows, fit), rows.moments.rows
+        meats, scored_rows = _sum_every_score(plan, rows, model), rows.moments.rows
     else:
-        meats, scored_rows = (sampled_meat(sample, residuals, rows.moments),), len(sample)
+        own = residuals if about is None else plan.centring.residuals(sample, model.predictor)
+        meats, scored_rows = (sampled_meat(sample, own, rows.moments),), len(sample)
     sandwich = Sandwich(
         meats=meats,
         residual_variance=fit.residual_variance,
-        rank=fit.rank,
+        rank=model.rank,
+        widening=max(model.residual_variance / fit.residual_variance, 1),
         rows=rows.moments.rows,
         sampled=scored_rows,
         heteroscedastic=_has_other_variances(plan, rows, fit, sample, residuals),

@@ -17,7 +17,8 @@ from dcbms.result.inference import BinnedResiduals
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.combine.estimate import Folds, LinearFit
 from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.diagnostics import bin_residuals, explained_squares, skewness
+from dcbms.stats.diagnostics import bin_residuals, deviance_gain, skewness
+from dcbms.stats.families.base import Observations
 from dcbms.stats.moments import Moments
 from dcbms.terms.curves import FEWEST_VALUES, SPLINE_SIZE, Curve
 from dcbms.terms.design import Term
@@ -79,18 +80,29 @@ class ResidualSample:
     residuals: Floats
     weights: Floats
     deviance: float
+    observations: Observations
+    eta: Floats
 
     @classmethod
     def of(cls, plan: ScanPlan, sample: Block, predictor: LinearPredictor) -> "ResidualSample":
         """Take as much of the scan's sample as is quick to look at."""
         size = np.clip(_SAMPLE_CELLS // len(sample.dense), _FEWEST_ROWS, _MOST_ROWS)
         block = sample.take(np.arange(min(size, len(sample))))
-        deviance = plan.family.deviance(*plan.observations_and_eta(block, predictor))
+        observations, eta = plan.observations_and_eta(block, predictor)
+        deviance = plan.family.deviance(observations, eta)
         block = plan.working_rows(block, predictor)
         residuals = plan.centring.residuals(block, predictor)
         weights = block.root_weight**2
         deviance = deviance or float(weights @ residuals**2)  # so that shares of it are defined
-        return cls(plan=plan, block=block, residuals=residuals, weights=weights, deviance=deviance)
+        return cls(
+            plan=plan,
+            block=block,
+            residuals=residuals,
+            weights=weights,
+            deviance=deviance,
+            observations=observations,
+            eta=eta,
+        )
 
     @property
     def main_effects(self) -> list[Term]:
@@ -110,9 +122,12 @@ class ResidualSample:
         known = ~np.isnan(values)
         return bin_residuals(values[known], self.residuals[known], self.weights[known], bins)
 
-    def explained_by(self, columns: list[Floats]) -> float:
-        """Return the deviance that these further columns, each (some, rows), would remove."""
-        return explained_squares(columns, self.residuals, self.weights)
+    def gain_from_curves(self, splines: list[Floats]) -> float:
+        """Return the deviance that splines (some, rows) remove beyond their first, straight rows."""
+        lines, curves = np.array([each[0] for each in splines]), np.vstack(splines)
+        design = self.plan.design
+        least = design.nominal_dispersion.least
+        return deviance_gain(design.family, self.observations, self.eta, lines, curves, least)
 
 
 def describe_variables(sample: ResidualSample, effects: Floats) -> dict[str, BinnedResiduals]:
@@ -156,12 +171,12 @@ def advise(sample: ResidualSample) -> list[Notice]:
 
 def _advise_curves(sample: ResidualSample) -> Iterator[Notice]:
     splines = _promising_splines(sample)
-    alone = {name: sample.explained_by([columns]) for name, columns in splines.items()}
+    alone = {name: sample.gain_from_curves([columns]) for name, columns in splines.items()}
     names = [name for name, gain in alone.items() if gain > max(alone.values()) / 10]
     if not names:
         return
     names.sort(key=lambda name: -alone[name])
-    deviance_left = 1 - sample.explained_by([splines[name] for name in names]) / sample.deviance
+    deviance_left = 1 - sample.gain_from_curves([splines[name] for name in names]) / sample.deviance
     family = sample.plan.family
     gain = family.loss_reduction(deviance_left)
     if gain > _WORTH_A_CURVE:

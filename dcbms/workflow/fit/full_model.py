@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dcbms.arrays import Bools
+from dcbms.arrays import Bools, Ints
 from dcbms.result.inference import Diagnostics
 from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
@@ -51,11 +51,15 @@ def fit_full_model(
     space: ModelSpace,
     far: Bools,
     rows: UsedRows | None,
+    about: Ints | None = None,
 ) -> FullModel:
-    """Fit the subsets that are not `far`, of whose rows these were just scanned."""
+    """Fit the subsets that are not `far`, of whose rows these were just scanned.
+
+    With `about`, the sandwich is of the residuals of the model with these scanned columns.
+    """
     plan, design = statistics.plan, statistics.plan.design
     fit = FullFit(merged_except(statistics.moments, far), design.model_columns, space.intercept)
-    measured = covariance.measure_sandwich(earlier, plan, rows, fit, settings)
+    measured = covariance.measure_sandwich(earlier, plan, rows, fit, about, settings)
     errors = covariance.choose_errors(earlier, measured.sandwich, fit, settings)
     if design.family.quadratic:
         return FullModel(fit=fit, measured=measured, errors=errors, pearson=fit.residual_variance)

@@ -37,10 +37,12 @@ from dcbms.workflow.fit.irls import compare_working_subsets, expanded_terms
 from dcbms.workflow.fit.scans import Scan
 from dcbms.workflow.fit.sensitivity import TermTests
 from dcbms.workflow.fit.separation import find_separating_terms
+from dcbms.workflow.fit.support import SupportTests
 from dcbms.workflow.plan.method import make_method
 from dcbms.workflow.plan.subsets import may_reject_subsets
 
 _NEGLIGIBLE_EFFECT = 0.05  # in sigmas, or on the scale of a log or logit link
+_REMEASUREMENTS = 2  # of the sandwich, since right errors can change the selection
 _ETA_MARGIN = float(np.log(3))  # a prediction may pass the range of the fit's own by this factor
 
 
@@ -67,14 +69,28 @@ def infer(
     subsets = _compare_subsets(statistics, settings, scan.votes if scan else (), engine)
     far = subsets.comparison.far
     rows = scan.used_rows(far) if scan else None
-    full = fit_full_model(statistics, earlier, settings, subsets.method.space, far, rows)
-    if not quadratic:  # only now is the dispersion known that the subsets select with
-        method = replace(make_method(design, settings, full.dispersion), space=subsets.method.space)
-        votes = _select_in_each_subset(statistics, method, engine)
-        subsets = replace(subsets, method=method, votes=votes)
-    method, measured, errors = subsets.method, full.measured, full.errors
-    scoring = errors.scoring_moments(full.corrected_moments) if errors else full.corrected_moments
-    estimate = _estimate(statistics, subsets, full, scoring)
+    about = None
+    for _ in range(1 + _REMEASUREMENTS):
+        full = fit_full_model(statistics, earlier, settings, subsets.method.space, far, rows, about)
+        if not quadratic:  # only now is the dispersion known that the subsets select with
+            subsets = _with_dispersion(subsets, statistics, settings, full.dispersion, engine)
+        method, measured, errors = subsets.method, full.measured, full.errors
+        scoring = (
+            errors.scoring_moments(full.corrected_moments) if errors else full.corrected_moments
+        )
+        estimate = _estimate(statistics, subsets, full, scoring)
+        # The errors must be right for the model that is reported.
+        selected = replace(
+            full.fit, columns=design.model_columns[estimate.selected[design.term_of]]
+        )
+        if not (rows and errors and scoring):
+            break
+        if about is None:
+            if not errors.misleads_about(selected, scoring):
+                break
+        elif np.array_equal(about, selected.columns):
+            break
+        about = selected.columns
 
     # What predictions need: the residuals of the answer, and what a row must have.
     predictor, _ = estimate.posterior.linear_predictor(design.model_columns, plan.centring.origin)
@@ -97,7 +113,18 @@ def infer(
     )
     intraclass = measured.intraclass
     if rows:
-        intraclass = tests.name_cluster_columns(intraclass, rows.table)
+        intraclass = tests.name_cluster_columns(intraclass, plan, full.fit, rows.table)
+    tested = estimate.selected & method.space.free & (not settings.classical)
+    support = SupportTests(
+        plan=plan,
+        moments=used_moments,
+        selected=estimate.selected,
+        tested=tested & (not estimate.regression.is_rounding(residual_squares)),
+        intercept=method.space.intercept,
+        dispersion=tests.dispersion,
+    )
+    sampled_support = support.of_sample(rows) if rows else earlier.thin_support
+    thin_support = sampled_support | support.of_rare_levels(statistics.counts)
 
     binned = earlier.binned if current else diagnostics.without_residuals(earlier.binned)
     advice = []
@@ -126,6 +153,7 @@ def infer(
             sandwich=measured.sandwich,
             residuals=residuals,
             intraclass=intraclass,
+            thin_support=sampled_support,
             binned=binned,
             wald_corrections=full.wald_corrections,
             one_outcome_columns=full.one_outcome_columns,
@@ -150,6 +178,11 @@ def infer(
         sample_metrics=diagnostics.sample_metrics(plan, rows.sample, predictor) if rows else None,
         prior_sensitive=tests.prior_sensitive(residual_squares),
         overturned=tests.overturned_by(intraclass),
+        thin_support={
+            term.name: thin_support[term.name]
+            for term, free in zip(design.terms, tested, strict=True)
+            if free and term.name in thin_support
+        },
     )
 
 
@@ -175,6 +208,19 @@ def _compare_subsets(
         if settings.combine != "pooled":  # the medians are of the votes themselves
             votes = _select_in_each_subset(statistics, method, engine)
     return _Subsets(method, moments, votes, comparison)
+
+
+def _with_dispersion(
+    subsets: _Subsets,
+    statistics: Statistics,
+    settings: Settings,
+    dispersion: float,
+    engine: Engine | None,
+) -> _Subsets:
+    """Let the subsets of a likelihood that is not quadratic select, at this dispersion."""
+    method = make_method(statistics.plan.design, settings, dispersion)
+    method = replace(method, space=subsets.method.space)
+    return replace(subsets, method=method, votes=_select_in_each_subset(statistics, method, engine))
 
 
 def _select_in_each_subset(

@@ -49,6 +49,7 @@ class Scan:
             merged_except(self.moments, rejected),
             sample.block,
             sample.subsets,
+            sample.clusters,
             self.levels.outside(rejected) if self.levels else None,
         )
 
@@ -62,6 +63,7 @@ class UsedRows:
     moments: Moments
     sample: Block
     sample_subsets: Ints  # (sampled rows,)
+    sample_clusters: Ints  # (columns of `cluster_by`, sampled rows)
     levels: LevelSample | None
 
 

@@ -4,7 +4,7 @@ Both are judged by each term's Wald test, given the selected model. For the seco
 is also searched for the column that names the clusters, so that the notice can say what to set.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,11 +15,13 @@ from dcbms.arrays import Floats, Ints
 from dcbms.engine.base import QuickSample, Table
 from dcbms.errors import DcbmsError
 from dcbms.io.source import PROBLEM
+from dcbms.passes.plan import ScanPlan
 from dcbms.passes.profile import ProfilePass
 from dcbms.result.inference import CLEARLY_OUT, IntraclassCorrelation
 from dcbms.settings import Settings
 from dcbms.stats.combine.estimate import CombinedEstimate
-from dcbms.stats.covariance.full_fit import p_values, wald_statistics
+from dcbms.stats.covariance.assumptions import moulton_factors
+from dcbms.stats.covariance.full_fit import FullFit, p_values, wald_statistics
 from dcbms.stats.moments import Moments
 from dcbms.stats.space import ModelSpace
 from dcbms.terms.bases import Variable
@@ -88,44 +90,70 @@ class TermTests:
         return overturned
 
     def name_cluster_columns(
-        self, intraclass: dict[str, IntraclassCorrelation], table: Table
+        self,
+        intraclass: dict[str, IntraclassCorrelation],
+        plan: ScanPlan,
+        fit: FullFit,
+        table: Table,
     ) -> dict[str, IntraclassCorrelation]:
-        """Add the table's likely column of clusters to the correlations that overturn a term."""
-        names = {correlation.variable for correlation in self.overturned_by(intraclass).values()}
+        """Add the table's likely column of clusters to the correlations that overturn a term.
+
+        A column is named only if its own clusters overturn the term, and then with their factor.
+        """
+        overturned = self.overturned_by(intraclass)
+        names = {correlation.variable for correlation in overturned.values()}
         variables = [
             variable
             for variable in self.design.variables
             if variable.name in names and not variable.element and not variable.function
         ]
-        if not variables:
+        sample = _sample_with_labels(table, plan, self.settings.seed) if variables else None
+        if sample is None:
             return intraclass
-        columns = _find_cluster_columns(table, variables, self.settings.seed)
-        return {
-            term: replace(each, column=columns.get(each.variable, each.column))
-            for term, each in intraclass.items()
-        }
+        encoded = plan.encode([sample])
+        used = ~(encoded.incomplete() | plan.screen.apply(encoded.block).discarded)
+        block = plan.working_rows(encoded.block.take(used))
+        residuals = plan.centring.residuals(block, fit.predictor)
+
+        named = {}
+        for variable, column in _find_cluster_columns(table, sample, variables).items():
+            grouping = _dense_codes(sample[column])[used], False
+            factors, _ = moulton_factors(fit, block, residuals, self.design.term_of, [grouping])
+            for term, factor in zip(self.design.terms, factors.tolist(), strict=False):
+                if term.name in overturned and overturned[term.name].variable == variable:
+                    factor = min(factor, overturned[term.name].moulton_factor)
+                    named[term.name] = IntraclassCorrelation(factor, variable, column)
+        return intraclass | self.overturned_by(named)
 
 
-def _find_cluster_columns(table: Table, variables: list[Variable], seed: int) -> dict[str, str]:
-    """Find, by variable, the coarsest column of labels, whole numbers or times that fixes it."""
+def _sample_with_labels(table: Table, plan: ScanPlan, seed: int) -> pa.RecordBatch | None:
+    """Sample the fit's columns, and the table's others that could name clusters."""
     columns = [field.name for field in table.schema if _may_name_clusters(field, table)]
-    columns = columns[:_SEARCHED_COLUMNS]
     if not columns:
-        return {}
-    wanted = (*columns, *(variable.column for variable in variables))
+        return None
+    wanted = (*columns[:_SEARCHED_COLUMNS], *plan.design.scan_columns)
     job = ProfilePass((), (), _SEARCHED_ROWS, seed, other_columns=wanted)
     quick_sample = None if is_small(table, len(columns)) else QuickSample(_SEARCHED_ROWS, seed)
     try:
         [profile] = table.run(job, quick_sample)
     except DcbmsError:  # a column that the fit does not use never stops it
-        return {}
+        return None
+    return profile.sample
 
-    columns = [name for name in columns if _has_no_fractions(profile.sample[name])]
-    codes = {name: _dense_codes(profile.sample[name]) for name in job.columns}
+
+def _find_cluster_columns(
+    table: Table, sample: pa.RecordBatch, variables: list[Variable]
+) -> dict[str, str]:
+    """Find, by variable, the coarsest column of labels, whole numbers or times that fixes it."""
+    codes = {
+        name: _dense_codes(sample[name])
+        for name in sample.schema.names
+        if _may_name_clusters(table.schema.field(name), table) and _has_no_fractions(sample[name])
+    }
     found = {}
     for variable in variables:
-        others = [name for name in columns if name != variable.column]
-        fixing = [name for name in others if _fixes(codes[name], codes[variable.column])]
+        values = _dense_codes(sample[variable.column])
+        fixing = [name for name in codes if name != variable.column and _fixes(codes[name], values)]
         if fixing:
             found[variable.name] = min(fixing, key=lambda name: codes[name].max())
     return found

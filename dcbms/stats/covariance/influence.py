@@ -1,0 +1,81 @@
+"""How much of a term's evidence is left without the few rows that give it the most.
+
+The evidence is the rise in the residual sum of squares when the term is dropped. Deleting a set of
+rows lowers a model's sum by e'(I - H)^+ e, where e are their residuals and H is their block of the
+hat matrix. So no model is fitted again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dcbms.arrays import Floats, Ints
+from dcbms.stats.block import Block
+from dcbms.stats.covariance.full_fit import FullFit
+from dcbms.stats.linalg import pseudo_inverse
+
+FEW_ROWS = 3
+
+_CANDIDATES = 250  # rows with the most leverage, and as many with the largest Cook's distance
+_TOLERANCE = 1e-8  # a row whose leverage is this close to 1 is fitted exactly
+
+
+class Deletion(NamedTuple):
+    """Some rows of the sample, and the evidence that a term has without them."""
+
+    rows: Ints
+    squares: float
+
+
+def evidence(fit: FullFit, contrasts: Floats) -> float:
+    """Return the sum of squares of the hypothesis that these contrasts (any, columns) are zero."""
+    if not len(contrasts):
+        return 0.0
+    root, values = contrasts @ fit.whitening[:-1], contrasts @ fit.slopes
+    return float(values @ pseudo_inverse(root @ root.T, _TOLERANCE) @ values)
+
+
+class InfluentialRows:
+    """The rows of a sample that could matter most to a least-squares fit."""
+
+    def __init__(self, fit: FullFit, sample: Block, residuals: Floats) -> None:
+        self._fit = fit
+        root = fit.to_model.T @ fit.whitening
+        leverage = sample.quadratic(root @ root.T) * sample.root_weight**2
+        residuals = residuals * sample.root_weight
+        self._rows = np.union1d(
+            np.argsort(leverage)[-_CANDIDATES:], np.argsort(leverage * residuals**2)[-_CANDIDATES:]
+        )
+        chosen = sample.take(self._rows)
+        self._whitened = chosen.times(root) * chosen.root_weight[:, None]  # H is their products
+        self._residuals = residuals[self._rows]
+
+    def deletions(self, columns: Ints) -> list[Deletion]:
+        """Delete the one, two and three rows that give the most to the term with these columns."""
+        root = self._fit.whitening[columns]
+        inverse = pseudo_inverse(root @ root.T, _TOLERANCE)
+        slopes, moves = self._fit.slopes[columns], self._whitened @ root.T
+        with_term = self._residuals, self._whitened @ self._whitened.T
+        without = with_term[0] + moves @ inverse @ slopes, with_term[1] - moves @ inverse @ moves.T
+
+        def alone(residuals: Floats, hat: Floats) -> Floats:
+            room = 1 - np.diag(hat)
+            return residuals**2 / np.where(room > _TOLERANCE, room, np.inf)
+
+        def together(rows: Ints, residuals: Floats, hat: Floats) -> float:
+            room, directions = np.linalg.eigh(np.eye(len(rows)) - hat[np.ix_(rows, rows)])
+            return float(
+                (residuals[rows] @ directions) ** 2
+                @ (1 / np.where(room > _TOLERANCE, room, np.inf))
+            )
+
+        order, whole = (
+            np.argsort(alone(*with_term) - alone(*without)),
+            float(slopes @ inverse @ slopes),
+        )
+        return [
+            Deletion(
+                self._rows[rows], whole - together(rows, *without) + together(rows, *with_term)
+            )
+            for rows in (order[:count] for count in range(1, FEW_ROWS + 1))
+        ]

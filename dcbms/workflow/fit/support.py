@@ -1,0 +1,150 @@
+"""The selected terms that rest on a few rows, or on one cluster.
+
+Such a term loses three quarters of its evidence without them, and with that its place under BIC.
+Rare levels are found from the moments, in a table of any size. Other rows and clusters are found in
+the scan's sample.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dcbms.arrays import Bools, Floats, Ints
+from dcbms.passes.counts import RowCounts
+from dcbms.passes.plan import ScanPlan
+from dcbms.result.inference import Support
+from dcbms.stats.block import Block
+from dcbms.stats.covariance.assumptions import wald_directions
+from dcbms.stats.covariance.full_fit import FullFit
+from dcbms.stats.covariance.influence import FEW_ROWS, InfluentialRows, evidence
+from dcbms.stats.moments import Moments
+from dcbms.terms.design import Term
+from dcbms.text import counted, listed
+from dcbms.workflow.fit.scans import UsedRows
+
+_LEFT = 0.25  # of the evidence: a t statistic is halved
+_CERTAIN = 2 * np.log(1000)  # above BIC's bar, where a term's probability passes 0.999
+
+
+@dataclass(frozen=True, kw_only=True)
+class SupportTests:
+    """Tests of the terms of the selected model, by its least-squares fit."""
+
+    plan: ScanPlan
+    moments: Moments  # of the used rows, over the scanned columns
+    selected: Bools  # (terms,)
+    tested: Bools  # those of them that the fit was free to leave out
+    intercept: bool
+    dispersion: float | None  # None in a linear fit
+
+    @cached_property
+    def _fit(self) -> FullFit:
+        design = self.plan.design
+        columns = design.model_columns[self.selected[design.term_of]]
+        return FullFit(self.moments, columns, self.intercept)
+
+    @cached_property
+    def _terms(self) -> dict[Term, Ints]:
+        """The tested terms, each with the places of its columns in the fit.
+
+        A term that another needs is left out, since its own slope depends on an origin.
+        """
+        design = self.plan.design
+        term_of = design.term_of[self.selected[design.term_of]]
+        chosen = [design.terms[index] for index in np.flatnonzero(self.selected)]
+        needed = {ancestor.key for term in chosen for ancestor in term.ancestors()}
+        return {
+            term: np.flatnonzero(term_of == index)
+            for index, term in enumerate(design.terms)
+            if self.tested[index] and term.key not in needed and index in term_of
+        }
+
+    def _contrasts(self, columns: Ints) -> Floats:
+        return np.asarray(columns[:, None] == np.arange(len(self._fit.columns)), float)
+
+    def _judge(self, term: Term, left: float, basis: str, *, single: bool) -> dict[str, Support]:
+        """Return a term's support, if it is overturned when this sum of squares is `left` of it."""
+        columns, fit = self._terms[term], self._fit
+        variance = self.dispersion or fit.residual_variance
+        whole, bar = (
+            evidence(fit, self._contrasts(columns)),
+            len(columns) * np.log(fit.moments.rows),
+        )
+        if not (left < _LEFT * whole and left < bar * variance < whole):
+            return {}
+        return {term.name: Support(basis, single or whole > (bar + _CERTAIN) * variance)}
+
+    def of_rare_levels(self, counts: RowCounts) -> dict[str, Support]:
+        """Find the terms that rest on their rarest levels, or on a flag that is seldom raised."""
+        design, found = self.plan.design, dict[str, Support]()
+        for term, columns in self._terms.items():
+            scanned = np.arange(design.width)[design.span(term)]
+            rows = counts.kept_by_column[scanned]
+            rare = scanned[(rows > 0) & (rows <= FEW_ROWS)]
+            total = int(counts.kept_by_column[rare].sum())
+            if not (term.is_main_effect and 0 < total <= FEW_ROWS):
+                continue
+            contrasts = self._contrasts(columns[~np.isin(self._fit.columns[columns], rare)])
+            if not np.isin(rare, self._fit.columns).all():  # the baseline is one of them
+                contrasts = contrasts[1:] - contrasts[:1]
+            names = listed(design.scanned_names[column] for column in rare)
+            basis = f"the {counted(total, 'row')} of {names}"
+            if not term.categorical:
+                basis = f"the {counted(total, 'row')} in which {names} is not at its usual value"
+            found |= self._judge(term, evidence(self._fit, contrasts), basis, single=total == 1)
+        return found
+
+    def of_sample(self, rows: UsedRows) -> dict[str, Support]:
+        """Find the terms that rest on a few rows of the sample, or on one of its clusters."""
+        if not self._terms:
+            return {}
+        plan, found = self.plan, dict[str, Support]()
+        sample = plan.working_rows(rows.sample.take(np.arange(len(rows.sample))))
+        residuals = plan.centring.residuals(sample, self._fit.predictor)
+        influential = InfluentialRows(self._fit, sample, residuals)
+        for term, columns in self._terms.items():
+            for deleted, left in reversed(influential.deletions(columns)):  # the fewest win
+                example = self._describe(term, rows.sample.take(deleted[:1]))
+                count = len(deleted)
+                basis = f"{counted(count, 'row')}, {'in one of which' if count > 1 else 'in which'}"
+                found |= self._judge(term, left, f"{basis} {example}", single=count == 1)
+        for column, clusters in zip(plan.design.clusters, rows.sample_clusters, strict=True):
+            for term, left in self._without_one_cluster(sample, clusters):
+                found |= self._judge(term, left, f"one group of {column!r}", single=not left)
+        return found
+
+    def _without_one_cluster(self, sample: Block, clusters: Ints) -> Iterator[tuple[Term, float]]:
+        """Yield each term that has most of its information from one cluster, and what is left."""
+        fit, term_of = self._fit, np.full(len(self._fit.columns), len(self._terms))
+        for index, columns in enumerate(self._terms.values()):
+            term_of[columns] = index
+        squares = fit.influence(sample, wald_directions(fit, term_of, len(self._terms) + 1)) ** 2
+        _, cluster_of = np.unique(clusters, return_inverse=True)
+
+        def sampled_evidence(rows: Bools, columns: Ints) -> float:
+            origin = self.plan.centring.origin
+            own = FullFit.of_rows(sample.take(rows), origin, fit.columns, self.intercept)
+            return evidence(own, self._contrasts(columns))
+
+        for (term, columns), own in zip(self._terms.items(), squares.T, strict=False):
+            by_cluster = np.bincount(cluster_of, own)
+            others = cluster_of != by_cluster.argmax()
+            if 2 * by_cluster.max() > by_cluster.sum() and others.any():
+                share = sampled_evidence(others, columns)
+                share /= max(sampled_evidence(cluster_of >= 0, columns), 1e-300)
+                yield term, share * evidence(fit, self._contrasts(columns))
+
+    def _describe(self, term: Term, row: Block) -> str:
+        """Give a row's value of a term and its target, by which the user can find it."""
+        plan, design = self.plan, self.plan.design
+        target = f"{design.target.name!r} is {plan.observations(row).response[0]:g}"
+        if len(term.variables) > 1:
+            return target
+        start = design.starts[term.base.name]
+        if term.categorical:
+            level = design.scanned_names[start + row.indicator_at[start].codes[0]]
+            return f"the level is {level!r} and {target}"
+        value = row.numeric[start, 0] + plan.centring.origin[start]
+        return f"{term.base.name!r} is {value:g} and {target}"
