@@ -1,8 +1,8 @@
 """Clean tables that follow a family's own model, with their traits mixed at random by a seed.
 
-Nothing in them is damage, so a default fit must do no harm: `harms` lists what it did. A new feature
-of dcbms adds its columns to `COLUMNS`, its target to `TARGETS`, its setting to `TRAITS`, or its way
-to a fit to `ROUTES`.
+Nothing in them is damage, so a default fit must do no harm: `harms` lists what it did. A new
+feature of dcbms adds its columns to `COLUMNS`, its target to `TARGETS`, its setting to `TRAITS`, or
+its way to a fit to `ROUTES`.
 """
 
 from dataclasses import dataclass, field

@@ -12,7 +12,7 @@ import numpy as np
 
 from dcbms.arrays import Bools, Ints
 from dcbms.limits import LIMITS
-from dcbms.passes.counts import FARTHEST_KEPT, WORST_ROWS, DiscardedRow, Extent, KeptRow, RowCounts
+from dcbms.passes.counts import FARTHEST_KEPT, WORST_ROWS, DiscardedRow, KeptRow, Reach, RowCounts
 from dcbms.passes.partition import random_keys
 from dcbms.passes.plan import PreparedRows, ScanPlan
 from dcbms.passes.reservoir import Reservoir
@@ -75,7 +75,7 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
         for name, undefined in rows.encoded.undefined.items():
             counts.undefined[name] += int(np.count_nonzero(undefined))
         if self.plan.design.multiplicative:
-            counts.extent = counts.extent.joined(self._extent(rows))
+            counts.reach = counts.reach.joined(self._reach(rows))
         counts.complete_by_column += group_counts(block, screen.sparse_columns, ~rows.missing)
 
         sizes, judged = rows.screen_result.sizes, rows.screen_result.judged & ~rows.missing
@@ -105,20 +105,20 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
     def result(self, merged: RowCounts | None) -> RowCounts:
         return merged or RowCounts.empty(len(self.plan.partitioner.groups), self.plan.design.width)
 
-    def _extent(self, rows: PreparedRows) -> Extent:
+    def _reach(self, rows: PreparedRows) -> Reach:
         plan, block, kept = self.plan, rows.block, ~(rows.missing | rows.screened)
         if not kept.any():
-            return Extent()
+            return Reach()
         if plan.family.quadratic:  # it has no predictor yet, so its logged targets must do
             targets = block.target[kept] + plan.target_origin
-            return Extent(float(targets.min()), float(targets.max()), float(targets.max()))
+            return Reach(float(targets.min()), float(targets.max()), float(targets.max()))
         with np.errstate(all="ignore"):
             eta, observed = plan.predictor.eta(block)[kept], plan.observations(block)
             rates = observed.response
             if observed.offset.any() and not plan.family.bounded:
                 rates = rates / np.exp(observed.offset)
             highest = np.inf if plan.family.bounded else plan.family.link(rates[kept].max())
-        return Extent(float(eta.min()), float(eta.max()), float(highest))
+        return Reach(float(eta.min()), float(eta.max()), float(highest))
 
     def _count_by_file(self, rows: PreparedRows, missing: Ints, screened: Ints) -> None:
         by_batch = np.column_stack(

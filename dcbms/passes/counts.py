@@ -40,22 +40,22 @@ class KeptRow:
     subset: int
 
 
-class Extent(NamedTuple):
-    """How far the kept rows reach on the link's scale, less their offset. The default is no rows."""
+class Reach(NamedTuple):
+    """How far the kept rows reach on the link's scale, less any offset. The default is no rows."""
 
     lowest_eta: float = np.inf
     highest_eta: float = -np.inf
     highest_target: float = -np.inf
 
-    def joined(self, other: "Extent") -> "Extent":
-        return Extent(
+    def joined(self, other: "Reach") -> "Reach":
+        return Reach(
             min(self.lowest_eta, other.lowest_eta),
             max(self.highest_eta, other.highest_eta),
             max(self.highest_target, other.highest_target),
         )
 
 
-UNKNOWN_EXTENT = Extent(-np.inf, np.inf, np.inf)
+UNKNOWN_REACH = Reach(-np.inf, np.inf, np.inf)
 
 
 class RowTotals(NamedTuple):
@@ -90,7 +90,7 @@ class RowCounts:
     screened_moments: Moments | None = None  # of the screened rows that are small enough to square
     farthest_kept: list[KeptRow] = field(default_factory=list)
     undefined: Counter[str] = field(default_factory=Counter)  # of `missing`, such as the log of 0
-    extent: Extent = field(default_factory=Extent)  # measured only where predictions can run away
+    reach: Reach = field(default_factory=Reach)  # measured only where predictions can run away
 
     @classmethod
     def empty(cls, groups: int, columns: int) -> "RowCounts":
@@ -133,7 +133,7 @@ class RowCounts:
             self.add_to_file(file, counts)
         self.missing.update(other.missing)
         self.undefined.update(other.undefined)
-        self.extent = self.extent.joined(other.extent)
+        self.reach = self.reach.joined(other.reach)
         self.causes.update(other.causes)
         self.add_discarded(other.worst)
         self.add_kept(other.farthest_kept)

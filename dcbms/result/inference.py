@@ -46,7 +46,7 @@ class Support:
     """The few rows, or the one cluster, without which a term would not be selected."""
 
     basis: str  # in words
-    serious: bool  # one row or cluster is all that it has, or the term looks certain
+    serious: bool  # the other rows contradict them, or cannot check them
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The groups of a block's rows: its levels, and its flags where they are raised.
 
-A flag is a numeric column that is mostly one value, its origin. Groups are numbered by their column.
+A flag is a numeric column that is mostly one value, its origin. Groups go by their column.
 """
 
 import numpy as np

@@ -172,7 +172,7 @@ def test_columns_that_are_left_out_come_with_a_remedy():
     ("call", "message"),
     [
         (lambda t: dcbms.fit(t["y"], target="y"), "not Series"),
-        (lambda t: dcbms.fit(t, target="y").predict(t.iloc[0]), "not Series"),
+        (lambda t: dcbms.fit(t, target="y").predict(t["x1"]), "has no column 'x1'"),
         (lambda t: dcbms.fit(t, t["y"]), "`target` cannot be a Series"),
         (lambda t: dcbms.fit(t, target="y", features=["x1*x2"]), "`a:b` is an interaction"),
         (lambda t: dcbms.fit(t, target="y").refit(features=["x1:x2"]), "needs a new fit"),
@@ -187,3 +187,25 @@ def test_habits_from_other_libraries_get_directions(call, message):
 def test_a_table_of_just_the_target_is_refused():
     with pytest.raises(dcbms.DcbmsError, match="No column is left to be a feature"):
         dcbms.fit(shops()[["y"]], target="y")
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        (["K", "1", "2", "3"], True),
+        (["01", "23", "46", "7p"], True),
+        ([*map(str, range(100, 140)), "136A"], True),
+        (["0", "1", "2", "3", "n/a"], False),
+        (["0", "0.01", "0.2", "1.5", "T"], False),
+        ([*map(str, range(0, 4000, 100)), "5k"], False),
+    ],
+    ids=lambda each: each[-1] if isinstance(each, list) else "",
+)
+def test_numbers_with_a_word_are_codes_or_else_an_error(values, codes):
+    table = simulated(2000).assign(kind=np.resize(values, 2000))
+    if codes:
+        found = dcbms.fit(table, target="y").coefficients.query("term == 'kind'")
+        assert len(found) == len(values) - 1
+    else:
+        with pytest.raises(dcbms.DcbmsError, match=f"holds numbers and also '{values[-1]}'"):
+            dcbms.fit(table, target="y")

@@ -222,3 +222,28 @@ def test_the_summary_shows_levels_and_puts_serious_warnings_first():
     ]
     places = [next(i for i, line in enumerate(lines) if line.startswith(start)) for start in starts]
     assert places == sorted(places)
+
+
+@pytest.mark.parametrize("share", [0.2, 0.49, 0.8])
+@pytest.mark.parametrize("tie", [0, 4, 10])
+def test_a_value_that_many_rows_share_takes_no_knots_from_the_others(tie, share):
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random(6000) < share, tie, rng.uniform(0, 10, 6000))
+    table = pd.DataFrame({"x": x, "y": np.sin(x) + rng.normal(0, 0.3, 6000)})
+    grid = np.linspace(0.2, 9.8, 50)
+    found = dcbms.fit(table, "y", curves=True).predict({"x": grid})["prediction"]
+    assert np.sqrt(np.mean((found - np.sin(grid)) ** 2)) < 0.06
+
+
+@pytest.mark.parametrize("origin", [0, 1950])
+def test_the_effect_of_a_part_of_an_interaction_is_at_its_partners_average(origin):
+    rng = np.random.default_rng(0)
+    age, treated = rng.normal(0, 10, 4000), rng.random(4000) < 0.25
+    table = pd.DataFrame({"age": origin + age, "arm": np.where(treated, "new", "control")})
+    table["y"] = 0.1 * age + treated * (2 + 0.2 * age) + rng.normal(size=4000)
+    fit = dcbms.fit(table, "y", features=["*", "age:arm"])
+    assert fit.effect("arm")["effect"].tolist() == pytest.approx([0, 2], abs=0.12)
+    by_age = fit.effect("age")["effect"]
+    assert np.polyfit(by_age.index, by_age, 1)[0] == pytest.approx(0.1 + 0.2 / 4, abs=0.01)
+    spread = np.sqrt(0.25 * 0.75)
+    assert fit.terms["effect"].tolist() == pytest.approx([1.5, 2 * spread, 2 * spread], rel=0.08)

@@ -52,7 +52,11 @@ def quick_samples(monkeypatch):
 @pytest.mark.parametrize(
     "name", mostly_slow("lognormal", "rare flag", "sentinel in a flag", "largest float target")
 )
-def test_stays_with_the_oracle_after_only_a_quick_sample(name, quick_samples, tmp_path):
+def test_stays_with_the_oracle_after_only_a_quick_sample(
+    name, quick_samples, tmp_path, monkeypatch
+):
+    if "weak feature" in name:  # its slope is only three standard errors in 2,000 rows
+        monkeypatch.setattr(LIMITS, "pilot_rows", 6000)
     clean, dirty = (REAL | DAMAGED)[name](np.random.default_rng(2))
     check(dcbms.fit(write_parts(dirty, tmp_path), target="y"), clean, dirty)
 
@@ -129,13 +133,13 @@ def test_a_fixed_cutoff_is_in_robust_standard_deviations():
     )
 
 
-def test_the_row_that_gets_a_random_subset_rejected_is_named(tmp_path):
+def test_a_row_that_makes_a_random_subset_far_is_named_and_costs_no_subset(tmp_path):
     """A steady tail leads up to the row, so the screen keeps it."""
     table = simulated(6000, features=3, true_terms=0)
     table.loc[:6, "y"] = 4 * 1.5 ** np.arange(7)
     table.loc[4321, "y"] = 70
     fit = dcbms.fit(write_parts(table, tmp_path / "table"), target="y", subsets=12)
-    assert fit.rows["screened"] == 0
+    assert fit.rows["used"] == 6000
     [text] = notices(fit, "far-rows")
     named = re.findall(r"row (\d+) of '(.*?)'", text)
     assert named == [("321", "part-2.parquet"), ("6", "part-0.parquet")]  # the tail's end is 46
@@ -144,11 +148,23 @@ def test_the_row_that_gets_a_random_subset_rejected_is_named(tmp_path):
     assert warned(dcbms.load(tmp_path / "fit").refit(method="bic"), "far-rows", "row 321")
 
 
-def test_a_stored_fit_keeps_a_group_that_shares_a_value(tmp_path):
-    table = simulated(3000, features=3).assign(month=np.arange(3000) % 12)
-    table["y"] += 25 * (table["month"] == 7)
+def test_a_stored_fit_keeps_the_scale_of_rows_that_lack_a_strong_feature(tmp_path):
+    table = simulated(3000, features=3).assign(depth=50.0 * (np.arange(3000) % 10 == 0))
+    table = table.assign(
+        y=table["y"] + table["depth"], depth=table["depth"].mask(table.index < 900)
+    )
     dcbms.fit(table, target="y").save(tmp_path / "fit")
     assert not dcbms.load(tmp_path / "fit").predict(table)["screened"].any()
+
+
+def test_a_large_discard_comes_with_the_answer_that_those_rows_would_give():
+    table = simulated(3000, features=3).assign(month=np.arange(3000) % 12)
+    table["y"] += 25 * (table["month"] == 7)
+    [text] = notices(dcbms.fit(table, target="y"), "many-screened-rows")
+    means = map(float, re.search(r"about (\S+) and not ([^;]+);", text).groups())
+    expected = table["y"].mean(), table["y"][table["month"] != 7].mean()
+    assert list(means) == pytest.approx(expected, abs=0.05)
+    assert dcbms.fit(table, target="y", categorical=["month"]).rows["used"] == 3000
 
 
 def test_a_flag_first_raised_in_an_update_is_fitted(tmp_path):

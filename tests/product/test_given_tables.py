@@ -28,7 +28,7 @@ def test_a_dict_of_columns_is_a_table():
     with pytest.raises(dcbms.DcbmsError, match="'x' has 2, 'y' has 1"):
         dcbms.fit({"x": [1, 2], "y": [1]}, target="y")
     with pytest.raises(dcbms.DcbmsError, match="'price' must be a list or an array, not float"):
-        fit.predict({"price": 1.0})
+        fit.predict({"price": 1.0, "open": [True, False]})
 
 
 def test_a_dataset_is_read_file_by_file(tmp_path, monkeypatch):

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import assert_same_fit, shops, warned, write_parts
+from glms import draw, normal_table, serious
+from helpers import assert_same_fit, notices, shops, warned, write_parts
 
 import dcbms
 from dcbms.limits import LIMITS
@@ -149,3 +150,29 @@ def test_iso_dates_held_as_text_are_times():
 def test_a_second_refit_keeps_the_first_ones_exclusions():
     fit = dcbms.fit(shops(), target="y", features=["*", "price:open"]).refit(exclude=["open:price"])
     assert fit.refit(always=["noise"]).terms.index.tolist() == ["price", "noise", "open", "city"]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+@pytest.mark.parametrize("shift", [0, 1.5])
+def test_auto_flags_a_few_gaps_whose_targets_differ(family, shift):
+    table, rng = normal_table(4000, "ab")
+    gap = rng.random(4000) < 0.04
+    table["y"] = draw(family, table["a"] / 2 - 1 + shift * gap, rng)
+    fit = dcbms.fit(table.assign(b=table["b"].mask(gap)), "y", family=family)
+    assert fit.rows["missing"] == (0 if shift else gap.sum())
+    if shift:
+        assert fit.coefficients["mean"]["b[(missing)]"] == pytest.approx(shift, abs=0.4)
+
+
+def test_zeros_under_a_logarithm_are_not_called_missing(caplog):
+    table = shops().assign(y=lambda t: np.exp(t["y"] / 9) * (t.index >= 300))
+    fit = dcbms.fit(table, target="log(y)")
+    [text] = notices(fit, "dropped-rows")
+    assert text.startswith("Dropped 300 rows")
+    assert "zero or negative" in text
+    assert "missing" not in text
+    assert serious(fit) == {"undefined-logarithm"}
+    table.loc[0, "y"] = np.nan
+    assert warned(dcbms.fit(table, target="log(y)"), "dropped-rows", "a missing or non-finite")
+    dcbms.fit(shops(), "y", features=["log(price)"]).predict({"price": [0, None, None]})
+    assert "2 with a missing value in 'log(price)'; 1 with a value at which" in caplog.text

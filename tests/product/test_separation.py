@@ -119,7 +119,7 @@ def test_rare_levels_that_the_samples_hardly_see(family, seed, monkeypatch):
     table["y"] = draw(family, table["a"] / 2 - 1 + (table["stop"] < "s10"), rng)
     table["y"] *= table["stop"] != "s07"
     fit = dcbms.fit(table, family=family, row_screen="off", **forced("a", "stop"))
-    assert serious(fit) == {"separation"}
+    assert not serious(fit)  # since those rows are a thousandth of the table
     assert warned(fit, "separation", "those of 'stop[s07]' all")
     others = table[table["stop"] != "s07"]
     columns = pd.get_dummies(others.drop(columns="y"), drop_first=True)

@@ -75,8 +75,9 @@ def test_the_scan_and_an_effect_get_the_same_columns(term):
     order = RNG.permutation(ROWS)
     encoded = encode(design_of(term), [BATCH[:70], BATCH[70:]], order=order)
     assert not encoded.incomplete().any()
-    np.testing.assert_allclose(dense(encoded.block), term.at(VALUES)[:, order], atol=1e-12)
-    assert len(set(term.column_names())) == term.width == len(term.at(VALUES))
+    columns = term.products({each.name: each.at(VALUES[each.base.name]) for each in term.variables})
+    np.testing.assert_allclose(dense(encoded.block), columns[:, order], atol=1e-12)
+    assert len(set(term.column_names())) == term.width == len(columns)
 
 
 def test_every_kind_comes_back_from_the_stored_form():

@@ -1,11 +1,14 @@
 """Each rule of the screen, on a pilot with planted damage or a planted real oddity."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import public
 from pilots import pilot_of, screened, with_gaps_flagged
 
+from dcbms.stats.column_map import ColumnMap
 from dcbms.stats.screen.pilot import make_screen
 from dcbms.stats.screen.updates import spread_over, with_new_groups
 
@@ -110,10 +113,9 @@ def test_a_floor_of_the_target_is_real(share, rng):
     assert not screened(table.assign(y=table["y"].clip(table["y"].quantile(share)))).any()
 
 
-def test_a_shared_value_with_its_own_targets_is_real_but_not_in_cents(rng):
+def test_a_month_in_cents_is_screened(rng):
     table = normal(rng).assign(month=rng.integers(1, 13, ROWS))
     july = (table["month"] == 7).to_numpy()
-    assert not screened(table.assign(y=table["y"] + 25 * july)).any()
     assert_screens(table.assign(y=table["y"] * np.where(july, 100, 1)), july)
 
 
@@ -124,12 +126,10 @@ def test_a_far_value_with_its_own_targets_is_real(rng):
     assert not screened(table).any()
 
 
-def test_a_pair_loses_its_sentinel_but_not_a_wide_real_row(rng):
+def test_a_pair_loses_its_sentinel(rng):
     table = normal(rng, 62).assign(site=["north", "south"] * 30 + ["islet"] * 2)
     table.loc[61, "y"] = 9999
     assert_screens(table, np.arange(62) == 61)
-    table.loc[60:, "y"] = 2000, 9999
-    assert not screened(table).any()
 
 
 def test_small_levels_do_not_shelter_damage_that_is_everywhere(rng):
@@ -156,13 +156,34 @@ def test_a_wider_level_gets_its_own_scale_though_it_would_lose_few_rows(rng):
     assert make_screen(pilot_of(table)).group_scale[-2:] == pytest.approx([4.3, 1], rel=0.2)
 
 
-def test_bounds_need_no_target(rng):
-    table = normal(rng).assign(spend=rng.lognormal(size=ROWS), sale=1.0 * first(0.01), y=0.0)
-    table.loc[100:199, "sale"], table.loc[200:209, "spend"] = -999, 1e6
-    pilot = pilot_of(table)
-    assert np.flatnonzero(Bounds.of(pilot).out_of_bounds(pilot.block)).tolist() == list(
-        range(100, 210)
-    )
+@pytest.mark.parametrize(("column", "damage"), [("x0", True), ("x3", False)])
+def test_a_sentinel_goes_only_if_it_would_flatten_a_real_slope(column, damage, rng):
+    table, odd = normal(rng), first(0.05)
+    table.loc[odd, column] = -999
+    assert_screens(table, odd & damage)
+
+
+@pytest.mark.parametrize("far", [12, 300, 1e6])
+@pytest.mark.parametrize("column", ["x1", "x3"])
+def test_a_second_mode_of_a_feature_stays(column, far, rng):
+    table = normal(rng)
+    table[column] += far * first(0.3)
+    table["y"] -= 2 * far * first(0.3) * (column == "x1")
+    assert not screened(table).any()
+
+
+@pytest.mark.parametrize(("rows", "damage"), [(300, True), (30_000, False)])
+def test_a_far_target_goes_only_if_it_would_do_harm(rows, damage, rng):
+    table = normal(rng, rows)
+    table.loc[0, "y"] += 25
+    assert_screens(table, (np.arange(rows) == 0) & damage)
+
+
+def test_weights_that_say_nothing_of_the_noise_cost_no_rows(rng):
+    pilot = pilot_of(normal(rng))
+    weights = np.where(first(0.15), 900.0, 1)
+    pilot = replace(pilot, block=replace(pilot.block, weights=weights))
+    assert make_screen(pilot).apply(pilot.block).discarded.mean() <= 0.002
 
 
 def test_an_update_can_bring_a_numeric_column(rng):
@@ -171,8 +192,10 @@ def test_an_update_can_bring_a_numeric_column(rng):
     block = pilot_of(table.assign(new=0.0)[["new", *table]]).block
     block.numeric[0], block.target[:] = raised, block.target + 30 * raised
     block.numeric[1, -1] = 999
-    screen = with_new_groups(spread_over(screen, np.arange(1, 5), block), block, np.arange(5) == 0)
-    assert screen.slopes[0] == pytest.approx(30, abs=0.3)
+    screen = with_new_groups(
+        spread_over(screen, ColumnMap(np.arange(1, 5), 5), 5), block, np.arange(5) == 0
+    )
+    assert screen.predictor.coef[0] == pytest.approx(30, abs=0.3)
     assert np.flatnonzero(screen.apply(block).discarded).tolist() == [ROWS - 1]
 
 

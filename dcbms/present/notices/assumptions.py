@@ -131,8 +131,10 @@ def _about_unmeasured_errors(inference: Inference, errors: RobustErrors) -> Iter
     """Name the selected terms whose errors are mostly classical, for want of a second cluster."""
     design, diagnostics = inference.design, inference.diagnostics
     told = {*inference.thin_support, *diagnostics.separating_terms}
+    columns = np.flatnonzero(inference.estimate.selected[design.term_of])
+    unmeasured = errors.narrowed_to(columns).unmeasured_shares[:-1]
     for index in np.flatnonzero(inference.estimate.selected):
-        term, shares = design.terms[index], errors.unmeasured_shares[:-1][design.term_of == index]
+        term, shares = design.terms[index], unmeasured[design.term_of[columns] == index]
         if term.name in told or not len(shares) or shares.mean() < 0.5:
             continue
         if term.name in design.clusters:

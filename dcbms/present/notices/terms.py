@@ -146,12 +146,13 @@ def about_separation(inference: Inference) -> Iterator[Notice]:
         places.append("those on one side of some value")
     remedy = "Merge rare levels"
     if serious:
-        remedy = "If that follows from how the target is defined, `exclude` the column. Else merge rare levels"
+        remedy = "If it follows from the target's definition, `exclude` it. Else merge rare levels"
+    verb = "separates" if len(terms) == 1 else "separate"
     yield Notice(
         "separation",
-        f"{listed(term.name for term in terms)} {'separates' if len(terms) == 1 else 'separate'} the"
-        f" rows: {', and '.join(places)} all have one outcome. Such a coefficient is as large as the"
-        f" data allow, and its size and interval mean little. {remedy}.",
+        f"{listed(term.name for term in terms)} {verb} the rows: {', and '.join(places)} all have"
+        " one outcome. Such a coefficient is as large as the data allow, and its size and interval"
+        f" mean little. {remedy}.",
         serious,
     )
 

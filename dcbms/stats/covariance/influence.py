@@ -25,6 +25,8 @@ class Deletion(NamedTuple):
 
     rows: Ints
     squares: float
+    misfit: float  # their own sum of squares about the fit of the other rows
+    leverage: float  # the largest share of some coefficient's information that they hold
 
 
 def evidence(fit: FullFit, contrasts: Floats) -> float:
@@ -73,9 +75,10 @@ class InfluentialRows:
             np.argsort(alone(*with_term) - alone(*without)),
             float(slopes @ inverse @ slopes),
         )
-        return [
-            Deletion(
-                self._rows[rows], whole - together(rows, *without) + together(rows, *with_term)
-            )
-            for rows in (order[:count] for count in range(1, FEW_ROWS + 1))
-        ]
+        found = []
+        for rows in (order[:count] for count in range(1, FEW_ROWS + 1)):
+            misfit = together(rows, *with_term)
+            leverage = float(np.linalg.eigvalsh(with_term[1][np.ix_(rows, rows)])[-1])
+            left = whole - together(rows, *without) + misfit
+            found.append(Deletion(self._rows[rows], left, misfit, leverage))
+        return found

@@ -265,9 +265,23 @@ class RobustErrors:
                 effects[term] = np.mean((directions @ self._reported * directions).sum(axis=1))
         return effects
 
+    def narrowed_to(self, columns: Ints) -> "RobustErrors":
+        """Apply the same sandwich to a model with only some of these columns."""
+        if len(columns) == len(self.fit.columns):
+            return self
+        return replace(self, fit=replace(self.fit, columns=self.fit.columns[columns]))
+
     def applied_to(self, posterior: Posterior) -> Posterior:
         """Give each model its own sandwich covariance, and for G groups t with G - 1 degrees."""
-        parts = [self._widen(part, posterior.intercept_weight) for part in posterior.components]
+        # Among columns that no model has, it may be blind where it sees all that the models need.
+        columns = np.arange(len(self.fit.columns))
+        if self.sandwich.rank < self.fit.rank:
+            columns = np.unique(np.concatenate([part.columns for part in posterior.components]))
+        own, parts = self.narrowed_to(columns), []
+        for part in posterior.components:
+            renumbered = replace(part, columns=columns.searchsorted(part.columns))
+            widened = own._widen(renumbered, posterior.intercept_weight)
+            parts.append(replace(widened, columns=part.columns))
         return replace(
             posterior,
             average=average_coefficients(parts, posterior.weights),

@@ -15,13 +15,17 @@ from dcbms.stats.families.negative_binomial import NegativeBinomial
 from dcbms.stats.families.poisson import Poisson
 from dcbms.stats.families.tweedie import Tweedie
 
-__all__ = ["FAMILIES", "Family", "choose_family", "family_named", "is_automatic"]
+__all__ = ["FAMILIES", "LINEAR", "Family", "choose_family", "family_named", "is_automatic"]
 
 FAMILIES: dict[str, Family] = {
     family.name: family
     for family in (Gaussian(), Binomial(), Poisson(), NegativeBinomial(), Gamma(), Tweedie())
 }
 """Every family, by the name that the setting `family` and a stored fit give it."""
+
+
+LINEAR = Gaussian()
+"""The family as which the screens of formats 1 and 2 judge every target."""
 
 
 def family_named(name: str) -> Family:

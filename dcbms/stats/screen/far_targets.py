@@ -10,6 +10,7 @@ from dcbms.stats.screen.harm import CLEAR, is_harm, loss_from_wider_noise
 from dcbms.stats.screen.robust_fit import FORMULA, Pilot
 from dcbms.stats.screen.rule import Screen
 
+_SLIGHT_MISS = 0.1  # of a mean or of odds. Huge counts make even that improbable, but not damage.
 _NEAREST = 0.2  # the share of the suspects that would lead up to the others
 _GRADUAL = 1.75  # sizes that spread evenly, and far enough to make a valley, have a larger ratio
 
@@ -18,7 +19,7 @@ def with_cutoff(screen: Screen, pilot: Pilot, wrong_unit: Bools) -> tuple[Screen
     """Cut before the first suspects whose discard is earned, and tell whether there are any.
 
     Without any, the cutoff is where the residuals' own tail would end. The rows with a feature in
-    a `wrong_unit` are discarded already, but they help to show the valley before its smaller values.
+    a `wrong_unit` are discarded already, but they help to show the valley before its small values.
     """
     result = screen.apply(pilot.block)
     sizes, counted = result.sizes, result.judged & pilot.uniform
@@ -29,8 +30,9 @@ def with_cutoff(screen: Screen, pilot: Pilot, wrong_unit: Bools) -> tuple[Screen
             continue
         others = ~screen.out_of_bounds(pilot.block) & (sizes < edge)
         implausible, harmful = _try(screen, pilot, sizes, suspects & counted, others)
-        if implausible and harmful:
-            cutoff, settled = edge, settled or bool((suspects & wrong_unit).any())
+        convicted = bool((suspects & wrong_unit).any())  # their harm has been shown already
+        if implausible and (harmful or convicted):
+            cutoff, settled = edge, settled or convicted
             break
         settled |= not implausible  # the scan's histogram would show the same valley
     earned = cutoff < np.inf
@@ -68,6 +70,8 @@ def _try(
     if screen.family.quadratic and screen.scale < FORMULA * pilot.target_spread:
         # A formula has no noise to judge its exceptions by, so the target's own spread must do.
         implausible &= float(np.median(sizes[suspects])) * screen.scale > pilot.target_spread
+    elif not screen.family.quadratic:
+        implausible &= float(np.median(np.abs(residuals[suspects]))) > _SLIGHT_MISS
     if implausible:
         rows = others | suspects
         columns = np.vstack([block.numeric, eta])[:, rows]

@@ -124,6 +124,7 @@ def _trials(pilot: Pilot, sets: list[_FarSet]) -> "list[_Trial]":
     """Try all sets in one fit, or if the rows are too few for that, each feature by itself."""
     if not sets:
         return []
+    pilot = _with_even_weights(pilot)
     together = _Trial.of(pilot, sets, np.setdiff1d(np.arange(pilot.columns), pilot.derived))
     if together.pilot.supports_slopes:
         return [together]
@@ -131,6 +132,17 @@ def _trials(pilot: Pilot, sets: list[_FarSet]) -> "list[_Trial]":
         _Trial.of(pilot, [each for each in sets if each.column == column], np.array([column]))
         for column in sorted({each.column for each in sets})
     ]
+
+
+def _with_even_weights(pilot: Pilot) -> Pilot:
+    """Let no weight, exposure or number of trials make a row count for more than the typical one.
+
+    Such rows vary more than their family says, and a fit that trusted them would be too sure.
+    """
+    fit, block = flat_fit(pilot), pilot.block
+    _, precisions = fit.linearised(block, fit.eta(block))
+    excess = np.maximum(precisions / np.median(precisions), 1)
+    return replace(pilot, block=replace(block, weights=block.root_weight**2 / excess))
 
 
 @dataclass(frozen=True)

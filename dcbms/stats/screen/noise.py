@@ -1,4 +1,4 @@
-"""How the noise about a robust fit differs from row to row, so that each is judged among its like."""
+"""How the noise about a robust fit differs from row to row, so that like is judged by like."""
 
 from dataclasses import replace
 
@@ -64,6 +64,33 @@ def with_group_scales(screen: Screen, block: Block, rows: Bools) -> Screen:
         ValueGroup(column, 0.0, own_scale(sizes[rows & ~members_of(block, column)]))
         for column in lowered.tolist()
     ]
+    return replace(screen, group_scale=group_scale, value_groups=tuple(groups))
+
+
+def with_filled_values(screen: Screen, block: Block, features: tuple[slice, ...]) -> Screen:
+    """Let a row whose feature was filled in miss by as much as that feature can move it.
+
+    `features` are the columns of each such feature, of which the last marks those rows.
+    """
+    group_scale, groups = screen.group_scale.copy(), list(screen.value_groups)
+    for columns in features:
+        marker = columns.stop - 1
+        numeric = marker < len(block.numeric)
+        filled = members_of(block, marker)
+        if numeric:  # its origin is 1 if most rows lack the feature
+            filled = block.numeric[marker] == block.numeric[marker].max()
+        if filled.all() or not filled.any():
+            continue
+        own = np.zeros(len(group_scale))
+        own[columns] = screen.predictor.coef[columns]
+        effects, rows = block.dot(own), block.take(filled)
+        moves = np.quantile(effects, [0, 1]) - np.median(effects[filled])
+        eta = screen.eta(rows)
+        scale = max(float(np.median(screen.sizes(rows, eta - move))) for move in moves) / CLEAR
+        if numeric and scale > 1:
+            groups.append(ValueGroup(marker, float(rows.numeric[marker, 0]), scale))
+        elif not numeric:
+            group_scale[marker] = max(group_scale[marker], scale)
     return replace(screen, group_scale=group_scale, value_groups=tuple(groups))
 
 

@@ -14,7 +14,7 @@ from dcbms.arrays import Bools
 from dcbms.stats.screen import tails
 from dcbms.stats.screen.far_targets import with_cutoff
 from dcbms.stats.screen.far_values import Bounds, find_bounds, leverage_weights
-from dcbms.stats.screen.noise import with_group_scales, with_growth
+from dcbms.stats.screen.noise import with_filled_values, with_group_scales, with_growth
 from dcbms.stats.screen.robust_fit import Pilot, RobustFit, fit_robustly, flat_fit
 from dcbms.stats.screen.rule import Screen
 from dcbms.stats.screen.trimmed import trimmed_fit
@@ -72,7 +72,7 @@ def _refit(pilot: Pilot, fit: RobustFit, bounds: Bounds) -> Screen:
 def _measure_noise(
     pilot: Pilot, fit: RobustFit, bounds: Bounds, rows: Bools, unsuspected: Bools | None
 ) -> Screen:
-    """Make a screen about a fit. Its noise grows as in the `unsuspected` rows, if those are known."""
+    """Make a screen about a fit. Its noise grows as in the `unsuspected` rows, if known."""
     screen = Screen(
         family=fit.family,
         predictor=fit.predictor,
@@ -87,4 +87,7 @@ def _measure_noise(
     )
     if unsuspected is not None:
         screen = with_growth(screen, pilot.block.take(unsuspected))
-    return with_group_scales(screen, pilot.block, rows)
+    screen = with_group_scales(screen, pilot.block, rows)
+    if unsuspected is not None and pilot.filled:
+        screen = with_filled_values(screen, pilot.block.take(unsuspected), pilot.filled)
+    return screen

@@ -35,6 +35,9 @@ class Pilot:
     sampling_weight: float  # rows in the table for each row drawn at random
     fixed: Ints  # the columns of [X 1] whose coefficients no fit moves, such as baselines
     derived: Ints = field(default_factory=lambda: np.empty(0, int))  # of curves and interactions
+    filled: tuple[
+        slice, ...
+    ] = ()  # the columns of each feature whose last one marks missing values
 
     def take(self, rows: Bools) -> "Pilot":
         uniform = self.uniform[rows]

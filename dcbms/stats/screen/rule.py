@@ -35,7 +35,7 @@ class NoiseGrowth:
         """Return I for rows with these predictions."""
         if fit.family.quadratic:
             squares: Floats = (np.maximum(self.side * (eta - self.floor), 0) / fit.scale) ** 2
-            return squares if block.weights is None else squares * block.weights
+            return squares if block.weights is None else np.asarray(squares * block.weights)
         return fit.linearised(block, eta)[1]
 
     def factors(self, information: Floats) -> Floats:

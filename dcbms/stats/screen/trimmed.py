@@ -22,7 +22,7 @@ _FIRST_STEPS, _LAST_STEPS = 3, 10  # from every start; and from the best of them
 
 
 def trimmed_fit(pilot: Pilot, fit: RobustFit) -> RobustFit | None:
-    """Return a linear fit whose trimmed residuals are a tenth smaller than `fit`'s, if there is one.
+    """Return a linear fit whose trimmed residuals are a tenth smaller than `fit`'s, if found.
 
     Trimming lowers those of clean rows too, the more so the fewer they are for each coefficient.
     """

@@ -17,9 +17,8 @@ from pydantic_core import PydanticKnownError
 
 from dcbms.passes.partition import Partitioner
 from dcbms.stats.block import LinearPredictor
-from dcbms.stats.families import FAMILIES, Family
+from dcbms.stats.families import FAMILIES, LINEAR, Family
 from dcbms.stats.families.dispersion import NominalDispersion
-from dcbms.stats.families.gaussian import Gaussian
 from dcbms.stats.screen.rule import NoiseGrowth, Screen, ValueGroup
 from dcbms.store.schema import Stored, require_lengths
 from dcbms.terms.bases import Binary, Categorical, Nonlinear, Numeric, Variable
@@ -251,7 +250,7 @@ class StoredScreen(Stored):
     def restore(self, family: Family) -> Screen:
         unscreened = np.array(self.unscreened or [])
         return Screen(
-            family=family if self.by_family else Gaussian(),
+            family=family if self.by_family else LINEAR,
             predictor=LinearPredictor(np.array(self.slopes), self.offset),
             growth=NoiseGrowth(**self.growth.model_dump()),
             vouches=self.vouches,

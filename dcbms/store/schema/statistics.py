@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from dcbms.io.source import FileRecord, TableVersion
-from dcbms.passes.counts import UNKNOWN_EXTENT, DiscardedRow, Extent, KeptRow, RowCounts
+from dcbms.passes.counts import UNKNOWN_REACH, DiscardedRow, KeptRow, Reach, RowCounts
 from dcbms.result.statistics import Provenance
 from dcbms.stats.moments import Moments
 from dcbms.stats.screen import tails
@@ -73,7 +73,7 @@ class StoredCounts(Stored):
     worst: list[StoredRow]
     farthest_kept: tuple[StoredKeptRow, ...] = ()
     undefined_by_variable: dict[str, int] = Field(default_factory=dict)
-    extent: tuple[float, float, float] = UNKNOWN_EXTENT
+    reach: tuple[float, float, float] = UNKNOWN_REACH
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -94,7 +94,7 @@ class StoredCounts(Stored):
             worst=list(map(StoredRow.of, counts.worst)),
             farthest_kept=tuple(map(StoredKeptRow.of, counts.farthest_kept)),
             undefined_by_variable=counts.undefined,
-            extent=counts.extent,
+            reach=counts.reach,
         )
 
     def restore(self, screened: Moments | None) -> RowCounts:
@@ -113,7 +113,7 @@ class StoredCounts(Stored):
             screened_moments=screened,
             farthest_kept=[row.restore() for row in self.farthest_kept],
             undefined=Counter(self.undefined_by_variable),
-            extent=Extent(*self.extent),
+            reach=Reach(*self.reach),
         )
 
 

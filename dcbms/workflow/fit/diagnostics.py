@@ -123,7 +123,7 @@ class ResidualSample:
         return bin_residuals(values[known], self.residuals[known], self.weights[known], bins)
 
     def gain_from_curves(self, splines: list[Floats]) -> float:
-        """Return the deviance that splines (some, rows) remove beyond their first, straight rows."""
+        """Return the deviance that splines (some, rows) remove beyond their first row, a line."""
         lines, curves = np.array([each[0] for each in splines]), np.vstack(splines)
         design = self.plan.design
         least = design.nominal_dispersion.least

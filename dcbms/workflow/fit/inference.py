@@ -323,11 +323,11 @@ def _prepare_to_predict(
     or a cell of levels, of which the fit used no row. No mean lies far beyond the fit's own, or far
     above the highest target.
     """
-    design, extent = statistics.plan.design, statistics.counts.extent
+    design, reach = statistics.plan.design, statistics.counts.reach
     eta_range = None
     if design.multiplicative and not settings.classical:
-        highest = min(extent.highest_eta, extent.highest_target)
-        eta_range = min(extent.lowest_eta, highest) - _ETA_MARGIN, highest + _ETA_MARGIN
+        highest = min(reach.highest_eta, reach.highest_target)
+        eta_range = min(reach.lowest_eta, highest) - _ETA_MARGIN, highest + _ETA_MARGIN
     quantiles = residuals.quantiles if residuals else None
     if not (quantiles and quantiles.non_normal and covariance.may_depart_from_classical(settings)):
         quantiles = None

@@ -107,7 +107,10 @@ class TermTests:
             for variable in self.design.variables
             if variable.name in names and not variable.element and not variable.function
         ]
-        sample = _sample_with_labels(table, plan, self.settings.seed) if variables else None
+        if not variables:
+            return intraclass
+        quick = not is_small(table, min(len(table.schema), _SEARCHED_COLUMNS))
+        sample = _sample_with_labels(table, plan, self.settings.seed, quick=quick)
         if sample is None:
             return intraclass
         encoded = plan.encode([sample])
@@ -121,19 +124,22 @@ class TermTests:
             factors, _ = moulton_factors(fit, block, residuals, self.design.term_of, [grouping])
             for term, factor in zip(self.design.terms, factors.tolist(), strict=False):
                 if term.name in overturned and overturned[term.name].variable == variable:
-                    factor = min(factor, overturned[term.name].moulton_factor)
+                    if quick:  # it holds runs of rows, and so far more pairs than its share
+                        factor = min(factor, overturned[term.name].moulton_factor)
                     named[term.name] = IntraclassCorrelation(factor, variable, column)
         return intraclass | self.overturned_by(named)
 
 
-def _sample_with_labels(table: Table, plan: ScanPlan, seed: int) -> pa.RecordBatch | None:
+def _sample_with_labels(
+    table: Table, plan: ScanPlan, seed: int, *, quick: bool
+) -> pa.RecordBatch | None:
     """Sample the fit's columns, and the table's others that could name clusters."""
     columns = [field.name for field in table.schema if _may_name_clusters(field, table)]
     if not columns:
         return None
     wanted = (*columns[:_SEARCHED_COLUMNS], *plan.design.scan_columns)
     job = ProfilePass((), (), _SEARCHED_ROWS, seed, other_columns=wanted)
-    quick_sample = None if is_small(table, len(columns)) else QuickSample(_SEARCHED_ROWS, seed)
+    quick_sample = QuickSample(_SEARCHED_ROWS, seed) if quick else None
     try:
         [profile] = table.run(job, quick_sample)
     except DcbmsError:  # a column that the fit does not use never stops it

@@ -3,6 +3,9 @@
 Such a term loses three quarters of its evidence without them, and with that its place under BIC.
 Rare levels are found from the moments, in a table of any size. Other rows and clusters are found in
 the scan's sample.
+
+The slope of a feature with a long tail often comes from its largest values, and is true. So it is
+serious only if the other rows contradict those few, or cannot check them at all.
 """
 
 from collections.abc import Iterator
@@ -20,12 +23,14 @@ from dcbms.stats.covariance.assumptions import wald_directions
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.covariance.influence import FEW_ROWS, InfluentialRows, evidence
 from dcbms.stats.moments import Moments
+from dcbms.stats.screen.harm import CLEAR
 from dcbms.terms.design import Term
 from dcbms.text import counted, listed
 from dcbms.workflow.fit.scans import UsedRows
 
 _LEFT = 0.25  # of the evidence: a t statistic is halved
-_CERTAIN = 2 * np.log(1000)  # above BIC's bar, where a term's probability passes 0.999
+_UNCHECKED = 0.99  # of the information, which leaves the others a standard error ten times as wide
+_ONE_CLUSTER = 0.9  # of it. A flag on one of G equal clusters has 1 - 1 / G from that one.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,20 +66,23 @@ class SupportTests:
             if self.tested[index] and term.key not in needed and index in term_of
         }
 
+    @property
+    def _variance(self) -> float:
+        return self.dispersion or self._fit.residual_variance
+
     def _contrasts(self, columns: Ints) -> Floats:
         return np.asarray(columns[:, None] == np.arange(len(self._fit.columns)), float)
 
-    def _judge(self, term: Term, left: float, basis: str, *, single: bool) -> dict[str, Support]:
+    def _judge(self, term: Term, left: float, basis: str, *, serious: bool) -> dict[str, Support]:
         """Return a term's support, if it is overturned when this sum of squares is `left` of it."""
         columns, fit = self._terms[term], self._fit
-        variance = self.dispersion or fit.residual_variance
         whole, bar = (
             evidence(fit, self._contrasts(columns)),
             len(columns) * np.log(fit.moments.rows),
         )
-        if not (left < _LEFT * whole and left < bar * variance < whole):
+        if not (left < _LEFT * whole and left < bar * self._variance < whole):
             return {}
-        return {term.name: Support(basis, single or whole > (bar + _CERTAIN) * variance)}
+        return {term.name: Support(basis, bool(serious))}
 
     def of_rare_levels(self, counts: RowCounts) -> dict[str, Support]:
         """Find the terms that rest on their rarest levels, or on a flag that is seldom raised."""
@@ -93,7 +101,7 @@ class SupportTests:
             basis = f"the {counted(total, 'row')} of {names}"
             if not term.categorical:
                 basis = f"the {counted(total, 'row')} in which {names} is not at its usual value"
-            found |= self._judge(term, evidence(self._fit, contrasts), basis, single=total == 1)
+            found |= self._judge(term, evidence(self._fit, contrasts), basis, serious=True)
         return found
 
     def of_sample(self, rows: UsedRows) -> dict[str, Support]:
@@ -105,18 +113,28 @@ class SupportTests:
         residuals = plan.centring.residuals(sample, self._fit.predictor)
         influential = InfluentialRows(self._fit, sample, residuals)
         for term, columns in self._terms.items():
-            for deleted, left in reversed(influential.deletions(columns)):  # the fewest win
+            for deleted, left, misfit, leverage in reversed(
+                influential.deletions(columns)
+            ):  # the fewest win
                 example = self._describe(term, rows.sample.take(deleted[:1]))
                 count = len(deleted)
                 basis = f"{counted(count, 'row')}, {'in one of which' if count > 1 else 'in which'}"
-                found |= self._judge(term, left, f"{basis} {example}", single=count == 1)
+                serious = leverage > _UNCHECKED or misfit > count * CLEAR**2 * self._variance
+                found |= self._judge(term, left, f"{basis} {example}", serious=serious)
         for column, clusters in zip(plan.design.clusters, rows.sample_clusters, strict=True):
-            for term, left in self._without_one_cluster(sample, clusters):
-                found |= self._judge(term, left, f"one group of {column!r}", single=not left)
+            for term, left, share in self._without_one_cluster(sample, clusters):
+                found |= self._judge(
+                    term, left, f"one group of {column!r}", serious=not left or share > _ONE_CLUSTER
+                )
         return found
 
-    def _without_one_cluster(self, sample: Block, clusters: Ints) -> Iterator[tuple[Term, float]]:
-        """Yield each term that has most of its information from one cluster, and what is left."""
+    def _without_one_cluster(
+        self, sample: Block, clusters: Ints
+    ) -> Iterator[tuple[Term, float, float]]:
+        """Yield each term that has most of its information from one cluster.
+
+        With it come the evidence that is left without that cluster, and the cluster's share.
+        """
         fit, term_of = self._fit, np.full(len(self._fit.columns), len(self._terms))
         for index, columns in enumerate(self._terms.values()):
             term_of[columns] = index
@@ -132,14 +150,15 @@ class SupportTests:
             by_cluster = np.bincount(cluster_of, own)
             others = cluster_of != by_cluster.argmax()
             if 2 * by_cluster.max() > by_cluster.sum() and others.any():
-                share = sampled_evidence(others, columns)
-                share /= max(sampled_evidence(cluster_of >= 0, columns), 1e-300)
-                yield term, share * evidence(fit, self._contrasts(columns))
+                left = sampled_evidence(others, columns) * evidence(fit, self._contrasts(columns))
+                left /= max(sampled_evidence(cluster_of >= 0, columns), 1e-300)
+                yield term, left, by_cluster.max() / by_cluster.sum()
 
     def _describe(self, term: Term, row: Block) -> str:
         """Give a row's value of a term and its target, by which the user can find it."""
         plan, design = self.plan, self.plan.design
-        target = f"{design.target.name!r} is {plan.observations(row).response[0]:g}"
+        response = plan.observations(row).response if row.response is None else row.response[0]
+        target = f"{design.target.name!r} is {response[0]:g}"
         if len(term.variables) > 1:
             return target
         start = design.starts[term.base.name]

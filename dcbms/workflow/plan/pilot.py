@@ -78,6 +78,11 @@ class PilotSample:
             sampling_weight=self.table_rows / self.uniform_rows,
             fixed=baselines,
             derived=np.flatnonzero(derived),
+            filled=tuple(
+                design.span(term)
+                for term in design.scanned
+                if term.is_main_effect and term.variables[0].missing_indicator
+            ),
         )
         return pilot, origin, usable
 
