@@ -103,6 +103,9 @@ def assert_sound_or_refused(table, settings, refusal, folder):
     predicted = fit.predict(table).dropna(subset="prediction")
     assert len(predicted) >= fit.rows["used"]
     assert (predicted["lower"] <= predicted["upper"]).all()
+    unknown = table.loc[predicted.index].assign(b=np.nan, kind="new")
+    averaged = fit.predict(unknown[~predicted["screened"].eq(True)], unknown="average")
+    assert np.isfinite(averaged["prediction"]).all()
     fit.save(folder / "fit")
     assert repr(dcbms.load(folder / "fit")) == repr(fit)
 

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pandas as pd
 import pytest
-from glms import draw, normal_table
+from glms import draw, normal_table, serious
 from helpers import shops, write_parts
 
 import dcbms
@@ -98,6 +98,16 @@ def test_a_prediction_never_runs_away(settings, tmp_path, caplog):
     assert fit.draws(200, data=far)["prediction[2]"].median() == pytest.approx(high, rel=0.5)
     classical = dcbms.fit(table, subsets=1, row_screen="off", **settings)
     assert classical.predict(far)["prediction"][2] > 1e40
+
+
+def test_predictions_are_not_held_in_the_range_of_a_model_without_the_selected_terms():
+    table, _ = normal_table(2600, "ab")
+    table["country"] = [f"c{row % 125}" for row in range(2600)]
+    table["y"] = table.index % 125 < 5
+    fit = dcbms.fit(table, "y", family="binomial")
+    assert serious(fit) == {"separation"}
+    for each in fit, fit.refit(method="bic"):
+        np.testing.assert_allclose(each.predict(table)["prediction"], table["y"], atol=0.1)
 
 
 def test_local_times_are_not_shifted_in_silence(caplog):

@@ -14,6 +14,7 @@ from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.covariance.influence import InfluentialRows
 
 
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 @pytest.mark.parametrize("seed", range(3))
 def test_deleting_rows_leaves_what_a_fit_without_them_finds(seed):
     table, rng = normal_table(60, "abcy", seed)
@@ -60,6 +61,17 @@ def test_a_slope_that_rests_on_one_far_row_is_named_also_when_stored(family, tmp
     fit = dcbms.load(tmp_path / "fit")
     assert warned(fit.refit(method="bic"), "thin-support", "1 row, in which 'b' is 2500")
     assert not warned(fit.refit(exclude=["b"]), "thin-support")
+
+
+def test_terms_that_rest_on_a_few_rows_share_one_warning():
+    table, rng = normal_table(3000, "a")
+    table["y"] = table["a"] + 9 * (table.index < 6) + rng.normal(size=3000)
+    for row in range(6):
+        table[f"note{row}"] = np.where(table.index == row, "long text " * 50, "none")
+    fit = dcbms.fit(table, "y", row_screen="off")
+    [text] = notices(fit, "thin-support")
+    assert all(f"'note{row}'" in text for row in range(6))
+    assert len(text) < 800
 
 
 def towns(seed=0, rows=4000, count=80):
@@ -144,6 +156,14 @@ def test_the_factor_of_a_named_column_is_that_of_its_own_clusters():
     assert "cluster_by='town'" in text
     said = float(re.search(r"([\d.]+) times", text)[1])
     assert said == pytest.approx(clustered.bse["trait"] / model.fit().bse["trait"], rel=0.25)
+
+
+def test_the_target_is_never_named_as_the_column_of_clusters():
+    table, shared, _ = towns(count=200)
+    shared -= np.polyval(np.polyfit(table["trait"], shared, 1), table["trait"])
+    table["y"] = (1e6 * (0.1 * table["trait"] + shared)).astype(int)
+    [text] = notices(dcbms.fit(table[["trait", "y"]], "y"), "unmodelled-clusters")
+    assert "'y'" not in text
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])

@@ -91,7 +91,8 @@ def about_close_fits(inference: Inference) -> Iterator[Notice]:
     exact = regression.is_rounding(residual_squares) or residual_squares <= 1e-24 * regression.total
     # Separation has a notice of its own, and a coefficient for each count fits any table of them.
     saturated = regression.rank_of(inference.estimate.selected) >= regression.rows
-    if exact and not inference.statistics.irls.separated and not saturated:
+    separated = inference.statistics.irls.separated or inference.diagnostics.separating_terms
+    if exact and not separated and not saturated:
         yield Notice(
             "exact-fit",
             "The fit is exact: the selected terms give the target to rounding error. Check that the"
@@ -159,13 +160,23 @@ def about_separation(inference: Inference) -> Iterator[Notice]:
 
 def about_thin_support(inference: Inference) -> Iterator[Notice]:
     """Name the selected terms that rest on a few rows, or on one cluster."""
-    for term, support in inference.thin_support.items():
-        yield Notice(
-            "thin-support",
-            f"{term!r} would not be selected without {support.basis}. Check those rows, or leave"
-            " the term out with `exclude`.",
-            support.serious,
+    for serious in True, False:
+        bases = {
+            term: support.basis
+            for term, support in inference.thin_support.items()
+            if support.serious == serious
+        }
+        if not bases:
+            continue
+        terms = list(bases)
+        text = " ".join(
+            f"{term!r} would not be selected without {bases[term]}." for term in terms[:_NAMED_SETS]
         )
+        if len(terms) > _NAMED_SETS:
+            text += f" The like holds for {listed(terms[_NAMED_SETS:])}."
+        which = "the term" if len(terms) == 1 else "those terms"
+        remedy = f"Check those rows, or leave {which} out with `exclude`."
+        yield Notice("thin-support", f"{text} {remedy}", serious)
 
 
 def _cancelling_terms(inference: Inference) -> list[str]:

@@ -37,9 +37,8 @@ def with_cutoff(screen: Screen, pilot: Pilot, wrong_unit: Bools) -> tuple[Screen
         settled |= not implausible  # the scan's histogram would show the same valley
     earned = cutoff < np.inf
     if counted.any():
-        reach = tails.reach(
-            tails.histogram(sizes[counted & (sizes < cutoff)]), pilot.sampling_weight
-        )
+        kept = sizes[counted & (sizes < cutoff)]
+        reach = tails.reach(tails.histogram(kept), pilot.sampling_weight)
         cutoff = max(min(cutoff, reach), screen.lowest_cutoff)
     return replace(screen, cutoff=cutoff, settled=settled), earned
 

@@ -17,13 +17,7 @@ from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints
 from dcbms.stats.block import HUGE, Block
 from dcbms.stats.screen import tails
 from dcbms.stats.screen.harm import CLEAR, is_harm, loss_from_wider_noise
-from dcbms.stats.screen.robust_fit import (
-    Pilot,
-    RobustFit,
-    fit_robustly,
-    flat_fit,
-    typical_size,
-)
+from dcbms.stats.screen.robust_fit import Pilot, RobustFit, fit_robustly, flat_fit, typical_size
 
 _NO_EFFECT = 0.15  # of the effect. Values in a unit ten times too small show 0.1 of it.
 _LEAST_NOISE = 0.1  # of a linear fit's target's spread, so that no tiny slope is worth a discard
@@ -94,8 +88,8 @@ def find_bounds(pilot: Pilot) -> Bounds:
 def leverage_weights(pilot: Pilot) -> Floats:
     """Return weights (rows,) that keep far values from steering a first fit, as Mallows' do.
 
-    A far target counts too, or sentinels would decide the effect of any small level in
-    which they happen to be the majority.
+    A far target counts too, or sentinels would decide the effect of any small level in which they
+    happen to be the majority.
     """
 
     def weights(values: Floats) -> Floats:

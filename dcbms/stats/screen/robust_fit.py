@@ -35,9 +35,7 @@ class Pilot:
     sampling_weight: float  # rows in the table for each row drawn at random
     fixed: Ints  # the columns of [X 1] whose coefficients no fit moves, such as baselines
     derived: Ints = field(default_factory=lambda: np.empty(0, int))  # of curves and interactions
-    filled: tuple[
-        slice, ...
-    ] = ()  # the columns of each feature whose last one marks missing values
+    filled: tuple[slice, ...] = ()  # each filled feature's columns; the last is its missing flag
 
     def take(self, rows: Bools) -> "Pilot":
         uniform = self.uniform[rows]
@@ -128,11 +126,10 @@ class RobustFit:
 
     def residuals(self, block: Block) -> Floats:
         """Return each row's response less its mean."""
+        eta = self.eta(block)
         if self.family.quadratic:
-            return block.target - self.eta(block)
-        return self.family.observations(block, 0).response - self.family.link.inverse(
-            self.eta(block)
-        )
+            return block.target - eta
+        return self.family.observations(block, 0).response - self.family.link.inverse(eta)
 
     def judged(self, block: Block) -> Bools:
         """Mark the rows whose target could be damage, as a zero count or a yes or no cannot."""

@@ -40,7 +40,7 @@ class NoiseGrowth:
 
     def factors(self, information: Floats) -> Floats:
         """Return how many times wider than usual the noise of such rows is."""
-        return np.sqrt(1 + self.rate * np.maximum(information - self.usual, 0))
+        return np.asarray(np.sqrt(1 + self.rate * np.maximum(information - self.usual, 0)))
 
 
 @dataclass(frozen=True)

@@ -40,11 +40,9 @@ def trimmed_fit(pilot: Pilot, fit: RobustFit) -> RobustFit | None:
     )
     found = replace(fit, predictor=LinearPredictor.from_vector(vector))
 
+    block, kept = pilot.block, _covered(len(places), rank)
     after, before = (
-        _trimmed_sum(
-            each.sizes(pilot.block, each.eta(pilot.block))[places], _covered(len(places), rank)
-        )
-        for each in (found, fit)
+        _trimmed_sum(each.sizes(block, each.eta(block))[places], kept) for each in (found, fit)
     )
     limit = 0.9 * np.exp(-rank / (len(places) - rank))
     return rescaled(found, pilot) if after < limit**2 * before else None

@@ -156,14 +156,12 @@ def _repeated_cluster_notices(old: Sandwich, new: Sandwich, settings: Settings) 
 def _find_intraclass_correlations(
     design: Design, fit: FullFit, sample: Block, residuals: Floats
 ) -> dict[str, IntraclassCorrelation]:
-    """Find the terms whose variance is inflated by the clusters of some feature's values."""
-    features = [term for term in design.scanned if term.is_main_effect]
-    indicator_at = sample.indicator_at
-    groupings: list[tuple[Floats | Ints, bool]] = []
-    for term in features:
-        start = design.starts[term.name]
-        values = indicator_at[start].codes if term.categorical else sample.numeric[start]
-        groupings.append((values, not term.categorical))
+    """Find the terms whose variance is inflated by the clusters of some number's values.
+
+    A categorical cannot show any, since the full model leaves no residual to any of its levels.
+    """
+    features = [term for term in design.scanned if term.is_main_effect and not term.categorical]
+    groupings = [(sample.numeric[design.starts[term.name]], True) for term in features]
     factors, sources = moulton_factors(fit, sample, residuals, design.term_of, groupings)
     return {
         term.name: IntraclassCorrelation(float(factor), features[source].name)

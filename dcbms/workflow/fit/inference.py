@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from dcbms.arrays import Floats
+from dcbms.arrays import Bools, Floats
 from dcbms.engine.base import Engine, apply_to_each
 from dcbms.errors import DcbmsError
 from dcbms.notices import without_repeats
@@ -320,14 +320,10 @@ def _prepare_to_predict(
     """Give the posterior its residual quantiles, and say what a row must have to be predicted.
 
     A row may lack a term that is not selected and has next to no effect. It may not have a level,
-    or a cell of levels, of which the fit used no row. No mean lies far beyond the fit's own, or far
-    above the highest target.
+    or a cell of levels, of which the fit used no row.
     """
-    design, reach = statistics.plan.design, statistics.counts.reach
-    eta_range = None
-    if design.multiplicative and not settings.classical:
-        highest = min(reach.highest_eta, reach.highest_target)
-        eta_range = min(reach.lowest_eta, highest) - _ETA_MARGIN, highest + _ETA_MARGIN
+    design = statistics.plan.design
+    can_run_away = design.multiplicative and not settings.classical
     quantiles = residuals.quantiles if residuals else None
     if not (quantiles and quantiles.non_normal and covariance.may_depart_from_classical(settings)):
         quantiles = None
@@ -339,10 +335,24 @@ def _prepare_to_predict(
     return replace(
         estimate.posterior,
         residual_quantiles=quantiles,
-        eta_range=eta_range,
+        eta_range=_eta_range(statistics, estimate.selected) if can_run_away else None,
         dispensable=tuple(np.flatnonzero(dispensable).tolist()),
         empty_columns=tuple(np.flatnonzero(of_levels & (used.mean[:-1] == 0)).tolist()),
     )
+
+
+def _eta_range(statistics: Statistics, selected: Bools) -> tuple[float, float]:
+    """Return the range that predictions are held in: near the fit's own, and its highest target.
+
+    The scan measured the range of the model whose mode it was at. That says nothing of a model with
+    other terms, for which only the targets are a guide.
+    """
+    lowest, highest, highest_target = statistics.counts.reach
+    expanded = expanded_terms(statistics.plan.design, statistics.irls)
+    if (selected & ~expanded).any() or not statistics.irls.converged:
+        lowest, highest = -np.inf, np.inf
+    highest = min(highest, highest_target)
+    return min(lowest, highest) - _ETA_MARGIN, highest + _ETA_MARGIN
 
 
 def _clusters_stay_in_subsets(settings: Settings) -> bool:

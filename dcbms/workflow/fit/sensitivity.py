@@ -119,7 +119,8 @@ class TermTests:
         residuals = plan.centring.residuals(block, fit.predictor)
 
         named = {}
-        for variable, column in _find_cluster_columns(table, sample, variables).items():
+        labels = sample.drop_columns([self.design.target.column])
+        for variable, column in _find_cluster_columns(table, labels, variables).items():
             grouping = _dense_codes(sample[column])[used], False
             factors, _ = moulton_factors(fit, block, residuals, self.design.term_of, [grouping])
             for term, factor in zip(self.design.terms, factors.tolist(), strict=False):

@@ -25,12 +25,13 @@ from dcbms.stats.covariance.influence import FEW_ROWS, InfluentialRows, evidence
 from dcbms.stats.moments import Moments
 from dcbms.stats.screen.harm import CLEAR
 from dcbms.terms.design import Term
-from dcbms.text import counted, listed
+from dcbms.text import counted, listed, printable
 from dcbms.workflow.fit.scans import UsedRows
 
 _LEFT = 0.25  # of the evidence: a t statistic is halved
 _UNCHECKED = 0.99  # of the information, which leaves the others a standard error ten times as wide
 _ONE_CLUSTER = 0.9  # of it. A flag on one of G equal clusters has 1 - 1 / G from that one.
+_LONGEST_NAME = 60  # characters of a level, which may be free text
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,10 +77,8 @@ class SupportTests:
     def _judge(self, term: Term, left: float, basis: str, *, serious: bool) -> dict[str, Support]:
         """Return a term's support, if it is overturned when this sum of squares is `left` of it."""
         columns, fit = self._terms[term], self._fit
-        whole, bar = (
-            evidence(fit, self._contrasts(columns)),
-            len(columns) * np.log(fit.moments.rows),
-        )
+        whole = evidence(fit, self._contrasts(columns))
+        bar = len(columns) * np.log(fit.moments.rows)
         if not (left < _LEFT * whole and left < bar * self._variance < whole):
             return {}
         return {term.name: Support(basis, bool(serious))}
@@ -97,7 +96,9 @@ class SupportTests:
             contrasts = self._contrasts(columns[~np.isin(self._fit.columns[columns], rare)])
             if not np.isin(rare, self._fit.columns).all():  # the baseline is one of them
                 contrasts = contrasts[1:] - contrasts[:1]
-            names = listed(design.scanned_names[column] for column in rare)
+            names = listed(
+                printable(design.scanned_names[column], _LONGEST_NAME) for column in rare
+            )
             basis = f"the {counted(total, 'row')} of {names}"
             if not term.categorical:
                 basis = f"the {counted(total, 'row')} in which {names} is not at its usual value"
@@ -113,9 +114,8 @@ class SupportTests:
         residuals = plan.centring.residuals(sample, self._fit.predictor)
         influential = InfluentialRows(self._fit, sample, residuals)
         for term, columns in self._terms.items():
-            for deleted, left, misfit, leverage in reversed(
-                influential.deletions(columns)
-            ):  # the fewest win
+            # The fewest rows that overturn a term come last, and so are the ones that are named.
+            for deleted, left, misfit, leverage in reversed(influential.deletions(columns)):
                 example = self._describe(term, rows.sample.take(deleted[:1]))
                 count = len(deleted)
                 basis = f"{counted(count, 'row')}, {'in one of which' if count > 1 else 'in which'}"
@@ -164,6 +164,6 @@ class SupportTests:
         start = design.starts[term.base.name]
         if term.categorical:
             level = design.scanned_names[start + row.indicator_at[start].codes[0]]
-            return f"the level is {level!r} and {target}"
+            return f"the level is {printable(level, _LONGEST_NAME)!r} and {target}"
         value = row.numeric[start, 0] + plan.centring.origin[start]
         return f"{term.base.name!r} is {value:g} and {target}"
