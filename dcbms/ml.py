@@ -65,6 +65,12 @@ def _require_pipelines() -> None:
 class _Params(HasFeaturesCol, HasLabelCol, HasPredictionCol, HasWeightCol):
     """Spark's usual column parameters, and a Param for each of dcbms's settings."""
 
+    unknown: Param[str] = Param(
+        Params._dummy(),
+        "unknown",
+        "What a row with a missing value or an unseen level gets: null, the default, or average.",
+    )
+
     def setFeaturesCol(self, value: str) -> Any:  # noqa: N802
         return self._set(featuresCol=value)
 
@@ -117,7 +123,8 @@ class _Model(Model, _Params, MLReadable[Any], MLWritable):
                 f"The DataFrame already has a column {min(taken)!r}. Name the new column"
                 " differently, as with predictionCol."
             )
-        frame: DataFrame = self.result.predict(dataset, prefix=_TEMPORARY_PREFIX)
+        unknown: Any = self.getOrDefault(self.unknown) if self.isSet(self.unknown) else "null"
+        frame: DataFrame = self.result.predict(dataset, prefix=_TEMPORARY_PREFIX, unknown=unknown)
         temporary = [name for name in frame.columns if name.startswith(_TEMPORARY_PREFIX)]
         return frame.withColumns(outputs).drop(*temporary)
 

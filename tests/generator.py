@@ -201,12 +201,15 @@ def harms(case, fit):
     discarded = fit.rows["screened"] + fit.rows["rejected"]
     if discarded > 1 + len(case.table) / 500:
         yield f"{discarded} rows are discarded"
-    for notice in fit.summary["notices"]:
-        if notice["severity"] == "serious":
-            yield notice["text"]
 
     rows = case.table.dropna()
     peer, columns = _likeliest(case, rows)
+    one_row_rules = peer.get_hat_matrix_diag(observed=False).max() > 0.9  # as a long tail's may
+    for notice in fit.summary["notices"]:
+        true = notice["code"] == "thin-support" and one_row_rules
+        if notice["severity"] == "serious" and not true:
+            yield notice["text"]
+
     precision = np.linalg.inv(peer.cov_params())
     for term in case.settings["features"]:
         own = columns.columns.str.startswith(term)

@@ -174,9 +174,8 @@ class ProfilePass(Pass[Batch, ColumnProfile, ColumnProfile]):
             values = variable.read(reader)
             finite = np.isfinite(values)
             for signed in values, -values:
-                first[np.argmax(signed if finite.all() else np.where(finite, signed, -np.inf))] = (
-                    True
-                )
+                known = signed if finite.all() else np.where(finite, signed, -np.inf)
+                first[np.argmax(known)] = True
             if not values.all() or profile.missing[variable.name]:
                 # The top ten bits of a double are its sign and its exponent in steps of 16 times.
                 magnitudes = (values.view(np.int64) >> 54).astype(np.int16)

@@ -242,6 +242,8 @@ def provenance(result: FitResult) -> str:
     if subsets > 1:
         split = f"by {settings.split_by}" if settings.split_by else "at random"
         combination = _COMBINATIONS[settings.combine]
+        if settings.combine == "pooled" and not summary["subsets"]["rejected"]:
+            combination = "and all were pooled"
         text += f" The rows were dealt {split} into {subsets} subsets, {combination}."
     text += f" Run with engine {summary['engine']}, reader {summary['reader']}."
     table_version = result.statistics.provenance.version

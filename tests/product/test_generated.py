@@ -3,6 +3,8 @@
 import pytest
 from generator import generate, harms
 
+pytestmark = pytest.mark.filterwarnings("ignore:cov_type not fully supported with var_weights")
+
 
 def harmed(seeds, sizes, folder):
     found = {}

@@ -146,3 +146,16 @@ def test_a_tweedie_regression_with_an_offset_is_mllibs(frame, assembler, tmp_pat
         for model in (DcbmsRegressionModel.load(str(tmp_path / "model")), mllib.fit(rows))
     )
     np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_a_saved_model_predicts_incomplete_rows_on_request(frame, sparse, tmp_path):
+    from pyspark.sql.functions import lit
+
+    from dcbms.ml import DcbmsRegression, DcbmsRegressionModel
+
+    estimator = DcbmsRegression(labelCol="y", features=["x1", "x2", "x4"], unknown="average")
+    estimator.fit(frame).save(str(tmp_path / "model"))
+    model = DcbmsRegressionModel.load(str(tmp_path / "model"))
+    found = model.transform(frame.withColumn("x1", lit(None).cast("double"))).toPandas()
+    at_the_mean = found[["x2", "x4"]].assign(x1=sparse["x1"].mean())
+    np.testing.assert_allclose(found["prediction"], model.result.predict(at_the_mean)["prediction"])

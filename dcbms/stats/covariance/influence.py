@@ -66,15 +66,11 @@ class InfluentialRows:
 
         def together(rows: Ints, residuals: Floats, hat: Floats) -> float:
             room, directions = np.linalg.eigh(np.eye(len(rows)) - hat[np.ix_(rows, rows)])
-            return float(
-                (residuals[rows] @ directions) ** 2
-                @ (1 / np.where(room > _TOLERANCE, room, np.inf))
-            )
+            room[room <= _TOLERANCE] = np.inf
+            return float(np.sum((residuals[rows] @ directions) ** 2 / room))
 
-        order, whole = (
-            np.argsort(alone(*with_term) - alone(*without)),
-            float(slopes @ inverse @ slopes),
-        )
+        order = np.argsort(alone(*with_term) - alone(*without))
+        whole = float(slopes @ inverse @ slopes)
         found = []
         for rows in (order[:count] for count in range(1, FEW_ROWS + 1)):
             misfit = together(rows, *with_term)

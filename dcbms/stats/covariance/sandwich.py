@@ -215,12 +215,8 @@ class RobustErrors:
         That share is their robust Wald statistic, in the `scoring` moments, over the number of
         independent units. It is all of it where they can fit every cluster.
         """
-        full, own = (
-            FullFit(
-                scoring, np.flatnonzero(np.isin(self.fit.columns, each.columns)), each.intercept
-            )
-            for each in (self.fit, selected)
-        )
+        full = FullFit(scoring, np.arange(len(self.fit.columns)), self.fit.intercept)
+        own = replace(full, columns=np.flatnonzero(np.isin(self.fit.columns, selected.columns)))
         statistic = (own.residual_squares - full.residual_squares) / self.fit.residual_variance
         units = min(self.sandwich.groups, default=self.fit.moments.rows)
         return statistic > _OMITTED_SHARE * units

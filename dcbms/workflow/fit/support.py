@@ -123,9 +123,10 @@ class SupportTests:
                 found |= self._judge(term, left, f"{basis} {example}", serious=serious)
         for column, clusters in zip(plan.design.clusters, rows.sample_clusters, strict=True):
             for term, left, share in self._without_one_cluster(sample, clusters):
-                found |= self._judge(
-                    term, left, f"one group of {column!r}", serious=not left or share > _ONE_CLUSTER
-                )
+                if term.name in found and found[term.name].serious:
+                    continue  # its few rows are easier for the user to find than their cluster
+                serious = not left or share > _ONE_CLUSTER
+                found |= self._judge(term, left, f"one group of {column!r}", serious=serious)
         return found
 
     def _without_one_cluster(
