@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from glms import draw, limit_samples, normal_table
-from helpers import notices, write_parts
+from helpers import notices, public, write_parts
 
 import dcbms
 from dcbms.stats.families import FAMILIES
@@ -51,6 +51,51 @@ def test_a_sentinel_goes_though_none_of_its_rows_has_an_event_yet():
     table["y"] = draw("binomial", table["a"] - 3.5, rng)
     bad = (table["y"] == 0) & (table.index < 12)
     assert_loses_just(bad, table, table.assign(a=table["a"].mask(bad, -999)), "binomial")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_stay_that_are_far_in_two_features_whose_effects_cancel(seed):
+    table, rng = normal_table(5000, "ab", seed)
+    long_haul = table.index < 100
+    table["distance"] = np.where(long_haul, 5000, rng.uniform(200, 2500, 5000))
+    table["air_time"] = table["distance"] / 8 + 12 * table["a"]
+    delay = 0.8 * table["air_time"] - 0.11 * table["distance"] * np.where(long_haul, 0.93, 1)
+    table["y"] = delay + 12 * rng.normal(size=5000)
+    assert dcbms.fit(table, "y", exclude=["a"]).rows["screened"] == 0
+
+
+@pytest.mark.parametrize("target", ["age", "nox", "dis"])
+def test_the_inner_city_stays_in_the_boston_table(target):
+    """Its crime is far beyond where that slope holds, but its other features carry the effect."""
+    table = public("plm/Hedonic")
+    for seed in range(4):
+        fit = dcbms.fit(table.sample(frac=0.8, random_state=seed), target)
+        assert fit.rows["screened"] < 0.05 * len(table)
+
+
+@pytest.mark.parametrize(("family", "value"), [("binomial", -999), ("gaussian", 20)])
+def test_a_sentinel_goes_from_a_batch_that_other_features_set_apart(family, value):
+    table, _ = table_of(family)
+    table = table.assign(serial=table.index, day=table.index // 30)
+    bad = table.index >= 2850
+    assert_loses_just(bad, table, table.assign(a=table["a"].mask(bad, value)), family)
+
+
+def test_rows_of_sentinels_go_though_their_effects_cancel():
+    table, rng = normal_table(20_000, "ab")
+    table["y"] = draw("binomial", table["a"] - 0.8 * table["b"], rng)
+    bad = rng.random(20_000) < 0.05
+    dirty = table.assign(a=table["a"].mask(bad, 999), b=table["b"].mask(bad, 999))
+    assert_loses_just(bad, table, dirty, "binomial")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_separation_makes_no_far_value_a_sentinel(seed):
+    table, rng = normal_table(1500, "ab", seed)
+    table["provider"] = 30_000 + rng.integers(90, size=1500) + 2000 * (table.index < 50)
+    table["urgent"] = rng.random(1500) < 0.1 + 0.003 * (table["provider"] % 1000)
+    fit = dcbms.fit(table.assign(y=~table["urgent"]), "y", family="binomial")
+    assert fit.rows["screened"] == 0
 
 
 def test_successes_far_from_their_trials_go():

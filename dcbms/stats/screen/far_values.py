@@ -181,11 +181,18 @@ class _Trial:
             return precisions * 2 / np.pi  # the efficiency of a median
         weights = self._fit.robustness(self._fit.sizes(self.pilot.block, self._eta))
         scores = weights * precisions * residuals
-        return precisions * float(weights @ precisions) / max(float(scores @ scores), 1e-300)
+        dispersion = max(float(scores @ scores), 1e-300) / float(weights @ precisions)
+        if self._fit.family.bounded:  # separated rows leave no residuals, yet show little of eta
+            dispersion = max(dispersion, 1)
+        return precisions / dispersion
 
     @cached_property
     def _covariance(self) -> Floats:
         return self.pilot.covariance(self._precisions * self._trust)
+
+    @cached_property
+    def _spreads(self) -> Floats:
+        return np.array([typical_size(np.abs(values)) for values in self.pilot.block.numeric])
 
     def verdict(self, index: int) -> _Verdict:
         """Try one set, with any sets of other features that hold most of its rows."""
@@ -204,8 +211,10 @@ class _Trial:
         variance = typical @ self._covariance[np.ix_(features, features)] @ typical
         if not (effect and variance > 0 and self.pilot.supports_slopes):
             return "plausible"
+        size = abs(effect) / (fit.scale if fit.family.quadratic else 1)
+        own_population = size < _ABSURD_EFFECT and self._is_own_population(rows)
         coded = _is_one_value(block.numeric[index])
-        if coded and self._has_coded_targets(rows):
+        if coded and not own_population and self._has_coded_targets(rows):
             return "damage"
 
         # The targets show this share of the effect. The set, and the others' slope, each have so
@@ -217,22 +226,37 @@ class _Trial:
         pull = of_set / (of_set + of_others)
         if (1 - share) ** 2 * of_others * pull < CLEAR**2:
             return "plausible"
-        size = abs(effect) / (fit.scale if fit.family.quadratic else 1)
         if misfit < CLEAR**2:
             # Rows without events agree with any effect that is low enough, and tell nothing. But
             # one event among such rows, which the pilot need not have, would flatten the slope.
             unproven = size > _ABSURD_EFFECT and deviance(0) - deviance(expected) < CLEAR**2
             return "damage" if unproven else "plausible"
 
+        # Where the effects of several features cancel, a small error in one slope explains a miss.
+        gross = np.median(np.abs(coef[features]) @ np.abs(values))
+        cancelling = np.median(np.abs(expected - shown)) < _NO_EFFECT * gross
+        if own_population or (cancelling and not all(map(_is_one_value, values))):
+            return "misfit"
+
         limit = _NO_EFFECT
         if not coded:  # an effect that levels off still shows more than an ordinary value's would
-            spreads = [typical_size(np.abs(x)) for x in self.pilot.block.numeric[features]]
-            ordinary = 2 * np.abs(coef[features]) @ spreads / abs(effect)
+            ordinary = 2 * np.abs(coef[features]) @ self._spreads[features] / abs(effect)
             limit = min(limit, ordinary)
         limit += 2 / of_set**0.5
         # To lose most of a clear slope is no trifle, however little that slope explains.
         harmful = is_harm(of_others * ((1 - share) * pull) ** 2 / 2, len(rows) if pull < 0.5 else 0)
         return "damage" if abs(share) < limit and size > 2 and harmful else "misfit"
+
+    def _is_own_population(self, rows: Bools) -> bool:
+        """Whether these rows also lie apart in their ordinary values, clearly and by a whole sd.
+
+        The others' slopes then need not hold for them. One feature is not enough, since that may be
+        the date of a bad batch.
+        """
+        ordinary = slice(len(self.sets), None)
+        shifts = np.abs(np.median(self.pilot.block.numeric[ordinary, rows], axis=1))
+        least = MAD_TO_SD * self._spreads[ordinary] * max(1, CLEAR / rows.sum() ** 0.5)
+        return np.count_nonzero(shifts > least) > 1
 
     def _has_coded_targets(self, rows: Bools) -> bool:
         """Whether these rows share a target that no others have, and would widen their noise."""
