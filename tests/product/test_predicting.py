@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from glms import draw, normal_table, serious
-from helpers import shops, write_parts
+from helpers import public, shops, write_parts
 
 import dcbms
 from dcbms.cli import main
@@ -110,6 +110,19 @@ def test_predictions_are_not_held_in_the_range_of_a_model_without_the_selected_t
         np.testing.assert_allclose(each.predict(table)["prediction"], table["y"], atol=0.1)
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_separated_rows_are_not_said_to_run_away(family, caplog):
+    table, rng = normal_table(3000, "a")
+    table["closed"] = table.index < 900
+    table["y"] = draw(family, table["a"] / 2, rng) * ~table["closed"]
+    fit = dcbms.fit(table, "y", family=family)
+    caplog.clear()
+    assert fit.predict(table)["prediction"][:900].max() < 1e-4
+    assert not caplog.messages
+    [far] = fit.predict({"a": 300, "closed": False})["prediction"]
+    assert far < (0.99 if family == "binomial" else 50)
+
+
 def test_local_times_are_not_shifted_in_silence(caplog):
     times = pd.date_range("2026-01-01", periods=700, tz="America/Lima")
     weekend = 2.0 * (times.day_of_week > 4)
@@ -120,3 +133,11 @@ def test_local_times_are_not_shifted_in_silence(caplog):
     assert not caplog.messages
     fit.predict({"t": times.tz_localize(None)})
     assert ["'t' has no time zone" in text for text in caplog.messages] == [True]
+
+
+def test_rows_that_a_number_separates_are_not_said_to_run_away(caplog):
+    table = public("COUNT/medpar")
+    fit = dcbms.fit(table, "type1", family="binomial")
+    caplog.clear()
+    np.testing.assert_allclose(fit.predict(table)["prediction"], table["type1"], atol=1e-3)
+    assert not caplog.messages
