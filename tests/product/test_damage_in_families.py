@@ -98,6 +98,18 @@ def test_separation_makes_no_far_value_a_sentinel(seed):
     assert fit.rows["screened"] == 0
 
 
+@pytest.mark.parametrize("mean", [20, 50_000])
+@pytest.mark.parametrize("effect", [-1.2, 1.2])
+def test_rows_stay_that_miss_by_what_their_filled_feature_does(mean, effect):
+    table, rng = normal_table(6000, "a")
+    table["price"] = 500.0 * (rng.random(6000) < 0.06) + rng.normal(size=6000)
+    table["days"] = rng.choice([1, 30], 6000, p=[0.7, 0.3])
+    eta = table["a"] / 4 + effect * table["price"] / 500
+    table["y"] = rng.poisson(mean * table["days"] * np.exp(eta))
+    table["price"] = table["price"].mask(rng.random(6000) < 0.25)
+    assert dcbms.fit(table, "y", family="poisson", exposure="days").rows["screened"] == 0
+
+
 def test_successes_far_from_their_trials_go():
     table, rng = normal_table(2000)
     table["n"] = rng.integers(300, 900, 2000)

@@ -192,6 +192,17 @@ def test_flipped_batches_are_outvoted():
     assert_as(likeliest(table.query("day >= 3"), "binomial", FEATURES), fit)
 
 
+def test_a_refit_near_even_odds_is_accurate_and_not_called_stale():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"a": rng.normal(size=1000), "b": rng.normal(size=1000)})
+    table["y"] = rng.random(1000) < 1 / (1 + np.exp(-0.5 * table["a"]))
+    refit = dcbms.fit(table, "y", family="binomial").refit(exclude=["a"], method="bic")
+    intercept = refit.coefficients.loc["Intercept"]
+    odds = table["y"].sum() / (~table["y"]).sum()
+    assert intercept["mean"] == pytest.approx(np.log(odds), abs=intercept["sd"] / 4)
+    assert not warned(refit, "stale-expansion")
+
+
 def test_refit_and_update_rest_on_the_expansion_and_warn_when_it_is_far(tmp_path):
     table = events("poisson", 6000)
     first = dcbms.fit(write_parts(table[:4000], tmp_path), target="y", family="poisson")

@@ -7,6 +7,7 @@ import numpy as np
 from dcbms.notices import Notice
 from dcbms.result.inference import Inference
 from dcbms.settings import Settings
+from dcbms.stats.block import LinearPredictor
 from dcbms.stats.covariance.sandwich import RobustErrors
 from dcbms.text import counted, listed
 
@@ -197,9 +198,14 @@ def about_irls(inference: Inference) -> Iterator[Notice]:
     distance = irls.drift
     if inference.sample_metrics is None:  # no rows were at hand to take the models to their modes
         step = inference.predictor.distance(plan.predictor, inference.used_moments)
-        # The error of a Newton step is about half its length times its move of eta.
+        # The error of a Newton step is about half its length times the share by which it changes
+        # the weights. That is its move of eta, or under a logit link |1 - 2p| times as much.
         length = step * np.sqrt(inference.used_moments.weight / inference.dispersion)
-        if length * step / 2 > 1 or step > 1:  # so by a standard error, or beyond such estimates
+        change = step
+        if plan.family.bounded and not plan.design.offset:
+            even_odds = LinearPredictor(np.zeros(plan.design.width), 0.0)
+            change *= np.tanh(plan.predictor.distance(even_odds, inference.used_moments) / 2)
+        if length * change / 2 > 1 or step > 1:  # so by a standard error, or beyond such estimates
             distance += step
     if distance > _FAR_FROM_THE_MODE:
         yield Notice(

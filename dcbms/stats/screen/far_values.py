@@ -256,7 +256,7 @@ class _Trial:
         ordinary = slice(len(self.sets), None)
         shifts = np.abs(np.median(self.pilot.block.numeric[ordinary, rows], axis=1))
         least = MAD_TO_SD * self._spreads[ordinary] * max(1, CLEAR / rows.sum() ** 0.5)
-        return np.count_nonzero(shifts > least) > 1
+        return bool(np.count_nonzero(shifts > least) > 1)
 
     def _has_coded_targets(self, rows: Bools) -> bool:
         """Whether these rows share a target that no others have, and would widen their noise."""

@@ -86,7 +86,7 @@ def with_filled_values(screen: Screen, block: Block, features: tuple[slice, ...]
         effects, rows = block.dot(own), block.take(filled)
         moves = np.quantile(effects, [0, 1]) - np.median(effects[filled])
         eta = screen.eta(rows)
-        scale = max(float(np.median(screen.sizes(rows, eta - move))) for move in moves) / CLEAR
+        scale = max(float(screen.sizes_of_miss(rows, eta, move).max()) for move in moves) / CLEAR
         if numeric and scale > 1:
             groups.append(ValueGroup(marker, float(rows.numeric[marker, 0]), scale))
         elif not numeric:

@@ -146,6 +146,14 @@ class RobustFit:
         deviances = -2 * self.family.log_likelihoods(self.family.observations(block, 0), eta)
         return np.sqrt(np.maximum(deviances, 0)) / self.scale
 
+    def sizes_of_miss(self, block: Block, eta: Floats, miss: float) -> Floats:
+        """Return the sizes that these rows would have if their targets lay at eta + `miss`."""
+        if self.family.quadratic:
+            return abs(miss) * block.root_weight / self.scale
+        rows = self.family.observations(block, 0)
+        rows = replace(rows, response=self.family.link.inverse(eta + miss))
+        return np.sqrt(np.maximum(-2 * self.family.log_likelihoods(rows, eta), 0)) / self.scale
+
     def linearised(self, block: Block, eta: Floats) -> tuple[Floats, Floats]:
         """Return each row's working residual, and the precision with which it observes eta."""
         if self.family.quadratic:
