@@ -56,6 +56,7 @@ class Predictor:
     prefix: str
     eta_range: tuple[float, float] | None
     average: AverageRow | None = None  # None if a row that lacks a variable gets nulls
+    averages_unseen_levels: bool = False  # if not, `average` serves only rows with missing values
 
     @classmethod
     def of(
@@ -187,6 +188,21 @@ class Predictor:
             causes[cause] = causes.get(cause, False) | (empty & ~encoded.incomplete(names))
         return causes
 
+    def predict_averaged(
+        self, data: pa.RecordBatch, encoded: Encoded, unpredicted: Bools
+    ) -> tuple[Bools, Floats, Floats]:
+        """Mark the `unpredicted` rows that averages can serve. Give their eta, and its variance."""
+        if not (self.average and unpredicted.any()):
+            return np.zeros(len(data), bool), np.empty(0), np.empty(0)
+        # No average stands in for an exposure or an offset.
+        roles = self._needed & {variable.name for variable in self.plan.design.roles}
+        rows = unpredicted & ~encoded.incomplete(roles)
+        if not self.averages_unseen_levels:
+            gaps = [encoded.missing[name] for name in encoded.missing.keys() & self._needed]
+            rows &= np.any(gaps, axis=0)
+        lacking = self._as_fitted(data).filter(rows)
+        return rows, *self.average.predict(lacking, self.mean, self.covariance)
+
     def compute(self, data: pa.RecordBatch, counts: Counter[str]) -> list[pa.Array]:
         """Work out the new columns. Rows that get nulls are counted in `counts`, by cause."""
         counts[ALL_ROWS] += len(data)
@@ -201,14 +217,9 @@ class Predictor:
             eta, variance = self.mean.eta(block), np.maximum(block.quadratic(self.covariance), 0)
             causes = self.unpredictable_rows(encoded)
             unpredicted = reduce(np.logical_or, causes.values(), np.zeros(len(data), bool))
-            averaged = np.zeros(len(data), bool)
-            if self.average and unpredicted.any():
-                # No average stands in for an exposure or an offset.
-                roles = self._needed & {variable.name for variable in design.roles}
-                averaged = unpredicted & ~encoded.incomplete(roles)
-                eta[averaged], variance[averaged] = self.average.predict(
-                    self._as_fitted(data).filter(averaged), self.mean, self.covariance
-                )
+            averaged, *from_averages = self.predict_averaged(data, encoded, unpredicted)
+            if averaged.any():
+                eta[averaged], variance[averaged] = from_averages
                 unpredicted = unpredicted & ~averaged
                 causes = {cause: rows & unpredicted for cause, rows in causes.items()}
             held = self.held_in_range(eta)

@@ -137,6 +137,7 @@ class Design:
     nominal_dispersion: NominalDispersion = field(default_factory=NominalDispersion)
     clusters: tuple[str, ...] = ()  # the columns of `cluster_by`, in which a null drops a row
     fills_missing: bool = False  # whether a feature with missing values gets an indicator
+    averages_missing: bool = False  # whether rows with gaps are dropped, and yet are predicted
 
     @cached_property
     def terms(self) -> list[Term]:

@@ -176,3 +176,39 @@ def test_zeros_under_a_logarithm_are_not_called_missing(caplog):
     assert warned(dcbms.fit(table, target="log(y)"), "dropped-rows", "a missing or non-finite")
     dcbms.fit(shops(), "y", features=["log(price)"]).predict({"price": [0, None, None]})
     assert "2 with a missing value in 'log(price)'; 1 with a value at which" in caplog.text
+
+
+def nearly_exact(family, rows=4000):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"a": rng.normal(size=rows), "b": rng.normal(size=rows)})
+    table["shop"] = rng.choice(["north", "south"], rows)
+    eta = 11 + 0.3 * table["a"] - 0.2 * table["b"] + 0.1 * (table["shop"] == "north")
+    table["y"] = rng.poisson(np.exp(eta)) if family == "poisson" else rng.normal(eta, 0.005)
+    return table.assign(a=table["a"].mask(rng.random(rows) < 0.25))
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_rows_that_would_drown_the_complete_ones_are_predicted_but_not_fitted(family, tmp_path):
+    table = nearly_exact(family)
+    fit = dcbms.fit(write_parts(table[:3000], tmp_path / "table", 1), "y", family=family)
+    fit.save(tmp_path / "fit")
+    fit = dcbms.load(tmp_path / "fit").update(write_parts(table[3000:], tmp_path / "table", 1, 1))
+    complete = dcbms.fit(table.dropna(), "y", family=family)
+    columns = ["mean", "sd"]
+    np.testing.assert_allclose(fit.coefficients[columns], complete.coefficients[columns], rtol=0.01)
+    assert warned(fit, "dropped-rows", "predicted from the average")
+    assert not fit.summary["serious"]
+
+    found = fit.predict(table)
+    covered = found["y"].between(found["lower"], found["upper"])[table["a"].isna()]
+    assert covered.mean() == pytest.approx(0.95, abs=0.025)
+    assert abs(found["residual"][table["a"].isna()].mean()) < 0.03 * table["y"].mean()
+    row = {"a": np.nan, "b": 0.0, "shop": "north"}
+    drawn = fit.draws(2000, data=row)["prediction[0]"].quantile([0.025, 0.975])
+    np.testing.assert_allclose(drawn, fit.predict(row).loc[0, ["lower", "upper"]].tolist(), 0.06)
+    assert fit.predict(row | {"a": 0.0, "shop": "east"})["prediction"].isna().all()
+
+
+@pytest.mark.parametrize("settings", [{"missing": "flag"}, {"max_discarded": 0.05}], ids=str)
+def test_such_rows_are_fitted_if_the_settings_call_for_them(settings):
+    assert dcbms.fit(nearly_exact("gaussian"), "y", **settings).rows["missing"] == 0

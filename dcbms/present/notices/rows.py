@@ -75,7 +75,13 @@ def about_dropped_rows(inference: Inference) -> Iterator[Notice]:
     # No setting can keep a row without a target, a weight, a size or an offset.
     avoidable = missing - sum(counts.missing[variable.name] for variable in design.roles)
     serious = avoidable > _MANY_MISSING * read and not design.fills_missing
-    if serious:
+    if design.averages_missing:
+        serious = False
+        text += (
+            " Filling the gaps would make the errors several times as wide, so such rows are"
+            " predicted from the average of what they lack. missing='flag' fits them too."
+        )
+    elif serious:
         text += " The others may not be like them: fit with missing='flag', or `exclude` columns."
     yield Notice("dropped-rows", text, serious)
     if design.excluded:

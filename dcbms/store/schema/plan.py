@@ -125,6 +125,7 @@ class StoredDesign(Stored):
     excluded: tuple[str, ...]
     clusters: tuple[str, ...] = ()
     fills_gaps: bool = False
+    averages_gaps: bool = False
     size: StoredVariable | None = None
     offset: StoredVariable | None = None
     usual_exposure: PositiveFloat | None = None
@@ -153,6 +154,7 @@ class StoredDesign(Stored):
             excluded=design.excluded,
             clusters=design.clusters,
             fills_gaps=design.fills_missing,
+            averages_gaps=design.averages_missing,
             size=StoredVariable.of(design.size) if design.size else None,
             offset=StoredVariable.of(design.offset) if design.offset else None,
             usual_exposure=design.usual_exposure,
@@ -177,6 +179,7 @@ class StoredDesign(Stored):
             nominal_dispersion=NominalDispersion(counted, effective_weight),
             clusters=self.clusters,
             fills_missing=self.fills_gaps,
+            averages_missing=self.averages_gaps,
         )
 
 

@@ -335,22 +335,22 @@ def _prepare_to_predict(
     return replace(
         estimate.posterior,
         residual_quantiles=quantiles,
-        eta_range=_eta_range(statistics, ~dispensable) if can_run_away else None,
+        eta_range=_eta_range(statistics, estimate.selected) if can_run_away else None,
         dispensable=tuple(np.flatnonzero(dispensable).tolist()),
         empty_columns=tuple(np.flatnonzero(of_levels & (used.mean[:-1] == 0)).tolist()),
     )
 
 
-def _eta_range(statistics: Statistics, needed: Bools) -> tuple[float, float]:
+def _eta_range(statistics: Statistics, selected: Bools) -> tuple[float, float]:
     """Return the range that predictions are held in: near the fit's own, and its highest target.
 
-    The scan measured the range of the model whose mode it was at. That says nothing of predictions
-    for which other terms are `needed`, and only the targets are then a guide. Nor has it an end
+    The scan measured the range of the model whose mode it was at. That says nothing of a model in
+    which other terms are `selected`, and only the targets are then a guide. Nor has it an end
     where separated rows were on their way to infinity.
     """
     design, irls = statistics.plan.design, statistics.irls
     lowest, highest, highest_target = statistics.counts.reach
-    if (needed & ~expanded_terms(design, irls)).any() or not irls.converged:
+    if (selected & ~expanded_terms(design, irls)).any() or not irls.converged:
         lowest, highest = -np.inf, np.inf
     if irls.separated and design.family.bounded:
         certain = np.log(statistics.counts.totals.kept)  # odds of the whole table to one

@@ -2,7 +2,8 @@
 
 Dropping keeps the coefficients unbiased where values are missing at random, and filling keeps the
 rows. So `missing="auto"` drops as long as that loses few of them, and their targets are like the
-others'.
+others'. It also drops rows that would drown the others in the noise of what they lack, and then
+predicts such rows from the average.
 """
 
 from collections.abc import Iterator
@@ -16,42 +17,80 @@ from dcbms.notices import Notice
 from dcbms.passes.counts import RowCounts
 from dcbms.passes.profile import ColumnProfile
 from dcbms.settings import Settings
+from dcbms.stats.covariance.sandwich import winsorise
+from dcbms.stats.screen.far_values import leverage_weights
 from dcbms.stats.screen.harm import CLEAR
+from dcbms.stats.screen.robust_fit import fit_robustly, flat_fit
 from dcbms.terms.bases import Variable
 from dcbms.terms.columns import ColumnReader
 from dcbms.terms.design import Design
 from dcbms.terms.encoding import Encoded, encode
 from dcbms.text import counted
+from dcbms.workflow.plan.pilot import PilotSample
 
 _TOLERATED_LOSS = 0.1  # the share of the rows with a target that `auto` drops rather than fill
 _OVERLOOKED_LOSS = 0.01  # what a quick sample overlooked is worth a second scan from this share on
 _MANY_UNDEFINED = 0.01
 _FEWEST_GAPS = 10  # with fewer, the test's normal approximation fails
 _SLIGHT_DIFFERENCE = 0.1  # in standard deviations of the targets' ranks
+_BLUR = 3.0  # times the standard errors, which is like losing nine rows in ten
+_BLUR_ROWS = 5000  # so large a factor shows in few rows
+_ROWS_A_COLUMN = 10  # complete ones; with fewer, their residuals understate their noise
+_DAMAGED_SHARE = 0.01  # of the residuals, which is winsorised so that a few rows cannot decide
 
 
 def plan_missing_values(
-    design: Design, profile: ColumnProfile, sample: pa.RecordBatch, settings: Settings
+    design: Design, profile: ColumnProfile, sample: PilotSample, settings: Settings
 ) -> tuple[Design, list[Notice]]:
-    """Decide from a uniform sample whether to fill missing values, and add indicators if so."""
+    """Decide from the sample whether to fill missing values, and add indicators if so."""
     linear = design.without_curves()
-    encoded = encode(linear, [sample])
+    encoded = encode(linear, [sample.uniform])
     required = _required_names(design)
     has_target = ~encoded.incomplete(required)
     loss = float(encoded.incomplete()[has_target].mean()) if has_target.any() else 0.0
-    notices = list(_undefined_logarithm_notices(linear, sample))
+    notices = list(_undefined_logarithm_notices(linear, sample.uniform))
 
     rule = _missing_rule(settings)
-    if rule == "flag" or (
-        rule == "auto" and (loss > _TOLERATED_LOSS or _gaps_tell(design, encoded))
-    ):
-        return add_missing_indicators(replace(design, fills_missing=True), profile), notices
-    if loss > _TOLERATED_LOSS:
+    must_fill = rule == "flag" or (rule == "auto" and _gaps_tell(design, encoded))
+    if not must_fill and loss <= _TOLERATED_LOSS:
+        return design, notices
+    if rule == "drop":
         missing = {
             name: rows[has_target] for name, rows in encoded.missing.items() if name not in required
         }
-        notices.append(_few_complete_rows_notice(missing))
-    return design, notices
+        return design, [*notices, _few_complete_rows_notice(missing)]
+
+    filled = add_missing_indicators(replace(design, fills_missing=True), profile)
+    gated = settings.max_discarded is not None or settings.min_rows is not None
+    may_drop = not (must_fill or gated) and loss < 0.5
+    if may_drop and _filling_blurs(filled.without_curves(), sample, encoded.incomplete()):
+        return replace(design, averages_missing=True), notices
+    return filled, notices
+
+
+def _filling_blurs(filled: Design, sample: PilotSample, incomplete: Bools) -> bool:
+    """Whether filled rows would make the slopes far less precise than the complete rows alone do.
+
+    A filled row's noise includes the effect of what it lacks, which can dwarf the real noise. The
+    slopes' variance goes as sum(w s^2) / sum(w)^2, for rows of information w and of size s.
+    """
+    rows = min(sample.uniform_rows, max(_BLUR_ROWS, 4 * _ROWS_A_COLUMN * filled.width))
+    pilot, _, usable = replace(sample, rows=sample.rows[:rows], uniform_rows=rows).encode(filled)
+    tame = ~pilot.block.too_large()
+    pilot, incomplete = pilot.take(tame), incomplete[:rows][usable][tame]
+    if np.count_nonzero(~incomplete) < _ROWS_A_COLUMN * filled.width or not incomplete.any():
+        return False
+    with np.errstate(over="ignore", invalid="ignore"):
+        fit = fit_robustly(pilot, flat_fit(pilot), leverage_weights(pilot))
+        eta = fit.eta(pilot.block)
+        squares, (_, weights) = fit.sizes(pilot.block, eta) ** 2, fit.linearised(pilot.block, eta)
+        own, added = (
+            weights[part] @ winsorise(squares[part], _DAMAGED_SHARE)
+            for part in (~incomplete, incomplete)
+        )
+        with_them = (own + added) / weights.sum() ** 2
+        without = own / weights[~incomplete].sum() ** 2
+    return bool(with_them > _BLUR**2 * without)
 
 
 def _gaps_tell(design: Design, encoded: Encoded) -> bool:
@@ -94,6 +133,8 @@ def add_missing_indicators(design: Design, profile: ColumnProfile) -> Design:
 
 def overlooked_missing_values(design: Design, counts: RowCounts, settings: Settings) -> str | None:
     """Say so if a scan dropped rows that its plan would have kept, had the sample shown them."""
+    if design.averages_missing:
+        return None
     totals, required = counts.totals, _required_names(design)
     without_target = sum(counts.missing[name] for name in required)
     tolerated = {

@@ -102,7 +102,7 @@ def _complete_design(
     design, about_levels = add_levels(design, profile, settings, declared)
     require_width(design.width)
     design = choose_baselines(design, settings)
-    design, about_missing = plan_missing_values(design, profile, sample.uniform, settings)
+    design, about_missing = plan_missing_values(design, profile, sample, settings)
     design, about_curves = fit_curves(design, sample, settings)
     require_width(design.width)
     return design, [*about_target, *about_values, *about_levels, *about_missing, *about_curves]

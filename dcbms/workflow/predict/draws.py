@@ -79,16 +79,20 @@ def _draw_predictions(
         predictor.fill_dispensable_terms(encoded)
         block = encoded.block
         eta = predictor.mean.eta(block)
+        eta_draws = np.array([each.eta(block) for each in drawn_predictors])
+        null = np.any([np.zeros(len(eta)), *predictor.unpredictable_rows(encoded).values()], axis=0)
+        averaged, mean, variance = predictor.predict_averaged(batch.data, encoded, null)
+        eta[averaged] = mean
+        eta_draws[:, averaged] = rng.normal(mean, np.sqrt(variance), (len(eta_draws), len(mean)))
         held = predictor.held_in_range(eta)
         values = predictor.distribution.draw(
             predictor.plan.observations(block),
             eta=held,
-            eta_draws=np.array([each.eta(block) for each in drawn_predictors]) + (held - eta),
+            eta_draws=eta_draws + (held - eta),
             sigma_draws=drawn.sigma,
             rng=rng,
         )
-        for rows in predictor.unpredictable_rows(encoded).values():
-            values[:, rows] = np.nan
+        values[:, null & ~averaged] = np.nan
         parts.append(values)
     predictions = np.hstack(parts)
     unpredicted = int(np.isnan(predictions[0]).sum())

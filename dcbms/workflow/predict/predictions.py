@@ -66,9 +66,10 @@ def open_for_prediction(
     moments = result.statistics.moments
     usual_weight = sum(part.weight for part in moments) / sum(part.rows for part in moments)
     predictor = Predictor.of(plan, result.posterior, usual_weight, table.schema, coverage, prefix)
-    if unknown == "average":
+    if unknown == "average" or plan.design.averages_missing:
         used = merged_except(moments, result.tables["subsets"]["rejected"].to_numpy())
-        predictor = replace(predictor, average=AverageRow.of(plan.design, used, predictor.mean))
+        average = AverageRow.of(plan.design, used, predictor.mean)
+        predictor = replace(predictor, average=average, averages_unseen_levels=unknown == "average")
     return table, predictor
 
 
