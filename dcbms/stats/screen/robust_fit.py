@@ -185,10 +185,14 @@ def typical_size(sizes: Floats, keys: Floats | None = None) -> float:
     real values of a sparse column. Where the real values are few, damage of many values could then
     outnumber those. So the result is at most the largest quantile that damage cannot reach.
     """
-    keys, sizes = (sizes if keys is None else keys)[sizes > 0], sizes[sizes > 0]
-    if not len(sizes):
+    positive = sizes > 0
+    if not positive.any():
         return 0.0
-    distinct = sizes[np.unique(keys, return_index=True)[1]]
+    sizes = sizes[positive]
+    if keys is None:  # a plain sort is many times faster than one that keeps the places
+        distinct = np.unique(sizes)
+    else:
+        distinct = sizes[np.unique(keys[positive], return_index=True)[1]]
     median = np.quantile(distinct, 0.5, method="lower")
     return float(min(median, np.quantile(sizes, 1 - BREAKDOWN, method="lower")))
 
