@@ -4,7 +4,7 @@ VENV ?= .venv
 RUN = PATH="$(CURDIR)/$(VENV)/bin:$$PATH"
 SPARK35 = .venv-spark35
 
-.PHONY: demo test test-slow test-spark35 lint dist bench reproduce
+.PHONY: demo test test-slow test-spark35 lint dist bench nights reproduce
 
 $(VENV)/.demo: EXTRA = demo
 $(VENV)/.dev: EXTRA = dev
@@ -48,6 +48,9 @@ dist: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(RUN) python -m benchmarks.speed $(ONLY)
+
+nights: $(VENV)/.dev
+	$(RUN) python -m benchmarks.nights
 
 reproduce: $(VENV)/.dev
 	$(RUN) python -m benchmarks.reproduce

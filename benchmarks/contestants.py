@@ -39,6 +39,42 @@ def fit(path, scratch):
     return lambda: _checked(dcbms.fit(path, target="y"))
 
 
+def fit_without_batches(path, scratch):
+    from dcbms.workflow.fit import first_fit
+
+    first_fit.with_batches = lambda plan, table: plan
+    return fit(path, scratch)
+
+
+def _nightly_update(number):
+    """The command `dcbms update` in process, after so many earlier ones of 10,000 x 20 each."""
+
+    def contestant(path, scratch):
+        from dcbms import commands
+
+        table, stored = Path(scratch, "table"), str(Path(scratch, "fit"))
+
+        def write(day):
+            (folder := table / f"day={np.datetime64('2026-01-01') + day}").mkdir(parents=True)
+            pd.DataFrame(tables.numeric(10_000, 20, day)).to_parquet(folder / "rows.parquet")
+
+        write(0)
+        result = dcbms.fit(table, target="y", exclude="day", subsets=50)
+        for day in range(1, number):
+            write(day)
+            result = result.update(table)
+        _checked(result)
+        result.save(stored)
+        write(number)
+        job = {"model": stored, "input": [str(table)], "output": f"{stored}-new", "overwrite": True}
+        return lambda: commands.run("update", job) and None
+
+    return contestant
+
+
+update_30, update_300 = _nightly_update(30), _nightly_update(300)
+
+
 def fit_frame(path, scratch):
     session = spark()
     return lambda: _checked(dcbms.fit(session.read.parquet(path), target="y"))

@@ -185,6 +185,16 @@ BENCHMARKS = {
     "dataframe": same_rows("20M x 20 from `spark.read.parquet` / by path", 1.5, "frame"),
     "where": same_rows("20M x 20 with a `where` on two columns / without", 1.5, "where"),
     "files": same_rows("20M x 20 in 2,000 files / in 8", 1.5, "files"),
+    "batches": at_most(
+        "20M x 20 in 2,000 files / without the sums by batch",
+        1.05,
+        9,
+        ("fit", "20Mx20-small"),
+        ("fit_without_batches", "20Mx20-small"),
+    ),
+    "updates": at_most(
+        "the 300th update / the 30th", 1.2, 9, ("update_300", ""), ("update_30", "")
+    ),
     "delta": same_rows("20M x 20 as a Delta table / as plain Parquet", 1.2, "delta"),
     "connect": same_rows("20M x 20 over Spark Connect / on classic Spark", 1.5, "connect"),
     "computed": versus(

@@ -16,10 +16,12 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, TypeVar, U
 import pandas as pd
 
 from dcbms.errors import DcbmsError
+from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.settings import (
     REFITTABLE,
     Settings,
+    for_evaluating,
     for_predicting,
     for_updating,
     group_of,
@@ -27,13 +29,14 @@ from dcbms.settings import (
 )
 from dcbms.workflow.fit.first_fit import fit_table
 from dcbms.workflow.fit.refit import named_effect, refit_result
-from dcbms.workflow.fit.update import update_result
 from dcbms.workflow.inputs.opener import as_table, from_records, in_memory, inputs_of
 from dcbms.workflow.inputs.workspace import Workspace
 from dcbms.workflow.predict.draws import posterior_draws
+from dcbms.workflow.predict.evaluation import evaluate_table
 from dcbms.workflow.predict.output import open_output, write_output
 from dcbms.workflow.predict.predictions import open_for_prediction, predict_table
 from dcbms.workflow.stored_fits import load_fit, save_fit
+from dcbms.workflow.update.update import update_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -103,7 +106,10 @@ def fit(data: Any = None, target: str | None = None, **settings: "Unpack[FitSett
 
 
 def load(path: Path) -> "Fit":
-    """Open the folder that `Fit.save` or the command `dcbms fit` wrote."""
+    """Open the folder that `Fit.save` or the command `dcbms fit` wrote.
+
+    A folder of fits that are named by their dates stands for the latest of them.
+    """
     with Workspace() as workspace:
         return Fit(load_fit(workspace, os.fspath(path)))
 
@@ -155,6 +161,9 @@ class Fit:
     )
     discarded: pd.DataFrame = _table_property(
         "discarded", "The worst of the screened rows, each with its place, cause and residual."
+    )
+    history: pd.DataFrame = _table_property(
+        "history", "A row for the first fit and each update, with its rows, error_ratio and more."
     )
 
     @property
@@ -215,6 +224,32 @@ class Fit:
             counts, _ = write_output(workspace, table, predictor, destination)
             return counts
 
+    def evaluate(
+        self,
+        data: Any = None,
+        by: str | Iterable[str] | None = None,
+        *,
+        unknown: Literal["null", "average"] = "null",
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """Score the predictions for a table that has the target: one row, or one for each group.
+
+        The columns are `rows`; rmse, r_squared and coverage, or log_loss and auc, or deviance; and
+        error_ratio, which is the error here over the fit's own. `screened` counts the rows that the
+        screen would discard, and `unscored` those without a target or a prediction.
+
+        `by` names one or more columns, and `unknown` is as for `predict`. `reading` takes the input
+        settings, and the gate `max_error_ratio`, which is the fit's own unless it is given.
+        """
+        settings = for_evaluating(self._record.settings, reading)
+        columns = [by] if isinstance(by, str) else list(by or ())
+        with Workspace(settings.engine, settings.master) as workspace:
+            data = as_table(from_records(data))
+            accuracy = evaluate_table(workspace, self._record, data, settings, columns, unknown)
+        for text in accuracy.warnings:
+            log.warning("%s", text)
+        return accuracy.table
+
     def draws(
         self, draws: int = 1000, *, chains: int = 4, data: Any = None, seed: int = 0
     ) -> pd.DataFrame:
@@ -244,8 +279,14 @@ class Fit:
         """
         return Fit(refit_result(self._record, settings))
 
-    def update(self, data: Any, **reading: Any) -> "Fit":
-        """Add the files at `data`, the whole table's path, that this fit has not seen."""
+    def update(self, data: Any = None, **reading: Any) -> "Fit":
+        """Add the files at `data`, the whole table's path, that this fit has not seen.
+
+        They are scored first, and a partition or file that is far from the earlier ones is left out
+        until it is mended. `reading` takes the input settings, the quality gates and `rescan`. With
+        `rescan=True`, a table whose files cannot simply be added is fitted afresh. `data` may then
+        be any input, or be left out after a fit of `table` or `sql`.
+        """
         settings = for_updating(self._record.settings, reading)
         with Workspace(settings.engine, settings.master) as workspace:
             return Fit(update_result(workspace, self._record, data, settings))
@@ -316,6 +357,7 @@ class RefitSettings(TypedDict, total=False):
     draws: int | None
     warmup: int
     max_discarded: float | None
+    max_error_ratio: float | None
     min_rows: int | None
     require_converged: bool
 
@@ -350,6 +392,7 @@ class FitSettings(RefitSettings, total=False):
     date_format: str | None
     header_line: int | None
     na_values: Names | None
+    rescan: bool
     seed: int
     engine: Literal["auto", "local", "spark"]
     master: str | None

@@ -20,3 +20,10 @@ def add_at(sums: Floats, cells: Ints, values: Floats) -> None:
     pickled has a copy of its dtype, and passes that on to whatever is computed from it.
     """
     np.add.at(sums.reshape(-1).view(float), cells, np.asarray(values, float).view(float))
+
+
+def weighted_median(values: Floats, weights: Floats) -> float:
+    """Return the value at which the weights of the sorted values reach half their sum."""
+    order = np.argsort(values)
+    middle = np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)
+    return float(values[order][middle])

@@ -17,8 +17,16 @@ from itertools import groupby
 from typing import Any, NamedTuple, NoReturn
 
 from dcbms import __version__, progress
-from dcbms.errors import DcbmsError, QualityGateError
-from dcbms.settings import HOW_TO_READ, REFITTABLE, Settings, group_of, has_default
+from dcbms.errors import DcbmsError, QualityGateError, SettingsError
+from dcbms.settings import (
+    HOW_TO_READ,
+    OF_EVALUATE,
+    OF_UPDATE,
+    REFITTABLE,
+    Settings,
+    group_of,
+    has_default,
+)
 from dcbms.text import nearest, printable
 
 
@@ -39,9 +47,12 @@ _COMMANDS = {
     "predict": _Command(
         "MODEL INPUT... --output DIR", "Add predictions and intervals to a table.", HOW_TO_READ
     ),
+    "evaluate": _Command(
+        "MODEL INPUT...", "Score a fit on a table that has the target.", OF_EVALUATE
+    ),
     "show": _Command("MODEL", "Print the summary of a stored fit."),
     "update": _Command(
-        "MODEL INPUT... --output DIR", "Add the files that a fit has not seen.", HOW_TO_READ
+        "MODEL INPUT... --output DIR", "Add the files that a fit has not seen.", OF_UPDATE
     ),
     "refit": _Command(
         "MODEL --output DIR", "Select again from a fit's moments, without the data.", REFITTABLE
@@ -65,31 +76,45 @@ _SIMULATION_FLAGS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command that `arguments` or else `sys.argv` name, and return its exit status."""
+    words = sys.argv[1:] if arguments is None else arguments
+    as_json = "--json" in words  # known even if the other words cannot be parsed
+    # spark-submit joins standard error to standard output, where it would spoil the JSON.
+    only_json = as_json and "PYSPARK_GATEWAY_PORT" in os.environ
+
+    def fail(status: int, code: str, message: str, batches: Sequence[str] = ()) -> int:
+        if as_json:
+            print(json.dumps(_outcome(status, code, message, batches)), flush=True)
+        if status in (2, 3) and not only_json:
+            print(f"dcbms: {printable(message)}", file=sys.stderr)
+        return status
+
     try:
-        _run_and_print(sys.argv[1:] if arguments is None else arguments)
+        _run_and_print(words, silent=only_json)
     except DcbmsError as error:
-        print(f"dcbms: {printable(str(error))}", file=sys.stderr)
-        return 3 if isinstance(error, QualityGateError) else 2
+        status = 3 if isinstance(error, QualityGateError) else 2
+        return fail(status, error.code, str(error), error.batches)
     except MemoryError:
-        print(
-            "dcbms: Out of memory. Use fewer `features`, `subsets` or `max_levels`.",
-            file=sys.stderr,
-        )
-        return 2
+        advice = "Out of memory. Use fewer `features`, `subsets` or `max_levels`."
+        return fail(2, "out-of-memory", advice)
     except BrokenPipeError:  # the reader, such as `head`, has what it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
-        return 130
+        return fail(130, "interrupted", "The job was interrupted.")
+    except Exception as error:
+        fail(1, "bug", f"dcbms has a bug: {type(error).__name__}. Report it with the traceback.")
+        raise
     return 0
 
 
-def _run_and_print(words: Sequence[str]) -> None:
+def _outcome(status: int, code: str, message: str, batches: Sequence[str]) -> dict[str, Any]:
+    """Return what --json prints on every exit."""
+    return {"status": status, "code": code, "message": message, "batches": list(batches)}
+
+
+def _run_and_print(words: Sequence[str], *, silent: bool) -> None:
     command, arguments = _parse_arguments(words)
     as_json = arguments.pop("json", False)
-    quiet = arguments.pop("quiet", False)
-    if as_json and "PYSPARK_GATEWAY_PORT" in os.environ:
-        # spark-submit joins standard error to standard output, where it would spoil the JSON.
-        quiet = True
+    quiet = arguments.pop("quiet", False) or silent
 
     from dcbms import commands
 
@@ -98,7 +123,8 @@ def _run_and_print(words: Sequence[str]) -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     if as_json:
-        print(json.dumps(result.summary))
+        message = " ".join(result.summary.get("serious", ()))
+        print(json.dumps(result.summary | _outcome(0, result.code, message, result.batches)))
     else:
         result.show()
     sys.stdout.flush()
@@ -111,7 +137,7 @@ class _Parser(argparse.ArgumentParser):
     """A parser whose errors are one line, like every other error that the user can mend."""
 
     def error(self, message: str) -> NoReturn:
-        raise DcbmsError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+        raise SettingsError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
 
 
 def _parse_arguments(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
@@ -120,7 +146,7 @@ def _parse_arguments(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
     command = words[0] if words else ""
     if command not in parsers:
         if command and not command.startswith("-"):
-            raise DcbmsError(
+            raise SettingsError(
                 f"{command!r} is not a command.{nearest(command, parsers)} See `dcbms --help`."
             )
         top_parser.parse_args(words or ["--help"])  # prints the help or the version, or raises
@@ -132,7 +158,7 @@ def _parse_arguments(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
         word = flags[0] if flags else unknown[0]
         name, _, _ = word.partition("=")
         hint = nearest(name, parser._option_string_actions)
-        raise DcbmsError(f"`dcbms {command}` does not take {name!r}.{hint}")
+        raise SettingsError(f"`dcbms {command}` does not take {name!r}.{hint}")
     return command, vars(arguments)
 
 
@@ -162,10 +188,14 @@ def _build_parsers() -> tuple[_Parser, dict[str, _Parser]]:
     predict = parsers["predict"]
     predict.add_argument("--level", type=float, help="The intervals' coverage. Default: 0.95.")
     predict.add_argument("--prefix", help="Goes before the names of the new columns.")
-    predict.add_argument(
-        "--unknown",
-        choices=("null", "average"),
-        help="What a row with a missing value or an unseen level gets. Default: null.",
+    for parser in predict, parsers["evaluate"]:
+        parser.add_argument(
+            "--unknown",
+            choices=("null", "average"),
+            help="What a row with a missing value or an unseen level gets. Default: null.",
+        )
+    parsers["evaluate"].add_argument(
+        "--by", type=_split_list, action="extend", metavar="A,B", help="Columns to group rows by."
     )
     parsers["show"].add_argument("--all", action="store_true", help="List every term and level.")
     for name, (kind, text) in _SIMULATION_FLAGS.items():
@@ -178,7 +208,9 @@ def _add_common_arguments(parser: _Parser, name: str) -> None:
     """Add the arguments that several commands take, as far as the command `name` does."""
     command = _COMMANDS[name]
     if "MODEL" in command.usage:
-        parser.add_argument("model", metavar="MODEL", help="The folder of a stored fit.")
+        parser.add_argument(
+            "model", metavar="MODEL", help="The folder of a stored fit, or of dated ones."
+        )
     if "INPUT" in command.usage:
         parser.add_argument(
             "input", metavar="INPUT", nargs="*", help="Parquet or CSV files, folders or globs."

@@ -4,27 +4,33 @@ A command names its output before it reads any rows, so that a wrong path fails 
 """
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dcbms.datasets import Simulation
-from dcbms.errors import DcbmsError
+from dcbms.errors import SettingsError
 from dcbms.io.storage import ArrowStorage, Storage, child, redact
-from dcbms.jobfile import fill_in_job, keys_for_predict, parse_job
-from dcbms.present.terminal import describe_prediction_accuracy, preview_predictions, print_summary
+from dcbms.jobfile import fill_in_job, keys_for_other_rows, parse_job
+from dcbms.present.terminal import (
+    accuracy_lines,
+    describe_prediction_accuracy,
+    preview_predictions,
+    print_summary,
+)
 from dcbms.result.fit_result import FitResult
-from dcbms.settings import HOW_TO_READ, for_predicting, for_updating, parse_settings
+from dcbms.settings import OF_UPDATE, for_evaluating, for_predicting, for_updating, parse_settings
 from dcbms.store import fit_files
 from dcbms.store.atomic_output import OutputFolder
 from dcbms.text import counted, printable
 from dcbms.workflow.fit.first_fit import fit_table
 from dcbms.workflow.fit.refit import changed_settings, refit_result
-from dcbms.workflow.fit.update import update_result
 from dcbms.workflow.inputs.workspace import Workspace
+from dcbms.workflow.predict.evaluation import evaluate_table
 from dcbms.workflow.predict.output import open_output, write_output
 from dcbms.workflow.predict.predictions import open_for_prediction
 from dcbms.workflow.stored_fits import load_fit, save_fit
+from dcbms.workflow.update.update import update_result
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,8 @@ class CommandResult:
     lines: list[str]
     fit: FitResult | None = None
     everything: bool = False  # whether every term and level of the fit is listed
+    code: str = "done"  # for a scheduler, as an error has one
+    batches: Sequence[str] = ()  # that an update has left out
 
     def show(self) -> None:
         """Print the result for a person to read."""
@@ -58,7 +66,7 @@ class _Job:
     def open_output(self, kind: str) -> OutputFolder:
         """Check that the output, a "fit" or a "simulation", may be written."""
         if self.output_path is None:
-            raise DcbmsError("Name the folder to write with --output.")
+            raise SettingsError("Name the folder to write with --output.")
         return self.workspace.output(self.output_path, kind, self.overwrite, self.inputs)
 
     def load_model(self) -> FitResult:
@@ -80,7 +88,7 @@ def run(command: str, arguments: dict[str, Any]) -> CommandResult:
             options = _read_job_file(workspace, job_file, assignments, command, arguments)
             options |= arguments
         elif assignments:
-            raise DcbmsError("--var fills in a job file, so it needs --config.")
+            raise SettingsError("--var fills in a job file, so it needs --config.")
         # The workspace was needed to read the job file, which may itself say where to run.
         workspace.engine = options.get("engine", "auto")
         workspace.master = options.get("master")
@@ -102,7 +110,7 @@ def _read_job_file(
     variables = {}
     for assignment in assignments:
         if "=" not in assignment:
-            raise DcbmsError(f"--var takes NAME=VALUE, not {assignment!r}.")
+            raise SettingsError(f"--var takes NAME=VALUE, not {assignment!r}.")
         name, value = assignment.split("=", 1)
         variables[name] = value
 
@@ -113,11 +121,11 @@ def _read_job_file(
     else:
         storage, location = workspace.locate(path)
     if storage.entry(location) is None:
-        raise DcbmsError(f"There is no job file at {redact(location)!r}.")
+        raise SettingsError(f"There is no job file at {redact(location)!r}.")
 
     keys = parse_job(storage.read(location), redact(path))
-    if command == "predict":
-        keys = keys_for_predict(keys, arguments)
+    if command in ("predict", "evaluate"):
+        keys = keys_for_other_rows(keys, arguments, command)
     return fill_in_job(keys, redact(path), variables)
 
 
@@ -147,24 +155,28 @@ def _run_refit(job: _Job) -> CommandResult:
 
 
 def _run_update(job: _Job) -> CommandResult:
-    fit = job.load_model()
     output = job.open_output("fit")
+    fit = load_fit(job.workspace, job.model_path, before=output.location)
     settings = for_updating(fit.settings, _drop_repeated_settings(fit, job.options))
     updated = update_result(job.workspace, fit, job.inputs or None, settings)
-    if updated is fit:
-        _, model_location = job.workspace.locate(job.model_path)
-        if model_location == output.location:
-            return _describe_fit(fit, "", "No new files: the fit is unchanged.")
-    return _save_and_describe(updated, output)
+    if updated is not fit:
+        left_out = updated.summary["update"]["left_out"]
+        code = "left-out-batches" if left_out else "done"
+        return replace(_save_and_describe(updated, output), code=code, batches=left_out)
+    _, model_location = job.workspace.locate(job.model_path)
+    in_place = model_location == output.location
+    done = _describe_fit(fit) if in_place else _save_and_describe(fit, output)
+    lines = ["", "No new files: the fit is unchanged.", *done.lines[1:]]
+    return replace(done, lines=lines, code="no-new-files")
 
 
 def _drop_repeated_settings(fit: FitResult, options: dict[str, Any]) -> dict[str, Any]:
     """Drop the settings that only repeat the fit's, so that its job file serves for its updates.
 
-    Those that say how to read are all kept, since they are to be checked against the engine of
-    this job and not the stored one.
+    Those that an update takes are all kept. The ones that say how to read are to be checked against
+    the engine of this job, and not the stored one.
     """
-    others = {name: value for name, value in options.items() if name not in HOW_TO_READ}
+    others = {name: value for name, value in options.items() if name not in OF_UPDATE}
     wanted = changed_settings(fit, others)
     repeated = {name for name in others if getattr(wanted, name) == getattr(fit.settings, name)}
     return {name: value for name, value in options.items() if name not in repeated}
@@ -173,7 +185,7 @@ def _drop_repeated_settings(fit: FitResult, options: dict[str, Any]) -> dict[str
 def _run_predict(job: _Job) -> CommandResult:
     fit = job.load_model()
     if job.output_path is None:
-        raise DcbmsError("Name the folder or the CSV file to write with --output.")
+        raise SettingsError("Name the folder or the CSV file to write with --output.")
     protected = [*job.inputs, job.model_path]
     output = open_output(job.workspace, job.output_path, job.overwrite, protected)
     level = job.options.pop("level", 0.95)
@@ -200,6 +212,21 @@ def _run_predict(job: _Job) -> CommandResult:
     return CommandResult(summary, lines)
 
 
+def _run_evaluate(job: _Job) -> CommandResult:
+    fit = job.load_model()
+    by, unknown = job.options.pop("by", []), job.options.pop("unknown", "null")
+    settings = for_evaluating(fit.settings, job.options)
+    accuracy = evaluate_table(job.workspace, fit, job.inputs or None, settings, by, unknown)
+    groups = []
+    if by:
+        figures: list[Any] = accuracy.table.to_dict("records")
+        groups = [{"group": each} | own for each, own in zip(accuracy.labels, figures, strict=True)]
+    summary = {**accuracy.overall, "groups": groups, "warnings": accuracy.warnings}
+    lines = accuracy_lines(list(dict.fromkeys(by)), groups, accuracy.overall)
+    lines += [f"Warning: {warning}" for warning in accuracy.warnings]
+    return CommandResult(fit_files.as_json_values(summary), lines)
+
+
 def _run_show(job: _Job) -> CommandResult:
     return _describe_fit(job.load_model(), everything="all" in job.options)
 
@@ -220,6 +247,7 @@ _COMMANDS: dict[str, Callable[[_Job], CommandResult]] = {
     "refit": _run_refit,
     "update": _run_update,
     "predict": _run_predict,
+    "evaluate": _run_evaluate,
     "show": _run_show,
     "simulate": _run_simulate,
 }

@@ -12,9 +12,9 @@ from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from dcbms.errors import DcbmsError
+from dcbms.errors import SettingsError
 from dcbms.progress import log
-from dcbms.settings import HOW_TO_READ, Settings, require_known
+from dcbms.settings import HOW_TO_READ, OF_EVALUATE, Settings, require_known
 from dcbms.text import nearest
 
 JOB_KEYS = ("input", "output", "overwrite")
@@ -31,33 +31,37 @@ def parse_job(content: bytes, file_name: str) -> dict[str, Any]:
     try:
         text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
     except UnicodeDecodeError:
-        raise DcbmsError(
+        raise SettingsError(
             f"The job file {file_name!r} is not UTF-8 text. Save it as UTF-8."
         ) from None
     try:
         job = tomllib.loads(re.sub("\r\n?", "\n", text))
     except tomllib.TOMLDecodeError as error:
-        raise DcbmsError(f"The job file {file_name!r} is not valid TOML: {error}.") from None
+        raise SettingsError(f"The job file {file_name!r} is not valid TOML: {error}.") from None
     known = [*Settings.model_fields, *JOB_KEYS]
     require_known(job, known, f"a key that the job file {file_name!r} may have")
     return job
 
 
-def keys_for_predict(job: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Keep those keys of a fit's job file that say how to read a table.
+def keys_for_other_rows(
+    job: dict[str, Any], arguments: Mapping[str, Any], command: str
+) -> dict[str, Any]:
+    """Keep those keys of a fit's job file that the `command` predict or evaluate takes.
 
     Its `output` is the fit, and is never used. Its choice of rows holds, unless the `arguments` of
     the command line name another table.
     """
-    if job.keys() <= {*HOW_TO_READ, *JOB_KEYS}:  # a job file of predict's own
+    settings = OF_EVALUATE if command == "evaluate" else HOW_TO_READ
+    if job.keys() <= {*settings, *JOB_KEYS}:  # a job file of the command's own
         return job
-    kept = {*HOW_TO_READ, "input"}
+    kept = {*settings, "input"}
     if any(arguments.get(key) for key in _TABLE_KEYS):
         kept -= {*_TABLE_KEYS, "where"}
         if "where" in job and "where" not in arguments:
             log.warning(
                 "The job file's `where` chose the rows of the fit, and is not applied to this"
-                " table. Pass --where to predict only some rows."
+                " table. Pass --where to %s only some rows.",
+                command,
             )
     return {key: value for key, value in job.items() if key in kept}
 
@@ -74,11 +78,11 @@ def fill_in_job(
     filled["input"] = inputs if isinstance(inputs, list) else [inputs]
     paths = [*filled["input"], filled.get("output", "")]
     if not all(isinstance(path, str) for path in paths):
-        raise DcbmsError(
+        raise SettingsError(
             f"`input` and `output` in the job file {file_name!r} must be paths in quotes."
         )
     if not isinstance(filled.get("overwrite", False), bool):
-        raise DcbmsError(f"`overwrite` in the job file {file_name!r} must be true or false.")
+        raise SettingsError(f"`overwrite` in the job file {file_name!r} must be true or false.")
     return filled
 
 
@@ -96,13 +100,13 @@ def _fill_in_value(key: str, value: Any, variables: Mapping[str, str]) -> Any:
 def _look_up_variable(name: str, key: str, variables: Mapping[str, str]) -> str:
     """Find a variable's value. Where `key` holds SQL, refuse one that could change its meaning."""
     if name not in variables:
-        raise DcbmsError(
+        raise SettingsError(
             f"The job file uses ${{{name}}}, which has no value. Pass --var {name}=VALUE."
             + nearest(name, variables)
         )
     text = variables[name]
     if key in ("where", "sql") and (not _SAFE_IN_SQL.fullmatch(text) or "--" in text):
-        raise DcbmsError(
+        raise SettingsError(
             f"The variable {name} is {text!r}, which could change the meaning of `{key}`. In"
             " SQL a variable must be one word, number, date or time."
         )

@@ -38,6 +38,13 @@ class Limits:
     level_sample_rows: int = 200  # of each level, cell and flag, beside the uniform sample
     level_sample_cells: int = 4_000_000  # of all those rows, with a column for each level
 
+    # The partition folders or files that are compared with each other.
+    batches: int = 2000  # past this, a scan merges neighbours, and a fit forgets the oldest
+    batch_sum_cells: int = 4_000_000  # of all batches together, which lowers that for a wide table
+    batch_slopes: int = 100  # the columns whose slope is followed from batch to batch
+    peer_batches: int = 400  # the latest ones, by which a new batch is judged
+    evaluated_groups: int = 10_000  # the values of `by`
+
     # Tasks.
     task_cells: int = 250_000_000  # about two seconds of scanning
     task_moment_bytes: int = 256 * _MB  # with larger moments, tasks shuffle their rows instead

@@ -44,7 +44,9 @@ from dcbms.settings import HOW_TO_READ, Settings, require_known
 __all__ = ["DcbmsClassificationModel", "DcbmsClassifier", "DcbmsRegression", "DcbmsRegressionModel"]
 
 _SETTINGS = [
-    name for name in Settings.model_fields if name not in ("target", "weights", *HOW_TO_READ)
+    name
+    for name in Settings.model_fields
+    if name not in ("target", "weights", "rescan", "max_error_ratio", *HOW_TO_READ)
 ]
 """The settings that are Params. Spark has its own names for the target and the weights."""
 

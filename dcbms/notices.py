@@ -6,7 +6,7 @@ from release to release, while its text may be reworded. docs/notices.md explain
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 Code = Literal[
     # Files
@@ -60,6 +60,14 @@ Code = Literal[
     "too-few-groups",
     "subsets-without-vote",
     "median-not-converged",
+    # Batches and updates
+    "far-batches",
+    "left-out-batches",
+    "unmended-batches",
+    "lasting-change",
+    "new-columns",
+    "outgrown-knots",
+    "unscored-rows",
     # The model
     "binary-target",
     "impossible-targets",
@@ -94,6 +102,28 @@ Code = Literal[
     # Stored by a release that had no codes
     "unclassified",
 ]
+
+OF_ONE_RUN: frozenset[Code] = frozenset(
+    [
+        *(code for code in get_args(Code) if code.startswith("csv-")),
+        "empty-files",
+        "files-outside-partitions",
+        "hidden-folders",
+        "column-not-in-files",
+        "planned-again",
+        "cutoff-revised",
+        "update-screened-rows",
+        "update-screened-levels",
+        "far-batches",
+        "left-out-batches",
+        "unmended-batches",
+        "lasting-change",
+        "new-columns",
+        "unscored-rows",
+        "impossible-targets",
+    ]
+)
+"""The notices about the files and scans of one run, which the next update leaves to the history."""
 
 
 @dataclass(frozen=True)

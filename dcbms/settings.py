@@ -20,7 +20,7 @@ from pydantic import (
     model_validator,
 )
 
-from dcbms.errors import DcbmsError
+from dcbms.errors import SettingsError
 from dcbms.limits import LIMITS
 from dcbms.text import nearest
 
@@ -290,11 +290,25 @@ class Settings(BaseModel):
     max_discarded: Annotated[float, Field(ge=0, le=1)] | None = _setting(
         None,
         "Quality gates",
-        "Fail if a larger share of the rows read, from 0 to 1, is missing, screened or rejected.",
+        "Fail if a larger share of the rows read, from 0 to 1, is missing, screened or rejected."
+        " An update holds its new rows to that too.",
+    )
+    max_error_ratio: Positive | None = _setting(
+        None,
+        "Quality gates",
+        "`update` and `evaluate`: fail if the error on the new rows is over this many times the"
+        " fit's own.",
     )
     min_rows: Count | None = _setting(None, "Quality gates", "Fail if fewer rows are used.")
     require_converged: bool = _setting(
         False, "Quality gates", "Fail if a sampler's chains did not converge."
+    )
+
+    rescan: bool = _setting(
+        False,
+        "Updates",
+        "`update`: where the new files cannot simply be added, fit the table afresh, and keep the"
+        " history.",
     )
 
     seed: int = _setting(
@@ -505,6 +519,14 @@ HOW_TO_READ = tuple(
 
 _QUALITY_GATES = tuple(name for name in Settings.model_fields if group_of(name) == "Quality gates")
 
+OF_UPDATE = tuple(
+    name for name in Settings.model_fields if name in (*HOW_TO_READ, *_QUALITY_GATES, "rescan")
+)
+"""The settings that `update` takes."""
+
+OF_EVALUATE = tuple(name for name in OF_UPDATE if name in (*HOW_TO_READ, "max_error_ratio"))
+"""The settings that `evaluate` takes."""
+
 _FIXED_BY_THE_SCAN = (
     "target",
     "categorical",
@@ -522,6 +544,7 @@ _FIXED_BY_THE_SCAN = (
     "subsets",
     "split_by",
     "row_screen",
+    "rescan",
     "seed",
 )
 
@@ -538,18 +561,20 @@ def require_known(names: Iterable[str], known: Collection[str], what: str = "a s
     """Refuse the first of `names` that is not `known`, and suggest the nearest that is."""
     for name in names:
         if name not in known:
-            raise DcbmsError(f"{name!r} is not {what}.{nearest(name, known)}")
+            raise SettingsError(f"{name!r} is not {what}.{nearest(name, known)}")
 
 
 def parse_settings(values: Mapping[str, Any]) -> Settings:
-    """Check a user's values, and raise a DcbmsError of one line if any is wrong."""
+    """Check a user's values, and raise a SettingsError of one line if any is wrong."""
     require_known(values, Settings.model_fields)
     if values.get("target") is None:
-        raise DcbmsError("Name the column to explain with `target`, or a job file with --config.")
+        raise SettingsError(
+            "Name the column to explain with `target`, or a job file with --config."
+        )
     try:
         return Settings(**values)
     except ValidationError as error:
-        raise DcbmsError(_describe_error(error, values)) from None
+        raise SettingsError(_describe_error(error, values)) from None
 
 
 def _describe_error(error: ValidationError, values: Mapping[str, Any]) -> str:
@@ -576,14 +601,25 @@ def for_predicting(fitted: Settings, reading: Mapping[str, Any]) -> Settings:
 
     It is another table, so nothing of how the fitted one was read carries over.
     """
-    for name in reading:
-        if name in Settings.model_fields and name not in HOW_TO_READ:
-            raise DcbmsError(
-                f"`{name}` is a setting of fit, not of predict, which takes only those that say"
-                " how to read the table."
-            )
-    require_known(reading, HOW_TO_READ, "a setting of predict")
+    _require_settings_of("predict", HOW_TO_READ, reading)
     return parse_settings({"target": fitted.target, **reading})
+
+
+def for_evaluating(fitted: Settings, reading: Mapping[str, Any]) -> Settings:
+    """Make the settings that read a table to score. Of the fit's, only its gate carries over."""
+    _require_settings_of("evaluate", OF_EVALUATE, reading)
+    gate = {"max_error_ratio": fitted.max_error_ratio}
+    return parse_settings({"target": fitted.target, **gate, **reading})
+
+
+def _require_settings_of(command: str, taken: Collection[str], names: Collection[str]) -> None:
+    for name in names:
+        if name in Settings.model_fields and name not in taken:
+            raise SettingsError(
+                f"`{name}` is a setting of fit, not of {command}, which takes those that say how to"
+                " read the table."
+            )
+    require_known(names, taken, f"a setting of {command}")
 
 
 def for_updating(fitted: Settings, reading: Mapping[str, Any]) -> Settings:
@@ -593,8 +629,8 @@ def for_updating(fitted: Settings, reading: Mapping[str, Any]) -> Settings:
     """
     require_known(reading, Settings.model_fields)
     for name in reading:
-        if name not in (*HOW_TO_READ, *_QUALITY_GATES):
-            raise DcbmsError(
+        if name not in OF_UPDATE:
+            raise SettingsError(
                 f"An update cannot change `{name}`. Use refit, or fit the table again."
             )
     return fitted.changed({"engine": "auto", "master": None, "reader": "auto", **reading})

@@ -151,7 +151,22 @@ def _updated(case, folder):
     return fit.update(folder)
 
 
-ROUTES = [_fresh, _fresh, _stored, _updated]
+def _nightly(case, folder):
+    """Ten days of very different sizes, of which the last two come as updates."""
+    day = (case.table.get("shop", case.table.index) % 55 * 2 + 0.25) ** 0.5 - 0.5
+    for number in range(10):
+        (folder / f"day={number}").mkdir()
+        case.table[day.astype(int) == number].to_parquet(
+            folder / f"day={number}/0.parquet", index=False
+        )
+        if number == 7:
+            fit = dcbms.fit(folder, "y", **case.settings)
+        elif number > 7:
+            fit = fit.update(folder)
+    return fit
+
+
+ROUTES = [_fresh, _nightly, _stored, _updated]
 
 
 def generate(seed, sizes):

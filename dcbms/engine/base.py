@@ -5,12 +5,14 @@ An engine runs a pass on a list of tasks. A table knows how to cut its rows into
 and the task reads them by itself, so the same table serves threads and Spark's executors alike.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Any, Protocol, Self, cast
 
 import numpy as np
 import pyarrow as pa
@@ -81,6 +83,18 @@ class Table(ABC):
         """Whether each batch names the file that it came from."""
 
     @abstractmethod
+    def file_times(self) -> dict[str, int]:
+        """Name the files that the rows come from, if known, with when each was written, or 0."""
+
+    def file_rows(self) -> Counter[str]:
+        """Estimate the rows of each of those files, where that is known without reading them."""
+        return Counter()
+
+    @abstractmethod
+    def only(self, files: Collection[str]) -> Self:
+        """Return the table of the rows in these of its files."""
+
+    @abstractmethod
     def count(self) -> int | None:
         """Return the number of rows, or None where only a pass over them can tell."""
 
@@ -113,6 +127,28 @@ class PieceTable(Table):
     @property
     def knows_files(self) -> bool:
         return bool(self.source.files)
+
+    def file_times(self) -> dict[str, int]:
+        return {file.name: file.modified for file in self.source.files} | self.source.written
+
+    def file_rows(self) -> Counter[str]:
+        rows: Counter[str] = Counter()
+        for piece in self.source.pieces:
+            rows[piece.file_name] += piece.size
+        return rows
+
+    def only(self, files: Collection[str]) -> Self:
+        table, source = copy.copy(self), self.source
+        pieces = [piece for piece in source.pieces if piece.file_name in files]
+        table.files = [file for file in self.files if file.name in files]
+        table.source = replace(
+            source,
+            pieces=pieces,
+            rows=None if source.rows is None else sum(piece.size for piece in pieces),
+            files=[file for file in source.files if file.name in files],
+            written={name: time for name, time in source.written.items() if name in files},
+        )
+        return table
 
     def count(self) -> int | None:
         return self.source.rows
@@ -181,21 +217,16 @@ class FilteredTable(PieceTable):
     def __init__(self, source: Source, engine: Engine, condition: Condition) -> None:
         super().__init__(source, engine)
         tested = self.fields(sorted(condition.columns))
-        self._pieces = [
-            MatchingRows(piece, condition, tested, piece.size) for piece in source.pieces
-        ]
+        pieces = [MatchingRows(piece, condition, tested, piece.size) for piece in source.pieces]
         self._needs_count = source.rows is not None  # a CSV file is not read just to count it
-        self.source = replace(source, pieces=[*self._pieces], rows=None)
+        self.source = replace(source, pieces=[*pieces], rows=None)
 
     def count(self) -> int | None:
         if self._needs_count:
-            sizes = (
-                apply_to_each(self.engine, MatchingRows.count, self._pieces) if self._pieces else []
-            )
+            pieces = cast(list[MatchingRows], self.source.pieces)
+            sizes = apply_to_each(self.engine, MatchingRows.count, pieces) if pieces else []
             kept: list[Piece] = [
-                replace(piece, size=size)
-                for piece, size in zip(self._pieces, sizes, strict=True)
-                if size
+                replace(piece, size=size) for piece, size in zip(pieces, sizes, strict=True) if size
             ]
             self.source = replace(self.source, pieces=kept, rows=sum(sizes))
             self._needs_count = False

@@ -190,6 +190,10 @@ class MatchingRows:
     tested: pa.Schema  # the condition's columns
     size: int
 
+    @property
+    def file_name(self) -> str:
+        return self.piece.file_name
+
     def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
         only_tested = [field for field in self.tested if field.name not in schema.names]
         rows_left = quick_sample

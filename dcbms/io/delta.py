@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
@@ -142,14 +142,14 @@ class DeltaSnapshot(Snapshot):
             files.append(LiveFile(entry, name, self._root, partition, deleted.get(name)))
         return sorted(files, key=lambda file: file.name)
 
-    def appended_since(self, number: int) -> list[LiveFile]:
+    def appended_since(self, number: int, unread: Callable[[str], bool]) -> list[LiveFile]:
         if number >= self.number:
             raise history_lost_error(f"version {number}")
         files: list[LiveFile] = []
         pending: set[str] = set()  # appended, and still live at the version being looked at
         for version in range(number + 1, self.number + 1):
             added, removed = self._read_commit(version, number)
-            if any(removed.values()):
+            if any(changes_rows and not unread(name) for name, changes_rows in removed.items()):
                 raise rows_changed_error(f"version {version}")
             compacted = pending & removed.keys()
             if compacted:

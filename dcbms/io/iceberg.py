@@ -2,7 +2,7 @@
 
 import gzip
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
@@ -182,7 +182,7 @@ class IcebergSnapshot(Snapshot):
                     deleted[path] = DeletedRows.at(both)
         return deleted
 
-    def appended_since(self, number: int) -> list[LiveFile]:
+    def appended_since(self, number: int, unread: Callable[[str], bool]) -> list[LiveFile]:
         files: list[LiveFile] = []
         current: int | None = self.number
         while current != number:
@@ -190,21 +190,28 @@ class IcebergSnapshot(Snapshot):
             if not snapshot:
                 raise history_lost_error(f"snapshot {number}")
             operation = snapshot.summary.operation.value if snapshot.summary else "overwrite"
-            if operation not in ("append", "replace"):  # a replace is a compaction
-                raise rows_changed_error(f"snapshot {current}")
-            if operation == "append":
+            if operation != "replace":  # which is a compaction
                 with _library_errors():
-                    files += self._added_files(snapshot)
+                    added, removed = self._changed_files(snapshot)
+                if operation != "append" and not (removed and all(map(unread, removed))):
+                    raise rows_changed_error(f"snapshot {current}")
+                files += added
             current = snapshot.parent_snapshot_id
         return sorted(files, key=lambda file: file.name)
 
-    def _added_files(self, snapshot: "LoggedSnapshot") -> Iterator[LiveFile]:
+    def _changed_files(self, snapshot: "LoggedSnapshot") -> tuple[list[LiveFile], list[str]]:
+        """List the files that a snapshot adds, and name those it removes or deletes rows with."""
+        added, removed = [], []
         for manifest in snapshot.manifests(self._io):
             if manifest.added_snapshot_id != snapshot.snapshot_id:
                 continue
-            for entry in manifest.fetch_manifest_entry(self._io):
-                if entry.status.name == "ADDED" and entry.snapshot_id == snapshot.snapshot_id:
-                    yield self._live_file(entry.data_file)
+            for entry in manifest.fetch_manifest_entry(self._io, discard_deleted=False):
+                is_new = entry.status.name == "ADDED" and entry.snapshot_id == snapshot.snapshot_id
+                if is_new and entry.data_file.content.name == "DATA":
+                    added.append(self._live_file(entry.data_file))
+                elif is_new or entry.status.name == "DELETED":
+                    removed.append(location_of(entry.data_file.file_path).removeprefix(self._root))
+        return added, removed
 
 
 def _names_by_id(mapping: Any) -> Iterator[tuple[int | None, list[str]]]:

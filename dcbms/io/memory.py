@@ -25,6 +25,7 @@ class RowRange:
     columns: dict[str, Any]  # NumPy arrays, which are converted a batch at a time, or Arrow's
     start: int
     size: int
+    file_name = ""
 
     def __reduce__(self) -> tuple[Any, ...]:
         columns = {name: _copy_slice(values) for name, values in self.columns.items()}
@@ -76,6 +77,7 @@ class DatasetFile:
     dataset_schema: pa.Schema
     start: int
     size: int
+    file_name = ""
 
     def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
         position = self.start

@@ -167,6 +167,10 @@ class RowGroups:
     size: int
     digest: str = ""  # of the footer, when the scan was planned
 
+    @property
+    def file_name(self) -> str:
+        return self.file.name
+
     def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
         stored = {  # the file's own spelling of each column that is read from it
             name: self.names[name.lower()]

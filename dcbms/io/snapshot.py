@@ -9,7 +9,7 @@ import hashlib
 import zlib
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Self, cast
@@ -19,7 +19,7 @@ import pyarrow as pa
 from pyarrow import types
 
 from dcbms.arrays import Ints
-from dcbms.errors import DcbmsError
+from dcbms.errors import DcbmsError, NeedsRescanError
 from dcbms.io import arrow_types
 from dcbms.io.condition import Condition
 from dcbms.io.listing import DataFile, Listing
@@ -95,8 +95,11 @@ class Snapshot(ABC):
         """Find which of a file's fields holds each column, or each field of a struct."""
 
     @abstractmethod
-    def appended_since(self, number: int) -> list[LiveFile]:
-        """List the files that appends wrote after that version, even those since compacted."""
+    def appended_since(self, number: int, unread: Callable[[str], bool]) -> list[LiveFile]:
+        """List the files that appends wrote after that version, even those since compacted.
+
+        Rows may have been deleted or overwritten only in the files whose names `unread` accepts.
+        """
 
     def version(self, files: Sequence[LiveFile]) -> TableVersion:
         """Return the record of a fit that has read the rows of these live files."""
@@ -118,17 +121,17 @@ def location_of(path: str) -> str:
 
 def rows_changed_error(change: str) -> DcbmsError:
     """Return the error of an update that finds a change other than an append."""
-    return DcbmsError(
-        f"Rows of the table were deleted or overwritten since the fit read it, by {change}. An"
-        " update can only add rows, so fit the table again."
+    return NeedsRescanError(
+        f"Rows of the table were deleted or overwritten since the fit read it, by {change}.",
+        "An update can only add rows, so fit the table again.",
     )
 
 
 def history_lost_error(version: str) -> DcbmsError:
     """Return the error of an update that cannot follow the log back to the fit's version."""
-    return DcbmsError(
+    return NeedsRescanError(
         f"Files that the fit has read are no longer in the table, and the table's history does not"
-        f" lead back to {version}, so new rows cannot be told from old. Fit the table again."
+        f" lead back to {version}, so new rows cannot be told from old."
     )
 
 
@@ -144,6 +147,10 @@ class LiveRows:
     constants: dict[str, pa.Scalar]  # partition values and defaults
     deleted: DeletedRows | None  # counted from the first row of these groups
     size: int
+
+    @property
+    def file_name(self) -> str:
+        return self.groups.file_name
 
     def skip_row_groups(self, condition: Condition, tested: pa.Schema) -> list["LiveRows"]:
         """Leave out the row groups whose statistics rule a condition out, if no row is deleted."""
@@ -214,7 +221,10 @@ def live_source(
                 pieces.append(LiveRows(groups, layouts[layout], constants, own, size))
     rows = sum(piece.size for piece in pieces)
     records = [file.record() for file in files]
-    return Source("pyarrow", _table_schema(snapshot), pieces, rows, records)
+    written = {
+        record.name: file.entry.modified for record, file in zip(records, files, strict=True)
+    }
+    return Source("pyarrow", _table_schema(snapshot), pieces, rows, records, written=written)
 
 
 def _table_schema(snapshot: Snapshot) -> pa.Schema:

@@ -44,6 +44,10 @@ class Piece(Protocol):
     def size(self) -> int:
         """The number of rows, or an estimate of it."""
 
+    @property
+    def file_name(self) -> str:
+        """The name of its file within the table, or an empty text if it has none."""
+
     def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
         """Yield these columns of every row, or of about `quick_sample` rows that come cheaply."""
 
@@ -83,6 +87,7 @@ class Source:
     rows: int | None  # None where only reading everything would tell
     files: list[FileRecord] = field(default_factory=list)
     notes: list[Notice] = field(default_factory=list)
+    written: dict[str, int] = field(default_factory=dict)  # files' times, where a log gives them
 
 
 def batch_rows(columns: int) -> int:

@@ -264,18 +264,8 @@ class SampleAccumulator(Accumulator[Reservoir[RowSample], RowSample | None]):
         return merged.sample if merged else None
 
 
-def _summable_rows(plan: ScanPlan, rows: PreparedRows) -> Block:
-    """Turn the rows, in place, into working rows in which the dropped ones add nothing."""
-    rows.block.blank(np.flatnonzero(rows.missing | rows.screened))
-    plan.centring.prepare(rows.block)
-    return plan.working_rows(rows.block)
-
-
 class MomentAccumulator(Accumulator[Moments, Moments]):
-    """Sums each subset's moments in every task, so that only moments are shuffled.
-
-    It changes the rows in place, so it must be the last to take them in.
-    """
+    """Sums each subset's moments in every task, so that only moments are shuffled."""
 
     def __init__(self, plan: ScanPlan) -> None:
         super().__init__(plan)
@@ -286,7 +276,7 @@ class MomentAccumulator(Accumulator[Moments, Moments]):
         return self.plan.partitioner.subsets
 
     def add(self, rows: PreparedRows) -> Iterable[tuple[int, Moments]]:
-        block = _summable_rows(self.plan, rows)
+        block = rows.working
         self._sums = self._sums or Sums(self.keys, block)
         self._sums.add(block, rows.subset_ends)
         return ()
@@ -314,7 +304,7 @@ class ShuffledMomentAccumulator(Accumulator[Block | Sums, Moments]):
         return self.plan.partitioner.subsets
 
     def add(self, rows: PreparedRows) -> Iterator[tuple[int, Block]]:
-        block = _summable_rows(self.plan, rows)
+        block = rows.working
         for subset, own in enumerate(np.split(np.arange(len(block)), rows.subset_ends[:-1])):
             if len(own):
                 yield subset, block.take(own)

@@ -55,6 +55,7 @@ class Partitioner:
     by_file: bool = False  # each file is a group
     groups: tuple[str, ...] = ()  # all groups, unless they are too many to list
     subset_of_group: tuple[int, ...] = ()
+    changes: tuple[int, ...] = ()  # the subsets with which a lasting change in the table begins
 
     @property
     def grouped(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +23,7 @@ from dcbms.terms.encoding import Encoded, encode
 class PreparedRows:
     """Some batches' rows, encoded, sorted by subset and screened. Masks follow the block."""
 
+    plan: "ScanPlan"
     batches: list[Batch]
     encoded: Encoded
     screen_result: ScreenResult
@@ -34,6 +36,13 @@ class PreparedRows:
     @property
     def block(self) -> Block:
         return self.encoded.block
+
+    @cached_property
+    def working(self) -> Block:
+        """The working rows, in which the dropped ones add nothing. They overwrite the `block`."""
+        self.block.blank(np.flatnonzero(self.missing | self.screened))
+        self.plan.centring.prepare(self.block)
+        return self.plan.working_rows(self.block)
 
     def subsets_of(self, rows: Ints) -> Ints:
         """Return the subset of each of these rows of the block."""
@@ -54,6 +63,16 @@ class PreparedRows:
 
 
 @dataclass(frozen=True, kw_only=True)
+class BatchPlan:
+    """The partition folders or files that a scan keeps sums for, in order of time."""
+
+    names: tuple[str, ...]  # of which each stands for several neighbours, if they are very many
+    periods: tuple[str, ...]
+    places: dict[str, int]  # in `names`, of every folder or file
+    shares: Floats  # (names,): of its rows that are summed, at random
+
+
+@dataclass(frozen=True, kw_only=True)
 class ScanPlan:
     """All that a task needs to turn rows into numbers, screen them and assign them to subsets.
 
@@ -65,12 +84,14 @@ class ScanPlan:
     screen: Screen
     centring: Centring  # its last origin is that of the working target
     target_origin: float  # that of the target itself, as the screen judges it
-    predictor: LinearPredictor  # where the likelihood is expanded; any point serves a quadratic one
+    predictor: LinearPredictor  # where the likelihood is expanded, and batches' residuals are from
 
     notices: tuple[Notice, ...] = ()
     from_quick_sample: bool = False  # whether the pilot came from a part of the table
     expected_rows: int | None = None  # the complete rows, going by the pilot
     expected_screened_share: float = 0.0  # likewise, the share of them that the screen discards
+    enough_batch_rows: float = np.inf  # likewise, the rows that it takes to judge a batch
+    batches: BatchPlan | None = None
 
     @property
     def family(self) -> Family:
@@ -98,6 +119,7 @@ class ScanPlan:
         missing = encoded.incomplete()
         screen_result = self.screen.apply(encoded.block)
         return PreparedRows(
+            plan=self,
             batches=batches,
             encoded=encoded,
             screen_result=screen_result,

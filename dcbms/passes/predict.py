@@ -26,7 +26,7 @@ from dcbms.passes.average_rows import AverageRow
 from dcbms.passes.base import Pass
 from dcbms.passes.plan import ScanPlan
 from dcbms.stats.block import LinearPredictor
-from dcbms.stats.families.base import PredictiveDistribution
+from dcbms.stats.families.base import Observations, Predictions, PredictiveDistribution
 from dcbms.stats.posterior import Posterior
 from dcbms.terms.design import Design
 from dcbms.terms.encoding import Encoded
@@ -40,6 +40,20 @@ PARTS = "parts"
 _AVERAGED = "Rows predicted from the average of a variable that they lack"
 _HELD = "Rows whose prediction would run far beyond the fit's own, and is held near that range"
 REMARKS = _AVERAGED, _HELD
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictedRows:
+    """A batch with its predictions. Arrays are (rows,)."""
+
+    encoded: Encoded
+    observations: Observations
+    eta: Floats  # without the offset
+    predictions: Predictions
+    target: Floats  # on the scale of the predictions
+    unpredicted: Bools
+    unobserved: Bools  # it has no target that the family could have
+    screened: Bools  # the screen would discard it, if it is complete
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -203,13 +217,15 @@ class Predictor:
         lacking = self._as_fitted(data).filter(rows)
         return rows, *self.average.predict(lacking, self.mean, self.covariance)
 
-    def compute(self, data: pa.RecordBatch, counts: Counter[str]) -> list[pa.Array]:
-        """Work out the new columns. Rows that get nulls are counted in `counts`, by cause."""
+    def predict(self, data: pa.RecordBatch, counts: Counter[str]) -> PredictedRows:
+        """Predict a batch. Rows without a prediction are counted in `counts`, by cause."""
         counts[ALL_ROWS] += len(data)
         encoded = self.encode(data)
         design, block = self.plan.design, encoded.block
         with np.errstate(over="ignore", invalid="ignore"):
-            screened = self.plan.screen.apply(block).discarded if self.has_target else None
+            screened = np.zeros(len(data), bool)
+            if self.has_target:
+                screened = self.plan.screen.apply(block).discarded
             observations = self.plan.observations(block)
             impossible = np.isnan(block.target)
             block.target[:] = 0  # a wild target must not spoil the row's variance
@@ -224,7 +240,7 @@ class Predictor:
                 causes = {cause: rows & unpredicted for cause, rows in causes.items()}
             held = self.held_in_range(eta)
             predictions = self.distribution.summarise(observations, held, variance)
-            residuals = self.distribution.to_target_scale(observations.response) - predictions.mean
+            target = self.distribution.to_target_scale(observations.response)
 
         too_large = ~unpredicted & ~np.isfinite(predictions.sd)
         causes["a value too large to compute with"] = too_large
@@ -233,13 +249,28 @@ class Predictor:
         for cause, rows in {UNPREDICTED: unpredicted, **causes, **remarks}.items():
             if rows.any():
                 counts[cause] += int(np.count_nonzero(rows))
+        outcome = [variable.name for variable in (design.target, design.size) if variable]
+        return PredictedRows(
+            encoded=encoded,
+            observations=observations,
+            eta=held,
+            predictions=predictions,
+            target=target,
+            unpredicted=unpredicted,
+            unobserved=impossible | encoded.incomplete(outcome),
+            screened=screened,
+        )
 
-        arrays = [_with_nulls(values, unpredicted) for values in predictions]
-        if screened is not None:
-            outcome = [variable.name for variable in (design.target, design.size) if variable]
-            unobserved = impossible | encoded.incomplete(outcome)
-            arrays.append(_with_nulls(residuals, unpredicted | unobserved | np.isnan(residuals)))
-            arrays.append(_with_nulls(screened, encoded.incomplete()))
+    def compute(self, data: pa.RecordBatch, counts: Counter[str]) -> list[pa.Array]:
+        """Work out the new columns. Rows that get nulls are counted in `counts`, by cause."""
+        rows = self.predict(data, counts)
+        arrays = [_with_nulls(values, rows.unpredicted) for values in rows.predictions]
+        if self.has_target:
+            with np.errstate(over="ignore", invalid="ignore"):
+                residuals = rows.target - rows.predictions.mean
+            unknown = rows.unpredicted | rows.unobserved | np.isnan(residuals)
+            arrays.append(_with_nulls(residuals, unknown))
+            arrays.append(_with_nulls(rows.screened, rows.encoded.incomplete()))
         return arrays
 
 

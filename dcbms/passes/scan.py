@@ -23,6 +23,7 @@ from dcbms.passes.accumulators import (
     sample_size,
 )
 from dcbms.passes.base import Pass
+from dcbms.passes.batches import BatchAccumulator
 from dcbms.passes.level_sample import LevelSampleAccumulator, level_sample_size
 from dcbms.passes.plan import ScanPlan
 from dcbms.stats.moments import Moments
@@ -76,6 +77,9 @@ class ScanPass(Pass[Batch, _Part, _Result]):
         }
         if prod(level_sample_size(self.plan)):
             accumulators["levels"] = LevelSampleAccumulator(self.plan)
+        # The rest take the working rows, which overwrite the others.
+        if self.plan.batches:
+            accumulators["batches"] = BatchAccumulator(self.plan, self.plan.batches)
         return accumulators | {"moments": moments(self.plan)}
 
     @cached_property
@@ -143,7 +147,9 @@ class ScanPass(Pass[Batch, _Part, _Result]):
     def result_bytes(self) -> int:
         size = sample_size(self.plan.design) + prod(level_sample_size(self.plan))
         sampled_rows = min(size, self.plan.expected_rows or size)
-        return self._moment_bytes + 8 * sampled_rows * (len(self.plan.design.scanned) + 4)
+        sample_bytes = 8 * sampled_rows * (len(self.plan.design.scanned) + 4)
+        batches = len(self.plan.batches.names) if self.plan.batches else 0
+        return self._moment_bytes + sample_bytes + 8 * 5 * batches * self.plan.design.width
 
     @property
     def bulky(self) -> bool:

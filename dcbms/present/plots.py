@@ -5,9 +5,6 @@ show, and one for the effect of each selected term. Names come from the user's t
 never parsed as mathtext.
 """
 
-import unicodedata
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -23,24 +20,32 @@ from matplotlib.ticker import (
 )
 
 from dcbms.analysis.effects import effect_table, effects_at, on_table_scale
+from dcbms.present.batch_plot import plot_batches
+from dcbms.present.drawing import (
+    BLUE,
+    FONT_SIZE,
+    GREY,
+    RED,
+    add_legend,
+    draw_estimates,
+    format_log_tick,
+    format_tick,
+    mark_zero,
+    new_figure,
+    new_figure_with_rows,
+    short_label,
+)
 from dcbms.present.sentences import format_number, format_probability, ranked_terms
 from dcbms.result.fit_result import FitResult
 from dcbms.stats.combine.outlying import FAR
 from dcbms.stats.posterior import Convergence
 from dcbms.stats.screen import tails
 from dcbms.terms.design import Term
-from dcbms.text import printable
 
 MAX_ROWS = 25  # terms, columns or levels in one plot, which then still fits on a screen
 _MAX_MODELS = 8  # columns of the grid of the best models
 _MAX_EFFECT_PLOTS = 12  # terms that get a plot of their own
 _MAX_CURVES = 6  # in the plot of an interaction; more could not be told apart
-_FIGURE_WIDTH = 4.5  # inches
-_FONT_SIZE = 9.5  # points
-_LABEL_WIDTH = 22  # characters, which leaves most of the figure to the data
-_BLUE = "#2463a8"  # the fit
-_GREY = "#a3abb5"  # the data behind it, and what is not selected
-_RED = "#c2410c"  # limits, and what lies beyond them
 
 
 def all_plots(result: FitResult) -> dict[str, Figure]:
@@ -55,6 +60,7 @@ def whole_fit_plots(result: FitResult) -> dict[str, Figure]:
         "inclusion": _plot_inclusion(result),
         "effects": _plot_coefficients(result),
         "models": _plot_models(result),
+        "batches": plot_batches(result),
         "subsets": _plot_subsets(result),
         "intervals": _plot_intervals(result),
         "coverage": _plot_coverage(result),
@@ -101,9 +107,9 @@ def _plot_inclusion(result: FitResult) -> Figure:
     x_label = (
         "inclusion probability" if result.posterior.bayesian else "weight of models with the term"
     )
-    figure, axes = _new_figure_with_rows(terms.index, x_label)
+    figure, axes = new_figure_with_rows(terms.index, x_label)
     rows = range(len(terms))
-    colours = np.where(terms["selected"], _BLUE, _GREY).tolist()
+    colours = np.where(terms["selected"], BLUE, GREY).tolist()
     axes.barh(rows, terms["inclusion_probability"], 0.7, color=colours)
     axes.scatter(terms["prior_probability"], rows, marker="|", color="black", linewidths=1)
     axes.set(xlim=(0, 1), xticks=[0, 0.5, 1])
@@ -115,9 +121,9 @@ def _plot_coefficients(result: FitResult) -> Figure | None:
     table = standardised_coefficients(result).head(MAX_ROWS)
     if table.empty:
         return None
-    figure, axes = _new_figure_with_rows(table.index, "change for one SD")
-    _mark_zero(axes)
-    _draw_estimates(axes, table, "mean")
+    figure, axes = new_figure_with_rows(table.index, "change for one SD")
+    mark_zero(axes)
+    draw_estimates(axes, table, "mean")
     return figure
 
 
@@ -126,15 +132,15 @@ def _plot_robustness(result: FitResult) -> Figure | None:
     table = standardised_coefficients(result).head(MAX_ROWS)
     if table.empty or not result.family.quadratic:
         return None
-    figure, axes = _new_figure_with_rows(table.index, "change for one SD", extra_height=0.3)
-    _mark_zero(axes)
+    figure, axes = new_figure_with_rows(table.index, "change for one SD", extra_height=0.3)
+    mark_zero(axes)
     rows = range(len(table))
-    axes.hlines(rows, table["mean"], table["least_squares"], _GREY, linewidth=1)
-    axes.plot(table["mean"], rows, "o", color=_BLUE, markersize=5, label="this fit")
+    axes.hlines(rows, table["mean"], table["least_squares"], GREY, linewidth=1)
+    axes.plot(table["mean"], rows, "o", color=BLUE, markersize=5, label="this fit")
     axes.plot(
-        table["least_squares"], rows, "x", color=_RED, markersize=6, label="least squares, all rows"
+        table["least_squares"], rows, "x", color=RED, markersize=6, label="least squares, all rows"
     )
-    _add_legend(figure)
+    add_legend(figure)
     return figure
 
 
@@ -149,14 +155,14 @@ def _plot_models(result: FitResult) -> Figure | None:
         by_interest = sorted(names, key=lambda name: all(name in model for model in models))
         shown = set(by_interest[:MAX_ROWS])
         names = [name for name in names if name in shown]
-    figure, axes = _new_figure_with_rows(
+    figure, axes = new_figure_with_rows(
         names, "each model's probability, best first", extra_height=0.3
     )
     axes.pcolormesh(
         np.arange(len(models) + 1) - 0.5,
         np.arange(len(names) + 1) - 0.5,
         np.array([[name in model for model in models] for name in names]),
-        cmap=ListedColormap(["#eef1f4", _BLUE]),
+        cmap=ListedColormap(["#eef1f4", BLUE]),
         vmin=0,
         vmax=1,
         edgecolors="white",
@@ -174,20 +180,20 @@ def _plot_subsets(result: FitResult) -> Figure | None:
     table = result.tables["subsets"].dropna(subset="distance")
     if len(table) < 3:
         return None
-    figure, axes = _new_figure(2.7, "subset")
+    figure, axes = new_figure(2.7, "subset")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     distance = table["distance"].clip(upper=1e9)
     far = table["distance"] > FAR
-    axes.scatter(table.index[~far], distance[~far], 14, _BLUE, label="near", clip_on=False)
+    axes.scatter(table.index[~far], distance[~far], 14, BLUE, label="near", clip_on=False)
     if far.any():
         label = "rejected" if table["rejected"].any() else "far"
-        axes.scatter(table.index[far], distance[far], 26, _RED, marker="x", label=label)
-    axes.axhline(FAR, color=_RED, linewidth=0.8, linestyle="--")
+        axes.scatter(table.index[far], distance[far], 26, RED, marker="x", label=label)
+    axes.axhline(FAR, color=RED, linewidth=0.8, linestyle="--")
     axes.set_yscale("symlog", linthresh=1, linscale=0.5)
     axes.set_ylim(0, 3 * max(distance.max(), FAR))
-    axes.yaxis.set_major_formatter(FuncFormatter(_format_tick))
-    axes.set_ylabel("distance from the median", fontsize=_FONT_SIZE)
-    _add_legend(figure)
+    axes.yaxis.set_major_formatter(FuncFormatter(format_tick))
+    axes.set_ylabel("distance from the median", fontsize=FONT_SIZE)
+    add_legend(figure)
     return figure
 
 
@@ -197,12 +203,12 @@ def _plot_intervals(result: FitResult) -> Figure | None:
     if not (residuals and result.summary["errors"]["coverage_by_fifth"]):
         return None
     histogram = residuals.histogram
-    figure, axes = _new_figure(3.0, "prediction")
+    figure, axes = new_figure(3.0, "prediction")
     axes.pcolormesh(
         histogram.prediction_edges,
         histogram.residual_edges,
         np.ma.masked_equal(histogram.counts.T, 0),
-        cmap=LinearSegmentedColormap.from_list("rows", ["#dbe6f3", _BLUE]),
+        cmap=LinearSegmentedColormap.from_list("rows", ["#dbe6f3", BLUE]),
         norm="log",
     )
     predictions = np.linspace(histogram.prediction_edges[0], histogram.prediction_edges[-1], 200)
@@ -212,10 +218,10 @@ def _plot_intervals(result: FitResult) -> Figure | None:
             bound = quantiles.quantile(predictions, np.array(z_score))
         else:
             bound = np.full(len(predictions), z_score * result.summary["sigma"])
-        axes.plot(predictions, bound, color=_RED, linewidth=1.2, label=label)
+        axes.plot(predictions, bound, color=RED, linewidth=1.2, label=label)
     axes.axhline(0, color="black", linewidth=0.5)
-    axes.set_ylabel("residual", fontsize=_FONT_SIZE)
-    _add_legend(figure)
+    axes.set_ylabel("residual", fontsize=FONT_SIZE)
+    add_legend(figure)
     return figure
 
 
@@ -224,14 +230,14 @@ def _plot_coverage(result: FitResult) -> Figure | None:
     shares = result.summary["errors"]["coverage_by_fifth"]
     if not shares:
         return None
-    figure, axes = _new_figure(2.2, "fifth of the predictions")
-    axes.plot(range(5), shares, "o", color=_BLUE, clip_on=False)
-    axes.axhline(0.95, color=_RED, linewidth=0.8, linestyle="--")
+    figure, axes = new_figure(2.2, "fifth of the predictions")
+    axes.plot(range(5), shares, "o", color=BLUE, clip_on=False)
+    axes.axhline(0.95, color=RED, linewidth=0.8, linestyle="--")
     axes.set_xticks(range(5), ["lowest", "2", "3", "4", "highest"])
     axes.set(xlim=(-0.5, 4.5), ylim=(min(0.85, min(shares) - 0.02), 1))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.yaxis.set_major_locator(MultipleLocator(0.05 if min(shares) > 0.7 else 0.2))
-    axes.set_ylabel("rows covered", fontsize=_FONT_SIZE)
+    axes.set_ylabel("rows covered", fontsize=FONT_SIZE)
     return figure
 
 
@@ -240,11 +246,11 @@ def _plot_calibration(result: FitResult) -> Figure | None:
     points = (result.summary["in_sample"] or {}).get("calibration")
     if not points:
         return None
-    figure, axes = _new_figure(3.0, f"mean predicted {result.family.wording.mean}")
+    figure, axes = new_figure(3.0, f"mean predicted {result.family.wording.mean}")
     top = 1.05 * max(*points["predicted"], *points["observed"])
-    axes.plot([0, top], [0, top], color=_RED, linewidth=0.8, linestyle="--")
-    axes.plot(points["predicted"], points["observed"], "o", color=_BLUE, clip_on=False)
-    axes.set_ylabel("mean observed", fontsize=_FONT_SIZE)
+    axes.plot([0, top], [0, top], color=RED, linewidth=0.8, linestyle="--")
+    axes.plot(points["predicted"], points["observed"], "o", color=BLUE, clip_on=False)
+    axes.set_ylabel("mean observed", fontsize=FONT_SIZE)
     return figure
 
 
@@ -261,14 +267,14 @@ def _plot_residuals(result: FitResult) -> Figure | None:
         return None
     edges = tails.EDGES[first : last + 2]
     cutoff = result.statistics.plan.screen.cutoff
-    figure, axes = _new_figure(2.7, "|residual|, in robust standard deviations")
+    figure, axes = new_figure(2.7, "|residual|, in robust standard deviations")
     screened = edges[1:] > cutoff * (1 + 1e-9)
-    for bins, colour, label in (~screened, _BLUE, "kept"), (screened, _RED, "screened out"):
+    for bins, colour, label in (~screened, BLUE, "kept"), (screened, RED, "screened out"):
         if counts[bins].any():
             axes.stairs(np.where(bins, counts, 0), edges, fill=True, color=colour, label=label)
     right = edges[np.flatnonzero(counts)[-1] + 1]
     if cutoff < largest:
-        axes.axvline(cutoff, color=_RED, linewidth=0.8, linestyle="--")
+        axes.axvline(cutoff, color=RED, linewidth=0.8, linestyle="--")
         right = max(right, cutoff)
     axes.set(
         xscale="log",
@@ -277,10 +283,10 @@ def _plot_residuals(result: FitResult) -> Figure | None:
         ylim=(0.5, max(2 * counts.max(), 10)),
     )
     for axis in axes.xaxis, axes.yaxis:
-        axis.set_major_formatter(FuncFormatter(_format_log_tick))
+        axis.set_major_formatter(FuncFormatter(format_log_tick))
         axis.set_minor_formatter(NullFormatter())
-    axes.set_ylabel("rows", fontsize=_FONT_SIZE)
-    _add_legend(figure)
+    axes.set_ylabel("rows", fontsize=FONT_SIZE)
+    add_legend(figure)
     return figure
 
 
@@ -289,11 +295,11 @@ def _plot_convergence(result: FitResult) -> Figure | None:
     terms = result.tables["terms"]
     if "r_hat" not in terms:
         return None
-    figure, axes = _new_figure(2.7, "Monte Carlo error of the inclusion probability")
-    axes.scatter(terms["monte_carlo_error"], terms["r_hat"], 14, _BLUE, alpha=0.7)
-    axes.axhline(Convergence.R_HAT_LIMIT, color=_RED, linewidth=0.8, linestyle="--")
-    axes.axvline(Convergence.ERROR_LIMIT, color=_RED, linewidth=0.8, linestyle="--")
-    axes.set_ylabel("split R-hat", fontsize=_FONT_SIZE)
+    figure, axes = new_figure(2.7, "Monte Carlo error of the inclusion probability")
+    axes.scatter(terms["monte_carlo_error"], terms["r_hat"], 14, BLUE, alpha=0.7)
+    axes.axhline(Convergence.R_HAT_LIMIT, color=RED, linewidth=0.8, linestyle="--")
+    axes.axvline(Convergence.ERROR_LIMIT, color=RED, linewidth=0.8, linestyle="--")
+    axes.set_ylabel("split R-hat", fontsize=FONT_SIZE)
     return figure
 
 
@@ -316,16 +322,16 @@ def _plot_effect(result: FitResult, term: Term) -> Figure:
     if not numeric:
         return _plot_effect_by_level(table, partial_residuals, effect_label)
     x_place = numeric[0]
-    figure, axes = _new_figure(2.6, _short_label(table.index.names[x_place]))
-    axes.set_ylabel(effect_label, fontsize=_FONT_SIZE)
+    figure, axes = new_figure(2.6, short_label(table.index.names[x_place]))
+    axes.set_ylabel(effect_label, fontsize=FONT_SIZE)
     if table.index.nlevels == 1:
-        _draw_curve(axes, table, _BLUE)
+        _draw_curve(axes, table, BLUE)
     else:
         _draw_interaction(axes, table, x_place)
-        _add_legend(figure)
+        add_legend(figure)
     if partial_residuals is not None:
         axes.plot(
-            partial_residuals.index, partial_residuals, "o", color=_GREY, markersize=4, zorder=1
+            partial_residuals.index, partial_residuals, "o", color=GREY, markersize=4, zorder=1
         )
     return figure
 
@@ -353,12 +359,12 @@ def _plot_effect_by_level(
         table = table.sort_values("effect").iloc[shown]
         x_label += f", in {MAX_ROWS} of the levels"
     names = [", ".join(key) if isinstance(key, tuple) else key for key in table.index]
-    figure, axes = _new_figure_with_rows(names, x_label)
-    _mark_zero(axes)
+    figure, axes = new_figure_with_rows(names, x_label)
+    mark_zero(axes)
     if partial_residuals is not None:
         by_row = partial_residuals.reindex(table.index)
-        axes.plot(by_row, range(len(table)), "o", color=_GREY, markersize=6)
-    _draw_estimates(axes, table, "effect")
+        axes.plot(by_row, range(len(table)), "o", color=GREY, markersize=6)
+    draw_estimates(axes, table, "effect")
     return figure
 
 
@@ -369,7 +375,7 @@ def _draw_interaction(axes: Axes, table: pd.DataFrame, x_place: int) -> None:
     for index, (values, rows) in enumerate(curves):
         name = ", ".join(format_number(v) if isinstance(v, float) else str(v) for v in values)
         # A legend reads $ as mathtext, and leaves out a label that starts with an underscore.
-        label = _short_label(name).replace("$", r"\$").lstrip("_")
+        label = short_label(name).replace("$", r"\$").lstrip("_")
         _draw_curve(axes, rows.set_axis(rows.index.get_level_values(x_place)), f"C{index}", label)
 
 
@@ -384,69 +390,3 @@ def _draw_curve(axes: Axes, table: pd.DataFrame, colour: str, label: str | None 
         locator = AutoDateLocator(minticks=2, maxticks=5)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
-
-
-# What all plots share
-
-
-def _new_figure(height: float, x_label: str) -> tuple[Figure, Axes]:
-    figure = Figure((_FIGURE_WIDTH, height), layout="constrained")
-    axes = figure.add_subplot()
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(labelsize=_FONT_SIZE)
-    axes.set_xlabel(x_label, fontsize=_FONT_SIZE, parse_math=False)
-    axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.xaxis.set_major_formatter(FuncFormatter(_format_tick))
-    axes.yaxis.set_major_formatter(FuncFormatter(_format_tick))
-    return figure, axes
-
-
-def _new_figure_with_rows(
-    names: Iterable[object], x_label: str, extra_height: float = 0
-) -> tuple[Figure, Axes]:
-    """Make a figure with one labelled row for each name, the first on top."""
-    labels = [_short_label(name) for name in names]
-    figure, axes = _new_figure(0.75 + extra_height + 0.21 * max(len(labels), 3), x_label)
-    axes.set_yticks(range(len(labels)), labels, parse_math=False)
-    axes.set_ylim(len(labels) - 0.5, -0.5)
-    axes.tick_params(axis="y", length=0)
-    return figure, axes
-
-
-def _draw_estimates(axes: Axes, table: pd.DataFrame, column: str) -> None:
-    """Draw a dot at each row's value in `column`, on a bar from its `lower` to its `upper`."""
-    rows = range(len(table))
-    axes.hlines(rows, table["lower"], table["upper"], _BLUE, linewidth=2)
-    axes.plot(table[column], rows, "o", color=_BLUE, markersize=4)
-
-
-def _mark_zero(axes: Axes) -> None:
-    axes.axvline(0, color=_GREY, linewidth=0.8)
-
-
-def _add_legend(figure: Figure) -> None:
-    figure.legend(loc="outside upper right", ncols=2, fontsize=_FONT_SIZE, frameon=False)
-
-
-def _short_label(name: object) -> str:
-    """Shorten a name for a margin. Wide scripts get room that matplotlib would not give them."""
-    wide_characters = sum(unicodedata.east_asian_width(char) in "WF" for char in str(name))
-    text = printable(name, _LABEL_WIDTH if wide_characters < 3 else _LABEL_WIDTH // 2)
-    padding = "\u00a0" * (2 * min(wide_characters, len(text)))
-    return padding + text
-
-
-def _format_tick(value: float, _position: object) -> str:
-    """Write a tick's number as people do: 2,000 and 1.5M, not 2e+03."""
-    for size, suffix in (1e12, "T"), (1e9, "G"), (1e6, "M"):
-        if abs(value) >= size:
-            return f"{value / size:,.6g}{suffix}"
-    return f"{value:,.6g}"
-
-
-def _format_log_tick(value: float, _position: object) -> str:
-    """Write a power of ten briefly, as 10k, since a logarithmic axis has many of them."""
-    for size, suffix in (1e9, "G"), (1e6, "M"), (1e3, "k"):
-        if value >= size:
-            return f"{value / size:g}{suffix}"
-    return f"{value:g}"

@@ -51,6 +51,7 @@ def render_report(result: FitResult) -> str:
         max_rows=plots.MAX_ROWS,
         column_count=len(plots.standardised_coefficients(result)),
         far_subsets=_describe_far_subsets(result),
+        left_out=[each.name for each in result.statistics.batches.records if each.left_out],
         worst_rows=result.tables["discarded"].head(_MAX_TABLE_ROWS).to_dict("records"),
         losses={name: _largest_losses(result, name) for name in ("files", "groups")},
         changed_settings={

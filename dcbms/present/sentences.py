@@ -210,28 +210,57 @@ def _describe_rows(result: FitResult) -> str:
     losses = []
     if rows["missing"]:
         losses.append(f"{rows['missing']:,} had missing values")
-    for key, fate in ("screened", "screened out"), ("rejected", "in rejected subsets"):
-        if rows[key]:
-            verb = "was" if rows[key] == 1 else "were"
-            losses.append(f"{rows[key]:,} {verb} {fate}")
+    left_out = sum(result.statistics.batches.left_out_files.values())
+    fates = {
+        "screened out": rows["screened"],
+        "in rejected subsets": rows["rejected"] - left_out,
+        "in batches that are left out": left_out,
+    }
+    for fate, count in fates.items():
+        if count:
+            losses.append(f"{count:,} {'was' if count == 1 else 'were'} {fate}")
     return f"{rows['used']:,} of {rows['read']:,} rows were used: {join_with_and(losses)}."
 
 
 def _describe_update(result: FitResult) -> str:
-    """Say what the last update added, and which terms entered or left the model."""
+    """Say what the last update read, how well that was predicted, and what it changed."""
     update = result.summary["update"]
-    added = (
-        f"The last update added {counted(update['rows'], 'row')} from"
-        f" {counted(update['files'], 'file')}."
-    )
-    moves = [
+    new = counted(update["rows"], "row")
+    if update["files"]:
+        new += f" from {counted(update['files'], 'file')}"
+    # An update of an earlier release recorded only its rows and its terms.
+    if update.get("rescanned"):
+        sentences = ["The last update fitted the table afresh.", update["rescanned"]]
+        if update["rows"]:
+            sentences.append(f"First it scored {new}.")
+    elif update.get("left_out"):
+        sentences = [
+            f"The last update read {new}, and used {update['new_rows']['used']:,} of them."
+        ]
+    else:
+        sentences = [f"The last update added {new}."]
+    if update.get("error_ratio") is not None:
+        ratio = float(update["error_ratio"])
+        sentences.append(f"Their error was {ratio:.3g} times the fit's own.")
+
+    changes = [
         f"{verb.capitalize()}: {join_with_and(update[verb])}."
         for verb in ("entered", "left")
         if update[verb]
     ]
-    if not moves:
-        return f"{added} No term entered or left."
-    return " ".join([added, *moves])
+    sentences += changes or ["No term entered or left."]
+    if "moved" in update:
+        moves = [_describe_move(**each) for each in update["moved"]]
+        clear = "by more than two standard errors"
+        sentences.append(
+            f"Moved: {join_with_and(moves, 5)}." if moves else f"No coefficient moved {clear}."
+        )
+    return " ".join(sentences)
+
+
+def _describe_move(column: str, before: float, after: float) -> str:
+    step = abs(after - before)
+    return f"{column} from {format_number(before, step)} to {format_number(after, step)}"
 
 
 def provenance(result: FitResult) -> str:

@@ -126,6 +126,25 @@ def _format_cell(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def accuracy_lines(
+    by: Sequence[str], groups: Sequence[Mapping[str, Any]], overall: Mapping[str, Any]
+) -> list[str]:
+    """Lay out what `dcbms evaluate` found, in any groups and in all rows, as aligned lines."""
+    cells = [(name, [_format_figure(row[name]) for row in (*groups, overall)]) for name in overall]
+    for place, name in enumerate(by):
+        values = [row["group"][place] for row in groups]
+        labels = ["(missing)" if value is None else value for value in values]
+        cells.insert(place, (name, [*labels, "(all)"]))
+    columns = [_padded_cells(name, pa.chunked_array([values])) for name, values in cells]
+    return [_COLUMN_SEPARATOR.join(row) for row in zip(*columns, strict=True)]
+
+
+def _format_figure(value: float | None) -> str:
+    if isinstance(value, int):
+        return f"{value:,}"
+    return "" if value is None else sentences.format_number(value)
+
+
 def describe_prediction_accuracy(accuracy: Mapping[str, Any]) -> str:
     """Say how far the predictions missed, in the rows that had a target."""
     if "scored_rows" in accuracy:

@@ -24,6 +24,7 @@ TABLES = {
     "files": "file",
     "groups": "group",
     "discarded": "rank",
+    "history": "run",
 }
 """The name of each table of a fit, and of its index."""
 

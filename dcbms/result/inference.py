@@ -72,10 +72,11 @@ class Diagnostics:
     intraclass: dict[str, IntraclassCorrelation] = field(default_factory=dict)  # by term
     thin_support: dict[str, Support] = field(default_factory=dict)  # by term, from the sample
     binned: dict[str, BinnedResiduals] = field(default_factory=dict)  # by variable
+    deviance: tuple[float, float] = (0.0, 0.0)  # of the rows used, and their weight, if not linear
     wald_corrections: dict[str, float] = field(default_factory=dict)  # by term, where not 1
     one_outcome_columns: tuple[str, ...] = ()  # the levels and flags whose rows have one outcome
     separating_terms: tuple[str, ...] = ()  # those that separate the rows in the selected model
-    notices: tuple[Notice, ...] = ()  # of every scan so far
+    notices: tuple[Notice, ...] = ()  # of the last run, and those of earlier ones that still hold
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,11 +1,14 @@
 """The second stage of a fit: what its scans gathered, which is enough for a refit or an update."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from dcbms.io.source import FileRecord, TableVersion
 from dcbms.notices import Notice
 from dcbms.passes.counts import RowCounts
 from dcbms.passes.plan import ScanPlan
+from dcbms.result.batches import BatchLog
+from dcbms.stats.block import LinearPredictor
 from dcbms.stats.moments import Moments
 
 
@@ -18,6 +21,18 @@ class Provenance:
     engine: str
     reader: str
     version: TableVersion | None = None  # of a Delta or Iceberg table; `files` is then empty
+    columns: tuple[str, ...] = ()  # the table's, at the first fit
+    left_out: tuple[str, ...] = ()  # the files of far batches, which are not among those read
+
+    def summary(self) -> dict[str, Any]:
+        """Return its part of a fit's summary."""
+        version = self.version and {"format": self.version.format, "version": self.version.number}
+        return {
+            "engine": self.engine,
+            "reader": self.reader,
+            "inputs": self.inputs,
+            "table_version": version,
+        }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +41,9 @@ class IrlsState:
 
     scans: int = 1  # the steps of the last fit or update
     converged: bool = True
-    drift: float = 0.0  # how far updates have moved eta since the first rows were scanned
+    drift: float = 0.0  # root mean square distance in eta from where each row was expanded
+    mean_predictor: LinearPredictor | None = None  # of those points; None before any update
+    scatter: float = 0.0  # their mean squared distance from it
     terms: tuple[str, ...] | None = None  # of the model whose mode it is; None for all candidates
     separated: bool = False  # whether that model has no mode, and the scans stopped short of one
 
@@ -40,4 +57,5 @@ class Statistics:
     counts: RowCounts
     provenance: Provenance
     irls: IrlsState
+    batches: BatchLog = field(default_factory=BatchLog)
     notices: tuple[Notice, ...] = ()  # of the scans that were just run

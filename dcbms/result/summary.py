@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from dcbms import __version__
+from dcbms.arrays import Bools
 from dcbms.notices import Notice
 from dcbms.result.inference import Inference
+from dcbms.result.statistics import Statistics
 from dcbms.stats.moments import Moments
 
 
@@ -20,7 +22,6 @@ def make_summary(inference: Inference, notices: Sequence[Notice]) -> dict[str, A
     estimate, family = inference.estimate, inference.design.family
     provenance, screen = inference.statistics.provenance, inference.statistics.plan.screen
     sigma = float(np.sqrt(estimate.posterior.average.residual_variance))
-    version = provenance.version
     return {
         "target": inference.settings.target,
         "selected": inference.term_names[estimate.selected].tolist(),
@@ -28,7 +29,7 @@ def make_summary(inference: Inference, notices: Sequence[Notice]) -> dict[str, A
         "event": inference.design.event,
         "sigma": sigma if family.quadratic else None,
         "dispersion": family.reported_dispersion(inference.pearson_dispersion),
-        "rows": _count_rows(inference),
+        "rows": count_rows(inference.statistics, estimate.rejected),
         "held_out": _held_out_accuracy(inference),
         "in_sample": _in_sample_accuracy(inference),
         "errors": _describe_errors(inference),
@@ -41,26 +42,39 @@ def make_summary(inference: Inference, notices: Sequence[Notice]) -> dict[str, A
         "search": estimate.selection.search,
         "convergence": _describe_convergence(inference),
         "update": None,
+        **list_notices(notices),
+        **provenance.summary(),
+        "created": time_now(),
+        "versions": _library_versions(provenance.engine),
+    }
+
+
+def time_now() -> str:
+    """Return the time as a summary has it."""
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def list_notices(notices: Sequence[Notice]) -> dict[str, Any]:
+    """Return the three lists in which a summary has its notices."""
+    return {
         "notices": [
             {"code": notice.code, "severity": notice.severity, "text": notice.text}
             for notice in notices
         ],
         "warnings": [notice.text for notice in notices],
         "serious": [notice.text for notice in notices if notice.serious],
-        "engine": provenance.engine,
-        "reader": provenance.reader,
-        "inputs": provenance.inputs,
-        "table_version": {"format": version.format, "version": version.number} if version else None,
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": _library_versions(provenance.engine),
     }
 
 
-def _count_rows(inference: Inference) -> dict[str, int]:
-    totals = inference.statistics.counts.totals
-    rows = np.array([part.rows for part in inference.subset_moments])
-    rejected = int(rows[inference.estimate.rejected].sum())
-    return {**totals._asdict(), "rejected": rejected, "used": totals.kept - rejected}
+def count_rows(statistics: Statistics, rejected: Bools) -> dict[str, int]:
+    """Count the rows. Those of `rejected` subsets and of left-out batches are both rejected."""
+    totals, left_out = statistics.counts.totals, sum(statistics.batches.left_out_files.values())
+    in_subsets = int(np.array([part.rows for part in statistics.moments])[rejected].sum())
+    return {
+        **totals._replace(read=totals.read + left_out)._asdict(),
+        "rejected": in_subsets + left_out,
+        "used": totals.kept - in_subsets,
+    }
 
 
 def _in_sample_accuracy(inference: Inference) -> dict[str, Any] | None:

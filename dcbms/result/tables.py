@@ -10,6 +10,7 @@ import pandas as pd
 from dcbms.arrays import Floats, Ints
 from dcbms.result.fit_result import TABLES
 from dcbms.result.inference import Inference
+from dcbms.result.statistics import Statistics
 from dcbms.stats.combine.estimate import as_posterior
 from dcbms.stats.moments import merged
 from dcbms.stats.posterior import Selection
@@ -21,13 +22,13 @@ _LISTED_MODELS = 1024
 
 
 def make_tables(inference: Inference) -> dict[str, pd.DataFrame]:
-    """Make each of the tables in TABLES."""
+    """Make each of the tables in TABLES but the history."""
     tables = {
         "terms": _terms_table(inference),
         "coefficients": _coefficients_table(inference),
         "models": _models_table(inference),
         "subsets": _subsets_table(inference),
-        "files": _files_table(inference),
+        "files": files_table(inference.statistics),
         "groups": _groups_table(inference),
         "discarded": _discarded_table(inference),
     }
@@ -135,10 +136,13 @@ def _subsets_table(inference: Inference) -> pd.DataFrame:
     )
 
 
-def _files_table(inference: Inference) -> pd.DataFrame:
-    files = inference.statistics.counts.files
+def files_table(statistics: Statistics) -> pd.DataFrame:
+    """Count the rows of each file. Those of a left-out batch were only read."""
+    left_out = statistics.batches.left_out_files
+    files = statistics.counts.files | {file.name: [rows, 0, 0] for file, rows in left_out.items()}
     names = sorted(files)
-    return _counts_table(names, np.array([files[name] for name in names]).T)
+    counts = np.array([files[name] for name in names]).T
+    return _counts_table(names, counts).rename_axis(TABLES["files"])
 
 
 def _groups_table(inference: Inference) -> pd.DataFrame:

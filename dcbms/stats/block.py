@@ -37,7 +37,7 @@ class Indicator:
         """Multiply each row's one filled value by `other` (rows,)."""
         return other if self.values is None else other * self.values
 
-    def take(self, rows: Ints | Bools) -> "Indicator":
+    def take(self, rows: Ints | Bools | slice) -> "Indicator":
         """Copy some rows."""
         return Indicator(self.width, self.codes[rows], _take_rows(self.values, rows))
 
@@ -98,8 +98,8 @@ class Block:
         widths = (int(part.width) for part in self.indicators)
         return list(accumulate(widths, initial=len(self.numeric)))
 
-    def take(self, rows: Ints | Bools) -> "Block":
-        """Copy some rows."""
+    def take(self, rows: Ints | Bools | slice) -> "Block":
+        """Copy some rows, or for a slice view them."""
         return Block(
             self.dense[:, rows],
             tuple(part.take(rows) for part in self.indicators),
@@ -183,7 +183,7 @@ def _join_rows(arrays: Sequence[Any]) -> Floats | None:
     return None if arrays[0] is None else np.concatenate(arrays, axis=-1)
 
 
-def _take_rows(values: Floats | None, rows: Ints | Bools) -> Floats | None:
+def _take_rows(values: Floats | None, rows: Ints | Bools | slice) -> Floats | None:
     return None if values is None else values[..., rows]
 
 
@@ -211,12 +211,15 @@ class LinearPredictor:
         """Predict each row of a block: (rows,)."""
         return block.dot(self.coef) + self.intercept
 
+    def mean_and_sd(self, rows: Moments) -> tuple[float, float]:
+        """Return the weighted mean and standard deviation of eta, over some rows."""
+        variance = max(float(self.coef @ rows.cross[:-1, :-1] @ self.coef), 0) / rows.weight
+        return float(rows.mean[:-1] @ self.coef + self.intercept), float(np.sqrt(variance))
+
     def distance(self, other: "LinearPredictor", rows: Moments) -> float:
         """Return the weighted root mean square of the difference in eta, over some rows."""
-        coef, intercept = self.coef - other.coef, self.intercept - other.intercept
-        variance = max(float(coef @ rows.cross[:-1, :-1] @ coef), 0) / rows.weight
-        mean = rows.mean[:-1] @ coef + intercept
-        return float(np.sqrt(variance + mean**2))
+        difference = LinearPredictor.from_vector(self.vector - other.vector)
+        return float(np.hypot(*difference.mean_and_sd(rows)))
 
 
 class Sums:

@@ -27,7 +27,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from dcbms.errors import DcbmsError
+from dcbms.errors import DcbmsError, OutputError
 from dcbms.io.globs import fixed_part
 from dcbms.io.storage import (
     ArrowStorage,
@@ -76,10 +76,10 @@ class _Destination:
 
     def _exists_error(self) -> DcbmsError:
         shown = redact(self.location)
-        return DcbmsError(f"{shown!r} exists. Set `overwrite` (--overwrite) to replace it.")
+        return OutputError(f"{shown!r} exists. Set `overwrite` (--overwrite) to replace it.")
 
     def _move_error(self) -> DcbmsError:
-        return DcbmsError(f"Could not move the new output to {redact(self.location)!r}.")
+        return OutputError(f"Could not move the new output to {redact(self.location)!r}.")
 
 
 @dataclass(frozen=True)
@@ -95,12 +95,12 @@ class OutputFolder(_Destination):
         for source in sources:
             for place in resolve_links(source), resolve_links(fixed_part(source)):
                 if is_within(place, location):
-                    raise DcbmsError(
+                    raise OutputError(
                         f"The output {shown!r} holds the input. Choose another folder."
                     )
         parent, _ = parent_and_name(location)
         if not parent:
-            raise DcbmsError(f"The output must be a folder below the root, not {shown!r}.")
+            raise OutputError(f"The output must be a folder below the root, not {shown!r}.")
         retry_while_replaced(self._require_replaceable)
         if isinstance(self.storage, ArrowStorage) and not is_remote(location):
             _require_local_access(location)
@@ -124,7 +124,7 @@ class OutputFolder(_Destination):
     def mark(self, staging: str, details: dict[str, object]) -> None:
         """Mark a staged table as dcbms's own, and as complete."""
         if self.storage.entry(staging) is None and self.kind == "predictions":
-            raise DcbmsError(
+            raise OutputError(
                 f"Spark wrote to {redact(self.location)!r}, but its files cannot be seen there."
                 " Write to a shared file system."
             )
@@ -138,7 +138,7 @@ class OutputFolder(_Destination):
         if entry is None:
             return
         if not entry.folder:
-            raise DcbmsError(f"The output must be a folder, and {shown!r} is a file.")
+            raise OutputError(f"The output must be a folder, and {shown!r} is a file.")
         names = _list_names(self.storage, self.location)
         if not names:
             return
@@ -146,7 +146,7 @@ class OutputFolder(_Destination):
             if not self.list_siblings("old"):
                 return  # there has never been a whole output
         elif not self._is_ours(names):
-            raise DcbmsError(
+            raise OutputError(
                 f"{shown!r} exists and is not a dcbms {self.kind} output, so it is never replaced."
                 " Choose another folder."
             )
@@ -154,7 +154,7 @@ class OutputFolder(_Destination):
             raise self._exists_error()
         foreign = self._foreign_names(names)
         if foreign:
-            raise DcbmsError(
+            raise OutputError(
                 f"{shown!r} also holds {listed(foreign)}, which replacing it would delete. Move"
                 " that away first."
             )
@@ -252,7 +252,7 @@ class UnstagedOutput(OutputFolder):
 
     def _require_replaceable(self) -> None:
         if self.storage.entry(self.location):
-            raise DcbmsError(
+            raise OutputError(
                 f"{redact(self.location)!r} exists, and over Spark Connect it cannot be replaced"
                 " safely. Choose a new folder."
             )
@@ -369,11 +369,11 @@ def _require_local_access(location: str) -> None:
     while not os.path.exists(above):
         above = os.path.dirname(above)
     if not os.path.isdir(above) or not os.access(above, os.W_OK):
-        raise DcbmsError(
+        raise OutputError(
             f"Cannot write {location!r}: {above!r} is not a folder that may be written to."
         )
     if os.path.ismount(location):
-        raise DcbmsError(
+        raise OutputError(
             f"{location!r} is a mount point, which cannot be replaced whole. Name a folder in it."
         )
 

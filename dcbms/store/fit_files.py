@@ -13,9 +13,10 @@ import pyarrow.parquet as pq
 from pydantic import ValidationError
 
 from dcbms import __version__
-from dcbms.errors import DcbmsError
+from dcbms.errors import StoredFitError
 from dcbms.result.fit_result import FORMAT, FORMAT_VERSION, TABLES, FitResult
 from dcbms.settings import Settings
+from dcbms.store.batches import batches_from, batches_table
 from dcbms.store.matrices import (
     meats_from,
     meats_table,
@@ -30,11 +31,15 @@ from dcbms.store.schema.scan import StoredScan
 SUMMARY = "summary.json"
 REPORT = "report.html"
 _SCAN = "scan.json"
-_PARQUET = (*TABLES, "moments", "posterior", "sandwich")
+_PARQUET = (*TABLES, "moments", "posterior", "sandwich", "batches")
 FILES = {SUMMARY, REPORT, _SCAN, *(f"{name}.parquet" for name in _PARQUET)}
 
 _NAMES = pa.list_(pa.string())
-_LIST_COLUMNS = {"models": ("terms",), "subsets": ("groups", "selected")}
+_LIST_COLUMNS = {
+    "models": ("terms",),
+    "subsets": ("groups", "selected"),
+    "history": ("left_out", "warnings"),
+}
 
 
 def to_files(result: FitResult) -> dict[str, bytes]:
@@ -47,6 +52,7 @@ def to_files(result: FitResult) -> dict[str, bytes]:
     tables["moments"] = moments_table(moments, len(statistics.moments))
     tables["posterior"] = posterior_table(result.posterior)
     tables["sandwich"] = meats_table(sandwich.meats if sandwich else ())
+    tables["batches"] = batches_table(statistics.batches)
 
     files = {f"{name}.parquet": _as_parquet(table) for name, table in tables.items()}
     files[_SCAN] = json.dumps(as_json_values(StoredScan.of(result).model_dump())).encode()
@@ -79,12 +85,12 @@ def from_files(read: Callable[[str], bytes], shown: str) -> FitResult:
     except ValueError:
         summary = None
     if not isinstance(summary, dict) or summary.pop("format", None) != FORMAT:
-        raise DcbmsError(
+        raise StoredFitError(
             f"{shown!r} is not a stored fit: its {SUMMARY} is damaged, or not dcbms's."
         )
     version = summary.pop("format_version", None)
     if version not in range(1, FORMAT_VERSION + 1):
-        raise DcbmsError(
+        raise StoredFitError(
             f"The fit at {shown!r} has format_version {version}, and this dcbms reads up to "
             f"{FORMAT_VERSION}. Upgrade dcbms to open it."
         )
@@ -94,14 +100,16 @@ def from_files(read: Callable[[str], bytes], shown: str) -> FitResult:
         # A name or a choice that is not known here was added later; anything else is damage.
         for problem in error.errors():
             if problem["type"] in ("extra_forbidden", "literal_error"):
-                raise DcbmsError(
+                raise StoredFitError(
                     f"The fit at {shown!r} was stored by a newer dcbms: this one ({__version__})"
                     f" does not know its `{problem['loc'][0]}`. Upgrade dcbms to open it."
                 ) from None
         cause = f"{'.'.join(map(str, problem['loc']))} {problem['msg']}".strip()
-        raise DcbmsError(f"The fit at {shown!r} is damaged: {cause}.") from None
+        raise StoredFitError(f"The fit at {shown!r} is damaged: {cause}.") from None
     except (KeyError, TypeError, ValueError):
-        raise DcbmsError(f"The fit at {shown!r} is damaged: its {SUMMARY} was changed.") from None
+        raise StoredFitError(
+            f"The fit at {shown!r} is damaged: its {SUMMARY} was changed."
+        ) from None
 
 
 def _read_contents(summary: dict[str, Any], read: Callable[[str], bytes], shown: str) -> Contents:
@@ -109,7 +117,7 @@ def _read_contents(summary: dict[str, Any], read: Callable[[str], bytes], shown:
     files = {name: read(name) for name in sorted(FILES.intersection(checksums))}
     for name, content in files.items():
         if hashlib.sha256(content).hexdigest() != checksums[name]:
-            raise DcbmsError(f"The fit at {shown!r} is damaged: {name} is not what was stored.")
+            raise StoredFitError(f"The fit at {shown!r} is damaged: {name} is not what was stored.")
     tables = {
         name: pq.ParquetFile(pa.BufferReader(files[f"{name}.parquet"])).read(use_threads=False)
         for name in _PARQUET
@@ -130,7 +138,11 @@ def _restore(contents: Contents) -> FitResult:
         summary=summary,
         tables={name: _as_pandas(name, tables[name]) for name in TABLES},
         posterior=posterior_from(tables["posterior"], stored.posterior, quantiles),
-        statistics=stored.restore_statistics(plan, moments_from(tables["moments"], plan.centring)),
+        statistics=stored.restore_statistics(
+            plan,
+            moments_from(tables["moments"], plan.centring),
+            batches_from(tables["batches"], stored.batch_columns),
+        ),
         diagnostics=diagnostics,
     )
 

@@ -15,7 +15,8 @@ from dcbms.stats.residuals import ResidualQuantiles
 from dcbms.store.schema.scan import StoredPosterior
 
 
-def _list_column(arrays: list[Floats]) -> pa.Array:
+def list_column(arrays: list[Floats]) -> pa.Array:
+    """Make a column that has one of these arrays in each row."""
     return pa.LargeListArray.from_arrays(
         np.cumsum([0, *map(len, arrays)]), np.concatenate([[], *arrays])
     )
@@ -54,8 +55,8 @@ def moments_table(parts: list[Moments], subsets: int) -> pa.Table:
             ),
             "rows": [int(part.rows) for part in parts],
             "weight": [float(part.weight) for part in parts],
-            "mean": _list_column([part.mean for part in parts]),
-            "cross": _list_column([_upper_triangle(part.cross) for part in parts]),
+            "mean": list_column([part.mean for part in parts]),
+            "cross": list_column([_upper_triangle(part.cross) for part in parts]),
         }
     )
 
@@ -83,8 +84,8 @@ def posterior_table(posterior: Posterior) -> pa.Table:
             "level": [part.centred_intercept for part in parts],
             "noise": [part.residual_variance for part in parts],
             "columns": pa.array([part.columns.tolist() for part in parts], pa.list_(pa.int64())),
-            "mean": _list_column([part.mean for part in parts]),
-            "covariance": _list_column([_upper_triangle(part.covariance) for part in parts]),
+            "mean": list_column([part.mean for part in parts]),
+            "covariance": list_column([_upper_triangle(part.covariance) for part in parts]),
             "offset_covariance": pa.array(
                 [part.intercept_covariance for part in parts], pa.list_(pa.float64())
             ),
@@ -130,7 +131,7 @@ def meats_table(meats: tuple[Meat, ...]) -> pa.Table:
         {
             "groups": pa.array([meat.groups for meat in meats], pa.int64()),
             "sketch": pa.array([meat.sketch for meat in meats], pa.list_(pa.int64())),
-            "products": _list_column([_upper_triangle(meat.products) for meat in meats]),
+            "products": list_column([_upper_triangle(meat.products) for meat in meats]),
         }
     )
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import pyarrow as pa
@@ -115,7 +116,25 @@ def _from_2_to_3(contents: Contents) -> Contents:
     return Contents(
         summary | {"notices": notices, "dispersion": None},
         scan | {"design": design, "expansion": expansion, "note_codes": codes},
-        contents.tables,
+        contents.tables | {"history": _history_so_far(summary), "batches": pa.table({})},
+    )
+
+
+def _history_so_far(summary: dict[str, Any]) -> pa.Table:
+    """Write one row for all that a fit of format 2 has read, since it kept no history."""
+    rows, names = summary["rows"], pa.list_(pa.string())
+    when = datetime.fromisoformat(summary["created"])
+    return pa.table(
+        {
+            "run": [0],
+            "when": pa.array([when], pa.timestamp("us", "UTC")),
+            "kind": ["fit"],
+            "rows": [rows["read"]],
+            **{fate: [rows[fate]] for fate in ("missing", "screened", "rejected")},
+            "left_out": pa.array([[]], names),
+            "error_ratio": [float("nan")],
+            "warnings": pa.array([summary["warnings"]], names),
+        }
     )
 
 

@@ -1,12 +1,17 @@
 """Stored fits, on any file system."""
 
-from dcbms.errors import DcbmsError
-from dcbms.io.storage import Storage, child, redact
+import re
+
+from dcbms.errors import StoredFitError
+from dcbms.io.batch_names import natural_order
+from dcbms.io.storage import Storage, child, parent_and_name, redact
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.store import fit_files
-from dcbms.store.atomic_output import OutputFolder, find_output, retry_while_replaced
+from dcbms.store.atomic_output import OutputFolder, find_output, resolve_links, retry_while_replaced
 from dcbms.workflow.inputs.workspace import Workspace
+
+_DATED = re.compile(r"(\w+=)?\d{4}-?\d\d-?\d\d[\dT:.+_-]*$")
 
 
 def save_fit(result: FitResult, output: OutputFolder, *, report: bool) -> None:
@@ -22,16 +27,37 @@ def save_fit(result: FitResult, output: OutputFolder, *, report: bool) -> None:
             output.storage.write(child(staging, name), content)
 
 
-def load_fit(workspace: Workspace, path: str) -> FitResult:
-    """Open a stored fit, even while a job is replacing it."""
+def load_fit(workspace: Workspace, path: str, before: str | None = None) -> FitResult:
+    """Open a stored fit, even while a job is replacing it.
+
+    A folder of dated fits stands for the latest. An update names its output as `before`, so that
+    running a date again starts from the same fit.
+    """
     storage, location = workspace.locate(path)
-    return retry_while_replaced(lambda: _load(storage, location))
+    return retry_while_replaced(lambda: _load(storage, location, before))
 
 
-def _load(storage: Storage, location: str) -> FitResult:
+def _load(storage: Storage, location: str, before: str | None) -> FitResult:
     folder = find_output(storage, location)
     entry = storage.entry(folder)
     if entry is None or not entry.folder or not storage.entry(child(folder, fit_files.SUMMARY)):
-        cause = "it is not a folder with a summary.json" if entry else "nothing is there"
-        raise DcbmsError(f"There is no stored fit at {redact(location)!r}: {cause}.")
+        latest = _latest_dated_fit(storage, folder, before) if entry and entry.folder else None
+        if latest is None:
+            cause = "it is not a folder with a summary.json" if entry else "nothing is there"
+            raise StoredFitError(f"There is no stored fit at {redact(location)!r}: {cause}.")
+        log.info("Opening %s", redact(latest))
+        folder = location = latest
     return fit_files.from_files(lambda name: storage.read(child(folder, name)), redact(location))
+
+
+def _latest_dated_fit(storage: Storage, folder: str, before: str | None) -> str | None:
+    """Find the last fit whose name has a date: before the output if that is here, and any is."""
+    dated = [each for each in storage.children(folder) if each.folder and _DATED.match(each.name)]
+    dated.sort(key=lambda entry: natural_order(entry.name), reverse=True)
+    if before:
+        parent, name = parent_and_name(before)
+        if resolve_links(parent) == resolve_links(folder):
+            earlier = [each for each in dated if natural_order(each.name) < natural_order(name)]
+            dated = earlier + [each for each in dated if each.name == name]
+    fits = (each.location for each in dated)
+    return next((fit for fit in fits if storage.entry(child(fit, fit_files.SUMMARY))), None)

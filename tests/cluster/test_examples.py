@@ -15,7 +15,7 @@ import dcbms
 
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 OUTPUT = re.compile(r"^```text\n(.*?)^```", re.DOTALL | re.MULTILINE)
-WALKTHROUGH, COSTS = ROOT / "docs/walkthrough.md", ROOT / "docs/costs.md"
+WALKTHROUGH, COSTS, NIGHTLY = (ROOT / f"docs/{n}.md" for n in ("walkthrough", "costs", "nightly"))
 PAGES = [
     p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(p.read_text())
 ]
@@ -32,7 +32,7 @@ def run_blocks(page, folder):
     """Run a page's blocks, and yield what each prints. Those in Python run last, as one script."""
     python = ""
     for language, code in BLOCK.findall(page.read_text()):
-        if language == "toml":  # its first line is a comment with its name
+        if re.match(r"# \w+\.(toml|py)\n", code):  # a file, which a comment names
             (folder / code.split()[1]).write_text(code)
         elif language == "sh":
             yield run("bash", "-euc", code, cwd=folder).stdout
@@ -43,7 +43,7 @@ def run_blocks(page, folder):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if p not in (WALKTHROUGH, COSTS)], ids=lambda page: page.name
+    "page", [p for p in PAGES if p not in (WALKTHROUGH, COSTS, NIGHTLY)], ids=lambda page: page.name
 )
 def test_the_examples_run(page, folder):
     for printed in run_blocks(page, folder):
@@ -55,6 +55,13 @@ def test_the_example_of_costs_prints_what_it_shows(folder):
     shown = "".join(OUTPUT.findall(COSTS.read_text())).splitlines()
     assert len(shown) > 20
     assert [line for line in shown if line not in printed] == []
+
+
+def test_the_nightly_job_prints_what_it_shows(folder):
+    printed = " ".join(" ".join(run_blocks(NIGHTLY, folder)).split())
+    shown = "".join(OUTPUT.findall(NIGHTLY.read_text())).splitlines()
+    assert len(shown) > 20
+    assert [line for line in shown if " ".join(line.split()) not in printed] == []
 
 
 def test_the_walkthrough_reports_what_its_commands_find(folder):
@@ -101,7 +108,7 @@ def test_the_walkthrough_reports_what_its_commands_find(folder):
     printed = next(blocks)
     updated = dcbms.load(folder / "fit")
     assert f"It adds {updated.rows['read'] - fit.rows['read']:,} rows" in text
-    assert "Entered: origin" in printed
+    assert "Entered: origin" in " ".join(printed.split())
     assert f"still in doubt at {updated.terms['inclusion_probability']['origin']:.2f}." in text
     assert list(blocks) == []
 

@@ -93,7 +93,7 @@ def test_the_documented_command_keeps_the_sites_defaults_and_a_raised_log_level(
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_the_dag_fits_the_day_just_ended(version):
+def test_the_dag_updates_to_the_day_just_ended(version):
     """Airflow is not installed, so its two classes are stand-ins, and Jinja fills the templates."""
     airflow = mock.MagicMock()
     names = "airflow", "airflow.providers.apache.spark.operators.spark_submit"
@@ -103,9 +103,11 @@ def test_the_dag_fits_the_day_just_ended(version):
     context = {"dag_run": SimpleNamespace(run_after=midnight)}
     if version == 2:
         context = {"dag_run": SimpleNamespace(), "data_interval_end": midnight}
+    update, _predict = airflow.SparkSubmitOperator.call_args_list
     arguments = [
         jinja2.Template(text, undefined=jinja2.StrictUndefined).render(context, macros=datetime)
-        for text in airflow.SparkSubmitOperator.call_args.kwargs["application_args"]
+        for text in update.kwargs["application_args"]
     ]
-    assert arguments[:3] == ["/srv/data/sales", "--output", "/srv/out/sales/2026-02-28"]
-    assert arguments[-1] == "run_date=2026-02-28"
+    fits = "hdfs:///out/sales"
+    assert arguments[:4] == [fits, "hdfs:///data/sales", "--output", f"{fits}/2026-02-28"]
+    assert arguments[-2:] == ["run_date=2026-02-28", "--json"]

@@ -76,6 +76,9 @@ def test_workers_without_dcbms_give_the_local_answer(submit, table, tmp_path):
     submit(ROOT / "jobs/predict.py", "fit", table, "--output", "new")
     expected = local.predict(pd.read_parquet(table))["upper"]
     np.testing.assert_allclose(pd.read_parquet(tmp_path / "new")["upper"], expected, atol=1e-9)
+    done = submit(ROOT / "jobs/evaluate.py", "fit", table, "--json")
+    scores = local.evaluate(table, engine="local")
+    assert json.loads(done.stdout)["rmse"] == pytest.approx(scores["rmse"][0])
 
 
 def test_selection_runs_on_executors_from_the_zip(submit, table, tmp_path):

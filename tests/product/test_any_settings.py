@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import write_parts
 
 import dcbms
 from dcbms.stats.families import FAMILIES
@@ -131,3 +132,30 @@ def test_every_further_choice_reaches_a_fit():
     for name, options in FURTHER_CHOICES.items():
         values = [settings[name] for settings in drawn]
         assert all(option in values for option in options), name
+
+
+@pytest.mark.parametrize("seed", range(114, 126))
+@pytest.mark.slow
+def test_so_too_night_by_night(seed, tmp_path):
+    """Days of a few rows each are fitted, added, rescanned and scored."""
+    table, settings = draw_with_further_choices(seed)
+    days = np.sort(np.random.default_rng(seed).integers(9, size=len(table)))
+    folder, fit = tmp_path / "table", None
+    for number in range(9):
+        write_parts(table[days == number], folder / f"night={number}", 1)
+        try:
+            if fit:
+                fit = fit.update(folder, rescan=number == 8 and seed % 2 == 1)
+            elif number > 5:
+                fit = dcbms.fit(folder, "y", exclude="night", draws=20, warmup=5, **settings)
+        except dcbms.DcbmsError:  # too few rows so far, or too many impossible targets
+            if fit:
+                return
+    if fit:
+        assert fit.rows.iloc[1:].sum() == fit.rows["read"] == fit.files["read"].sum() == len(table)
+        assert fit.evaluate(folder)[["rows", "unscored"]].sum(axis=None) == len(table)
+        fit.save(tmp_path / "fit")
+        stored = dcbms.load(tmp_path / "fit")
+        assert repr(stored) == repr(fit)
+        pd.testing.assert_frame_equal(stored.history, fit.history)
+        assert stored.plots()

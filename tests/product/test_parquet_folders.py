@@ -7,7 +7,7 @@ import dcbms
 from dcbms.io import parquet
 from dcbms.io.listing import list_table, matches
 from dcbms.io.storage import ArrowStorage
-from dcbms.workflow.fit import scans
+from dcbms.workflow.fit import first_fit
 
 TABLE = shops(900)
 
@@ -115,13 +115,13 @@ def test_small_files_give_what_one_large_file_gives(tmp_path):
 
 
 def test_a_file_replaced_during_a_fit_is_named(tmp_path, monkeypatch):
-    folder, run_scan = write_parts(shops(), tmp_path), scans.run_scan
+    folder, run_scan = write_parts(shops(), tmp_path), first_fit.run_scan
 
     def replace_then_scan(*arguments):
         write_parts(shops(100), tmp_path, 1, 1)
         return run_scan(*arguments)
 
-    monkeypatch.setattr(scans, "run_scan", replace_then_scan)
+    monkeypatch.setattr(first_fit, "run_scan", replace_then_scan)
     with pytest.raises(dcbms.DcbmsError, match=r"part-1\.parquet' changed while it was being read"):
         dcbms.fit(folder, target="y")
 

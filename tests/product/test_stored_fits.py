@@ -256,7 +256,8 @@ def test_update_equals_a_fresh_fit_and_reads_only_new_files(tmp_path, monkeypatc
     updated = dcbms.load(tmp_path / "fit").update(folder)
     assert_same_fit(updated, fresh)
     assert opened == {"part-3.parquet", "part-4.parquet"}
-    assert updated.summary["update"] == {"files": 2, "rows": 6000, "entered": ["noise"], "left": []}
+    expected = {"files": 2, "rows": 6000, "entered": ["noise"], "left": [], "left_out": []}
+    assert updated.summary["update"].items() >= expected.items()
     assert updated.update(folder).summary == updated.summary
 
 

@@ -5,14 +5,15 @@ place, which is their file and their position in it. Where Spark can tell the pl
 those that every other reader makes. Elsewhere a row's partition stands for its file.
 """
 
+import copy
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -120,6 +121,11 @@ def _reads_parquet_only(plan: str) -> bool:
     )
 
 
+def _file_name(path: str, root: str) -> str:
+    """Name a file within its table, given a value of FILE."""
+    return decode_path(path).removeprefix(root) if root else path
+
+
 @dataclass(frozen=True)
 class _Unpacker:
     """A function that turns a partition's Arrow batches into batches that know their place.
@@ -129,6 +135,7 @@ class _Unpacker:
 
     names: list[str]
     root: str  # the part of a file's path that is above the table
+    files: frozenset[str] | None  # if given, the rows of all others are skipped
 
     def __call__(self, task: int, incoming: Iterable[pa.RecordBatch]) -> Iterator[Batch]:
         width = len(self.names)
@@ -150,8 +157,9 @@ class _Unpacker:
         runs = pc.run_end_encode(paths)
         start = 0
         for path, end in zip(runs.values.to_pylist(), runs.run_ends.to_pylist(), strict=True):
-            name = decode_path(path).removeprefix(self.root) if self.root else path
-            yield Batch(data.slice(start, end - start), name, positions[start:end])
+            name = _file_name(path, self.root)
+            if self.files is None or name in self.files:
+                yield Batch(data.slice(start, end - start), name, positions[start:end])
             start = end
 
 
@@ -182,6 +190,7 @@ class FrameTable(Table):
         with spark_errors():
             self.schema = arrow_schema(engine, frame) if schema is None else schema
         self._given_root = root
+        self._only: frozenset[str] | None = None
         self._rows: int | None = None
         self._widths: dict[str, int] = {}
 
@@ -195,17 +204,36 @@ class FrameTable(Table):
             return add_place(frame) if _reads_parquet_only(self.engine.plan(frame)) else frame
 
     @cached_property
+    def _paths(self) -> list[str]:
+        return list(map(decode_path, self.engine.input_files(self.frame)))
+
+    @cached_property
     def _root(self) -> str:
         if self._given_root is not None:
             return self._given_root
         if not self.knows_files:
             return ""
-        folder = common_folder(map(decode_path, self.engine.input_files(self.frame)))
+        folder = common_folder(self._paths)
         return re.sub(r"([^/]*=[^/]*/)*$", "", folder) or "/"  # above the partition folders too
 
     @property
     def knows_files(self) -> bool:
         return FILE in self._frame_with_place.columns
+
+    def file_times(self) -> dict[str, int]:
+        if not self.knows_files:
+            return {}
+        if self.files:
+            return {file.name: file.modified for file in self.files}
+        names = (path.removeprefix(self._root) for path in self._paths)
+        return {name: 0 for name in names if self._only is None or name in self._only}
+
+    def only(self, files: Collection[str]) -> Self:
+        """Spark still reads the other files, whose rows the tasks then skip."""
+        table = copy.copy(self)
+        table.files = [file for file in self.files if file.name in files]
+        table._only, table._rows = frozenset(files), None
+        return table
 
     def frame_with(self, columns: Sequence[str]) -> DataFrame:
         """Return the rows with at least these columns, and with their place where that is known."""
@@ -214,8 +242,14 @@ class FrameTable(Table):
     def count(self) -> int:
         if self._rows is None:
             with self.engine.track_jobs():
-                self._rows = self.frame_with([]).count()
+                self._rows = self._count_rows(self.frame_with([]))
         return self._rows
+
+    def _count_rows(self, frame: DataFrame) -> int:
+        if self._only is None:
+            return frame.count()
+        by_file = self.engine.rows(frame.groupBy(FILE).count())
+        return sum(rows for path, rows in by_file if _file_name(path, self._root) in self._only)
 
     def head(self, name: str) -> pa.Array:
         with spark_errors():
@@ -246,7 +280,7 @@ class FrameTable(Table):
             frame = frame.select(*columns)
             if job.task_rows:
                 frame = frame.coalesce(max(self.count() // job.task_rows, 1))
-        unpack = _Unpacker(list(job.columns), self._root)
+        unpack = _Unpacker(list(job.columns), self._root, self._only)
         return self.engine.run_frame(job, frame, unpack, self._width(job.columns))
 
     def _sample_rows(self, frame: DataFrame, quick_sample: QuickSample) -> DataFrame:

@@ -122,6 +122,10 @@ class CsvPiece:
     missing: frozenset[str]
 
     @property
+    def file_name(self) -> str:
+        return self.csv.file.name
+
+    @property
     def size(self) -> int:
         """A rough count of the file's rows."""
         return self.csv.file.entry.size // self.csv.layout.longest_line + 1

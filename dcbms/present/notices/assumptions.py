@@ -211,7 +211,8 @@ def about_irls(inference: Inference) -> Iterator[Notice]:
         yield Notice(
             "stale-expansion",
             "This fit rests on an expansion of the likelihood at an earlier one, from which its"
-            f" linear prediction is {distance:.2f} away. That is too far: fit the table again.",
+            f" linear prediction is {distance:.2f} away. That is too far: fit the table again, or"
+            " update it with `rescan`.",
             serious=True,
         )
 

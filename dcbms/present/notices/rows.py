@@ -173,7 +173,8 @@ def about_far_subsets(inference: Inference) -> Iterator[Notice]:
         text += " Check their rows; `subsets` has the distances."
     yield Notice("far-subsets", text, serious)
     yield from _about_far_rows(inference)
-    if partitioner.column and partitioner.column not in inference.design.table_columns:
+    decided = (*inference.design.table_columns, *inference.settings.exclude)
+    if partitioner.column and partitioner.column not in decided:
         yield Notice(
             "split-column-not-a-term",
             f"{partitioner.column!r} splits the rows, so it is not a candidate term. If its groups"

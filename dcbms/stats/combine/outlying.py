@@ -7,13 +7,14 @@ against less spread than that theory gives. And a subset is never far unless it 
 of two: in sigma, or in distance from the median.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints
+from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints, weighted_median
 from dcbms.stats.combine.median import median_of_fits
 from dcbms.stats.moments import Moments, merged
 from dcbms.stats.posterior import Selection
@@ -48,6 +49,20 @@ class SubsetComparison:
     def far(self) -> Bools:
         """Those of them that are left out, or outweighed: (subsets,)."""
         return self.outlying & self.binding
+
+
+def compare_within_periods(
+    compare: Callable[[slice], SubsetComparison], subsets: Sequence[Moments], changes: Sequence[int]
+) -> SubsetComparison:
+    """Compare each subset only with those of its own period. A new one begins at each change."""
+    starts = [start for start in changes if start < len(subsets) and subsets[start].rows]
+    parts = [compare(slice(*ends)) for ends in pairwise([0, *starts, len(subsets)])]
+    return SubsetComparison(
+        distance=np.concatenate([part.distance for part in parts]),
+        sigma=np.concatenate([part.sigma for part in parts]),
+        disagree=any(part.disagree for part in parts),
+        converged=all(part.converged for part in parts),
+    )
 
 
 def compare_subsets(
@@ -145,7 +160,7 @@ def _standardise_distances(
     Real groups differ a little, and a large group shows that more clearly than a small one. So the
     expected mean square is `by_chance + rows * between`, with `between` estimated robustly.
     """
-    between = max(_weighted_median((mean_square - by_chance) / rows, np.sqrt(rows)), 0.0)
+    between = max(weighted_median((mean_square - by_chance) / rows, np.sqrt(rows)), 0.0)
     ratio = np.sqrt(mean_square / (by_chance + rows * between))
     spread = MAD_TO_SD * np.median(np.abs(ratio - np.median(ratio)))
     least_spread = np.maximum(1 / np.sqrt(2 * degrees), 1 / FAR)
@@ -175,9 +190,3 @@ def _fit_subset(moments: Moments, intercept: bool) -> _SubsetFit:
         residual_variance=max(squares, data.floor) / max(data.rows - rank, 1),
         constant_target=data.total <= rounding,
     )
-
-
-def _weighted_median(values: Floats, weights: Floats) -> float:
-    order = np.argsort(values)
-    middle = np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)
-    return float(values[order][middle])

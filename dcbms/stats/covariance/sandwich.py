@@ -132,6 +132,11 @@ class RobustErrors:
     quadratic: bool = True  # if not, each model has a curvature of its own
     least_design_effect: float = _UNMEASURED
 
+    @property
+    def _fit_variance(self) -> float:
+        """The fit's residual variance, or the sandwich's if a huge weight rounded it away."""
+        return self.fit.residual_variance or self.sandwich.residual_variance
+
     @cached_property
     def _measured(self) -> _DesignEffect:
         """D as the sandwich gives it, except where that is zero or negative.
@@ -147,7 +152,7 @@ class RobustErrors:
         values, vectors = np.linalg.eigh(effect)
         unmeasured = values < self.least_design_effect
         values[unmeasured] = 1
-        measured_share = min(sandwich.residual_variance / fit.residual_variance, 1)
+        measured_share = min(sandwich.residual_variance / self._fit_variance, 1)
         values = values * measured_share + max(1 - measured_share * sandwich.widening, 0)
         return _DesignEffect((vectors * values) @ vectors.T, vectors[:, unmeasured])
 
@@ -217,7 +222,7 @@ class RobustErrors:
         """
         full = FullFit(scoring, np.arange(len(self.fit.columns)), self.fit.intercept)
         own = replace(full, columns=np.flatnonzero(np.isin(self.fit.columns, selected.columns)))
-        statistic = (own.residual_squares - full.residual_squares) / self.fit.residual_variance
+        statistic = (own.residual_squares - full.residual_squares) / self._fit_variance
         units = min(self.sandwich.groups, default=self.fit.moments.rows)
         return statistic > _OMITTED_SHARE * units
 
@@ -233,7 +238,7 @@ class RobustErrors:
     def _model_meat(self) -> Floats:
         """The meat that the reported D stands for, over the model's coefficients."""
         root = self.fit.gram @ self.fit.whitening
-        return np.asarray(root @ self._reported @ root.T * self.fit.residual_variance)
+        return np.asarray(root @ self._reported @ root.T * self._fit_variance)
 
     @property
     def measured_variance(self) -> float:
@@ -320,4 +325,4 @@ class RobustErrors:
         meat = whitening.T @ self._model_meat[np.ix_(places, places)] @ whitening
         values, vectors = np.linalg.eigh(to_whitened.T @ classical @ to_whitened)
         root = whitening @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        return np.asarray(root @ meat @ root.T / self.fit.residual_variance)
+        return np.asarray(root @ meat @ root.T / self._fit_variance)

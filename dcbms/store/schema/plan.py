@@ -281,6 +281,7 @@ class StoredSubsets(Stored):
     by_file: bool
     groups: tuple[str, ...]
     subset_of_group: tuple[int, ...]
+    changes: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, partitioner: Partitioner) -> Self:
@@ -291,9 +292,16 @@ class StoredSubsets(Stored):
             by_file=partitioner.by_file,
             groups=partitioner.groups,
             subset_of_group=partitioner.subset_of_group,
+            changes=partitioner.changes,
         )
 
     def restore(self) -> Partitioner:
         return Partitioner(
-            self.count, self.seed, self.column, self.by_file, self.groups, self.subset_of_group
+            self.count,
+            self.seed,
+            self.column,
+            self.by_file,
+            self.groups,
+            self.subset_of_group,
+            self.changes,
         )

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from dcbms.notices import Code, Notice
 from dcbms.passes.plan import ScanPlan
+from dcbms.result.batches import BatchLog
 from dcbms.result.fit_result import FitResult
 from dcbms.result.inference import Diagnostics, Support
 from dcbms.result.statistics import IrlsState, Statistics
@@ -60,6 +61,9 @@ class StoredExpansion(Stored):
     separated: bool = False
     one_outcome_columns: tuple[str, ...] = ()
     separating_terms: tuple[str, ...] = ()
+    mean_line: list[float] | None = None
+    scatter: float = 0.0
+    deviance: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
     def of(cls, result: FitResult) -> Self:
@@ -74,6 +78,9 @@ class StoredExpansion(Stored):
             separated=irls.separated,
             one_outcome_columns=result.diagnostics.one_outcome_columns,
             separating_terms=result.diagnostics.separating_terms,
+            mean_line=irls.mean_predictor.vector.tolist() if irls.mean_predictor else None,
+            scatter=irls.scatter,
+            deviance=result.diagnostics.deviance,
         )
 
 
@@ -95,6 +102,7 @@ class StoredScan(Stored):
     serious_notes: tuple[str, ...] = ()
     shapes: dict[str, StoredShape] = Field(default_factory=dict)
     noise: StoredNoise | None = None
+    batch_columns: tuple[str, ...] = ()  # those whose slopes `batches.parquet` has
     target_origin: float | None = None  # without it, that is the last of `origin`
 
     @model_validator(mode="after")
@@ -126,6 +134,7 @@ class StoredScan(Stored):
             counts=StoredCounts.of(result.statistics.counts),
             provenance=StoredProvenance.of(result.statistics.provenance),
             posterior=StoredPosterior.of(result.posterior),
+            batch_columns=result.statistics.batches.columns,
             notes=[notice.text for notice in diagnostics.notices],
             note_codes=[notice.code for notice in diagnostics.notices],
             serious_notes=tuple(notice.text for notice in diagnostics.notices if notice.serious),
@@ -144,9 +153,12 @@ class StoredScan(Stored):
             predictor=LinearPredictor.from_vector(np.array(self.expansion.line)),
         )
 
-    def restore_statistics(self, plan: ScanPlan, moments: list[Moments]) -> Statistics:
+    def restore_statistics(
+        self, plan: ScanPlan, moments: list[Moments], batches: BatchLog
+    ) -> Statistics:
         """Take the rows of `moments.parquet`: each subset's, and then any of the screened rows."""
         subsets, expansion = self.subsets.count, self.expansion
+        mean_line = np.array(expansion.mean_line) if expansion.mean_line else None
         return Statistics(
             plan=plan,
             moments=moments[:subsets],
@@ -158,7 +170,12 @@ class StoredScan(Stored):
                 drift=expansion.drift,
                 terms=expansion.terms,
                 separated=expansion.separated,
+                mean_predictor=None
+                if mean_line is None
+                else LinearPredictor.from_vector(mean_line),
+                scatter=expansion.scatter,
             ),
+            batches=batches,
         )
 
     def restore_diagnostics(self, meats: tuple[Meat, ...]) -> Diagnostics:
@@ -171,6 +188,7 @@ class StoredScan(Stored):
             intraclass={term: stored.restore() for term, stored in noise.shared.items()},
             thin_support={term: Support(*each) for term, each in noise.thin_support.items()},
             binned={name: shape.restore() for name, shape in self.shapes.items()},
+            deviance=self.expansion.deviance,
             wald_corrections=self.expansion.wald_corrections,
             one_outcome_columns=self.expansion.one_outcome_columns,
             separating_terms=self.expansion.separating_terms,

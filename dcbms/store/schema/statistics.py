@@ -151,6 +151,8 @@ class StoredProvenance(Stored):
     engine: str
     reader: str
     version: StoredVersion | None = None
+    columns: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, source: Provenance) -> Self:
@@ -159,4 +161,6 @@ class StoredProvenance(Stored):
     def restore(self) -> Provenance:
         files = [file.restore() for file in self.files]
         version = self.version.restore() if self.version else None
-        return Provenance(files, self.inputs, self.engine, self.reader, version)
+        return Provenance(
+            files, self.inputs, self.engine, self.reader, version, self.columns, self.left_out
+        )

@@ -45,6 +45,18 @@ def sample_metrics(
     return plan.family.sample_metrics(*plan.observations_and_eta(sample, predictor))
 
 
+def add_deviance(
+    earlier: tuple[float, float], plan: ScanPlan, rows: UsedRows | None, predictor: LinearPredictor
+) -> tuple[float, float]:
+    """Add to a deviance and its weight those of the new rows, going by their sample."""
+    if rows is None or plan.family.quadratic:  # a linear fit's moments hold its own
+        return earlier
+    observations, eta = plan.observations_and_eta(rows.sample, predictor)
+    own = plan.family.deviance(observations, eta), float(observations.prior_weights.sum())
+    scale = rows.moments.rows / len(rows.sample)
+    return earlier[0] + scale * own[0], earlier[1] + scale * own[1]
+
+
 def held_out_metrics(
     plan: ScanPlan, rows: UsedRows, predictor: LinearPredictor, folds: Folds, pooled: Moments
 ) -> dict[str, Any] | None:

@@ -1,19 +1,32 @@
 """A fit from a table: plan, scan, infer, and describe."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from dcbms.engine.base import Table
+from dcbms.io.batch_names import splitting_column
 from dcbms.notices import Notice
 from dcbms.passes.plan import ScanPlan
+from dcbms.present.notices.batches import BatchNotices
+from dcbms.result.batches import BatchLog
 from dcbms.result.fit_result import FitResult
+from dcbms.result.history import history_row, history_table
 from dcbms.result.inference import Diagnostics
-from dcbms.result.statistics import Statistics
+from dcbms.result.statistics import Provenance, Statistics
 from dcbms.settings import Settings
+from dcbms.workflow.fit.batches import (
+    Findings,
+    compare_batches,
+    with_batches,
+    with_change_between_subsets,
+)
 from dcbms.workflow.fit.irls import Irls
 from dcbms.workflow.fit.result import build_result
-from dcbms.workflow.fit.scans import Revision, Scan, scan_until_settled
+from dcbms.workflow.fit.scans import Revision, Scan, run_scan, scan_until_settled
+from dcbms.workflow.gates import check_fit
 from dcbms.workflow.inputs.opener import Opener, provenance_of
 from dcbms.workflow.inputs.workspace import Workspace
 from dcbms.workflow.plan.features import Candidates, choose_candidates
@@ -26,27 +39,75 @@ from dcbms.workflow.plan.term_names import spelled_as
 def fit_table(workspace: Workspace, data: object, settings: Settings) -> FitResult:
     """Open the table that `data` and the settings name, and fit it."""
     table = Opener(workspace, settings).open(data)
+    result = fit_rows(table, provenance_of(workspace, data, table), settings, BatchLog())
+    history = history_table([history_row(result.summary, "fit", result.summary["rows"])])
+    return check_fit(replace(result, tables={**result.tables, "history": history}))
+
+
+def fit_rows(
+    table: Table,
+    provenance: Provenance,
+    settings: Settings,
+    left_out: BatchLog,
+    notices: tuple[Notice, ...] = (),
+) -> FitResult:
+    """Fit an open table. An update that rescans it gives the batches it has `left_out`, and why."""
     settings = spelled_as(table.schema.names, settings)
-    provenance = provenance_of(workspace, data, table)
     candidates = choose_candidates(table, settings)
-    plan = make_plan(table, candidates, settings)
+    plan = _plan_scan(table, candidates, settings)
 
     irls = Irls(settings)
     revisions: list[Revision] = [
         partial(_plan_from_every_row, candidates, settings),
         partial(_revise_cutoff, settings),
+        partial(_split_at_a_change, settings),
         irls,
     ]
-    scan = scan_until_settled(table, plan, revisions, voting=settings)
+    scan = scan_until_settled(run_scan(table, plan, settings), revisions, settings)
+    findings = compare_batches(scan, settings)
+    batches = left_out
+    if findings:
+        batches = findings.log.followed_by(left_out.with_columns(findings.log.columns))
+        batches = batches.take(batches.order_in_time())
+        notices += tuple(_about_batches(findings, scan, settings))
     statistics = Statistics(
-        plan=scan.plan,
+        plan=replace(scan.plan, batches=None),
         moments=scan.moments,
         counts=scan.counts,
         provenance=provenance,
         irls=irls.state,
-        notices=scan.plan.notices,
+        batches=batches,
+        notices=(*notices, *scan.plan.notices),
     )
     return build_result(statistics, Diagnostics(), settings, table.engine, scan)
+
+
+def _plan_scan(
+    table: Table, candidates: Candidates, settings: Settings, *, every_row: bool = False
+) -> ScanPlan:
+    plan = make_plan(table, candidates, settings, every_row=every_row)
+    return plan if settings.classical else with_batches(plan, table)
+
+
+def _about_batches(findings: Findings, scan: Scan, settings: Settings) -> Iterator[Notice]:
+    """Name a change, and the far batches, unless `split_by` already judges just those."""
+    log, columns = findings.log, scan.table.schema.names
+    words = BatchNotices(
+        log, findings.scales, scan.plan.design, findings.used, scan.counts, columns
+    )
+    yield from words.about_change(findings.lasting)
+    splitting = {splitting_column(record.name, columns) for record in log.records}
+    if settings.split_by not in ("file", *splitting):
+        yield from words.about_far_batches(log.is_far)
+
+
+def _split_at_a_change(settings: Settings, scan: Scan) -> ScanPlan | None:
+    """Keep `split_by` from calling the groups on either side of a real change damage."""
+    findings = compare_batches(scan, settings) if scan.plan.partitioner.grouped else None
+    if findings is None:
+        return None
+    plan = with_change_between_subsets(scan.plan, findings.log, findings.lasting)
+    return None if plan is scan.plan else plan
 
 
 def _plan_from_every_row(candidates: Candidates, settings: Settings, scan: Scan) -> ScanPlan | None:
@@ -58,7 +119,7 @@ def _plan_from_every_row(candidates: Candidates, settings: Settings, scan: Scan)
         why = misled_screen(scan.plan, scan.counts)
     if why is None:
         return None
-    plan = make_plan(scan.table, candidates, settings, every_row=True)
+    plan = _plan_scan(scan.table, candidates, settings, every_row=True)
     text = f"Scanned again with a pilot drawn from every row, because {why}."
     return replace(plan, notices=(*plan.notices, Notice("planned-again", text)))
 

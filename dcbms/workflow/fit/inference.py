@@ -21,7 +21,7 @@ from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
 from dcbms.stats.combine.combination import combine, pool_near_subsets
 from dcbms.stats.combine.estimate import CombinedEstimate, Folds, cross_validate
-from dcbms.stats.combine.outlying import SubsetComparison, compare_subsets
+from dcbms.stats.combine.outlying import SubsetComparison, compare_subsets, compare_within_periods
 from dcbms.stats.families.selection import Scoring, refine_estimate
 from dcbms.stats.linalg import pseudo_inverse
 from dcbms.stats.moments import Moments, merged_except
@@ -155,6 +155,7 @@ def infer(
             intraclass=intraclass,
             thin_support=sampled_support,
             binned=binned,
+            deviance=diagnostics.add_deviance(earlier.deviance, plan, rows, predictor),
             wald_corrections=full.wald_corrections,
             one_outcome_columns=full.one_outcome_columns,
             separating_terms=separating,
@@ -196,7 +197,12 @@ def _compare_subsets(
     log.info("Combining the subsets")
     if design.family.quadratic:
         votes = votes or _select_in_each_subset(statistics, method, engine)
-        comparison = compare_subsets(method, moments, [vote.selection for vote in votes])
+        selections = [vote.selection for vote in votes]
+        comparison = compare_within_periods(
+            lambda own: compare_subsets(method, moments[own], selections[own]),
+            moments,
+            statistics.plan.partitioner.changes,
+        )
     else:
         comparison = compare_working_subsets(statistics.plan, method, moments)
     comparison = replace(comparison, binding=may_reject_subsets(statistics.plan, settings))

@@ -17,7 +17,7 @@ from dcbms.passes.plan import ScanPlan
 from dcbms.result.statistics import IrlsState
 from dcbms.settings import Settings
 from dcbms.stats.block import LinearPredictor
-from dcbms.stats.combine.outlying import SubsetComparison
+from dcbms.stats.combine.outlying import SubsetComparison, compare_within_periods
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.expansion import Expansion, is_supported, is_too_wide
 from dcbms.stats.families.likelihood import Likelihood, Maximum
@@ -28,6 +28,7 @@ from dcbms.stats.families.separation import (
     with_vanished_levels_kept,
 )
 from dcbms.stats.moments import Moments, merged_except
+from dcbms.stats.regression import constant_columns
 from dcbms.stats.select.method import Method
 from dcbms.terms.design import Design
 from dcbms.workflow.fit.scans import Scan, UsedRows
@@ -55,7 +56,35 @@ def compare_working_subsets(
 ) -> SubsetComparison:
     """Compare the subsets' moments of the working rows, over the model's columns."""
     least_dispersion, at_random = plan.design.nominal_dispersion.least, not plan.partitioner.grouped
-    return compare_newton_steps(method, subsets, least_dispersion, at_random=at_random)
+    return compare_within_periods(
+        lambda own: compare_newton_steps(
+            method, subsets[own], least_dispersion, at_random=at_random
+        ),
+        subsets,
+        plan.partitioner.changes,
+    )
+
+
+def with_measured_drift(
+    state: IrlsState, predictor: LinearPredictor, earlier: Moments, new: Moments
+) -> IrlsState:
+    """Add `new` rows, expanded at `predictor`, and measure how far that is from every row's point.
+
+    The mean square of those distances is that from the points' mean, plus their scatter about it.
+    """
+    start = state.mean_predictor or predictor
+    # The earlier rows say nothing of a column that is constant in them.
+    start = replace(start, coef=np.where(constant_columns(earlier), predictor.coef, start.coef))
+    squared_step = predictor.distance(start, earlier) ** 2
+    share = earlier.weight / (earlier.weight + new.weight)
+    return replace(
+        state,
+        drift=float(np.sqrt(share * (state.scatter + squared_step))),
+        mean_predictor=LinearPredictor.from_vector(
+            share * start.vector + (1 - share) * predictor.vector
+        ),
+        scatter=share * (state.scatter + (1 - share) * squared_step),
+    )
 
 
 def expanded_terms(design: Design, irls: IrlsState) -> Bools:

@@ -12,6 +12,7 @@ from dcbms.result.fit_result import FitResult
 from dcbms.settings import REFITTABLE, Settings
 from dcbms.terms.design import Design
 from dcbms.workflow.fit.result import build_result
+from dcbms.workflow.gates import check_fit
 from dcbms.workflow.plan.term_names import spelled_as, terms_named
 
 
@@ -27,7 +28,8 @@ def refit_result(result: FitResult, changes: Mapping[str, Any]) -> FitResult:
     if changes.keys() & {"features", "exclude", "always"}:
         design = replace(design, excluded=_excluded_terms(design, settings, result.settings))
     plan = replace(result.statistics.plan, design=design)
-    return build_result(replace(result.statistics, plan=plan), result.diagnostics, settings)
+    refit = build_result(replace(result.statistics, plan=plan), result.diagnostics, settings)
+    return check_fit(replace(refit, tables={**refit.tables, "history": result.tables["history"]}))
 
 
 def named_effect(result: FitResult, name: str) -> pd.DataFrame:

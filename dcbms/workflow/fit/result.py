@@ -2,11 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dcbms.engine.base import Engine
-from dcbms.errors import QualityGateError
 from dcbms.present.notices import notices_about
 from dcbms.result.fit_result import FitResult
 from dcbms.result.inference import Diagnostics
@@ -30,7 +28,7 @@ def build_result(
     engine: Engine | None = None,
     scan: Scan | None = None,
 ) -> FitResult:
-    """Infer and describe a fit, and hold it to the quality gates.
+    """Infer and describe a fit, which its caller then gives its history.
 
     `scan` is of the rows that were just read, if any, and `earlier` is what was measured before.
     Selections that the subsets have yet to make run on `engine`, or without one in this process.
@@ -45,7 +43,7 @@ def build_result(
     with threadpool_limits(1 if len(design.model_columns) < _THREADED_COLUMNS else None):
         inference = infer(statistics, earlier, settings, scan, engine)
         notices = [*inference.diagnostics.notices, *notices_about(inference)]
-        result = FitResult(
+        return FitResult(
             settings=settings,
             tables=make_tables(inference),
             summary=make_summary(inference, notices),
@@ -53,26 +51,3 @@ def build_result(
             statistics=statistics,
             diagnostics=inference.diagnostics,
         )
-    _check_gates(result)
-    return result
-
-
-def _check_gates(result: FitResult) -> None:
-    settings, rows, irls = result.settings, result.summary["rows"], result.statistics.irls
-    failures = []
-    discarded = 1 - rows["used"] / rows["read"]
-    if settings.max_discarded is not None and np.round(discarded, 15) > settings.max_discarded:
-        failures.append(
-            f"{discarded:.3%} of the rows were discarded ({rows['missing']:,} missing,"
-            f" {rows['screened']:,} screened, {rows['rejected']:,} rejected), and `max_discarded`"
-            f" is {settings.max_discarded:g}"
-        )
-    if settings.min_rows is not None and rows["used"] < settings.min_rows:
-        failures.append(f"{rows['used']:,} rows were used, and `min_rows` is {settings.min_rows:,}")
-    chains = result.summary["convergence"]
-    if settings.require_converged and chains and not chains["converged"]:
-        failures.append(f"the chains did not converge (R-hat {chains['r_hat']:.3f}); raise `draws`")
-    if settings.require_converged and not irls.converged:
-        failures.append(f"Newton's method did not settle in {irls.scans} scans")
-    if failures:
-        raise QualityGateError(f"A quality gate failed: {'; '.join(failures)}.")

@@ -11,6 +11,7 @@ from typing import Protocol
 from dcbms.arrays import Bools, Ints
 from dcbms.engine.base import Table
 from dcbms.passes.accumulators import RowSample
+from dcbms.passes.batches import ScannedBatches
 from dcbms.passes.counts import RowCounts
 from dcbms.passes.level_sample import LevelRows
 from dcbms.passes.plan import ScanPlan
@@ -34,6 +35,7 @@ class Scan:
     counts: RowCounts
     sample: RowSample | None
     levels: LevelRows | None
+    batches: ScannedBatches | None
     votes: list[Vote]  # empty if the subsets did not select
 
     def used_rows(self, rejected: Bools) -> "UsedRows | None":
@@ -75,21 +77,17 @@ class Revision(Protocol):
 
 
 def scan_until_settled(
-    table: Table, plan: ScanPlan, revisions: Iterable[Revision], voting: Settings | None = None
+    scan: Scan, revisions: Iterable[Revision], voting: Settings | None = None
 ) -> Scan:
-    """Scan, and scan again for each revision in turn until it has no better plan.
-
-    With the settings for `voting`, the executors also make each subset's own selection.
-    """
-    scan = run_scan(table, plan, voting)
+    """After a first scan, scan again for each revision in turn until it has no better plan."""
     for revise in revisions:
         while (better := revise(scan)) is not None:
-            scan = run_scan(table, better, voting)
+            scan = run_scan(scan.table, better, voting)
     return scan
 
 
-def run_scan(table: Table, plan: ScanPlan, voting: Settings | None) -> Scan:
-    """Read the table once."""
+def run_scan(table: Table, plan: ScanPlan, voting: Settings | None = None) -> Scan:
+    """Read the table once. With the settings for `voting`, each subset also makes its selection."""
     # It is made for every family, so that settings which it refuses fail before any row is read.
     method = make_method(plan.design, voting) if voting else None
     if not plan.family.quadratic:
@@ -111,5 +109,6 @@ def run_scan(table: Table, plan: ScanPlan, voting: Settings | None) -> Scan:
         counts=counts,
         sample=sample,
         levels=next(iter(job.gather(results, "levels")), None),
+        batches=next(iter(job.gather(results, "batches")), None),
         votes=job.votes(results),
     )

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from dcbms.engine.base import Engine, PieceTable, Table
 from dcbms.engine.files import first_bytes
-from dcbms.errors import DcbmsError
+from dcbms.errors import DcbmsError, NeedsRescanError
 from dcbms.io.csv.reader import csv_source
 from dcbms.io.listing import DataFile, Listing
 from dcbms.io.parquet import MAGIC, parquet_source, read_footer
@@ -188,16 +188,16 @@ def _require_unchanged(workspace: Workspace, listing: Listing, seen: list[FileRe
     present = {file.name: file for file in listing.files}
     gone = [file.name for file in seen if file.name not in present]
     if gone:
-        raise DcbmsError(
+        raise NeedsRescanError(
             f"{counted(len(gone), 'file')} that the fit has seen vanished from the input:"
-            f" {listed(gone)}. The input must be the whole table, old files and new. If they were"
-            " deleted, fit it again."
+            f" {listed(gone)}.",
+            "The input must be the whole table, old files and new. If they were deleted, fit it"
+            " again.",
         )
     changed = [file.name for file in seen if _has_changed(workspace, present[file.name], file)]
     if changed:
-        raise DcbmsError(
+        raise NeedsRescanError(
             f"{counted(len(changed), 'file')} changed since the fit saw it: {listed(changed)}."
-            " Fit the table again."
         )
 
 

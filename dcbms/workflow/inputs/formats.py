@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
 from dcbms.engine.base import Engine, FilteredTable, PieceTable, Table, apply_to_each
 from dcbms.engine.local import LocalEngine
-from dcbms.errors import DcbmsError
+from dcbms.errors import DcbmsError, NeedsRescanError
 from dcbms.io.csv.reader import CsvOptions
 from dcbms.io.csv.values import DateStyle
 from dcbms.io.listing import DataFile
@@ -81,7 +81,9 @@ def other_table_error(seen: TableVersion | None, now: TableVersion | None) -> Dc
         f"the {version.format} table with the ID {version.table_id}" if version else "plain files"
         for version in (seen, now)
     )
-    return DcbmsError(f"The fit was made from {then}, but the input is {today}. Fit it again.")
+    return NeedsRescanError(
+        f"The fit was made from {then}, but the input is {today}.", "Fit it again."
+    )
 
 
 def choose_engine(request: ReadRequest, location: str) -> Engine:

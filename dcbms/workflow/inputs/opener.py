@@ -6,8 +6,9 @@ a table with a log. A fit records the files that it has read, and an update open
 """
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -17,12 +18,13 @@ from dcbms.engine.base import Table
 from dcbms.engine.files import find_table
 from dcbms.engine.local import LocalEngine
 from dcbms.engine.spark import session
-from dcbms.errors import DcbmsError
+from dcbms.errors import DcbmsError, NeedsRescanError
 from dcbms.io.listing import ManagedTable
 from dcbms.io.memory import is_dataset, is_pandas_frame, is_table, load_dataset, memory_source
 from dcbms.io.storage import redact, scheme
 from dcbms.result.statistics import Provenance
 from dcbms.settings import Settings
+from dcbms.terms.design import Design
 from dcbms.workflow.inputs import formats
 from dcbms.workflow.inputs.file_formats import FILE_FORMATS, choose_files, open_files
 from dcbms.workflow.inputs.formats import ReadRequest
@@ -60,35 +62,60 @@ class Opener(ReadRequest):
         return _open_in_memory(self, in_memory(data))
 
 
+def opener_for(
+    workspace: Workspace, design: Design, settings: Settings, *, predicting: bool = False
+) -> Opener:
+    """Return an opener that reads the columns of a stored fit as they were read for it."""
+    # The other columns of a CSV file pass through as text, which keeps long IDs and leading zeros.
+    typed = frozenset(design.table_columns)
+    if not predicting:
+        typed |= formats.names_in(settings.where)
+    text = design.label_columns
+    return Opener(workspace, settings, text, typed_columns=typed - text, predicting=predicting)
+
+
 def open_new_rows(request: ReadRequest, data: object, seen: Provenance) -> Table | None:
     """Open the part of the table at `data` that a fit has not read, or return None if none is."""
     paths = paths_in(data)
     if not (seen.files or seen.version) or not paths:
-        raise DcbmsError(
-            "An update tells new files from old by name, so the fit must have been made from"
-            " Parquet or CSV files or a Delta or Iceberg table, and the input must be their path."
-            " Fit this table again instead."
+        raise NeedsRescanError(
+            "An update tells new files from old by name, which this fit or this input hides.",
+            "The fit must have been made from Parquet or CSV files or a Delta or Iceberg table, and"
+            " the input must be their path. Fit this table again instead.",
         )
     _require_one_input(request.settings, data)
     table = _open_paths(request, paths, seen)
     if table is not None and not table.files:
-        raise DcbmsError(
-            "This table's reader does not list its files, so it cannot be updated. Fit it again."
-        )
+        raise NeedsRescanError("This table's reader does not list its files.", "Fit it again.")
     return table
 
 
 def provenance_of(
-    workspace: Workspace, data: object, table: Table, earlier: Provenance | None = None
+    workspace: Workspace,
+    data: object,
+    table: Table,
+    earlier: Provenance | None = None,
+    left_out: Collection[str] = (),
 ) -> Provenance:
-    """Return the provenance of a fit that has read `table`, after the rows of `earlier` if any."""
-    inputs = [redact(workspace.locate_table(path)[1]) for path in paths_in(data)]
-    if table.version:
-        return Provenance([], inputs, table.engine.name, table.reader, table.version)
-    files = table.files
-    if earlier:
+    """Return the provenance of a fit that has read `table`, after the rows of `earlier` if any.
+
+    The files that an update has `left_out` are not in `table`, though they are in its version.
+    """
+    files, version = table.files, table.version
+    if version:
+        read = [file for file in version.files if file.name not in left_out]
+        files, version = [], replace(version, files=read)
+    elif earlier:
         files = sorted([*earlier.files, *files], key=lambda file: file.name)
-    return Provenance(files, inputs, table.engine.name, table.reader)
+    return Provenance(
+        files=files,
+        inputs=[redact(workspace.locate_table(path)[1]) for path in paths_in(data)],
+        engine=table.engine.name,
+        reader=table.reader,
+        version=version,
+        columns=earlier.columns if earlier else tuple(table.schema.names),
+        left_out=tuple(sorted(left_out)),
+    )
 
 
 def _require_one_input(settings: Settings, data: object) -> None:

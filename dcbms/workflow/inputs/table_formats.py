@@ -15,7 +15,8 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from dcbms.engine.base import Table
-from dcbms.errors import DcbmsError
+from dcbms.errors import DcbmsError, NeedsRescanError
+from dcbms.io.batch_names import batch_of
 from dcbms.io.delta import DeltaSnapshot
 from dcbms.io.iceberg import IcebergSnapshot, metadata_file
 from dcbms.io.listing import ManagedTable
@@ -95,7 +96,7 @@ class SparkTableFormat:
 
     def new_since(self, request: ReadRequest, found: LoggedTable, seen: Provenance) -> Table | None:
         if seen.version:
-            raise DcbmsError(
+            raise NeedsRescanError(
                 f"{self._explain(found)} Spark's reader cannot tell which of its rows are new."
             )
         return self.open(request, found)  # the caller refuses a table that lists no files
@@ -136,7 +137,7 @@ class _SnapshotFormat(ABC):
             return SparkTableFormat().new_since(request, found, seen)
         try:
             snapshot = self.read_snapshot(request.workspace, found)
-            return _open_appended(request, found.storage, snapshot, seen.version)
+            return _open_appended(request, found.storage, snapshot, seen)
         except UnreadableTableError as error:
             fallback = SparkTableFormat(error)
         return fallback.new_since(request, found, seen)
@@ -180,9 +181,10 @@ def _open_snapshot(request: ReadRequest, storage: Storage, snapshot: Snapshot) -
 
 
 def _open_appended(
-    request: ReadRequest, storage: Storage, snapshot: Snapshot, seen: TableVersion | None
+    request: ReadRequest, storage: Storage, snapshot: Snapshot, provenance: Provenance
 ) -> Table | None:
-    """Open the rows that were appended after the version `seen`, or return None if none were."""
+    """Open the rows that were appended after a fit's version or that it left out, if any."""
+    seen = provenance.version
     live, where = _prune(request, snapshot.files)
     version = snapshot.version(live)
     if seen is None or (seen.format, seen.table_id) != (version.format, version.table_id):
@@ -190,7 +192,17 @@ def _open_appended(
     if set(seen.files) <= set(version.files):  # all is as it was, so no history is needed
         files = live
     else:
-        files, where = _prune(request, snapshot.appended_since(seen.number))
+        # A batch that is wholly left out is read as it now is, whatever was done to its files.
+        left_out = set(provenance.left_out)
+        batches = set(map(batch_of, left_out)) - {batch_of(file.name) for file in seen.files}
+
+        def unread(name: str) -> bool:
+            return redact(name) in left_out or batch_of(redact(name)) in batches
+
+        appended = [
+            file for file in snapshot.appended_since(seen.number, unread) if not unread(file.name)
+        ]
+        files, where = _prune(request, [*appended, *(file for file in live if unread(file.name))])
         _require_not_vacuumed(request.workspace, files, live)
     old_names = {file.name for file in seen.files}
     new = [file for file in files if file.record().name not in old_names]
@@ -249,9 +261,9 @@ def _require_not_vacuumed(
     present = {entry.location for entry in storage.children(*folders)}
     gone = [file.name for file in replaced if file.entry.location not in present]
     if gone:
-        raise DcbmsError(
+        raise NeedsRescanError(
             f"New rows were compacted together with old ones, and the file that first held them"
-            f" ({redact(gone[0])!r}) has been vacuumed. Fit the table again."
+            f" ({redact(gone[0])!r}) has been vacuumed."
         )
 
 

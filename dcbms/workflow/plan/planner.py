@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from dcbms.engine.base import Table
 from dcbms.errors import DcbmsError
 from dcbms.io.source import CATEGORICAL
@@ -13,7 +11,8 @@ from dcbms.passes.plan import ScanPlan
 from dcbms.passes.profile import ColumnProfile
 from dcbms.progress import log
 from dcbms.settings import Settings
-from dcbms.stats.block import LinearPredictor
+from dcbms.stats.batches.distances import Scales
+from dcbms.stats.block import Block, Sums
 from dcbms.terms.design import Design
 from dcbms.workflow.plan.features import Candidates
 from dcbms.workflow.plan.levels import add_levels, choose_baselines
@@ -70,7 +69,8 @@ def _make_plan(table: Table, asked: Candidates, settings: Settings, *, quick: bo
     screened_share = float(discarded[pilot.uniform].mean())
     if design.family.quadratic:
         centring, screen = anchor_close_fit(design, pilot.block.take(~discarded), origin, screen)
-        predictor, target_origin = LinearPredictor(np.zeros(design.width), 0.0), centring.origin[-1]
+        target_origin = centring.origin[-1]
+        predictor = replace(screen.predictor, intercept=screen.predictor.intercept + target_origin)
     else:
         if screened_share > LARGE_SHARE / 2:  # with a margin, since the table's share will differ
             unscreened = start_irls(design, pilot, origin, switched_off(screen), settings)
@@ -78,7 +78,7 @@ def _make_plan(table: Table, asked: Candidates, settings: Settings, *, quick: bo
         start = start_irls(design, pilot, origin, screen, settings)
         design, centring, predictor = start.design, start.centring, start.predictor
         target_origin = origin[-1]
-    return ScanPlan(
+    plan = ScanPlan(
         design=design,
         partitioner=partitioner,
         screen=screen,
@@ -90,6 +90,21 @@ def _make_plan(table: Table, asked: Candidates, settings: Settings, *, quick: bo
         expected_rows=int(complete_rows),
         expected_screened_share=screened_share,
     )
+    usable = pilot.uniform & ~discarded
+    if settings.classical or not table.knows_files or not usable.any():
+        return plan
+    kept = pilot.block.take(usable)
+    # A share of the table's rows is summed, of which some will be dropped.
+    usable_share = len(kept) / sample.uniform_rows
+    return replace(plan, enough_batch_rows=_enough_batch_rows(plan, kept) / usable_share)
+
+
+def _enough_batch_rows(plan: ScanPlan, pilot: Block) -> float:
+    """Work out from the pilot, which this overwrites, how many rows it takes to judge a batch."""
+    rows = plan.working_rows(pilot)
+    squares = (plan.centring.residuals(rows, plan.predictor) * rows.root_weight) ** 2
+    moments = plan.centring.moments(Sums.of(rows))
+    return Scales.of(moments, plan.predictor, max(squares.mean(), 1e-300), plan.family).enough_rows
 
 
 def _complete_design(

@@ -31,7 +31,7 @@ from dcbms.result.fit_result import FitResult
 from dcbms.settings import Settings
 from dcbms.stats.moments import merged_except
 from dcbms.store.atomic_output import OutputFolder
-from dcbms.workflow.inputs.opener import Opener, paths_in
+from dcbms.workflow.inputs.opener import opener_for, paths_in
 from dcbms.workflow.inputs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -54,15 +54,27 @@ def open_for_prediction(
     """Open the table, and match its columns to the fit's."""
     if not isinstance(coverage, float) or not 0 < coverage < 1:
         raise DcbmsError(f"`level` must lie between 0 and 1, such as 0.95, but it is {coverage!r}.")
+    table = open_for_fit(workspace, result, data, settings, predicting=True)
+    return table, make_predictor(result, table, coverage, prefix, unknown)
+
+
+def open_for_fit(
+    workspace: Workspace, result: FitResult, data: object, settings: Settings, *, predicting: bool
+) -> Table:
+    """Open another table than the fit's, with the fit's columns read as they were for it."""
+    table = opener_for(workspace, result.design, settings, predicting=predicting).open(data)
+    for note in table.notes:
+        log.warning("%s", note.text)
+    return table
+
+
+def make_predictor(
+    result: FitResult, table: Table, coverage: float, prefix: str, unknown: str
+) -> Predictor:
+    """Match a table's columns to the fit's."""
     if unknown not in ("null", "average"):
         raise DcbmsError(f"`unknown` must be 'null' or 'average', but it is {unknown!r}.")
     plan = result.statistics.plan
-    text = plan.design.label_columns
-    # The other columns of a CSV file pass through as text, which keeps long IDs and leading zeros.
-    typed = frozenset(plan.design.table_columns) - text
-    table = Opener(workspace, settings, text, typed_columns=typed, predicting=True).open(data)
-    for note in table.notes:
-        log.warning("%s", note.text)
     moments = result.statistics.moments
     usual_weight = sum(part.weight for part in moments) / sum(part.rows for part in moments)
     predictor = Predictor.of(plan, result.posterior, usual_weight, table.schema, coverage, prefix)
@@ -70,7 +82,7 @@ def open_for_prediction(
         used = merged_except(moments, result.tables["subsets"]["rejected"].to_numpy())
         average = AverageRow.of(plan.design, used, predictor.mean)
         predictor = replace(predictor, average=average, averages_unseen_levels=unknown == "average")
-    return table, predictor
+    return predictor
 
 
 def predict_table(workspace: Workspace, data: Any, table: Table, predictor: Predictor) -> Any:

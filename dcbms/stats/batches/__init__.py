@@ -1,0 +1,1 @@
+"""Telling a bad batch of rows, such as one day's, from the others, and a change from damage."""

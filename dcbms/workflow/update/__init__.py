@@ -1,0 +1,1 @@
+"""Bringing a stored fit up to date. Start at `update.py`."""
