@@ -15,18 +15,11 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, TypeVar, U
 
 import pandas as pd
 
+from dcbms.command_settings import REFITTABLE, for_evaluating, for_predicting, for_updating
 from dcbms.errors import DcbmsError
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
-from dcbms.settings import (
-    REFITTABLE,
-    Settings,
-    for_evaluating,
-    for_predicting,
-    for_updating,
-    group_of,
-    parse_settings,
-)
+from dcbms.settings import Settings, group_of, parse_settings
 from dcbms.workflow.fit.first_fit import fit_table
 from dcbms.workflow.fit.refit import named_effect, refit_result
 from dcbms.workflow.inputs.opener import as_table, from_records, in_memory, inputs_of

@@ -17,16 +17,9 @@ from itertools import groupby
 from typing import Any, NamedTuple, NoReturn
 
 from dcbms import __version__, progress
+from dcbms.command_settings import HOW_TO_READ, OF_EVALUATE, OF_UPDATE, REFITTABLE
 from dcbms.errors import DcbmsError, QualityGateError, SettingsError
-from dcbms.settings import (
-    HOW_TO_READ,
-    OF_EVALUATE,
-    OF_UPDATE,
-    REFITTABLE,
-    Settings,
-    group_of,
-    has_default,
-)
+from dcbms.settings import Settings, group_of, has_default
 from dcbms.text import nearest, printable
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dcbms.command_settings import OF_UPDATE, for_evaluating, for_predicting, for_updating
 from dcbms.datasets import Simulation
 from dcbms.errors import SettingsError
 from dcbms.io.storage import ArrowStorage, Storage, child, redact
@@ -19,7 +20,7 @@ from dcbms.present.terminal import (
     print_summary,
 )
 from dcbms.result.fit_result import FitResult
-from dcbms.settings import OF_UPDATE, for_evaluating, for_predicting, for_updating, parse_settings
+from dcbms.settings import parse_settings
 from dcbms.store import fit_files
 from dcbms.store.atomic_output import OutputFolder
 from dcbms.text import counted, printable

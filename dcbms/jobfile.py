@@ -12,9 +12,10 @@ from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
+from dcbms.command_settings import HOW_TO_READ, OF_EVALUATE
 from dcbms.errors import SettingsError
 from dcbms.progress import log
-from dcbms.settings import HOW_TO_READ, OF_EVALUATE, Settings, require_known
+from dcbms.settings import Settings, require_known
 from dcbms.text import nearest
 
 JOB_KEYS = ("input", "output", "overwrite")

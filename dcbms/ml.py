@@ -38,8 +38,9 @@ from pyspark.sql import functions as sql
 from pyspark.sql.utils import is_remote
 
 from dcbms import api
+from dcbms.command_settings import HOW_TO_READ
 from dcbms.errors import DcbmsError
-from dcbms.settings import HOW_TO_READ, Settings, require_known
+from dcbms.settings import Settings, require_known
 
 __all__ = ["DcbmsClassificationModel", "DcbmsClassifier", "DcbmsRegression", "DcbmsRegressionModel"]
 

@@ -9,7 +9,8 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Literal, Union, get_args, get_origin, get_type_hints
 
-from dcbms.settings import REFITTABLE, Label, Settings, group_of, has_default
+from dcbms.command_settings import REFITTABLE
+from dcbms.settings import Label, Settings, group_of, has_default
 
 ROOT = Path(__file__).parents[1]
 

@@ -10,8 +10,9 @@ import settings_page
 from helpers import ROOT, run, shops
 
 import dcbms
+from dcbms.command_settings import REFITTABLE
 from dcbms.jobfile import JOB_KEYS, fill_in_job, parse_job
-from dcbms.settings import REFITTABLE, Settings, parse_settings
+from dcbms.settings import Settings, parse_settings
 
 README = ROOT / "README.md"
 PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]

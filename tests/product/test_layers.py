@@ -13,20 +13,22 @@ from dcbms.stats.families import FAMILIES
 BASICS = {"arrays", "errors", "limits", "notices", "progress", "text", "__version__"}
 ON_EXECUTORS = {"stats": set(), "io": set(), "terms": {"stats", "io"}}
 ON_EXECUTORS["passes"] = {*ON_EXECUTORS}
+SETTINGS = {"settings", "command_settings"}
 FOR_RESULTS = {*ON_EXECUTORS, "settings", "result"}
 MAY_IMPORT = {
     **ON_EXECUTORS,
     **{name: set() for name in (*BASICS, "settings")},
     "engine": {"io", "passes.base"},
-    "jobfile": {"settings"},
+    "command_settings": {"settings"},
+    "jobfile": SETTINGS,
     **dict.fromkeys(["result", "store", "analysis"], FOR_RESULTS),
     "present": {*FOR_RESULTS, "analysis"},
     "datasets": {"io", "stats", "store"},
-    "workflow": {*FOR_RESULTS, "analysis", "engine", "store", "present"},
-    "api": {"settings", "result", "store", "present", "workflow"},
-    "commands": {"datasets", "io", "jobfile", "settings", "result", "store", "present", "workflow"},
-    "ml": {"api", "settings"},
-    "cli": {"commands", "settings"},
+    "workflow": {*FOR_RESULTS, *SETTINGS, "analysis", "engine", "store", "present"},
+    "api": {*SETTINGS, "result", "store", "present", "workflow"},
+    "commands": {"datasets", "io", "jobfile", *SETTINGS, "result", "store", "present", "workflow"},
+    "ml": {"api", *SETTINGS},
+    "cli": {"commands", *SETTINGS},
     "__init__": {"api"},
     "__main__": {"cli"},
 }

@@ -7,9 +7,10 @@ from typing import Any
 import pandas as pd
 
 from dcbms.analysis.effects import effect_table
+from dcbms.command_settings import REFITTABLE
 from dcbms.errors import DcbmsError
 from dcbms.result.fit_result import FitResult
-from dcbms.settings import REFITTABLE, Settings
+from dcbms.settings import Settings
 from dcbms.terms.design import Design
 from dcbms.workflow.fit.result import build_result
 from dcbms.workflow.gates import check_fit

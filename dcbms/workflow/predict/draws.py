@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from dcbms.arrays import Floats
+from dcbms.command_settings import for_predicting
 from dcbms.errors import DcbmsError
 from dcbms.limits import LIMITS
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
-from dcbms.settings import for_predicting
 from dcbms.stats.block import LinearPredictor
 from dcbms.workflow.inputs.opener import is_spark_frame
 from dcbms.workflow.inputs.workspace import Workspace
