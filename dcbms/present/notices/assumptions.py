@@ -97,7 +97,8 @@ def about_residuals(inference: Inference) -> Iterator[Notice]:
         yield Notice(
             "stale-residuals",
             "The noise is not normal, but it was measured about other predictions than these,"
-            " so prediction intervals now take it to be normal. Fit the table again to measure it.",
+            " so prediction intervals now take it to be normal. Fit the table again to measure it,"
+            " or update it with `rescan`.",
             serious=True,
         )
 

@@ -148,7 +148,7 @@ def _repeated_cluster_notices(old: Sandwich, new: Sandwich, settings: Settings) 
                 "repeated-clusters",
                 f"Groups of {column!r} have rows both in an update and in earlier files. Each is"
                 " counted as two independent groups, which makes the errors too small. Fit the"
-                " table again to join them.",
+                " table again to join them, or update it with `rescan`.",
                 serious=True,
             )
 
