@@ -20,6 +20,7 @@ from nights import (
     sales,
     tell_the_story,
 )
+from scipy.special import expit
 
 import dcbms
 from dcbms.limits import LIMITS
@@ -257,6 +258,42 @@ def test_days_that_differ_as_real_ones_do_are_never_blamed(name, table):
         table.write(number, draw(number))
         fit = fit.update(table.path)
     assert blamed(fit) == []
+
+
+def flagged_events(number, rows=600):
+    """A day whose rare events nearly all come with a rare flag, so that eta has two values."""
+    rng = np.random.default_rng([0, number])
+    day = pd.DataFrame({"x": rng.normal(size=rows), "flag": rng.binomial(1, 0.15, rows)})
+    return day.assign(y=rng.binomial(1, expit(0.2 * day["x"] + 3.5 * day["flag"] - 3.5)))
+
+
+def test_a_small_night_that_chance_separates_is_taken(table):
+    fit = table.started(30, flagged_events, family="binomial")
+    for events in range(1, 7):  # at even odds, the least likely of these is one night in 64
+        day = flagged_events(30 + events, rows=30)
+        day["flag"] = day["y"] = (day.index < events).astype(int)
+        table.write(30, day)
+        assert blamed(fit.update(table.path)) == []
+
+
+def test_a_large_night_whose_target_copies_a_flag_is_left_out(table):
+    fit = table.started(30, flagged_events, family="binomial")
+    table.write(30, flagged_events(30).assign(y=lambda day: day["flag"]))
+    assert warned(fit.update(table.path), "left-out-batches", "coefficient of 'flag'")
+
+
+def test_a_level_past_all_measure_is_given_no_number(table):
+    draw = partial(sales, family="binomial")
+    fit = table.started(8, draw, family="binomial", row_screen="off")
+    table.write(8, draw(8).assign(promo=lambda day: -100 * day["promo"]))
+    assert warned(fit.update(table.path), "left-out-batches", "the log odds is far above")
+
+
+def test_rows_screened_for_their_residuals_are_not_blamed_on_the_target(table):
+    fit = table.started(8)
+    table.write(8, sales(8).assign(y=lambda day: day["y"] + 100))
+    said = "screened out, mostly because 'y' is far from what the features predict"
+    assert warned(fit.update(table.path), "left-out-batches", said)
 
 
 def test_very_many_batches_are_merged_and_the_oldest_forgotten(table, monkeypatch):

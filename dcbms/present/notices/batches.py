@@ -13,6 +13,7 @@ from dcbms.result.batches import BatchLog, LastingChange
 from dcbms.stats.batches.changes import moved_slopes
 from dcbms.stats.batches.distances import Peers, Scales, medians
 from dcbms.stats.batches.figures import CALIBRATION, FIRST_COLUMN, LEVEL, LOST, NOISE
+from dcbms.stats.batches.steps import LARGEST_MOVE
 from dcbms.stats.combine.outlying import FAR
 from dcbms.stats.moments import Moments
 from dcbms.terms.design import Design
@@ -118,7 +119,9 @@ class BatchNotices:
         side = "above" if shifts[LEVEL] > 0 else "below"
         family = self.design.family
         what = "target" if family.quadratic else family.wording.effect_scale
-        level = f"the {what} is {abs(shifts[LEVEL]):.3g} {side} what the fit predicts"
+        measured = family.quadratic or abs(shifts[LEVEL]) < LARGEST_MOVE
+        amount = f"{abs(shifts[LEVEL]):.3g}" if measured else "far"
+        level = f"the {what} is {amount} {side} what the fit predicts"
         if clear[LEVEL] and abs(shifts[LEVEL]) > self.scales.gross(len(shifts))[LEVEL]:
             return level
         columns = [self.design.scanned_names.index(name) for name in own.columns]
@@ -145,7 +148,11 @@ class BatchNotices:
             fate = "are screened out"
         text = f"{lost / read:.0%} of the rows {fate}"
         for column, count in causes.most_common(1):
-            if total - count < lost / 2:
+            if total - count >= lost / 2:
+                continue
+            if missing <= screened and column == self.design.target.name:  # a feature may be wrong
+                text += f", mostly because {column!r} is far from what the features predict"
+            else:
                 text += f", mostly for {column!r}"
         return text
 

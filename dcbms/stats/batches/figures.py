@@ -108,7 +108,15 @@ def measure_batches(
             shared = np.append(np.nan_to_num(cross @ reference.coef / np.diag(cross)), 1)
             rest = slopes - shared * np.nan_to_num(step)
             slopes = shared * np.nan_to_num(move.calibration) + rest / move.information
-            slope_chance /= np.minimum(move.information, 1) ** 2
+            # A slope on eta that grows in the completion is no surer for it than its step was.
+            growth = np.fmin(
+                np.abs(move.calibration / step), 1 / np.abs(move.calibration_information)
+            )
+            added = np.nan_to_num(np.maximum(growth**2 - 1, 0) * slope_chance[:, -1:])
+            slope_chance = np.maximum(
+                slope_chance / np.minimum(move.information, 1) ** 2,
+                slope_chance + shared**2 * added,
+            )
         error = np.sqrt(squares / rows)
     chosen = np.append(-1, columns)
     figures = Figures(

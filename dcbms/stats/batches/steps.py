@@ -4,6 +4,9 @@ The step is linear in the mean. So it overstates a rise of a rate and understate
 a logit link a new level alone seems to change every slope. Most of that error lies along the
 predictions themselves, where it can be undone without the rows: the batch's eta is taken to be
 normal, and its own level and slope on eta are solved for by quadrature.
+
+The level is solved for alone, so that it matches the batch's total. The slope on eta can be
+infinite, as it often is in a few rows whose outcomes the predictions happen to separate.
 """
 
 from typing import NamedTuple
@@ -16,7 +19,8 @@ from dcbms.stats.families.links import Link
 
 _NODES, _MASSES = hermegauss(9)
 _MASSES = _MASSES / _MASSES.sum()
-_STEPS = 15  # each moves eta by at most about 1, so a batch without a mode ends at a finite level
+_STEPS = 15  # each moves eta by at most about 1, so a batch without a mode ends at a finite move
+LARGEST_MOVE = 10.0  # of eta; a larger one shows only that the steps did not settle
 _LARGEST_ETA = 25.0  # beyond it, a probability has no digits left
 
 
@@ -26,6 +30,7 @@ class Move(NamedTuple):
     level: Floats
     calibration: Floats  # the slope of that difference on eta
     information: Floats  # at its own eta, over that at the reference's
+    calibration_information: Floats  # likewise for the slope on eta, with the level free
 
 
 def complete_step(
@@ -44,6 +49,11 @@ def complete_step(
     def average(values: Floats) -> Floats:
         return np.asarray((masses * values).sum(axis=1, keepdims=True))
 
+    alone = np.zeros_like(level)
+    for _ in range(_STEPS):
+        own = link.inverse(eta + alone)
+        alone += np.clip((level - average(own - expected)) / average(link.mean_slope(own)), -1, 1)
+
     shift, stretch = np.zeros((2, *level.shape))
     for _ in range(_STEPS):
         own = link.inverse(eta + shift + stretch * _NODES)
@@ -55,4 +65,4 @@ def complete_step(
         step = np.array([second * to_level - mixed * to_tilt, first * to_tilt - mixed * to_level])
         step = np.nan_to_num(step / (first * second - mixed**2))
         shift, stretch = np.array([shift, stretch]) + step / np.maximum(np.abs(step).max(axis=0), 1)
-    return Move(shift + 0 * level, stretch / sd + 0 * calibration, first)
+    return Move(alone, stretch / sd + 0 * calibration, first, second - mixed**2 / first)
