@@ -16,6 +16,7 @@ DAMAGE = {
     "cents": lambda day: day.assign(price=100 * day["price"]),
     "shuffled": lambda day: day.assign(y=day["y"].to_numpy()[::-1]),
     "inverted": lambda day: day.assign(promo=1 - day["promo"]),
+    "stuck": lambda day: day.assign(promo=0),
     "zeroed": lambda day: day.assign(y=0 * day["y"]),
     "unlabelled": lambda day: day.assign(y=np.nan),
 }

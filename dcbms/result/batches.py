@@ -11,7 +11,10 @@ from dcbms.io.batch_names import named_period, natural_order
 from dcbms.io.source import FileRecord
 from dcbms.limits import LIMITS
 from dcbms.stats.batches.changes import Change
+from dcbms.stats.batches.distances import Scales, medians, quantiles
 from dcbms.stats.batches.figures import FIRST_COLUMN, Figures
+
+_NO_SPREAD = 1e-4  # of a column's usual standard deviation: less is rounding
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,6 +91,16 @@ class BatchLog:
         if not all(periods):
             return np.arange(len(self))
         return np.array(sorted(range(len(self)), key=lambda i: natural_order(periods[i])), int)
+
+    def stuck_column(self, peers: "BatchLog", scales: Scales) -> str | None:
+        """Find the column of most effect that varies in nearly all `peers`, and in none of these.
+
+        A feed that fails often fills its column with one value. The effect must be material.
+        """
+        usual_sd = quantiles(peers.figures.size, 0.1)[FIRST_COLUMN:]
+        stuck = self.figures.size[:, FIRST_COLUMN:].max(axis=0) < _NO_SPREAD * usual_sd
+        effects = np.nan_to_num(np.abs(medians(peers.coefficients)) * usual_sd * stuck)
+        return self.columns[effects.argmax()] if effects.max(initial=0) > scales.material else None
 
     def with_taken_in(self, change: Change) -> "BatchLog":
         """Note where a real change begins, and mark the batches that agree on it as used."""

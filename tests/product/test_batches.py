@@ -82,6 +82,7 @@ def test_each_damage_is_left_out_and_the_clean_day_is_taken(family, table):
     [
         ("shuffled", r"'price' goes from about -2 to -?0"),
         ("inverted", r"'promo' goes from about 1\.5 to -1\.[456]"),
+        ("stuck", r"above what the fit predicts, and 'promo' has the same value in every row"),
         ("cents", r"100% of the rows are screened out, mostly for 'price'"),
         ("unlabelled", r"100% of the rows lack a value, mostly for 'y'"),
     ],
@@ -136,7 +137,7 @@ def test_the_files_of_one_bad_night_are_not_a_lasting_change(tmp_path):
         assert warned(fit, "lasting-change") == (fit.rows["rejected"] == 0) == (number == 5)
 
 
-@pytest.mark.parametrize("damage", ["cents", "shuffled"])
+@pytest.mark.parametrize("damage", ["cents", "shuffled", "stuck"])
 def test_a_fault_that_lasts_is_named_as_a_change_and_stays_out(damage, table):
     first = fit = table.started(8)
     for number in range(8, 12):
@@ -242,6 +243,7 @@ USUAL_DIFFERENCES = {
     "a rare level grows": lambda day, n: day.assign(
         shop=day["shop"].mask(day.index < (500 if n > 14 else n < 2), "east")
     ),
+    "promotions end": lambda day, n: day[(day["promo"] == 0) | (n < 15)],
     "tiny days": lambda day, n: day[: 1 + 700 * (n % 2)],
     "a wild row": lambda day, n: day.assign(y=day["y"].mask(day.index == 3 * n - 45, 1e9)),
 }

@@ -75,7 +75,9 @@ class BatchNotices:
         # Later batches were measured against a fit that had begun to follow them.
         periods = list(dict.fromkeys(log.records[place].period for place in run))[:3]
         early = change.agreeing & np.isin([record.period for record in log.records], periods)
-        differences = self._differences(early, change.before, np.arange(len(log)) < change.start)
+        before = np.arange(len(log)) < change.start
+        differences = self._differences(early, change.before, before)
+        differences += self._stuck_clause(early, before)
         condition = condition_from(first, self.table_columns)
         if condition:
             remedy = f'set where="{condition}" in a new fit, or in an update with `rescan`'
@@ -100,7 +102,8 @@ class BatchNotices:
         sentences = []
         for place in np.flatnonzero(far)[:_EXPLAINED_BATCHES]:
             peers = Peers.of(self.log.figures.take(others), self.scales)
-            differences = self._differences(np.arange(len(far)) == place, peers, others)
+            own = np.arange(len(far)) == place
+            differences = self._differences(own, peers, others) + self._stuck_clause(own, others)
             place_name = "There" if far.sum() == 1 else f"In {self.log.records[place].name!r}"
             sentences.append(f"{place_name}, {differences}.")
         return " ".join(sentences)
@@ -136,6 +139,10 @@ class BatchNotices:
         if clear[NOISE]:
             return f"the noise is {np.exp(shifts[NOISE]):.3g} times the usual"
         return "the rows are unlike the others"
+
+    def _stuck_clause(self, batches: Bools, of_peers: Bools) -> str:
+        column = self.log.take(batches).stuck_column(self.log.take(of_peers), self.scales)
+        return "" if column is None else f", and {column!r} has the same value in every row"
 
     def _lost_clause(self, own: BatchLog) -> str:
         """Count the lost rows, and name their column if the scan's counts make it certain."""

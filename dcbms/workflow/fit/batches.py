@@ -143,8 +143,9 @@ def _against_baselines(design: Design, coef: Floats) -> Floats:
 def lasting_change(log: BatchLog, scales: Scales) -> LastingChange | None:
     """Find a lasting change at the end of the log, and say if it could be a real one.
 
-    It is taken for a lasting fault if the rows are mostly lost, if the error is gross, or if the
-    target no longer follows the predictions at all: as in other units, or after a broken join.
+    It is taken for a lasting fault if the rows are mostly lost, if the error is gross, if a feature
+    is stuck at one value, or if the target no longer follows the predictions at all: as in other
+    units, or after a broken join.
     """
     _, periods = np.unique([record.period for record in log.records], return_inverse=True)
     known = np.flatnonzero([record.begins_change for record in log.records])
@@ -160,7 +161,8 @@ def lasting_change(log: BatchLog, scales: Scales) -> LastingChange | None:
     unrelated = clear[CALIBRATION] and abs(1 + figures[CALIBRATION]) < _NO_EFFECT
     [error] = medians(np.array([[record.error] for record in run.records]))
     gross = not error < _GROSS_ERROR * np.sqrt(scales.variance) * scales.unit / scales.noise
-    return LastingChange(change, real=not (mostly_lost or unrelated or gross))
+    stuck = run.stuck_column(log.take(np.arange(change.start)), scales) is not None
+    return LastingChange(change, real=not (mostly_lost or unrelated or gross or stuck))
 
 
 def with_change_between_subsets(

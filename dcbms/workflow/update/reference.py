@@ -100,27 +100,31 @@ def as_of_late(new: BatchLog, used: BatchLog) -> Floats:
 
 
 def allow_for_the_fits_errors(
-    log: BatchLog, found: Measurement, batches: ScanBatches, intercept: bool
+    log: BatchLog, found: Measurement, peers: BatchLog, batches: ScanBatches, intercept: bool
 ) -> None:
     """Add the reference's own error, in place, to the variance of each new batch's figures.
 
     A feature that is constant within each batch, such as the date, has its slope from the earlier
     batches' levels alone. It has absorbed some of their spread, and passes that on to the level of
-    a new batch in proportion to that one's leverage.
+    a new batch in proportion to that one's leverage. A feature that varies within the `peers` is
+    not of that kind, though a damaged batch may hold it constant.
     """
     used, variance, chance = batches.used, batches.variance, log.figures.chance
     squares = np.maximum(np.diag(used.cross)[:-1], 1e-300)
-    columns = [batches.scan.plan.design.scanned_names.index(name) for name in log.columns]
+    design = batches.scan.plan.design
+    columns = [design.scanned_names.index(name) for name in log.columns]
+    within, usual_sd = found.variances.copy(), medians(peers.figures.size)[FIRST_COLUMN:]
+    within[:, columns] = np.fmax(within[:, columns], usual_sd**2)
     _, signal = batches.reference.mean_and_sd(used)
     with np.errstate(over="ignore", divide="ignore"):
         chance[:, CALIBRATION] += np.divide(variance, used.weight * signal**2)
         chance[:, FIRST_COLUMN:] += variance / squares[columns]
-        between_share = np.maximum(1 - found.variances * used.weight / squares, 0)
+        between_share = np.maximum(1 - within * used.weight / squares, 0)
 
-    whitening = FullFit(used, np.arange(used.columns), intercept).slope_whitening
+    whitening = FullFit(used, design.model_columns, intercept).slope_whitening
     offsets = np.nan_to_num(found.means - used.mean[:-1])
     of_all, of_levels = (
-        ((each @ whitening) ** 2).sum(axis=1)
+        ((each[:, design.model_columns] @ whitening) ** 2).sum(axis=1)
         for each in (offsets, offsets * np.nan_to_num(between_share))
     )
     widest = (batches.scales.gross(chance.shape[1])[LEVEL] / FAR) ** 2

@@ -141,7 +141,7 @@ def _judge(trial: Trial, batches: ScanBatches, settings: Settings) -> Trial:
     new, found = batches.measure(earlier.columns)
     earlier = earlier.with_columns(new.columns)
     peers = earlier.take(np.flatnonzero(~earlier.is_left_out)[-LIMITS.peer_batches :])
-    allow_for_the_fits_errors(new, found, batches, settings.intercept)
+    allow_for_the_fits_errors(new, found, peers, batches, settings.intercept)
     far = far_from_used(new.figures, peers.figures, scales, as_of_late(new, peers))
     log = earlier.followed_by(_with_left_out(new, far, batches))
     order = log.order_in_time()
