@@ -1,7 +1,7 @@
 """What a fit remembers of its batches, to judge later ones by and to draw them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,7 +47,7 @@ class BatchLog:
 
     records: tuple[BatchRecord, ...] = ()
     columns: tuple[str, ...] = ()  # the scanned columns whose slopes are among the figures
-    figures: Figures = field(default_factory=lambda: Figures(*np.empty((3, 0, FIRST_COLUMN))))
+    figures: Figures = field(default_factory=lambda: Figures(*np.empty((4, 0, FIRST_COLUMN))))
     # (batches, columns): each one's own, if only that column's differs; NaN where it has no meaning
     coefficients: Floats = field(default_factory=lambda: np.empty((0, 0)))
     means: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (batches, columns)
@@ -64,6 +64,11 @@ class BatchLog:
     def is_far(self) -> Bools:
         """Marks those, and the batches that a first fit has named: (batches,)."""
         return np.array([record.far for record in self.records], bool)
+
+    @property
+    def kept_rows(self) -> Floats:
+        """The rows of each batch that are neither missing nor screened: (batches,)."""
+        return np.array([each.read - each.missing - each.screened for each in self.records], float)
 
     @cached_property
     def left_out_files(self) -> dict[FileRecord, int]:
@@ -91,6 +96,18 @@ class BatchLog:
         if not all(periods):
             return np.arange(len(self))
         return np.array(sorted(range(len(self)), key=lambda i: natural_order(periods[i])), int)
+
+    def between_shares(self) -> Floats:
+        """Return the share of each column's variance that lies between the batches, or NaN."""
+        sd = self.figures.size[:, FIRST_COLUMN:]
+        weights = self.kept_rows[:, None] * ~np.isnan(self.means + sd)
+
+        def average(values: Floats) -> Floats:
+            return np.asarray(np.nansum(weights * values, axis=0) / weights.sum(axis=0))
+
+        with np.errstate(all="ignore"):
+            between = average((self.means - average(self.means)) ** 2)
+            return between / (between + average(sd**2))
 
     def stuck_column(self, peers: "BatchLog", scales: Scales) -> str | None:
         """Find the column of most effect that varies in nearly all `peers`, and in none of these.
@@ -120,7 +137,7 @@ class BatchLog:
             padded = np.column_stack([values, np.full(len(values), np.nan)])
             return padded[:, np.append(np.arange(first), first + places)]
 
-        arrays = self.figures.value, self.figures.chance, self.figures.size
+        arrays = (getattr(self.figures, each.name) for each in fields(Figures))
         return replace(
             self,
             columns=tuple(columns),

@@ -25,6 +25,7 @@ _PLAIN = {
     "far": pa.bool_(),
     "begins_change": pa.bool_(),
 }
+_FIGURES = {"value": "figures", "chance": "variances", "size": "sizes", "allowance": "allowances"}
 
 
 def batches_table(log: BatchLog) -> pa.Table:
@@ -36,9 +37,7 @@ def batches_table(log: BatchLog) -> pa.Table:
     files = [[asdict(file) | {"rows": n} for file, n in each.left_out] for each in log.records]
     columns["left_out"] = pa.array(files, pa.list_(_FILE))
     arrays = {
-        "figures": log.figures.value,
-        "variances": log.figures.chance,
-        "sizes": log.figures.size,
+        **{name: getattr(log.figures, field) for field, name in _FIGURES.items()},
         "coefficients": log.coefficients,
         "means": log.means,
     }
@@ -64,7 +63,7 @@ def batches_from(table: pa.Table, columns: tuple[str, ...]) -> BatchLog:
     return BatchLog(
         records=tuple(records),
         columns=columns,
-        figures=Figures(*(matrix(name, width) for name in ("figures", "variances", "sizes"))),
+        figures=Figures(**{field: matrix(name, width) for field, name in _FIGURES.items()}),
         coefficients=matrix("coefficients", len(columns)),
         means=matrix("means", len(columns)),
     )

@@ -262,6 +262,45 @@ def test_days_that_differ_as_real_ones_do_are_never_blamed(name, table):
     assert blamed(fit) == []
 
 
+def dated(number, family="gaussian", day_noise=0.05, seed=0):
+    """A day with two features that hold for all its rows, and one that varies."""
+    rng, law = np.random.default_rng([seed, number]), FAMILIES[family]
+    day = pd.DataFrame({"x": rng.normal(size=1500), "date": number, "rain": rng.exponential()})
+    eta = 0.4 * day["x"] + 0.002 * number + 0.2 * day["rain"] + day_noise * rng.normal()
+    return day.assign(y=law.simulate(law.link.inverse(eta.to_numpy()), rng) * 1.0)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_a_shifted_feature_is_left_out_though_the_fit_has_a_date(family, table):
+    fit = table.started(20, partial(dated, family=family), family=family, row_screen="off")
+    table.write(20, dated(20, family).assign(x=lambda day: day["x"] + 3))
+    assert warned(fit.update(table.path), "left-out-batches", "below what the fit predicts")
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("batches", "days"), [(3, 1), (6, 30)], ids=["young", "monthly"])
+def test_noisy_days_are_taken_after_a_history_that_hides_their_noise(batches, days, seed, table):
+    draw = partial(dated, day_noise=0.4, seed=seed)
+    for first in range(0, batches * days, days):
+        table.write(first, pd.concat([draw(first + day) for day in range(days)]))
+    fit = table.fit()
+    for number in range(batches * days, batches * days + 14):
+        table.write(number, draw(number))
+        fit = fit.update(table.path)
+        assert blamed(fit) == []
+
+
+def test_the_log_knows_how_much_of_each_column_lies_between_batches(table):
+    def draw(number):
+        return dated(number)[: 300 + 100 * number].assign(x=lambda day: day["x"] + number % 3)
+
+    log = table.started(8, draw, row_screen="off")._record.statistics.batches
+    rows = pd.concat(map(draw, range(8)))
+    expected = rows.groupby(rows["date"].to_numpy()).transform("mean").var() / rows.var()
+    assert log.between_shares() == pytest.approx(expected[list(log.columns)].to_numpy())
+    assert len(log.columns) == 3
+
+
 def flagged_events(number, rows=600):
     """A day whose rare events nearly all come with a rare flag, so that eta has two values."""
     rng = np.random.default_rng([0, number])

@@ -98,10 +98,13 @@ class Peers:
     between: Floats  # the variance between batches; NaN if no peer has the figure
 
     @classmethod
-    def of(cls, peers: Figures, scales: Scales, *, accepted: bool = False) -> "Peers":
+    def of(
+        cls, peers: Figures, scales: Scales, *, accepted: bool = False, fitted: float = 0
+    ) -> "Peers":
         """Find the median, and the variance at which most of the peers are as near as is due.
 
         Unless a fit has `accepted` the peers, a minority of them cannot make the gross seem usual.
+        So many parameters were `fitted` to the figures, each at the cost of a degree of freedom.
         """
         known = ~np.isnan(peers.value)
         count, centre = np.count_nonzero(known, axis=0), medians(peers.value)
@@ -116,7 +119,7 @@ class Peers:
 
         with np.errstate(all="ignore"):
             between = variance_for(_ACCEPTED_SHARE if accepted else _USUAL_SHARE)
-            widening = stdtrit(_EFFICIENCY * (count - 1), 1 - _FALSE_ALARMS / 2) / FAR
+            widening = stdtrit(_EFFICIENCY * (count - 1 - fitted), 1 - _FALSE_ALARMS / 2) / FAR
             widened = np.maximum(widening, 1) ** 2 * (between + chance) - chance
             widest = (scales.gross(len(count)) / FAR / size) ** 2
             least = between if accepted else variance_for(0.5)
@@ -129,7 +132,8 @@ class Peers:
             unknown = (self.scales.gross(figures) / FAR / batches.size) ** 2
             least = self.scales.least(figures) / FAR / batches.size
         between = np.where(np.isnan(self.between), unknown, self.between)
-        chance = batches.chance * np.where(np.arange(figures) < CALIBRATION, 1, _SLOPE_CHANCE)
+        shares = np.where(np.arange(figures) < CALIBRATION, 1, _SLOPE_CHANCE)
+        chance = (batches.chance + batches.allowance) * shares
         return np.asarray(np.maximum(np.sqrt(chance + between), least))
 
     def distances(self, batches: Figures, centres: Floats | None = None) -> Floats:
@@ -143,6 +147,35 @@ class Peers:
         distances = np.nan_to_num((batches.value - nearest) / self.spreads(batches))
         distances[:, [LOST, NOISE]] = np.maximum(distances[:, [LOST, NOISE]], 0)
         return np.asarray(distances)
+
+
+def level_allowance(
+    peers: Figures,
+    scales: Scales,
+    *,
+    by_chance: Floats,
+    leverage: Floats,
+    fitted_levels: float,
+    peer_rows: Floats,
+    own_rows: Floats,
+) -> Floats:
+    """Return the variance that new batches' levels have beyond their peers': (new batches,).
+
+    The prediction of a level errs `by_chance`, and by the variance between batches times its
+    `leverage` among them. The peers' own levels understate that variance if features were fitted to
+    them, and if each holds more days than a new batch does. Past a leverage of a half, the
+    prediction rests on the form of the model, and the peers say ever less about its error.
+    """
+    widest = (scales.gross(CALIBRATION)[LEVEL] / FAR) ** 2
+    between = np.fmin(
+        Peers.of(peers, scales, accepted=True, fitted=fitted_levels).between[LEVEL], widest
+    )
+    [small_peer] = quantiles(peer_rows[:, None], 1 - _ACCEPTED_SHARE)
+    more_days = np.fmax(small_peer / np.maximum(own_rows, 1) - 1, 0)
+    understated = fitted_levels / max(len(peers), 1) + more_days
+    extrapolated = widest * np.maximum(2 * leverage - 1, 0)
+    allowance = by_chance + between * (leverage + understated) + extrapolated
+    return np.asarray(np.minimum(allowance, widest))
 
 
 def is_far(distances: Floats) -> Bools:

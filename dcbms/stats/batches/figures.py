@@ -36,13 +36,14 @@ class Figures:
     value: Floats
     chance: Floats  # its variance
     size: Floats  # how far a unit of it moves the batch's predictions, as a standard deviation
+    allowance: Floats  # a generous further variance, for the errors of an update's reference
 
     def __len__(self) -> int:
         return len(self.value)
 
     def take(self, batches: Ints | Bools | slice) -> "Figures":
         """Pick some batches."""
-        return Figures(self.value[batches], self.chance[batches], self.size[batches])
+        return Figures(*(getattr(self, f.name)[batches] for f in fields(self)))
 
     @classmethod
     def join(cls, parts: Sequence["Figures"]) -> "Figures":
@@ -125,6 +126,7 @@ def measure_batches(
             [0.25 / read[:, None], level_chance, noise_chance, slope_chance[:, chosen]]
         ),
         size=np.hstack([np.ones((len(read), CALIBRATION)), np.sqrt(variances[:, chosen])]),
+        allowance=np.zeros((len(read), FIRST_COLUMN + len(columns))),
     )
     figures.value[~np.isfinite(figures.value + figures.chance)] = np.nan
     return Measurement(figures, error[:, 0], weight[:, 0], means[:, :-1], variances[:, :-1])

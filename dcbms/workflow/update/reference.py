@@ -5,10 +5,9 @@ import numpy as np
 from dcbms.arrays import Floats
 from dcbms.result.batches import BatchLog
 from dcbms.result.fit_result import FitResult
-from dcbms.stats.batches.distances import RECENT, medians
+from dcbms.stats.batches.distances import RECENT, level_allowance, medians
 from dcbms.stats.batches.figures import CALIBRATION, FIRST_COLUMN, LEVEL, Measurement
 from dcbms.stats.block import LinearPredictor, Sums
-from dcbms.stats.combine.outlying import FAR
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.linalg import ridge_solve
 from dcbms.stats.moments import Moments
@@ -102,24 +101,26 @@ def as_of_late(new: BatchLog, used: BatchLog) -> Floats:
 def allow_for_the_fits_errors(
     log: BatchLog, found: Measurement, peers: BatchLog, batches: ScanBatches, intercept: bool
 ) -> None:
-    """Add the reference's own error, in place, to the variance of each new batch's figures.
+    """Fill in the allowance for the reference's own error, in each new batch's figures.
 
     A feature that is constant within each batch, such as the date, has its slope from the earlier
     batches' levels alone. It has absorbed some of their spread, and passes that on to the level of
-    a new batch in proportion to that one's leverage. A feature that varies within the `peers` is
-    not of that kind, though a damaged batch may hold it constant.
+    a new batch in proportion to that one's leverage. The `peers` show which features are of that
+    kind, since a damaged batch may hold any constant.
     """
-    used, variance, chance = batches.used, batches.variance, log.figures.chance
-    squares = np.maximum(np.diag(used.cross)[:-1], 1e-300)
+    used, variance, allowance = batches.used, batches.variance, log.figures.allowance
     design = batches.scan.plan.design
+    squares = np.maximum(np.diag(used.cross)[:-1], 1e-300)
     columns = [design.scanned_names.index(name) for name in log.columns]
-    within, usual_sd = found.variances.copy(), medians(peers.figures.size)[FIRST_COLUMN:]
-    within[:, columns] = np.fmax(within[:, columns], usual_sd**2)
     _, signal = batches.reference.mean_and_sd(used)
     with np.errstate(over="ignore", divide="ignore"):
-        chance[:, CALIBRATION] += np.divide(variance, used.weight * signal**2)
-        chance[:, FIRST_COLUMN:] += variance / squares[columns]
-        between_share = np.maximum(1 - within * used.weight / squares, 0)
+        allowance[:, CALIBRATION] = np.divide(variance, used.weight * signal**2)
+        allowance[:, FIRST_COLUMN:] = variance / squares[columns]
+        between_share = np.maximum(1 - found.variances * used.weight / squares, 0)
+    usual_share = peers.between_shares()
+    between_share[:, columns] = np.where(
+        np.isnan(usual_share), between_share[:, columns], usual_share
+    )
 
     whitening = FullFit(used, design.model_columns, intercept).slope_whitening
     offsets = np.nan_to_num(found.means - used.mean[:-1])
@@ -127,6 +128,14 @@ def allow_for_the_fits_errors(
         ((each[:, design.model_columns] @ whitening) ** 2).sum(axis=1)
         for each in (offsets, offsets * np.nan_to_num(between_share))
     )
-    widest = (batches.scales.gross(chance.shape[1])[LEVEL] / FAR) ** 2
-    extrapolation = variance * (1 / used.weight + of_all) + widest * found.weights * of_levels
-    chance[:, LEVEL] += np.minimum(extrapolation, widest)
+    rows = peers.kept_rows
+    peer_weight = used.weight / used.rows * (rows @ rows) / max(rows.sum(), 1)
+    allowance[:, LEVEL] = level_allowance(
+        peers.figures,
+        batches.scales,
+        by_chance=variance * (1 / used.weight + of_all),
+        leverage=peer_weight * of_levels,
+        fitted_levels=float(np.nansum(usual_share)),
+        peer_rows=rows,
+        own_rows=log.kept_rows,
+    )
