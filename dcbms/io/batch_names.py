@@ -27,6 +27,8 @@ def _partition_values(batch: str) -> dict[str, str]:
 
 def _period_values(batch: str) -> dict[str, str]:
     """Return the partition values that say when a batch is from: a date, or else its parts."""
+    if "=" not in batch:
+        return {}
     values = {key: value for key, value in _partition_values(batch).items() if value[:1].isdigit()}
     dated = {key: value for key, value in values.items() if _DATE.match(value)}
     return dict(list(dated.items())[:1]) or {

@@ -1,7 +1,8 @@
 """How a scan gathers the sums of `stats.batches.sums`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from dcbms.passes.plan import BatchPlan, PreparedRows, ScanPlan
 from dcbms.stats.batches.sums import BatchSums
 
 _NONE = -1  # the place of a row that is not summed, or of a file that Spark did not list
+_MOST_PARTS = 200  # that are held before they are joined, which takes a pass over them all
 _FEWEST_SUBSETS = 10  # with fewer, whole subsets are too coarse a share
 
 
@@ -24,24 +26,41 @@ class ScannedBatches:
     last_subsets: Ints  # (batches,): the highest subset that has any of a batch's rows
 
 
-_ByBatch = dict[int, tuple[BatchSums, int]]
+class _BatchPart(NamedTuple):
+    """The sums of some batches. It is a few arrays, which are quicker to send than many objects."""
+
+    places: Ints
+    sums: BatchSums
+    last_subsets: Ints
 
 
-class BatchAccumulator(Accumulator[_ByBatch, ScannedBatches]):
+def _joined(parts: Sequence[_BatchPart]) -> _BatchPart:
+    """Add up the sums that are of one batch, and drop those of none."""
+    all_places = np.concatenate([part.places for part in parts])
+    places, codes = np.unique(all_places, return_inverse=True)
+    sums = BatchSums.added_up([part.sums for part in parts], codes, len(places))
+    last_subsets = np.zeros(len(places), int)
+    np.maximum.at(last_subsets, codes, np.concatenate([part.last_subsets for part in parts]))
+    kept = np.flatnonzero(places != _NONE)
+    return _BatchPart(places[kept], sums.take(kept), last_subsets[kept])
+
+
+class BatchAccumulator(Accumulator[list[_BatchPart], ScannedBatches]):
     """Sums each batch's working rows. A task holds only the batches that it has met."""
 
     def __init__(self, plan: ScanPlan, batches: BatchPlan) -> None:
         super().__init__(plan)
         self._batches = batches
-        self._held: _ByBatch = {}
+        self._held: list[_BatchPart] = []
 
-    def add(self, rows: PreparedRows) -> Iterable[tuple[int, _ByBatch]]:
+    def add(self, rows: PreparedRows) -> Iterable[tuple[int, list[_BatchPart]]]:
         plan = self.plan
         places = [self._batches.places.get(batch_of(each.file), _NONE) for each in rows.batches]
         chosen, place_of_row = self._choose_rows(rows, np.array(places))
         if not len(place_of_row):
             return ()
-        block, present = rows.working.take(chosen), np.unique([*places, place_of_row.min()])
+        block = rows.working.take(chosen)
+        present = np.array(sorted({*places, int(place_of_row.min())}))
         codes = np.searchsorted(present, place_of_row)
         present = present[: codes.max() + 1]
 
@@ -54,12 +73,7 @@ class BatchAccumulator(Accumulator[_ByBatch, ScannedBatches]):
         last_subsets = np.zeros(len(present), int)
         if plan.partitioner.grouped:
             np.maximum.at(last_subsets, codes, rows.subsets_of(np.arange(len(rows.block))[chosen]))
-        added = {
-            place: (sums.take(code), int(last_subsets[code]))
-            for code, place in enumerate(present.tolist())
-            if place != _NONE
-        }
-        self.merge(self._held, added)
+        self._held = self.merge(self._held, [_BatchPart(present, sums, last_subsets)])
         return ()
 
     def _choose_rows(self, rows: PreparedRows, places: Ints) -> tuple[Ints | slice, Ints]:
@@ -79,22 +93,17 @@ class BatchAccumulator(Accumulator[_ByBatch, ScannedBatches]):
         wanted = np.arange(len(sources)) < ends[sources]
         return slice(len(sources)), np.where(wanted, places[sources], _NONE)
 
-    def parts(self) -> Iterator[tuple[int, _ByBatch]]:
-        yield 0, self._held
+    def parts(self) -> Iterator[tuple[int, list[_BatchPart]]]:
+        if self._held:
+            yield 0, [_joined(self._held)]
 
-    def merge(self, first: _ByBatch, second: _ByBatch) -> _ByBatch:
-        for place, (sums, last_subset) in second.items():
-            if place in first:
-                other_sums, other_last = first[place]
-                first[place] = other_sums + sums, max(other_last, last_subset)
-            else:
-                first[place] = sums, last_subset
-        return first
+    def merge(self, first: list[_BatchPart], second: list[_BatchPart]) -> list[_BatchPart]:
+        parts = first + second
+        return [_joined(parts)] if len(parts) > _MOST_PARTS else parts
 
-    def result(self, merged: _ByBatch | None) -> ScannedBatches:
+    def result(self, merged: list[_BatchPart] | None) -> ScannedBatches:
         count = len(self._batches.names)
-        whole, last_subsets = BatchSums.zeros(count, self.plan.design.width), np.zeros(count, int)
-        for place, (sums, last_subset) in (merged or {}).items():
-            whole.totals[place], whole.products[place] = sums.totals, sums.products
-            last_subsets[place] = last_subset
-        return ScannedBatches(whole, last_subsets)
+        sums = BatchSums.zeros(count, self.plan.design.width)
+        blank = _BatchPart(np.arange(count), sums, np.zeros(count, int))
+        whole = _joined([blank, *(merged or [])])
+        return ScannedBatches(whole.sums, whole.last_subsets)

@@ -366,6 +366,17 @@ def test_a_share_of_each_large_batch_is_enough_and_a_small_one_is_summed_whole(
     assert np.delete(ratios, 2).min() > 5
 
 
+@pytest.mark.parametrize("split_by", [None, "day"])
+def test_the_figures_do_not_depend_on_when_the_sums_are_joined(split_by, table, monkeypatch):
+    monkeypatch.setattr(LIMITS, "batch_rows", 256)
+    late = table.started(6, split_by=split_by)._record.statistics.batches
+    monkeypatch.setattr("dcbms.passes.batches._MOST_PARTS", 1)
+    early = table.fit(split_by=split_by)._record.statistics.batches
+    np.testing.assert_allclose(early.figures.value, late.figures.value, atol=1e-10)
+    for log in early, late:
+        assert [each.last_subset for each in log.records] == [n * bool(split_by) for n in range(6)]
+
+
 def test_a_fit_of_an_earlier_format_gains_a_history():
     fit = dcbms.load(ROOT / "tests/fixtures/format-2/linear")
     assert fit.history[["kind", "rows"]].to_numpy().tolist() == [["fit", fit.rows["read"]]]

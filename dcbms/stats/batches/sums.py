@@ -5,6 +5,7 @@ row's score is s = v e. The cost is linear in the columns, where a batch's own m
 their square. The sums give each batch's regression of e on one column at a time.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,6 +55,18 @@ class BatchSums:
             products.append(np.stack(sums, axis=1))
         return cls(totals, np.concatenate([*products, dense[..., :1]], axis=-1))
 
+    @classmethod
+    def added_up(cls, parts: Sequence["BatchSums"], codes: Ints, batches: int) -> "BatchSums":
+        """Add sums by batch, where `codes` numbers the batches of one part after another."""
+        whole = cls.zeros(batches, parts[0].products.shape[-1] - 1)
+        start = 0
+        for part in parts:
+            own = codes[start : start + len(part.totals)]  # no batch is twice in one part
+            whole.totals[own] += part.totals
+            whole.products[own] += part.products
+            start += len(own)
+        return whole
+
     def typical_variance(self) -> float:
         """Return the residual variance, about its own level, of the batch of the median row."""
         rows, weight, score, *_, squares, _ = self.totals[self.totals[:, 0] > 0].T
@@ -61,12 +74,9 @@ class BatchSums:
         variances = np.where(variances > 0, variances, squares / rows)  # as for a single row
         return max(weighted_median(variances, rows), 1e-300)
 
-    def take(self, batches: Ints | int) -> "BatchSums":
-        """Pick some batches, or the sums of one without their first axis."""
+    def take(self, batches: Ints) -> "BatchSums":
+        """Pick some batches."""
         return BatchSums(self.totals[batches], self.products[batches])
-
-    def __add__(self, other: "BatchSums") -> "BatchSums":
-        return BatchSums(self.totals + other.totals, self.products + other.products)
 
 
 def _sum_by_products(

@@ -96,8 +96,8 @@ def _about_batches(findings: Findings, scan: Scan, settings: Settings) -> Iterat
         log, findings.scales, scan.plan.design, findings.used, scan.counts, columns
     )
     yield from words.about_change(findings.lasting)
-    splitting = {splitting_column(record.name, columns) for record in log.records}
-    if settings.split_by not in ("file", *splitting):
+    splitting = (splitting_column(record.name, columns) for record in log.records)
+    if log.is_far.any() and settings.split_by not in ("file", *splitting):
         yield from words.about_far_batches(log.is_far)
 
 
