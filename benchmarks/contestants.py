@@ -14,6 +14,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -39,11 +40,18 @@ def fit(path, scratch):
     return lambda: _checked(dcbms.fit(path, target="y"))
 
 
-def fit_without_batches(path, scratch):
+def fit_with_and_without_batches(path, scratch):
+    """Keep the sums by batch in the first and last of every four calls."""
     from dcbms.workflow.fit import first_fit
 
-    first_fit.with_batches = lambda plan, table: plan
-    return fit(path, scratch)
+    call, planner = fit(path, scratch), first_fit.with_batches
+    planners = cycle([planner, *[lambda plan, table: plan] * 2, planner])
+
+    def next_call():
+        first_fit.with_batches = next(planners)
+        return call()
+
+    return next_call
 
 
 def _nightly_update(number):

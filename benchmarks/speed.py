@@ -31,8 +31,8 @@ def _first_release() -> Path:
 
 
 @cache
-def in_turns(repeats: int, *entrants: tuple[str, str]) -> list[dict[str, float]]:
-    """Figures for each contestant on its table. They take turns, since a machine's speed drifts."""
+def calls_in_turns(repeats: int, *entrants: tuple[str, str]) -> list[list[dict[str, float]]]:
+    """Call each contestant on its table. They take turns, since a machine's speed drifts."""
     tables.ROOT.mkdir(parents=True, exist_ok=True)
     paths = [tables.table(table) if table else "" for _, table in entrants]
     processes, calls = [], [[] for _ in entrants]
@@ -63,9 +63,14 @@ def in_turns(repeats: int, *entrants: tuple[str, str]) -> list[dict[str, float]]
                     file.read_bytes()
                 print(file=process.stdin, flush=True)
                 own.append(answer(process))
+    return calls
+
+
+def in_turns(repeats: int, *entrants: tuple[str, str]) -> list[dict[str, float]]:
+    """Figures for each contestant, with its cold and warm times."""
     return [
         own[-1] | {"cold": own[0]["seconds"], "warm": median(c["seconds"] for c in own[1:] or own)}
-        for own in calls
+        for own in calls_in_turns(repeats, *entrants)
     ]
 
 
@@ -111,6 +116,15 @@ def memory():
         for role, what in roles.items()
     ]
     return all(held)
+
+
+def batch_sums():
+    """Both kinds of fit share one Spark session, since two sessions differ by more than 5%."""
+    [calls] = calls_in_turns(43, ("fit_with_and_without_batches", "20Mx20-small"))
+    seconds = [call["seconds"] for call in calls[4:]]
+    ours, theirs = ({"warm": median(seconds[a::4] + seconds[b::4])} for a, b in [(0, 3), (1, 2)])
+    work = "20M x 20 in 2,000 files / without the sums by batch"
+    return row(work, ours, theirs, 1.05, faster=False, states=["warm"])
 
 
 def at_most(work, target, repeats, *entrants):
@@ -185,13 +199,7 @@ BENCHMARKS = {
     "dataframe": same_rows("20M x 20 from `spark.read.parquet` / by path", 1.5, "frame"),
     "where": same_rows("20M x 20 with a `where` on two columns / without", 1.5, "where"),
     "files": same_rows("20M x 20 in 2,000 files / in 8", 1.5, "files"),
-    "batches": at_most(
-        "20M x 20 in 2,000 files / without the sums by batch",
-        1.05,
-        9,
-        ("fit", "20Mx20-small"),
-        ("fit_without_batches", "20Mx20-small"),
-    ),
+    "batches": batch_sums,
     "updates": at_most(
         "the 300th update / the 30th", 1.2, 9, ("update_300", ""), ("update_30", "")
     ),
