@@ -51,7 +51,10 @@ def _load(storage: Storage, location: str, before: str | None) -> FitResult:
 
 
 def _latest_dated_fit(storage: Storage, folder: str, before: str | None) -> str | None:
-    """Find the last fit whose name has a date: before the output if that is here, and any is."""
+    """Find the latest fit whose name is a date.
+
+    If the output `before` is in this folder, take the latest earlier fit, or else that output.
+    """
     dated = [each for each in storage.children(folder) if each.folder and _DATED.match(each.name)]
     dated.sort(key=lambda entry: natural_order(entry.name), reverse=True)
     if before:
