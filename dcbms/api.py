@@ -19,6 +19,7 @@ from dcbms.command_settings import REFITTABLE, for_evaluating, for_predicting, f
 from dcbms.errors import DcbmsError
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
+from dcbms.result.statistics import Reader
 from dcbms.settings import Settings, group_of, parse_settings
 from dcbms.workflow.fit.first_fit import fit_table
 from dcbms.workflow.fit.refit import named_effect, refit_result
@@ -131,9 +132,6 @@ class Fit:
         "warnings", "Everything that was dropped, and every reason for doubt."
     )
     engine: str = _summary_property("engine", "Where the scan ran: 'spark' or 'local'.")
-    reader: str = _summary_property(
-        "reader", "What read the rows: 'pyarrow', 'mapInArrow', 'csv' or 'memory'."
-    )
     terms: pd.DataFrame = _table_property(
         "terms", "A row for each term, with its inclusion_probability, selected, effect and more."
     )
@@ -158,6 +156,14 @@ class Fit:
     history: pd.DataFrame = _table_property(
         "history", "A row for the first fit and each update, with its rows, error_ratio and more."
     )
+
+    @property
+    def reader(self) -> Reader:
+        """What read the rows: 'pyarrow', 'mapInArrow', 'csv' or 'memory'. See `reader.reason`."""
+        provenance = self._record.statistics.provenance
+        reader = Reader(provenance.reader)
+        reader.reason = provenance.reader_reason
+        return reader
 
     @property
     def rows(self) -> "pd.Series[int]":

@@ -63,6 +63,7 @@ class Limits:
     batch_rows: int = 32_768  # so that a column stays in the processor's cache
     batch_cells: int = 12_000_000
     parquet_piece_rows: int = 250_000  # smaller row groups of one file are read together
+    spark_listed_files: int = 5000  # past this, Spark is not asked to list a path again
     memory_piece_rows: int = 262_144
     output_row_group_bytes: int = 64 * _MB
     reviewed_rows: int = 20_000_000  # written predictions whose residuals are read back

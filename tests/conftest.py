@@ -3,16 +3,15 @@ import sys
 
 import pytest
 from hypothesis import settings
+from mock_stores import CLOUD_PREFIXES, MOCK_STORES
 from threadpoolctl import threadpool_limits
 
 from dcbms.cli import main
 
-os.environ |= {
-    "SPARK_LOCAL_IP": "127.0.0.1",
-    "PYSPARK_PYTHON": sys.executable,
-    "AWS_EC2_METADATA_DISABLED": "true",
-}
-
+# Every process that a test starts inherits these: JVMs, their Python workers, and commands.
+for name in [name for name in os.environ if name.startswith(CLOUD_PREFIXES)]:
+    del os.environ[name]
+os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable, **MOCK_STORES}
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=15)
 settings.load_profile("seeded")

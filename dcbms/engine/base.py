@@ -72,6 +72,7 @@ class Table(ABC):
 
     engine: Engine
     reader: str
+    reader_reason: str | None = None  # why Spark reads or filters the rows, if it does
     schema: pa.Schema
     files: list[FileRecord]
     notes: list[Notice]

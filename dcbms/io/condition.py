@@ -1,7 +1,7 @@
 """A condition on rows that Arrow can judge exactly as Spark would, and the pieces that apply it.
 
 As in SQL, a test of a null is unknown, and an unknown row is left out. As in Spark, NaN equals
-itself and is above every other number. There is no NOT: the parser turns it into opposite tests.
+itself and is above every other number. There is no NOT: a translator turns it into opposite tests.
 """
 
 from collections.abc import Iterator, Mapping
@@ -23,6 +23,8 @@ _FUNCTIONS = {
     ">": pc.greater,
     ">=": pc.greater_equal,
 }
+OPPOSITE = {"=": "!=", "!=": "=", "<": ">=", "<=": ">", ">": "<=", ">=": "<"}
+MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcbms.errors import DcbmsError
+from dcbms.io.allow_list import DELTA_READER_FEATURES, DELTA_READER_VERSION, field_doubts
 from dcbms.io.snapshot import (
     DeletedRows,
     Fields,
@@ -28,18 +29,6 @@ from dcbms.text import listed
 if TYPE_CHECKING:
     from deltalake import DeltaTable
 
-_NEWEST_READER_VERSION = 3
-_READER_FEATURES = {
-    "columnMapping",
-    "deletionVectors",
-    "timestampNtz",
-    "typeWidening",
-    "typeWidening-preview",
-    "v2Checkpoint",
-    "vacuumProtocolCheck",
-    "variantType",
-    "variantType-preview",
-}
 _PHYSICAL_NAME, _COLUMN_ID = b"delta.columnMapping.physicalName", b"delta.columnMapping.id"
 
 
@@ -69,6 +58,10 @@ class DeltaSnapshot(Snapshot):
 
     def __init__(self, storage: Storage, root: str, s3_endpoint: str = "") -> None:
         self._storage, self._root, self._s3_endpoint = storage, root, s3_endpoint
+        if unquote(root) != root:  # which may even be the path of another table
+            raise UnreadableTableError(
+                "`deltalake` takes the percent sign in its path for an escape. Rename the folder."
+            )
         with _library_errors():
             table = self._load(None)
             metadata = table.metadata()
@@ -76,6 +69,7 @@ class DeltaSnapshot(Snapshot):
             self.number = table.version()
             self.defaults = {}
             self.schema = pa.schema(table.schema().to_arrow())
+            self.doubts = list(field_doubts(json.loads(table.schema().to_json())["fields"]))
             self._mapping = metadata.configuration.get("delta.columnMapping.mode", "none").lower()
             self.files = self._live_files(table)
 
@@ -93,9 +87,9 @@ class DeltaSnapshot(Snapshot):
             }
         table = DeltaTable(re.sub("^s3n:", "s3:", self._root), version, options)
         protocol = table.protocol()
-        if protocol.min_reader_version > _NEWEST_READER_VERSION:
+        if protocol.min_reader_version > DELTA_READER_VERSION:
             raise UnreadableTableError(f"It needs reader version {protocol.min_reader_version}.")
-        unknown = sorted(set(protocol.reader_features or ()) - _READER_FEATURES)
+        unknown = sorted(set(protocol.reader_features or ()) - DELTA_READER_FEATURES)
         if unknown:
             raise UnreadableTableError(f"dcbms lacks its reader features {listed(unknown)}.")
         return table

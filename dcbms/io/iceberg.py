@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -39,7 +40,11 @@ _GZIP = b"\x1f\x8b"
 
 
 def metadata_file(storage: Storage, root: str) -> str:
-    """Return the metadata file that was given, or the one that a folder's version hint names."""
+    """Return the metadata file that was given, or the newest that a folder's version hint leads to.
+
+    A commit is the new `vN.metadata.json`, and the hint is written later, if at all. So later
+    numbers are tried too, as Iceberg's own reader does.
+    """
     if root.endswith(ICEBERG_METADATA):
         return root
     folder = child(root, "metadata")
@@ -51,15 +56,26 @@ def metadata_file(storage: Storage, root: str) -> str:
             " name it with `table`."
         )
     hint = storage.read(child(folder, "version-hint.text")).decode(errors="replace").strip()
-    stem = f"v{hint}" if hint.isdigit() else hint
-    endings = [""] if hint.endswith(ICEBERG_METADATA) else [*ICEBERG_METADATA, ".gz.metadata.json"]
-    for ending in endings:
-        location = child(folder, stem + ending)
-        if storage.entry(location):
-            return location
-    raise DcbmsError(
-        f"The version hint of {redact(root)!r} is {hint[:80]!r}, but no such metadata exists."
+    numbered = re.fullmatch(
+        r"(\d{1,18})|v(\d{1,18})(\.gz)?(\.metadata\.json(\.gz)?)?", hint, re.ASCII
     )
+    if numbered:
+        number, found = int(numbered[1] or numbered[2]), None
+        while later := _find_metadata(storage, folder, f"v{number}"):
+            number, found = number + 1, later
+    else:
+        found = _find_metadata(storage, folder, hint)
+    if not found:
+        raise DcbmsError(
+            f"The version hint of {redact(root)!r} is {hint[:80]!r}, but no such metadata exists."
+        )
+    return found
+
+
+def _find_metadata(storage: Storage, folder: str, stem: str) -> str | None:
+    endings = [""] if stem.endswith(ICEBERG_METADATA) else [*ICEBERG_METADATA, ".gz.metadata.json"]
+    locations = (child(folder, stem + ending) for ending in endings)
+    return next(filter(storage.entry, locations), None)
 
 
 @dataclass(frozen=True)
@@ -150,21 +166,23 @@ class IcebergSnapshot(Snapshot):
         if file.file_format.name != "PARQUET" or file.key_metadata:
             form = "encrypted" if file.key_metadata else file.file_format.name
             raise UnreadableTableError(f"It has {form} files, and dcbms reads only plain Parquet.")
-        partition, bounds = {}, {}
+        partition, bounds, must_store = {}, {}, []
         for place, part in enumerate(self._metadata.specs()[file.spec_id].fields):
             column = self._columns.get(part.source_id)
             if column is None:  # nested, or dropped
                 continue
             kind = arrow_types.plain(column.type)
             transform, value = str(part.transform), file.partition[place]
-            if transform == "identity" and (arrow_types.is_number(kind) or kind == pa.string()):
+            if transform == "identity" and kind == pa.float64():  # pyiceberg keeps only 32 bits
+                must_store.append(column.name)
+            elif transform == "identity" and (arrow_types.is_number(kind) or kind == pa.string()):
                 partition[column.name] = pa.scalar(value, kind)
             elif transform in _TIME_UNITS and (value or 0) > 0:  # some writers err before 1970
                 bounds[column.name] = _time_bounds(value, _TIME_UNITS[transform], kind)
         location = location_of(file.file_path)
         entry = Entry(location, False, file.file_size_in_bytes, 0)
         name = location.removeprefix(self._root)
-        return LiveFile(entry, name, self._root, partition, deleted, bounds)
+        return LiveFile(entry, name, self._root, partition, deleted, bounds, tuple(must_store))
 
     def _deleted_rows(self, tasks: Sequence["FileScanTask"]) -> dict[str, DeletedRows | None]:
         """Return the deleted rows by the path of their file. Each file of deletes is read once."""

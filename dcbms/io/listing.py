@@ -2,13 +2,15 @@
 
 Names that start with a dot or an underscore are hidden. Folders such as `day=2026-01-31` are Hive
 partitions: each gives a column to the files below it, with the value and the type that Spark would
-give it. Where a table has partitions, files outside them are skipped.
+give it. Where a table has partitions, files outside them are skipped. Where it has none, a file is
+read once for each path that leads to it.
 
 A folder with a log, such as a Delta table, is never listed, since its raw files may hold deleted or
 unfinished rows. It is reported as a `ManagedTable`.
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
@@ -68,10 +70,11 @@ class Listing:
     files: list[DataFile]
     partitions: pa.Schema
     notes: list[Notice]
+    roots: tuple[str, ...] = ()  # the files and folders that were listed, if it has all their files
 
     def only(self, files: list[DataFile]) -> "Listing":
         """Return the listing of just these files."""
-        return replace(self, files=files)
+        return replace(self, files=files, roots=self.roots if len(files) == len(self.files) else ())
 
 
 @dataclass(frozen=True)
@@ -188,7 +191,9 @@ def list_table(
 
     empty = [place[cut:] for place, entry in entries.items() if not entry.size]
     notes = _skipped_file_notices(empty, [place[cut:] for place in skipped])
-    order = sorted(place for place, entry in entries.items() if entry.size)
+    order = sorted(entry.location for folder in folders for entry in folder.files if entry.size)
+    if any(folder.values for folder in folders):
+        order = list(dict.fromkeys(order))
     if not order:
         places = listed(redact(place) for place in locations)
         problem = f"The table at {places} is empty: it has no data files."
@@ -201,9 +206,16 @@ def list_table(
             " If they hold no rows of the table, narrow the glob."
         )
         notes.append(Notice("hidden-folders", text))
+    repeated = [place[cut:] for place, count in Counter(order).items() if count > 1]
+    if repeated:
+        text = (
+            f"The paths overlap, so {counted(len(repeated), 'file')} counted more than once, as in"
+            f" Spark: {listed(repeated)}. If that is not meant, name each file once."
+        )
+        notes.append(Notice("repeated-files", text))
 
     # Values are typed once for each folder, for which one of its files stands in messages.
-    examples = {folder_of[place]: place[cut:] for place in order}
+    examples = {folder_of[place]: place[cut:] for place in (*sorted(entries), *order)}
     values = {name: folder.values for folder, name in examples.items()}
     columns = _partition_columns(values, infer_types)
     partitions = {}
@@ -214,7 +226,7 @@ def list_table(
         folder = folder_of[place]
         files.append(DataFile(entries[place], place[cut:], folder.base, partitions[folder]))
     schema = pa.schema([(name, column.type) for name, column in columns.items()])
-    return Listing(files, schema, notes)
+    return Listing(files, schema, notes, tuple(root.location for root in roots))
 
 
 def _name_prefix(locations: Sequence[str], roots: Sequence[Entry]) -> str:

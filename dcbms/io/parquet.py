@@ -2,12 +2,13 @@
 
 The scan is planned from the files' footers, which give the schemas and the sizes of the row groups.
 A piece is a run of row groups of one file. It checks that the footer is still the one that it was
-planned from, and it can skip the row groups whose statistics rule a condition out.
+planned from, verifies the pages that have checksums, and can skip the row groups whose statistics
+rule a condition out.
 """
 
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
@@ -18,9 +19,10 @@ import pyarrow.parquet as pq
 
 from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
+from dcbms.io.allow_list import Doubt, Stake
 from dcbms.io.condition import Condition, Extent
 from dcbms.io.listing import DataFile, Listing, complete_batch
-from dcbms.io.parquet_schema import merge_schemas, stored_schema
+from dcbms.io.parquet_schema import find_doubts, merge_schemas, stored_schema
 from dcbms.io.source import Batch, Piece, Source, batch_rows
 from dcbms.io.storage import ArrowStorage, file_errors, redact
 from dcbms.limits import LIMITS
@@ -34,13 +36,17 @@ _BUFFER = 1 << 16 if int(pa.__version__.partition(".")[0]) >= 23 else 0
 _SMALL_FILE = 4 * 2**20  # bytes; fetched in one call, which costs less than one for each column
 _USUAL_FOOTER = 2**14  # bytes; a longer one takes a second read
 
-_SCHEMAS: dict[bytes, bytes] = {}  # of footers parsed earlier, by the bytes that decide them
-_MOST_SCHEMAS = 32
+_PARSED: dict[bytes, "ParquetFooter"] = {}  # earlier footers, by the bytes that decide their types
+_MOST_PARSED = 32
 
 # The end of the schema, then field 3 (the rows, as a varint), then the header of field 4's list.
 _AFTER_SCHEMA = re.compile(rb"\x00\x16([\x80-\xff]{0,9}[\x00-\x7f])\x19(.)", re.DOTALL)
 _LIST_OF_ONE_STRUCT = b"\x1c"
-_KEYS_THAT_SET_TYPES = b"ARROW:schema", b"org.apache.spark."
+# The end of the row groups, then the header of field 5's list of structs, then that of a key.
+_KEYS_AND_VALUES = re.compile(rb"\x00\x19(?:[\x1c-\xec]|\xfc[\x80-\xff]*[\x00-\x7f])\x18")
+
+# Before these, Spark 2's calendar and time zones differ from those of Arrow and later Sparks.
+_FIRST_AGREED_DATE, _FIRST_AGREED_TIME = np.datetime64("1582-10-15"), np.datetime64("1900-01-01")
 
 _UNIT_NAMES = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
@@ -52,6 +58,7 @@ class ParquetFooter:
     schema: bytes  # serialised, so that equal schemas are cheap to recognise
     row_groups: tuple[int, ...]  # the number of rows in each
     digest: str
+    doubts: tuple[Doubt, ...]  # what it has that is not on the allow-list
 
     def fields(self) -> pa.Schema:
         """Return the file's columns."""
@@ -63,19 +70,25 @@ def read_footer(storage: ArrowStorage, file: DataFile) -> ParquetFooter:
     footer = _read_footer_bytes(storage, file)
     digest = _digest(footer)
     type_bytes, file_rows = _outline_footer(footer)
-    known = _SCHEMAS.get(type_bytes)
+    known = _PARSED.get(type_bytes)
     if known:
-        return ParquetFooter(known, (file_rows,), digest)
+        return ParquetFooter(known.schema, (file_rows,), digest, known.doubts)
     with file_errors("read", file.entry.location):
         parquet = _open(pa.BufferReader(MAGIC + footer + len(footer).to_bytes(4, "little") + MAGIC))
         metadata = parquet.metadata
         rows = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
         schema = stored_schema(parquet).serialize().to_pybytes()
+    parsed = ParquetFooter(schema, rows, digest, find_doubts(parquet))
     if type_bytes and rows == (file_rows,):
-        if len(_SCHEMAS) >= _MOST_SCHEMAS:
-            _SCHEMAS.clear()
-        _SCHEMAS[type_bytes] = schema
-    return ParquetFooter(schema, rows, digest)
+        if len(_PARSED) >= _MOST_PARSED:
+            _PARSED.clear()
+        _PARSED[type_bytes] = parsed
+    return parsed
+
+
+def doubts_of(footers: Iterable[ParquetFooter]) -> list[Doubt]:
+    """List what any of these footers has that is not on the allow-list."""
+    return list(dict.fromkeys(doubt for footer in footers for doubt in footer.doubts))
 
 
 def _read_footer_bytes(storage: ArrowStorage, file: DataFile) -> bytes:
@@ -113,11 +126,8 @@ def _outline_footer(footer: bytes) -> tuple[bytes, int]:
     zigzag = 0
     for byte in reversed(varint):
         zigzag = (zigzag << 7) | (byte & 0x7F)
-    metadata_start = len(footer)
-    for key in _KEYS_THAT_SET_TYPES:
-        place = footer.find(key, found.end(), metadata_start)
-        if place >= 0:
-            metadata_start = place
+    metadata = _KEYS_AND_VALUES.search(footer, found.end())  # too early a match only costs time
+    metadata_start = metadata.start() if metadata else len(footer)
     return footer[: found.start()] + footer[metadata_start:], zigzag // 2
 
 
@@ -151,7 +161,12 @@ def _changed_file_error(file: DataFile) -> DcbmsError:
 def _open(handle: pa.NativeFile, **options: object) -> pq.ParquetFile:
     buffer = 0 if isinstance(handle, pa.BufferReader) else _BUFFER
     return pq.ParquetFile(
-        handle, coerce_int96_timestamp_unit="us", pre_buffer=False, buffer_size=buffer, **options
+        handle,
+        coerce_int96_timestamp_unit="us",
+        pre_buffer=False,
+        buffer_size=buffer,
+        page_checksum_verification=True,
+        **options,
     )
 
 
@@ -165,7 +180,8 @@ class RowGroups:
     groups: range
     first_row: int  # within the file
     size: int
-    digest: str = ""  # of the footer, when the scan was planned
+    digest: str  # of the footer, when the scan was planned
+    old_calendar: bool  # whether the file counts days as Spark 2 did
 
     @property
     def file_name(self) -> str:
@@ -189,6 +205,8 @@ class RowGroups:
             rows = min(quick_sample or self.size, batch_rows(len(schema)))
             columns = list(stored.values())
             for data in parquet.iter_batches(rows, self.groups, columns, use_threads=False):
+                if self.old_calendar:
+                    _refuse_old_times(self.file, data)
                 if not data.schema.equals(schema):
                     cast = {
                         f.name: arrow_types.cast_values(data.column(stored[f.name]), f.type)
@@ -208,6 +226,8 @@ class RowGroups:
         known = {name: _constant_extent(value) for name, value in self.file.partition.items()}
         if not condition.may_hold(known):
             return []
+        if self.old_calendar:  # in which its statistics are too
+            tested = pa.schema(field for field in tested if not arrow_types.is_time(field.type))
         with _open_as_listed(self.storage, self.file) as handle:
             metadata = self._read_metadata(handle)
 
@@ -245,9 +265,23 @@ class RowGroups:
         tail = handle.read_at(8, end)
         length = min(int.from_bytes(tail[:4], "little"), end)
         footer = handle.read_at(length, end - length)
-        if self.digest and _digest(footer) != self.digest:
+        if _digest(footer) != self.digest:
             raise _changed_file_error(self.file)
         return _open(pa.BufferReader(MAGIC + footer + tail)).metadata
+
+
+def _refuse_old_times(file: DataFile, data: pa.RecordBatch) -> None:
+    """Raise an error for a date or time that Spark would move from the old calendar to today's."""
+    for name, values in zip(data.schema.names, data.columns, strict=True):
+        is_date = pa.types.is_date(values.type)
+        if is_date or pa.types.is_timestamp(values.type):
+            first = _FIRST_AGREED_DATE if is_date else _FIRST_AGREED_TIME
+            if (arrow_types.numbers(values) < first.astype(int)).any():
+                raise DcbmsError(
+                    f"Column {name!r} of {redact(file.entry.location)!r} has a value before"
+                    f" {first} in the calendar of Spark 2, which only Spark converts. Set"
+                    " reader='spark', or leave the column out."
+                )
 
 
 def _dictionary_columns(group: pq.RowGroupMetaData, names: Sequence[str]) -> list[str]:
@@ -323,13 +357,14 @@ def parquet_source(
         file_names.setdefault(key, []).append(file.name)
         records.append(file.record(footer.digest))
 
+        old_calendar = any(doubt.stake is Stake.OLD_TIMES for doubt in footer.doubts)
         start = first_row = rows = 0
         for stop, count in enumerate(footer.row_groups, 1):
             rows += count
             if rows >= LIMITS.parquet_piece_rows or (rows and stop == len(footer.row_groups)):
                 names, groups = column_names[key], range(start, stop)
-                piece = RowGroups(storage, file, names, groups, first_row, rows, footer.digest)
-                pieces.append(piece)
+                place = storage, file, names, groups, first_row, rows
+                pieces.append(RowGroups(*place, footer.digest, old_calendar))
                 start, first_row, rows = stop, first_row + rows, 0
     schema = merge_schemas([(schemas[key], file_names[key]) for key in schemas], listing.partitions)
     total_rows = sum(piece.size for piece in pieces)

@@ -17,10 +17,10 @@ import pyarrow.parquet as pq
 from pyarrow import types
 
 from dcbms.io import arrow_types
+from dcbms.io.allow_list import SPARK_SCHEMA, Doubt, field_doubts, footer_doubts
 from dcbms.io.source import MISSING_FROM, with_problem
 from dcbms.text import counted, listed
 
-_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 _SPECIAL_FIELDS = b"dcbms.special_fields"
 _SPECIAL = re.compile(r'[Tt]ype": "(interval |variant"|geometry\(|geography\(|udt")')
 _DAY_TIME = re.compile(r"interval (day|hour|minute|second)")
@@ -46,7 +46,10 @@ def stored_schema(parquet: pq.ParquetFile) -> pa.Schema:
     """Return one file's columns as Spark understands them."""
     leaves = [parquet.schema.column(index) for index in range(len(parquet.schema))]
     schema = parquet.schema_arrow.remove_metadata()
-    special = _annotated_fields(parquet, leaves) | _declared_fields(parquet.metadata.metadata or {})
+    special = _annotated_fields(parquet, leaves)
+    special |= {
+        f["name"].lower(): f for f in _declared_fields(parquet) if _SPECIAL.search(json.dumps(f))
+    }
     int96 = [leaf.physical_type == "INT96" for leaf in leaves]
     if not special and not any(int96):
         return schema
@@ -60,13 +63,32 @@ def stored_schema(parquet: pq.ParquetFile) -> pa.Schema:
     return _with_special_fields(pa.schema(fields), special)
 
 
-def _declared_fields(metadata: dict[bytes, bytes]) -> dict[str, SparkField]:
-    """Find the special fields in the schema that Spark has left in a footer, if it has."""
+def _declared_fields(parquet: pq.ParquetFile) -> list[SparkField]:
+    """Return the columns of the schema that Spark has left in a footer, if it has."""
     try:
-        fields = json.loads(metadata[_SPARK_SCHEMA])["fields"]
-        return {f["name"].lower(): f for f in fields if _SPECIAL.search(json.dumps(f))}
+        fields = json.loads((parquet.metadata.metadata or {})[SPARK_SCHEMA.encode()])["fields"]
+        return [field for field in fields if isinstance(field["name"], str)]
     except (KeyError, TypeError, ValueError):
-        return {}
+        return []
+
+
+def find_doubts(parquet: pq.ParquetFile) -> tuple[Doubt, ...]:
+    """List what one file's footer has that is not on the allow-list."""
+    leaves = [parquet.schema.column(index) for index in range(len(parquet.schema))]
+    names, annotated = set(parquet.schema_arrow.names), _annotated_fields(parquet, leaves)
+    logical_types = [
+        (
+            leaf.path if leaf.path in names else leaf.path.partition(".")[0],
+            "TIMESTAMP" if leaf.physical_type == "INT96" else leaf.logical_type.type,
+        )
+        for leaf in leaves
+        if leaf.path.lower() not in annotated
+    ]
+    metadata = {
+        key.decode(errors="replace"): value.decode(errors="replace")
+        for key, value in (parquet.metadata.metadata or {}).items()
+    }
+    return *footer_doubts(metadata, logical_types), *field_doubts(_declared_fields(parquet))
 
 
 def _annotated_fields(
@@ -212,7 +234,7 @@ def schema_to_write(schema: pa.Schema, special: dict[str, SparkField]) -> pa.Sch
     text = json.dumps({"type": "struct", "fields": declared})
     if 'ype": null' in text:  # some "type", "elementType" or the like is one that Spark lacks
         return pa.schema(fields)
-    return pa.schema(fields, {_SPARK_SCHEMA: text})
+    return pa.schema(fields, {SPARK_SCHEMA: text})
 
 
 def _spark_field(name: str, kind: object) -> SparkField:

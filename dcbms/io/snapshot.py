@@ -21,6 +21,7 @@ from pyarrow import types
 from dcbms.arrays import Ints
 from dcbms.errors import DcbmsError, NeedsRescanError
 from dcbms.io import arrow_types
+from dcbms.io.allow_list import Doubt
 from dcbms.io.condition import Condition
 from dcbms.io.listing import DataFile, Listing
 from dcbms.io.parquet import ParquetFooter, RowGroups, parquet_source
@@ -69,6 +70,7 @@ class LiveFile(DataFile):
 
     deleted: DeletedRows | None = None
     bounds: dict[str, tuple[pa.Scalar, pa.Scalar]] = field(default_factory=dict)  # inclusive
+    must_store: tuple[str, ...] = ()  # partition columns whose values in the log are not exact
 
     def record(self, digest: str = "") -> FileRecord:
         """Data files never change, so only deletes can make one differ from an earlier record."""
@@ -85,6 +87,7 @@ class Snapshot(ABC):
     schema: pa.Schema  # today's names and types, with the metadata that `stored_fields` needs
     defaults: dict[str, pa.Scalar]  # of columns in files that were written before them
     files: list[LiveFile]
+    doubts: Sequence[Doubt] = ()  # what its schema has that is not on the allow-list
 
     @abstractmethod
     def column_key(self, column: pa.Field) -> str:
@@ -202,11 +205,11 @@ def live_source(
     bare = Listing(without_partitions, pa.schema([]), [])
     all_groups = cast(list[RowGroups], parquet_source(storage, bare, footers).pieces)
     described = {file.name: (file, footer) for file, footer in zip(files, footers, strict=True)}
-    layouts: dict[tuple[bytes, tuple[str, ...]], dict[str, pa.Field]] = {}
+    layouts: dict[object, dict[str, pa.Field]] = {}
     pieces: list[Piece] = []
     for name, own_groups in groupby(all_groups, lambda groups: groups.file.name):
         file, footer = described[name]
-        layout = footer.schema, tuple(file.partition)
+        layout = footer.schema, tuple(file.partition), file.must_store
         if layout not in layouts:
             layouts[layout] = _stored_columns(snapshot, file, footer)
         constants = {key.lower(): v for key, v in (snapshot.defaults | file.partition).items()}
@@ -245,6 +248,11 @@ def _stored_columns(
     """Return the field to read from a file for each column that it has, by name in lower case."""
     columns = [column for column in snapshot.schema if column.name not in file.partition]
     stored = snapshot.stored_fields(columns, list(footer.fields()))
+    for column, own in zip(columns, stored, strict=True):
+        if own is None and column.name in file.must_store:
+            raise UnreadableTableError(
+                f"Only its manifests hold the doubles of {column.name!r}, which `pyiceberg` rounds."
+            )
     return {
         column.name.lower(): pa.field(own.name, _type_as_stored(snapshot, column.type, own.type))
         for column, own in zip(columns, stored, strict=True)

@@ -274,10 +274,11 @@ def provenance(result: FitResult) -> str:
         if settings.combine == "pooled" and not summary["subsets"]["rejected"]:
             combination = "and all were pooled"
         text += f" The rows were dealt {split} into {subsets} subsets, {combination}."
-    text += f" Run with engine {summary['engine']}, reader {summary['reader']}."
-    table_version = result.statistics.provenance.version
-    if table_version:
-        text += f" Read from {table_version}."
+    provenance = result.statistics.provenance
+    why = f" ({provenance.reader_reason})" if provenance.reader_reason else ""
+    text += f" Run with engine {provenance.engine}, reader {provenance.reader}{why}."
+    if provenance.version:
+        text += f" Read from {provenance.version}."
     sampler = summary["convergence"]
     if sampler:
         text += (

@@ -12,6 +12,15 @@ from dcbms.stats.block import LinearPredictor
 from dcbms.stats.moments import Moments
 
 
+class Reader(str):
+    """The name of a reader, which equals that plain text. `reason` says why Spark's was used."""
+
+    reason: str | None = None
+
+    def __repr__(self) -> str:
+        return super().__repr__() + (f" ({self.reason})" if self.reason else "")
+
+
 @dataclass(frozen=True)
 class Provenance:
     """Which rows a fit has read, and what read them."""
@@ -23,6 +32,7 @@ class Provenance:
     version: TableVersion | None = None  # of a Delta or Iceberg table; `files` is then empty
     columns: tuple[str, ...] = ()  # the table's, at the first fit
     left_out: tuple[str, ...] = ()  # the files of far batches, which are not among those read
+    reader_reason: str | None = None  # why Spark read or filtered the rows, if it did
 
     def summary(self) -> dict[str, Any]:
         """Return its part of a fit's summary."""
@@ -30,6 +40,7 @@ class Provenance:
         return {
             "engine": self.engine,
             "reader": self.reader,
+            "reader_reason": self.reader_reason,
             "inputs": self.inputs,
             "table_version": version,
         }

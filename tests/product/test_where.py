@@ -8,7 +8,7 @@ from helpers import assert_same_fit, shops, write_parts
 
 import dcbms
 from dcbms.limits import LIMITS
-from dcbms.workflow.inputs.conditions import overlap_condition, split_conjuncts
+from dcbms.workflow.inputs.condition_text import overlap_condition, split_conjuncts
 
 WHERE = "price > 9 AND city IN ('Bern', 'Zug')"
 PLAIN = {"target": "y", "subsets": 1, "row_screen": "off", "engine": "local"}

@@ -1,18 +1,11 @@
 import os
 from importlib.util import find_spec
-from unittest import mock
 
 import pytest
 from helpers import free_port
+from mock_stores import MOCK_STORES, PORT
 
 CONNECT_PORT = free_port()
-MOCK_S3 = {
-    "AWS_ENDPOINT_URL": f"http://127.0.0.1:{free_port()}",
-    "AWS_ACCESS_KEY_ID": "dummy",
-    "AWS_SECRET_ACCESS_KEY": "dummy-secret",
-    "AWS_DEFAULT_REGION": "us-east-1",
-    "AWS_EC2_METADATA_DISABLED": "true",
-}
 
 
 @pytest.fixture(scope="package")
@@ -35,7 +28,6 @@ def spark(tmp_path_factory, shared_folder):
         "spark.driver.maxResultSize": "20m",
         "spark.hadoop.fs.viewfs.mounttable.test.link./data": shared_folder.as_uri(),
         "spark.executorEnv.PYTHONWARNINGS": "ignore",
-        **{f"spark.executorEnv.{name}": value for name, value in MOCK_S3.items()},
     }
     if find_spec("grpc"):  # the same JVM serves the tests of Spark Connect
         settings |= {
@@ -43,9 +35,7 @@ def spark(tmp_path_factory, shared_folder):
             "spark.connect.grpc.binding.address": "127.0.0.1",
             "spark.connect.grpc.binding.port": str(CONNECT_PORT),
         }
-    # Python workers of Spark Connect ignore `spark.executorEnv`, and have the JVM's environment.
-    with mock.patch.dict(os.environ, MOCK_S3):
-        session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
+    session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
     yield session
     session.stop()
 
@@ -74,8 +64,8 @@ def session(request):
 
 
 def environment_of_workers(session):
-    """The variables of MOCK_S3, as a Python worker of this session has them."""
-    names = list(MOCK_S3)
+    """The variables of MOCK_STORES, as a Python worker of this session has them."""
+    names = list(MOCK_STORES)
 
     def read_environment(_):
         import pyarrow
@@ -87,19 +77,19 @@ def environment_of_workers(session):
 
 
 @pytest.fixture
-def mock_s3(spark, monkeypatch, request):
-    """A client of an S3 server on loopback, which the driver and the executors are pointed at."""
+def mock_s3(spark, request):
+    """A client of an S3 server on loopback, once every process is seen to be pointed at it."""
     import boto3
     from moto.server import ThreadedMotoServer
 
-    for name, value in MOCK_S3.items():
-        assert spark._jvm.System.getenv(name) == value, "executors would not find the mock"
-        monkeypatch.setenv(name, value)
-    active = request.getfixturevalue("connect") if "connect" in request.fixturenames else spark
-    assert environment_of_workers(active) == MOCK_S3, "workers would not find the mock"
-    server = ThreadedMotoServer(
-        "127.0.0.1", int(MOCK_S3["AWS_ENDPOINT_URL"].rpartition(":")[2]), verbose=False
-    )
+    for name, value in MOCK_STORES.items():
+        assert os.environ[name] == spark._jvm.System.getenv(name) == value
+    clients = [request.getfixturevalue("connect")] if "connect" in request.fixturenames else []
+    if "session" in request.fixturenames:
+        clients.append(request.getfixturevalue("session"))
+    for active in clients or [spark]:
+        assert environment_of_workers(active) == MOCK_STORES, "workers would not find the mock"
+    server = ThreadedMotoServer("127.0.0.1", PORT, verbose=False)
     server.start()
-    yield boto3.client("s3", endpoint_url=MOCK_S3["AWS_ENDPOINT_URL"])
+    yield boto3.client("s3")
     server.stop()

@@ -80,6 +80,10 @@ class SparkEngine(ABC):
         """Return a frame's logical plan, in which cached data shows, or "" if it is hidden."""
 
     @abstractmethod
+    def changed_settings(self) -> dict[str, str]:
+        """Return the session's settings that can be seen, without those known to be defaults."""
+
+    @abstractmethod
     def input_files(self, frame: DataFrame) -> list[str]:
         """List the URIs of the files that a frame reads, or none if the session hides them."""
 
@@ -97,6 +101,11 @@ class SparkEngine(ABC):
         The result is None where that would save no reading, or cannot be planned.
         """
         return None
+
+    @property
+    def is_case_sensitive(self) -> bool:
+        """Whether the session tells apart names that differ only in upper and lower case."""
+        return self.setting("spark.sql.caseSensitive", "false").lower() == "true"
 
     def setting(self, key: str, default: str) -> str:
         """Return a setting of the session, or `default`: managed services hide most settings."""

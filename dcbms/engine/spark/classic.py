@@ -9,7 +9,7 @@ import pickle
 import re
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -17,6 +17,7 @@ from typing import Any
 import pyarrow as pa
 from py4j.protocol import Py4JError
 from pyspark import RDD, StorageLevel
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
@@ -24,6 +25,7 @@ from dcbms import progress
 from dcbms.engine.spark import tasks as on_executor
 from dcbms.engine.spark.base import FEWEST_CLUSTER_CORES, Shared, SparkEngine, Unpack, plan_nodes
 from dcbms.engine.spark.errors import spark_errors
+from dcbms.engine.spark.jvm import SQL, Values, java_class, method
 from dcbms.engine.spark.session import is_local_master, ship_package
 from dcbms.io.source import Batch, batch_rows
 from dcbms.passes.base import Item, Part, Pass, Result
@@ -31,8 +33,8 @@ from dcbms.passes.base import Item, Part, Pass, Result
 _BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _ROW_BY_ROW = {"Project", "Filter", "SubqueryAlias", "View", "Union", "Relation", "RelationV2"}
-_SETTINGS_LOCK = threading.Lock()
 _POLL_SECONDS = 0.25
+_SETTINGS_LOCK = threading.Lock()
 
 
 class ClassicEngine(SparkEngine):
@@ -82,7 +84,24 @@ class ClassicEngine(SparkEngine):
         return [tuple(row) for row in frame.collect()]
 
     def plan(self, frame: DataFrame) -> str:
-        return str(frame._jdf.queryExecution().withCachedData().treeString())
+        # A frame keeps its first plan, which knows nothing of a cache that was made since.
+        return str(frame.select("*")._jdf.queryExecution().withCachedData().treeString())
+
+    def changed_settings(self) -> dict[str, str]:
+        pairs = Values(self.session._jsparkSession.conf().getAll())
+        keys, values = (pairs.map(method("scala.Tuple2", part)).texts() for part in ("_1", "_2"))
+        defaults = java_class(SQL + "internal.SQLConf")()
+
+        def is_default(key: str, value: str) -> bool:
+            with suppress(Py4JError, PySparkException):  # if Spark does not know the key
+                return bool(str(defaults.getConfString(key)).lower() == value.lower())
+            return False
+
+        return {
+            key: value
+            for key, value in zip(keys, values, strict=True)
+            if not (key.startswith("spark.sql.") and is_default(key, value))
+        }
 
     def input_files(self, frame: DataFrame) -> list[str]:
         # The URIs are joined in the JVM, since PySpark's `inputFiles` fetches them one by one.
@@ -174,29 +193,32 @@ class ClassicEngine(SparkEngine):
         return float(limit) if limit else math.inf
 
 
-@contextmanager
-def _without_byte_limit(frame: DataFrame, width: int) -> Iterator[None]:
+def _without_byte_limit(frame: DataFrame, width: int) -> AbstractContextManager[None]:
     """Limit the Arrow batches of RDDs made in this block by rows alone, where that is safe.
 
     To keep to a limit in bytes, Spark 4 measures every column after every row, which doubles the
     cost of the transfer. An RDD keeps the settings that it was made under, so the session's can be
     put back at once. The limit stays if the user set it, or for the frame's own Python steps.
     """
-    conf = frame.sparkSession.conf
+    rows = int(frame.sparkSession.conf.get(_BATCH_ROWS) or 0)
     plan = frame._jdf.queryExecution().optimizedPlan().treeString()
+    if 0 < rows <= batch_rows(width) and not re.search("Python|Pandas|Arrow", plan):
+        return unlimited(frame.sparkSession, _BATCH_BYTES)
+    return nullcontext()
+
+
+@contextmanager
+def unlimited(session: SparkSession, key: str) -> Iterator[None]:
+    """Lift one of Spark's limits within this block, unless the user has set it."""
     with _SETTINGS_LOCK:
-        safe = (
-            conf.get(_BATCH_BYTES, None) is None
-            and 0 < int(conf.get(_BATCH_ROWS) or 0) <= batch_rows(width)
-            and not re.search("Python|Pandas|Arrow", plan)
-        )
-        if safe:
-            conf.set(_BATCH_BYTES, str(2**31 - 1))  # Spark's mark for no limit
+        is_unset = session.conf.get(key, None) is None
+        if is_unset:
+            session.conf.set(key, str(2**31 - 1))
         try:
             yield
         finally:
-            if safe:
-                conf.unset(_BATCH_BYTES)
+            if is_unset:
+                session.conf.unset(key)
 
 
 def _emit_pickled_parts(

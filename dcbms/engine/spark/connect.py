@@ -157,6 +157,11 @@ class ConnectEngine(SparkEngine):
             return str(optimized.partition("\n== Physical")[0])
         return ""
 
+    def changed_settings(self) -> dict[str, str]:
+        with suppress(Exception), unlogged_queries():
+            return dict(self.rows(self.session.sql("set")))
+        return {}
+
     def input_files(self, frame: DataFrame) -> list[str]:
         with suppress(Exception), unlogged_queries():
             return frame.inputFiles()

@@ -7,12 +7,14 @@ here. A setting that Spark's reader cannot follow is refused.
 import codecs
 from collections.abc import Callable
 
+import pyarrow as pa
 from pyspark.sql import DataFrame, DataFrameReader
 from pyspark.sql import functions as sql
 from pyspark.sql.types import StringType, StructField, StructType
 
 from dcbms.engine.spark.base import SparkEngine
 from dcbms.engine.spark.frame import column
+from dcbms.engine.spark.readers import with_partition_types
 from dcbms.errors import DcbmsError
 from dcbms.io.csv.reader import CsvOptions
 
@@ -22,7 +24,10 @@ _SAMPLE_LINES = 1000
 
 
 def csv_frame(
-    engine: SparkEngine, options: CsvOptions, load: Callable[[DataFrameReader], DataFrame]
+    engine: SparkEngine,
+    options: CsvOptions,
+    load: Callable[[DataFrameReader], DataFrame],
+    partitions: pa.Schema,
 ) -> DataFrame:
     """Read CSV files as a DataFrame. `load` points one of Spark's readers at the files.
 
@@ -53,7 +58,8 @@ def csv_frame(
         )
 
     fields = []
-    for field in load(new_reader().option("inferSchema", True)).schema:
+    inferred = load(new_reader().option("inferSchema", True)).schema
+    for field in with_partition_types(inferred, partitions):
         if _stays_text(field.name.translate(translation), options):
             fields.append(StructField(field.name, StringType()))
         else:

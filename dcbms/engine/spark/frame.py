@@ -48,7 +48,7 @@ def _is_ml_vector(field: sql_types.StructField) -> bool:
 def arrow_schema(engine: SparkEngine, frame: DataFrame) -> pa.Schema:
     """Return a frame's columns as Arrow's fields. A name that Spark finds ambiguous is marked."""
     occurrences = Counter(name.lower() for name in frame.columns)
-    case_sensitive = engine.setting("spark.sql.caseSensitive", "false").lower() == "true"
+    case_sensitive = engine.is_case_sensitive
     fields = {}
     for field in frame.schema:
         name = field.name
@@ -119,6 +119,11 @@ def _reads_parquet_only(plan: str) -> bool:
         and nodes <= {"Project", "Filter", "SubqueryAlias", "Relation"}
         and "parquet" in plan.lower()
     )
+
+
+def folder_above(paths: Iterable[str]) -> str:
+    """Return the start of a DataFrame's paths that is above its files and partition folders."""
+    return re.sub(r"([^/]*=[^/]*/)*$", "", common_folder(paths)) or "/"
 
 
 def _file_name(path: str, root: str) -> str:
@@ -213,8 +218,7 @@ class FrameTable(Table):
             return self._given_root
         if not self.knows_files:
             return ""
-        folder = common_folder(self._paths)
-        return re.sub(r"([^/]*=[^/]*/)*$", "", folder) or "/"  # above the partition folders too
+        return folder_above(self._paths)
 
     @property
     def knows_files(self) -> bool:

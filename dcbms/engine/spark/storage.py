@@ -26,6 +26,7 @@ from dcbms.engine.files import ExecutorStorage, identify_location
 from dcbms.engine.spark.base import spark_path, without_scheme
 from dcbms.engine.spark.connect import ConnectEngine
 from dcbms.engine.spark.errors import analyse_frame, first_line, spark_errors, unlogged_queries
+from dcbms.engine.spark.jvm import Values, method
 from dcbms.errors import DcbmsError
 from dcbms.io.globs import fixed_part
 from dcbms.io.storage import (
@@ -44,6 +45,7 @@ from dcbms.io.storage import (
 _JVM_CALL_BYTES = 2**23  # of a file, in one call to the JVM
 _ROW_BYTES = 2**24  # of a file, in one row of a DataFrame
 _SEPARATOR = "\0"
+_STATUS = "org.apache.hadoop.fs.FileStatus"
 _TABLE_LOGS = "_delta_log", ".hoodie", "_spark_metadata", "metadata"
 
 
@@ -161,9 +163,8 @@ class HadoopStorage:
 def _list_folders(jvm: Any, system: Any, folders: Sequence[str]) -> list[Entry]:
     """List folders that exist on a Hadoop file system, in a fixed number of calls to the JVM.
 
-    A call from Python takes far longer than the listing of a file, so the JVM maps each getter over
-    all of the statuses and returns the results as one string. `FileStatus.toString` would not do:
-    it asks for the owner, for which some file systems start a process.
+    `FileStatus.toString` would not do: it asks for the owner, for which some file systems start a
+    process.
     """
     names = jvm.java.util.regex.Pattern.compile(_SEPARATOR).split(_SEPARATOR.join(folders))
     paths = jvm.org.apache.hadoop.util.StringUtils.stringToPath(names)
@@ -171,32 +172,16 @@ def _list_folders(jvm: Any, system: Any, folders: Sequence[str]) -> list[Entry]:
     if not len(statuses):
         return []
     # Hadoop tidies paths, and may add a host or a port, but entries are named as the folders were.
-    tidied = [without_scheme(path).rstrip("/") for path in _fetch_strings(jvm, paths)]
+    tidied = [without_scheme(path).rstrip("/") for path in Values.of_array(paths).texts()]
     as_given = dict(zip(tidied, folders, strict=True))
     getters = "getPath", "isDirectory", "getLen", "getModificationTime"
-    columns = [_fetch_strings(jvm, statuses, getter) for getter in getters]
+    columns = [Values.of_array(statuses).map(method(_STATUS, name)).texts() for name in getters]
     entries = []
     for path, is_folder, size, modified in zip(*columns, strict=True):
         parent, _, name = path.rpartition("/")
         folder = folders[0] if len(folders) == 1 else as_given[without_scheme(parent).rstrip("/")]
         entries.append(Entry(child(folder, name), is_folder == "true", int(size), int(modified)))
     return entries
-
-
-def _fetch_strings(jvm: Any, array: Any, getter: str | None = None) -> list[str]:
-    """Fetch each element of a Java array as text, or what a getter of `FileStatus` gives for it."""
-    java, length = jvm.java, len(array)
-    objects = java.lang.reflect.Array.newInstance(java.lang.Object._java_lang_class, length)
-    java.lang.System.arraycopy(array, 0, objects, 0, length)  # Py4J takes no subtype of Object[]
-    values = java.util.ArrayList(java.util.Arrays.asList(objects))
-    if getter:  # what Java writes as `values.replaceAll(FileStatus::getter)`
-        method = jvm.org.apache.hadoop.fs.FileStatus._java_lang_class.getMethod(getter, None)
-        function = java.lang.invoke.MethodHandleProxies.asInterfaceInstance(
-            java.util.function.UnaryOperator._java_lang_class,
-            java.lang.invoke.MethodHandles.publicLookup().unreflect(method),
-        )
-        values.replaceAll(function)
-    return str(jvm.org.apache.hadoop.util.StringUtils.join(_SEPARATOR, values)).split(_SEPARATOR)
 
 
 class SparkStorage:

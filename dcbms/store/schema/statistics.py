@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import asdict
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -153,6 +153,7 @@ class StoredProvenance(Stored):
     version: StoredVersion | None = None
     columns: tuple[str, ...] = ()
     left_out: tuple[str, ...] = ()
+    reader_reason: str | None = None
 
     @classmethod
     def of(cls, source: Provenance) -> Self:
@@ -161,6 +162,5 @@ class StoredProvenance(Stored):
     def restore(self) -> Provenance:
         files = [file.restore() for file in self.files]
         version = self.version.restore() if self.version else None
-        return Provenance(
-            files, self.inputs, self.engine, self.reader, version, self.columns, self.left_out
-        )
+        fields: dict[str, Any] = dict(self) | {"files": files, "version": version}
+        return Provenance(**fields)

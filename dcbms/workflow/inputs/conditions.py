@@ -1,29 +1,27 @@
-"""The one parser of `where`, which is sqlglot's, and what dcbms makes of its tree.
+"""`where` without a classic session to resolve it: in process, and over Spark Connect.
 
-`parse_condition` turns a Spark SQL condition into one that Arrow applies, but only if it is certain
-to keep the rows that Spark would keep. Anything else raises `NeedsSparkError`, and Spark applies
-the text as it was written.
-
-`split_conjuncts` and `overlap_condition` find the parts by which files are pruned. Those parts may
-go to Spark too, so they are cut from the user's text, and never written anew from the tree.
+`parse_condition` turns sqlglot's tree of a Spark SQL condition into one that Arrow applies, but
+only if it is certain to keep the rows that Spark would keep. Anything else raises
+`NeedsSparkError`, and Spark applies the text as it was written.
 """
 
 import re
-from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from decimal import Decimal
-from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import pyarrow as pa
 import sqlglot
 from pyarrow import types
-from sqlglot import Token, TokenType, exp
+from sqlglot import exp
 
 from dcbms.io import arrow_types
+from dcbms.io.allow_list import NeedsSparkError
 from dcbms.io.condition import (
+    MIRRORED,
+    OPPOSITE,
     ColumnComparison,
     Condition,
     ConstantComparison,
@@ -34,6 +32,7 @@ from dcbms.io.condition import (
 from dcbms.io.parquet_schema import special_fields
 from dcbms.io.source import PROBLEM
 from dcbms.text import nearest
+from dcbms.workflow.inputs.condition_text import parse_tree
 
 _OPERATORS: dict[type, str] = {
     exp.EQ: "=",
@@ -43,8 +42,6 @@ _OPERATORS: dict[type, str] = {
     exp.GT: ">",
     exp.GTE: ">=",
 }
-_OPPOSITE = {"=": "!=", "!=": "=", "<": ">=", "<=": ">", ">": "<=", ">=": "<"}
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _INTEGER_BITS = {"TINYINT": 8, "SMALLINT": 16, "INT": 32, "BIGINT": 64}
 _EXACT_LITERAL = re.compile(r"\d{0,19}(\.\d{0,9})?", re.ASCII)
 _EXPONENT_LITERAL = re.compile(r"[\d.]+[eE][+-]?\d{1,2}", re.ASCII)
@@ -59,116 +56,25 @@ _FIRST_YEAR = 1900  # before it, Spark's calendars differ
 _AGREED_ZONE_YEARS = range(1971, 2037)  # in which Java's and Python's zone rules are the same
 _MOST_DIGITS = 38  # of Spark's decimals, past which it rounds
 _EXACT_FLOAT32 = 2**24
-_DEPTH_CHANGE = {
-    TokenType.L_PAREN: 1,
-    TokenType.L_BRACKET: 1,
-    TokenType.R_PAREN: -1,
-    TokenType.R_BRACKET: -1,
-}
-
-
-class NeedsSparkError(Exception):
-    """Only Spark can apply a condition. The message says why."""
 
 
 class UnknownColumnError(NeedsSparkError):
     """A condition has a name that is not one of these columns."""
 
 
-@lru_cache(maxsize=64)
-def _parse(text: str) -> exp.Expr | None:
-    """Return the tree of a condition, or None if it has none. It is shared, so never change it."""
-    try:
-        return sqlglot.parse_one(text, dialect="spark", into=exp.Condition)
-    except (sqlglot.errors.SqlglotError, RecursionError):
-        return None
-
-
-def parse_condition(
-    where: str, schema: pa.Schema, zone: str | None = None, qualifiers: Collection[str] = ()
-) -> Condition:
+def parse_condition(where: str, schema: pa.Schema, zone: str | None = None) -> Condition:
     """Return the condition that Arrow applies for `where`, or raise `NeedsSparkError`.
 
-    `zone` is the session's time zone, and `qualifiers` may stand before a column's name.
+    `zone` is the session's time zone.
     """
     unsure = _UNSURE_TEXT.search(_EMPTY_STRING.sub("", where))
     if unsure:
         raise NeedsSparkError(f"it has {unsure[0]}")
-    tree = _parse(where)
+    tree = parse_tree(where)
     if tree is not None:
         with suppress(sqlglot.errors.SqlglotError, RecursionError):
-            return _Translator(schema, zone, qualifiers).condition(tree, wanted=True)
+            return _Translator(schema, zone).condition(tree, wanted=True)
     raise NeedsSparkError("it is not a plain condition")
-
-
-def split_conjuncts(where: str) -> list[str]:
-    """Return the parts that AND joins. A condition that cannot be split for certain stays whole.
-
-    A stored fit lists the files that these parts have kept. A finer split would keep fewer, and an
-    update of that fit would take the others for deleted.
-    """
-    tree = _parse(where)
-    if not isinstance(tree, exp.And):
-        return [where.strip()]
-    trees = list(tree.flatten(unnest=False))
-    parts: list[str] = []
-    start = depth = 0
-    for token in sqlglot.tokenize(where, dialect="spark"):
-        kind = token.token_type
-        depth += _DEPTH_CHANGE.get(kind, 0)
-        if token.comments or _may_start_raw_string(token) or (kind == TokenType.CASE and not depth):
-            return [where.strip()]
-        if kind == TokenType.AND and not depth:
-            part = where[start : token.start].strip()
-            if _parse(part) == trees[len(parts)]:  # which the AND of a BETWEEN does not give
-                parts.append(part)
-                start = token.end + 1
-    return [*parts, where[start:].strip()]
-
-
-def _may_start_raw_string(token: Token) -> bool:
-    is_mark = token.token_type == TokenType.VAR and token.text.lower() == "r"
-    return is_mark or token.token_type == TokenType.RAW_STRING
-
-
-def overlap_condition(condition: str) -> tuple[str, str] | None:
-    """Restate a test of a column against quoted constants as a test of that column's bounds.
-
-    Return the column's name, and a condition on `low` and `high` that fails only if no value
-    between them passes: `at < '2026-01-31'` gives `low < '2026-01-31'`. Return None for any
-    condition but one such comparison or BETWEEN.
-    """
-    tree = _parse(condition)
-    if not isinstance(tree, exp.LT | exp.LTE | exp.GT | exp.GTE | exp.EQ | exp.Between):
-        return None
-    if not isinstance(tree.this, exp.Column) or tree.this.table:
-        return None
-    _, operator, *rest = sqlglot.tokenize(condition, dialect="spark")
-    if isinstance(tree, exp.Between):
-        kinds = [token.token_type for token in rest]
-        middle = kinds.index(TokenType.AND) if TokenType.AND in kinds else 0
-        least = _quoted_constant(condition, rest[:middle])
-        most = _quoted_constant(condition, rest[middle + 1 :])
-    else:
-        least = most = _quoted_constant(condition, rest)
-    if least is None or most is None:
-        return None
-    if isinstance(tree, exp.LT | exp.LTE):
-        return tree.this.name, f"low {operator.text} {most}"
-    if isinstance(tree, exp.GT | exp.GTE):
-        return tree.this.name, f"high {operator.text} {least}"
-    return tree.this.name, f"high >= {least} AND low <= {most}"
-
-
-def _quoted_constant(text: str, tokens: list[Token]) -> str | None:
-    """Return the text of these tokens if they are `'...'` or `TYPE '...'`, without escapes."""
-    if len(tokens) not in (1, 2) or tokens[-1].token_type != TokenType.STRING:
-        return None
-    constant = text[tokens[0].start : tokens[-1].end + 1]
-    stated_type, *quoted = constant.split("'")
-    is_plain = len(quoted) == 2 and "\\" not in constant
-    is_typed = stated_type.strip().isidentifier()
-    return constant if is_plain and (is_typed or not stated_type) else None
 
 
 def _unsure_error(node: exp.Expr) -> NeedsSparkError:
@@ -182,7 +88,6 @@ class _Translator:
 
     schema: pa.Schema
     zone: str | None
-    qualifiers: Collection[str]
 
     def condition(self, node: exp.Expr, wanted: bool) -> Condition:
         """Return the test that `node` is true, or that it is false if true is not `wanted`."""
@@ -212,11 +117,9 @@ class _Translator:
 
     def _field(self, node: exp.Expr) -> pa.Field:
         """Return the column that a node names, if Arrow and Spark see the same values in it."""
-        if not isinstance(node, exp.Column):
+        if not isinstance(node, exp.Column) or node.table:
             raise _unsure_error(node)
-        *above, name = (part.name for part in node.parts)
-        if above and ".".join(above) not in self.qualifiers:
-            raise _unsure_error(node)
+        name = node.name
         alike = [own for own in self.schema.names if own.lower() == name.lower()]
         if not alike:
             hint = nearest(name, self.schema.names).rstrip(".")
@@ -232,9 +135,9 @@ class _Translator:
         self, left: exp.Expr, operator: str, right: exp.Expr, wanted: bool
     ) -> Condition:
         if not wanted:
-            operator = _OPPOSITE[operator]
+            operator = OPPOSITE[operator]
         if isinstance(right, exp.Column) and not isinstance(left, exp.Column):
-            left, operator, right = right, _MIRRORED.get(operator, operator), left
+            left, operator, right = right, MIRRORED.get(operator, operator), left
         field = self._field(left)
         if not isinstance(right, exp.Column):
             return ConstantComparison(field.name, operator, self._constant(right, field))

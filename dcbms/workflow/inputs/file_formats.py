@@ -6,14 +6,16 @@ or if the first starts as Parquet does, and else their suffixes decide. Without 
 An update tells new files from old by their names within the table.
 """
 
+import logging
 from dataclasses import dataclass, replace
 
-from dcbms.engine.base import Engine, PieceTable, Table
+from dcbms.engine.base import Engine, Table
 from dcbms.engine.files import first_bytes
 from dcbms.errors import DcbmsError, NeedsRescanError
+from dcbms.io.allow_list import NeedsSparkError
 from dcbms.io.csv.reader import csv_source
 from dcbms.io.listing import DataFile, Listing
-from dcbms.io.parquet import MAGIC, parquet_source, read_footer
+from dcbms.io.parquet import MAGIC, doubts_of, parquet_source, read_footer
 from dcbms.io.parquet_schema import special_fields
 from dcbms.io.source import FileRecord
 from dcbms.io.storage import ArrowStorage, Storage, is_remote
@@ -34,6 +36,7 @@ _SUFFIXES = {
     "json": "json",
     "jsonl": "json",
 }
+_CLOCK_WORDS = {"current_date", "current_time", "current_timestamp"}
 
 
 @dataclass(frozen=True)
@@ -63,27 +66,45 @@ def choose_files(
 ) -> ListedFiles:
     """Choose the engine for a listing, and the files whose partitions meet `where`."""
     engine = formats.choose_engine(request, location)
-    where = request.settings.where
-    if where is not None:
-        from dcbms.workflow.inputs.pruning import prune_partitions
+    if engine.name == "spark":
+        from dcbms.workflow.inputs.spark_listing import as_spark_lists
 
-        kept = prune_partitions(request.workspace, listing, where)
-        if kept is not None:
-            if not kept.files:
-                raise DcbmsError(f"The table is empty: no partition meets `where` ({where!r}).")
-            listing, where = kept, None
-    return ListedFiles(storage, location, listing, engine, where, request.settings.format)
+        listing = as_spark_lists(request.workspace, listing)
+    files = ListedFiles(
+        storage, location, listing, engine, request.settings.where, request.settings.format
+    )
+    return _prune(request, files, files.where) if files.where else files
+
+
+def _prune(request: ReadRequest, files: ListedFiles, where: str) -> ListedFiles:
+    """Leave out the files that fail a condition, if it is wholly on partition columns.
+
+    Every other word of it is taken for a column of the files, so that none need be opened. Only for
+    a function of the clock, which needs no parentheses, is one of the kept files asked.
+    """
+    from dcbms.workflow.inputs.pruning import prune_partitions
+
+    words = {word.lower() for word in formats.names_in(where)}
+    kept = prune_partitions(request.workspace, files.listing, where, words - _CLOCK_WORDS)
+    if kept and kept.files and words & _CLOCK_WORDS:
+        last = replace(files, listing=kept.only(kept.files[-1:]), where=None)
+        unfiltered = replace(request, settings=request.settings.changed({"where": None}))
+        if words & _CLOCK_WORDS & set(map(str.lower, open_files(unfiltered, last).schema.names)):
+            kept = None
+    if kept is None:
+        return files
+    if not kept.files:
+        raise DcbmsError(f"The table is empty: no partition meets `where` ({where!r}).")
+    return replace(files, listing=kept, where=None)
 
 
 def open_files(request: ReadRequest, files: ListedFiles) -> Table:
     """Open plain files in their format, with Spark's reader if executors cannot reach them."""
     first = files.listing.files[0].entry
-    why = formats.why_unreachable(request.workspace, files.engine, files.storage, first)
-    if why:
-        log.warning(
-            "Executors cannot read the files with pyarrow (%s), so Spark's reader is used.", why
-        )
-        return SparkFileFormat().open(request, files)
+    try:
+        formats.require_reachable(request.workspace, files.engine, files.storage, first)
+    except NeedsSparkError as why:
+        return formats.left_to_spark(_open_with_spark(request, files), why, logging.WARNING)
     if not files.known_kind and files.kind != "parquet":  # a Parquet file may have any name
         storage = _planning_storage(request, files)
         if formats.call_beside_files(storage, first_bytes, first.location, len(MAGIC)) == MAGIC:
@@ -125,25 +146,37 @@ class ParquetFormat(_FileFormat):
         driver_sees = not formats.is_on_executors(found.storage)
         footers = formats.read_footers(engine, direct, listing.files, driver_sees=driver_sees)
         source = parquet_source(direct, listing, footers)
+        doubts = doubts_of(footers)
+        decisive = formats.decisive_doubt(doubts, where)
+        if engine.name != "spark":
+            if decisive:
+                raise NeedsSparkError(decisive)
+            return formats.open_source(request, source, engine, where)
 
-        # Only Spark's reader gives a DataFrame the types that Arrow lacks, such as variants.
-        special = request.predicting and engine.name == "spark" and special_fields(source.schema)
-        if request.settings.reader == "auto" and not special:
-            table = formats.filter_with_arrow(request, source, engine, where)
-            if table:
-                return table
-        from dcbms.engine.spark import readers
+        try:
+            formats.require_direct_reader(request)
+            request.workspace.require_listed_settings()
+            if doubts:
+                raise NeedsSparkError(decisive or doubts[0].reason)
+            if request.predicting and special_fields(source.schema):
+                raise NeedsSparkError("the output keeps types that Arrow lacks, such as variants")
+            return formats.filter_with_arrow(request, source, engine, where)
+        except NeedsSparkError as why:
+            reason = str(why)
+        from dcbms.engine.spark.parquet_frame import parquet_table, spark_reads
 
-        if not readers.spark_reads(listing, footers):
-            log.info("Spark cannot read some of the files, so pyarrow reads them for it")
-            if where is None and request.settings.reader == "auto":
-                return PieceTable(source, engine)
-            return formats.filter_with_spark(request, source, where)
-        frame = readers.parquet_frame(request.workspace.spark, listing, footers, source.schema)
-        root = readers.table_root(listing.files[0])
-        return formats.open_frame(
-            request, frame, root=root, schema=source.schema, files=source.files, notes=source.notes
-        )
+        if spark_reads(listing, footers):
+            infer = bool(doubts or request.workspace.unlisted_settings)
+            spark = request.workspace.spark
+            table = parquet_table(spark, listing, footers, source, where, infer=infer)
+            return formats.left_to_spark(table, reason)
+        if decisive:
+            raise DcbmsError(
+                f"This table needs Spark's reader, because {decisive}. But that cannot read the"
+                " names or the types of some of its files, so write those again."
+            )
+        log.info("Spark cannot read some of the files, so pyarrow reads them for it")
+        return formats.open_source(request, source, engine, where)
 
 
 class CsvFormat(_FileFormat):
@@ -159,25 +192,33 @@ class CsvFormat(_FileFormat):
 
 
 class SparkFileFormat(_FileFormat):
-    """Files that dcbms lists and Spark reads: ORC, Avro, JSON, and any that pyarrow cannot reach.
-
-    Those whose format neither the settings nor their names show are taken for Parquet.
-    """
+    """Files that only Spark reads: ORC, Avro and JSON."""
 
     def detect(self, found: ListedFiles) -> bool:
         return True
 
     def open(self, request: ReadRequest, found: ListedFiles) -> Table:
-        kind, files = found.kind or "parquet", found.listing.files
-        formats.require_spark(request.settings, f"Reading {kind} files")
-        spark = request.workspace.spark
-        from dcbms.engine.spark.readers import load_files, table_root
+        why = f"only Spark reads {found.kind} files"
+        formats.require_spark(request.settings, f"Reading {found.kind} files")
+        if found.engine.name != "spark":
+            raise NeedsSparkError(why)
+        return formats.left_to_spark(_open_with_spark(request, found), why)
 
-        frame = formats.load_frame(request, kind, lambda reader: load_files(spark, reader, files))
-        records = [file.record() for file in files]
-        return formats.open_frame(
-            request, frame, root=table_root(files[0]), files=records, notes=found.listing.notes
-        )
+
+def _open_with_spark(request: ReadRequest, found: ListedFiles) -> Table:
+    """Open files with Spark's reader. Those of no known format are taken for Parquet."""
+    from dcbms.engine.spark.readers import load_files, table_root
+
+    listing, spark = found.listing, request.workspace.spark
+    frame = formats.load_frame(
+        request,
+        found.kind or "parquet",
+        lambda reader: load_files(spark, reader, listing),
+        listing.partitions,
+    )
+    records = [file.record() for file in listing.files]
+    root = table_root(listing.files[0])
+    return formats.open_frame(request, frame, root=root, files=records, notes=listing.notes)
 
 
 FILE_FORMATS: tuple[Format[ListedFiles], ...] = (ParquetFormat(), CsvFormat(), SparkFileFormat())

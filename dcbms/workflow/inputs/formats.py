@@ -2,31 +2,37 @@
 
 A table is read in one of two ways. With the direct reader, tasks decode its files by themselves
 with pyarrow, on either engine. With Spark's reader, it becomes a DataFrame. The direct reader is
-faster, so it is used unless the settings, the files or `where` need Spark's.
+faster, and is used as far as the allow-list permits. A step that needs Spark in a job that has no
+session raises `NeedsSparkError`, and the opener then starts one and begins again.
 
 pyspark and sqlglot are slow to import, so the modules that need them are imported on first use.
 """
 
+import logging
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
+import pyarrow as pa
+
 from dcbms.engine.base import Engine, FilteredTable, PieceTable, Table, apply_to_each
 from dcbms.engine.local import LocalEngine
 from dcbms.errors import DcbmsError, NeedsRescanError
+from dcbms.io.allow_list import Doubt, NeedsSparkError, Stake
 from dcbms.io.csv.reader import CsvOptions
 from dcbms.io.csv.values import DateStyle
 from dcbms.io.listing import DataFile
 from dcbms.io.parquet import ParquetFooter, read_footer
 from dcbms.io.source import Source, TableVersion
-from dcbms.io.storage import ARROW_SCHEMES, ArrowStorage, Entry, Storage, is_remote, scheme
+from dcbms.io.storage import ARROW_SCHEMES, ArrowStorage, Entry, Storage, is_remote, redact, scheme
 from dcbms.passes.base import Result
 from dcbms.progress import log
 from dcbms.result.statistics import Provenance
 from dcbms.settings import Settings
+from dcbms.text import printable
 from dcbms.workflow.inputs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -35,6 +41,7 @@ if TYPE_CHECKING:
     from dcbms.engine.spark.frame import FrameTable
 
 _SLOW_START, _SLOW_FOOTER = 1.0, 0.0005  # seconds in all, and for each footer that has been read
+_REASON_CHARACTERS = 300
 
 Found = TypeVar("Found", contravariant=True)
 
@@ -101,6 +108,31 @@ def require_spark(settings: Settings, what: str) -> None:
         raise DcbmsError(f"{what} needs Spark, but `engine` is 'local'.")
 
 
+def require_direct_reader(request: ReadRequest) -> None:
+    """Raise `NeedsSparkError` if the settings ask for Spark's reader."""
+    if request.settings.reader == "spark":
+        raise NeedsSparkError("`reader` is 'spark'")
+
+
+def left_to_spark(table: Table, why: object, level: int = logging.INFO) -> Table:
+    """Record on a table why Spark reads it, which is slower, and say so in the log."""
+    reason = printable(redact(str(why), sql=True).rstrip("."), _REASON_CHARACTERS)
+    table.reader_reason = reason
+    log.log(level, "Spark's reader is used: %s.", reason)
+    return table
+
+
+def decisive_doubt(doubts: Iterable[Doubt], where: str | None) -> str | None:
+    """Give the reason of a doubt for which pyarrow may not read a table even if Spark cannot."""
+    tested = {name.lower() for name in names_in(where)}
+    for doubt in doubts:
+        if doubt.stake is Stake.VALUES:
+            return doubt.reason
+        if doubt.stake is Stake.COMPARISONS and (doubt.column in tested or has_star(where)):
+            return f"{doubt.reason}, and `where` uses it"
+    return None
+
+
 def is_on_executors(storage: Storage) -> bool:
     """Tell whether only executors see a storage's files, so that each call is a Spark job."""
     return hasattr(storage, "call")
@@ -122,10 +154,16 @@ def direct_storage(workspace: Workspace, storage: Storage, location: str) -> Arr
     return ArrowStorage(workspace.s3_endpoint(location))
 
 
-def why_unreachable(
+def require_reachable(workspace: Workspace, engine: Engine, storage: Storage, file: Entry) -> None:
+    """Raise `NeedsSparkError` unless an executor can open a listed file with pyarrow."""
+    why = _why_unreachable(workspace, engine, storage, file)
+    if why:
+        raise NeedsSparkError(f"executors cannot read the files with pyarrow ({why})")
+
+
+def _why_unreachable(
     workspace: Workspace, engine: Engine, storage: Storage, file: Entry
 ) -> str | None:
-    """Say why an executor cannot open a listed file with pyarrow, or return None if it can."""
     if isinstance(storage, ArrowStorage) or is_on_executors(storage):
         return None
     if workspace.over_connect:
@@ -162,42 +200,43 @@ def read_footers(
 
 def open_source(request: ReadRequest, source: Source, engine: Engine, where: str | None) -> Table:
     """Open the rows of a source that meet a condition, which Spark applies only if it must."""
-    table = filter_with_arrow(request, source, engine, where)
-    return table or filter_with_spark(request, source, where)
+    if where is None:
+        return PieceTable(source, engine)
+    try:
+        require_direct_reader(request)
+        return filter_with_arrow(request, source, engine, where)
+    except NeedsSparkError as why:
+        if not request.workspace.on_spark:
+            raise
+        reason = str(why)
+    from dcbms.engine.spark.column_types import portable_fields
+    from dcbms.engine.spark.where import FilteredPieces
+    from dcbms.workflow.inputs.condition_text import spell_out_stars
+
+    where = spell_out_stars(where, portable_fields(source.schema).names)
+    return left_to_spark(FilteredPieces(source, request.workspace.spark, where), reason)
 
 
 def filter_with_arrow(
     request: ReadRequest, source: Source, engine: Engine, where: str | None
-) -> Table | None:
-    """Open a source whose tasks apply `where` by themselves. Return None if that needs Spark."""
-    if where is None or request.settings.reader == "spark":
-        return None if where else PieceTable(source, engine)
-    from dcbms.workflow.inputs.conditions import NeedsSparkError
-
+) -> Table:
+    """Open a source whose tasks apply `where` by themselves, or raise `NeedsSparkError`."""
     try:
-        condition = request.workspace.parse_condition(where, source.schema)
+        condition = request.workspace.parse_condition(where, source.schema) if where else None
     except NeedsSparkError as why:
         if request.settings.engine == "local":
             stop = "" if str(why).endswith("?") else "."
             raise DcbmsError(
                 f"This `where` needs Spark, but `engine` is 'local'. That is because {why}{stop}"
             ) from None
-        log.info("Spark applies `where`, which is slower, because %s", why)
-        return None
-    return FilteredTable(source, engine, condition)
-
-
-def filter_with_spark(request: ReadRequest, source: Source, where: str | None) -> Table:
-    """Open a source as a DataFrame, to which Spark SQL applies `where`."""
-    from dcbms.engine.spark.readers import FilteredPieces
-
-    return FilteredPieces(source, request.workspace.spark, where or "true")
+        raise NeedsSparkError(f"Arrow cannot apply `where`, because {why}") from None
+    return FilteredTable(source, engine, condition) if condition else PieceTable(source, engine)
 
 
 def open_frame(request: ReadRequest, frame: "DataFrame", **known: Any) -> "FrameTable":
     """Open the rows of a DataFrame that meet `where`. `known` is passed on to `FrameTable`."""
     from dcbms.engine.spark.frame import FrameTable
-    from dcbms.engine.spark.readers import filter_frame
+    from dcbms.engine.spark.where import filter_frame
 
     return FrameTable(filter_frame(frame, request.settings.where), request.workspace.spark, **known)
 
@@ -209,27 +248,40 @@ def open_with_spark(request: ReadRequest, kind: str, locations: Sequence[str]) -
 
     uris = list(map(as_uri, locations))
     paths = uris[0] if len(uris) == 1 else uris  # some formats take only one
-    return open_frame(request, load_frame(request, kind, lambda reader: reader.load(paths)))
+    frame = load_frame(request, kind, lambda reader: reader.load(paths), pa.schema([]))
+    return open_frame(request, frame)
 
 
 def load_frame(
-    request: ReadRequest, kind: str, load: "Callable[[DataFrameReader], DataFrame]"
+    request: ReadRequest,
+    kind: str,
+    load: "Callable[[DataFrameReader], DataFrame]",
+    partitions: pa.Schema,
 ) -> "DataFrame":
-    """Set up Spark's reader of a format, and return the DataFrame that `load` makes with it."""
+    """Return the DataFrame that `load` makes with a format's reader, with these partitions."""
     spark = request.workspace.spark
     from dcbms.engine.spark.csv_frame import csv_frame
     from dcbms.engine.spark.errors import analyse_frame, spark_errors
-    from dcbms.engine.spark.readers import make_reader
+    from dcbms.engine.spark.readers import make_reader, with_partition_types
 
     with spark_errors():
         if kind in ("csv", "tsv"):
-            return csv_frame(spark, csv_options(request), load)
-        return analyse_frame(load(make_reader(spark, kind)))
+            return csv_frame(spark, csv_options(request), load, partitions)
+        frame = analyse_frame(load(make_reader(spark, kind)))
+        if not partitions.names:
+            return frame
+        schema = with_partition_types(frame.schema, partitions)
+        return frame if schema == frame.schema else load(make_reader(spark, kind).schema(schema))
 
 
 def csv_options(request: ReadRequest) -> CsvOptions:
     """Return the options with which either reader reads CSV files."""
     settings = request.settings
+    if has_star(settings.where):
+        raise DcbmsError(
+            "`where` cannot use `*` on CSV files, since the types of their unused columns differ"
+            " from job to job, and so would the rows. Name the columns, as in hash(order_id)."
+        )
     text_columns = {*request.text_columns, *settings.categorical, *settings.cluster_by}
     if settings.split_by:
         text_columns.add(settings.split_by)
@@ -265,5 +317,15 @@ def names_in(condition: str | None) -> frozenset[str]:
 
     The condition is not parsed, since this must hold for those that only Spark understands too.
     """
-    found = re.findall(r"`([^`]+)`|(\w+)", condition or "")
-    return frozenset(quoted or plain for quoted, plain in found)
+    quoted = re.findall(r"`((?:[^`]|``)+)`", condition or "")
+    words = re.findall(r"\w+", condition or "")
+    return frozenset([*words, *(name.replace("``", "`") for name in quoted)])
+
+
+def has_star(condition: str | None) -> bool:
+    """Tell whether a SQL condition uses all columns at once, as `hash(*)` does."""
+    if not condition or "*" not in condition:
+        return False
+    from dcbms.workflow.inputs.condition_text import find_stars
+
+    return bool(find_stars(condition))

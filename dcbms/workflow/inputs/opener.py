@@ -6,9 +6,10 @@ a table with a log. A fit records the files that it has read, and an update open
 """
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -19,9 +20,11 @@ from dcbms.engine.files import find_table
 from dcbms.engine.local import LocalEngine
 from dcbms.engine.spark import session
 from dcbms.errors import DcbmsError, NeedsRescanError
+from dcbms.io.allow_list import NeedsSparkError
 from dcbms.io.listing import ManagedTable
 from dcbms.io.memory import is_dataset, is_pandas_frame, is_table, load_dataset, memory_source
-from dcbms.io.storage import redact, scheme
+from dcbms.io.storage import Storage, redact, scheme
+from dcbms.passes.base import Result
 from dcbms.result.statistics import Provenance
 from dcbms.settings import Settings
 from dcbms.terms.design import Design
@@ -59,7 +62,7 @@ class Opener(ReadRequest):
         paths = paths_in(data)
         if paths:
             return cast(Table, _open_paths(self, paths, seen=None))
-        return _open_in_memory(self, in_memory(data))
+        return _with_spark_if_needed(self, partial(_open_in_memory, self, in_memory(data)))
 
 
 def opener_for(
@@ -112,6 +115,7 @@ def provenance_of(
         inputs=[redact(workspace.locate_table(path)[1]) for path in paths_in(data)],
         engine=table.engine.name,
         reader=table.reader,
+        reader_reason=table.reader_reason,
         version=version,
         columns=earlier.columns if earlier else tuple(table.schema.names),
         left_out=tuple(sorted(left_out)),
@@ -129,15 +133,34 @@ def _open_paths(
     """Open the table at these paths. With `seen`, open its new rows, or return None without any."""
     kind = request.settings.format
     storages, locations = zip(*map(request.workspace.locate_table, paths), strict=True)
-    storage = storages[0]
     if len({scheme(location) for location in locations}) > 1:
         raise DcbmsError("All paths of one table must be on the same kind of file system.")
     if kind not in _LISTED_FORMATS:
-        return formats.open_with_spark(request, str(kind), locations)
+        table = formats.open_with_spark(request, str(kind), locations)
+        return formats.left_to_spark(table, f"only Spark reads {kind} files")
+    return _with_spark_if_needed(request, partial(_open_at, request, storages[0], locations, seen))
 
+
+def _with_spark_if_needed(request: ReadRequest, open_table: Callable[[], Result]) -> Result:
+    """Open a table. If that turns out to need Spark, start it and let it decide from the start."""
+    try:
+        return open_table()
+    except NeedsSparkError as why:
+        if request.settings.engine == "local":
+            raise DcbmsError(
+                f"This table needs Spark, but `engine` is 'local'. That is because {why}."
+            ) from None
+    _ = request.workspace.session
+    return open_table()
+
+
+def _open_at(
+    request: ReadRequest, storage: Storage, locations: Sequence[str], seen: Provenance | None
+) -> Table | None:
+    kind = request.settings.format
     found = formats.call_beside_files(storage, find_table, locations, kind, _infers_types(request))
     if isinstance(found, ManagedTable):
-        return open_logged_table(request, found, locations, seen)
+        return open_logged_table(request, storage, found, locations, seen)
     files = choose_files(request, storage, locations[0], found)
     if seen is None:
         return open_files(request, files)
@@ -165,10 +188,10 @@ def _require_readable_frame(request: ReadRequest, frame: "DataFrame") -> None:
 
 
 def _open_users_frame(request: ReadRequest, frame: "DataFrame") -> Table:
-    from dcbms.workflow.inputs.plain_frames import read_directly
+    from dcbms.workflow.inputs.plain_frames import choose_reader
 
     table = formats.open_frame(request, frame)
-    return read_directly(request, table) or table
+    return table if request.predicting else choose_reader(request, table)
 
 
 def _open_in_memory(request: ReadRequest, data: object) -> Table:

@@ -1,91 +1,87 @@
 """Reading with pyarrow a DataFrame or catalog table that is only Parquet files.
 
-The direct reader is faster than Spark's. It takes over only where it is certain to find the same
-files, the same types and the same rows, and any doubt leaves the DataFrame to Spark.
+The files, their partition values and the condition are those of the scan that Spark has planned.
+The direct reader takes over only if all of that, and all in the files' footers, is on the
+allow-list, and if it finds the types that Spark expects.
 """
 
-from collections.abc import Iterable
+from dataclasses import replace
 
 import pyarrow as pa
 
-from dcbms.engine.base import FilteredTable, PieceTable
-from dcbms.engine.files import find_table
-from dcbms.engine.spark.base import decode_path, spark_path, without_scheme
-from dcbms.engine.spark.frame import FrameTable
-from dcbms.engine.spark.plain_files import PlainFiles, find_plain_files
-from dcbms.engine.spark.readers import portable_fields, spark_decodes, spark_type
+from dcbms.engine.base import FilteredTable, PieceTable, Table
+from dcbms.engine.spark.base import without_scheme
+from dcbms.engine.spark.column_types import portable_fields, spark_type
+from dcbms.engine.spark.frame import FrameTable, folder_above
+from dcbms.engine.spark.plans import PlannedScan, plan_scan
 from dcbms.errors import DcbmsError
-from dcbms.io.listing import Listing
-from dcbms.io.parquet import parquet_source
+from dcbms.io.allow_list import NeedsSparkError
+from dcbms.io.parquet import doubts_of, parquet_source
 from dcbms.io.parquet_schema import special_fields
 from dcbms.io.source import Source
-from dcbms.progress import log
 from dcbms.workflow.inputs import formats
-from dcbms.workflow.inputs.conditions import NeedsSparkError
 from dcbms.workflow.inputs.formats import ReadRequest
 from dcbms.workflow.inputs.workspace import Workspace
 
 
-def read_directly(request: ReadRequest, given: FrameTable) -> PieceTable | None:
-    """Open the rows and columns of `given` with the direct reader, or return None if in doubt."""
-    workspace = request.workspace
-    if request.predicting or request.settings.reader == "spark" or workspace.over_connect:
-        return None
-    plain = find_plain_files(given.engine, given.frame)
-    if not plain or not plain.files:
-        return None
+def choose_reader(request: ReadRequest, given: FrameTable) -> Table:
+    """Open the rows and columns of `given` with the direct reader if that is allowed."""
     try:
-        source = _plan_source(workspace, plain)
-        used_columns = {*given.schema.names, *plain.tested}
-        if source is None or not _same_types(source.schema, plain, used_columns):
-            return None
+        formats.require_direct_reader(request)
+        if request.workspace.over_connect:
+            raise NeedsSparkError("Spark Connect does not show which files a DataFrame reads")
+        request.workspace.require_listed_settings()
+        scan = plan_scan(given.frame)
+        source = _plan_source(request.workspace, scan)
+    except (NeedsSparkError, DcbmsError) as why:
+        return formats.left_to_spark(given, why)
+    if scan.condition:
+        table: PieceTable = FilteredTable(source, given.engine, scan.condition)
+    else:
         table = PieceTable(source, given.engine)
-        if plain.where:
-            condition = workspace.parse_condition(plain.where, source.schema, plain.qualifiers)
-            if condition.columns != plain.tested:
-                return None
-            table = FilteredTable(source, given.engine, condition)
-    except (DcbmsError, NeedsSparkError) as error:
-        log.debug("Spark reads the DataFrame: %s", error)
-        return None
-    table.schema = pa.schema(map(source.schema.field, given.schema.names))
-    # It lists no files, since an update could not repeat the DataFrame's choice of rows.
-    table.files, table.notes = [], []
+    table.schema = pa.schema(
+        _as_in_frames(source.schema.field(name)) for name in given.schema.names
+    )
+    table.files = []  # since an update could not repeat the DataFrame's choice of rows
     return table
 
 
-def _plan_source(workspace: Workspace, plain: PlainFiles) -> Source | None:
-    """Plan to read just the files that Spark has listed, even if their folder has gained others."""
-    located = [workspace.locate_table(spark_path(root)) for root in plain.roots]
-    storages, locations = zip(*located, strict=True)
-    storage = storages[0]
-    for infer_types in (True, False):
-        listing = find_table(storage, locations, None, infer_types)
-        if not isinstance(listing, Listing):
-            return None
-        if _same_types(listing.partitions, plain, listing.partitions.names):
-            break
-    else:
-        return None
-    wanted = set(map(decode_path, plain.files))
-    files = [file for file in listing.files if without_scheme(file.entry.location) in wanted]
-    if len(files) != len(plain.files):
-        return None
-    if formats.why_unreachable(workspace, workspace.spark, storage, files[0].entry):
-        return None
-    direct = formats.direct_storage(workspace, storage, locations[0])
+def _plan_source(workspace: Workspace, scan: PlannedScan) -> Source:
+    """Plan to read the files of Spark's scan."""
+    uris = [file.entry.location for file in scan.listing.files]
+    paths = list(map(without_scheme, uris))
+    if len({uri.removesuffix(path) for uri, path in zip(uris, paths, strict=True)}) != 1:
+        raise NeedsSparkError("the DataFrame has no files, or has them on several file systems")
+    storage, first = workspace.locate_table(uris[0])
+    start, root = first.removesuffix(paths[0]), folder_above(paths)
+    files = [
+        replace(file, entry=replace(file.entry, location=start + path), name=path[len(root) :])
+        for file, path in zip(scan.listing.files, paths, strict=True)
+    ]
+    formats.require_reachable(workspace, workspace.spark, storage, files[0].entry)
+    direct = formats.direct_storage(workspace, storage, first)
     footers = formats.read_footers(workspace.spark, direct, files)
-    source = parquet_source(direct, listing.only(files), footers)
-    return source if spark_decodes(source.schema) else None
+    used = {None, *map(str.lower, scan.types)}
+    for doubt in doubts_of(footers):
+        if doubt.column in used:
+            raise NeedsSparkError(doubt.reason)
+    source = parquet_source(direct, scan.listing.only(files), footers)
+    _require_same_types(source.schema, scan.types)
+    return source
 
 
-def _same_types(schema: pa.Schema, plain: PlainFiles, names: Iterable[str]) -> bool:
-    """Tell whether pyarrow reads these columns as Spark does."""
+def _require_same_types(schema: pa.Schema, expected: dict[str, str]) -> None:
+    """Require pyarrow to find these columns, with the types that Spark expects."""
     usable = {field.name: field.type for field in portable_fields(schema)}
-    return all(
-        name in usable
-        and name.lower() not in special_fields(schema)
-        and name in plain.types
-        and spark_type(usable[name]).simpleString() == plain.types[name].simpleString()
-        for name in names
-    )
+    special = special_fields(schema)
+    for name, kind in expected.items():
+        found = spark_type(usable[name]).simpleString() if name in usable else None
+        if found != kind or name.lower() in special:
+            raise NeedsSparkError(f"pyarrow does not read column {name!r} as Spark's {kind}")
+
+
+def _as_in_frames(field: pa.Field) -> pa.Field:
+    """Drop the time zone that Arrow has stored with a column, since Spark keeps only instants."""
+    if pa.types.is_timestamp(field.type) and field.type.tz:
+        return field.with_type(pa.timestamp(field.type.unit, "UTC"))
+    return field

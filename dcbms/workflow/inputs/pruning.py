@@ -5,35 +5,45 @@ or Iceberg table are also held to each part that AND joins, and to the range of 
 Iceberg partition by year, month, day or hour holds.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from itertools import compress
+from typing import cast
 
 import pyarrow as pa
 
+from dcbms.io.allow_list import NeedsSparkError
+from dcbms.io.condition import Condition
 from dcbms.io.listing import DataFile, Listing
 from dcbms.io.snapshot import LiveFile
-from dcbms.workflow.inputs.conditions import (
-    NeedsSparkError,
-    UnknownColumnError,
-    overlap_condition,
-    split_conjuncts,
-)
+from dcbms.workflow.inputs.condition_text import overlap_condition, split_conjuncts
+from dcbms.workflow.inputs.conditions import UnknownColumnError
+from dcbms.workflow.inputs.formats import has_star, names_in
 from dcbms.workflow.inputs.workspace import Workspace
 
 
-def prune_partitions(workspace: Workspace, listing: Listing, where: str) -> Listing | None:
-    """Keep the files that meet a condition on partition columns. Return None if it needs more."""
-    if not any(name.lower() in where.lower() for name in listing.partitions.names):
+def prune_partitions(
+    workspace: Workspace, listing: Listing, where: str, columns: Collection[str]
+) -> Listing | None:
+    """Keep the files that meet a condition on partition columns. Return None if it needs more.
+
+    `columns` names at least those of the table's other columns that the condition may use.
+    """
+    words = {word.lower() for word in names_in(where)}
+    partitions = set(map(str.lower, listing.partitions.names))
+    if not words & partitions or has_star(where):
         return None
+    if workspace.on_spark:
+        from dcbms.engine.spark.where import prune_listing
+
+        stored = words & set(map(str.lower, columns)) - partitions
+        return prune_listing(workspace.spark, listing, where, stored)
     try:
-        condition = workspace.parse_condition(where, listing.partitions)
+        condition = cast(Condition, workspace.parse_condition(where, listing.partitions))
     except NeedsSparkError as error:
         if isinstance(error, UnknownColumnError) or workspace.engine == "local":
             return None
-        from dcbms.engine.spark.readers import prune_listing
-
-        return prune_listing(workspace.spark, listing, where)
+        raise
     values = {
         field.name: pa.array([file.partition[field.name] for file in listing.files], field.type)
         for field in listing.partitions
@@ -44,22 +54,23 @@ def prune_partitions(workspace: Workspace, listing: Listing, where: str) -> List
 
 
 def prune_live_files(
-    workspace: Workspace, files: Sequence[LiveFile], where: str
+    workspace: Workspace, files: Sequence[LiveFile], where: str, columns: Collection[str]
 ) -> tuple[list[LiveFile], str | None]:
     """Keep the files of a Delta or Iceberg table that may meet `where`.
 
     The second result is the condition still to apply to their rows: None if they all meet it.
     """
-    kept, decided = _prune_by_values(workspace, files, where, _partition_values)
+    prune = partial(_prune_by_values, workspace, columns)
+    kept, decided = prune(files, where, _partition_values)
     if decided:
         return kept, None
     for conjunct in split_conjuncts(where):
         if conjunct != where.strip():
-            kept, _ = _prune_by_values(workspace, kept, conjunct, _partition_values)
+            kept, _ = prune(kept, conjunct, _partition_values)
         overlap = overlap_condition(conjunct)
         if overlap:
             column, on_bounds = overlap
-            kept, _ = _prune_by_values(workspace, kept, on_bounds, partial(_bounds, column))
+            kept, _ = prune(kept, on_bounds, partial(_bounds, column))
     return kept, where
 
 
@@ -78,6 +89,7 @@ def _bounds(column: str, file: LiveFile) -> dict[str, pa.Scalar]:
 
 def _prune_by_values(
     workspace: Workspace,
+    columns: Collection[str],
     files: Sequence[LiveFile],
     condition: str,
     values_of: Callable[[LiveFile], dict[str, pa.Scalar]],
@@ -89,13 +101,13 @@ def _prune_by_values(
     alike: dict[tuple[tuple[str, pa.DataType], ...], list[DataFile]] = {}
     for file in files:
         values = {n: v for n, v in values_of(file).items() if not pa.types.is_binary(v.type)}
-        columns = tuple((name, value.type) for name, value in values.items())
-        alike.setdefault(columns, []).append(DataFile(file.entry, file.name, file.base, values))
+        fields = tuple((name, value.type) for name, value in values.items())
+        alike.setdefault(fields, []).append(DataFile(file.entry, file.name, file.base, values))
     names: set[str] = set()
     decided = True
-    for columns, group in alike.items():
-        listing = Listing(group, pa.schema(columns), [])
-        kept = prune_partitions(workspace, listing, condition)
+    for fields, group in alike.items():
+        listing = Listing(group, pa.schema(fields), [])
+        kept = prune_partitions(workspace, listing, condition, columns)
         if kept is None:
             kept, decided = listing, False
         names.update(file.name for file in kept.files)

@@ -7,6 +7,7 @@ files. Everything else goes to Spark's reader, which needs that format's package
 An update reads the files that were appended after the version that the fit has recorded.
 """
 
+import logging
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -16,10 +17,12 @@ import pyarrow as pa
 
 from dcbms.engine.base import Table
 from dcbms.errors import DcbmsError, NeedsRescanError
+from dcbms.io.allow_list import NeedsSparkError, Stake
 from dcbms.io.batch_names import batch_of
 from dcbms.io.delta import DeltaSnapshot
 from dcbms.io.iceberg import IcebergSnapshot, metadata_file
 from dcbms.io.listing import ManagedTable
+from dcbms.io.parquet import doubts_of
 from dcbms.io.snapshot import LiveFile, Snapshot, UnreadableTableError, live_source
 from dcbms.io.source import TableVersion, with_problem
 from dcbms.io.storage import Storage, child, redact
@@ -42,18 +45,17 @@ class LoggedTable:
 
 
 def open_logged_table(
-    request: ReadRequest, managed: ManagedTable, locations: Sequence[str], seen: Provenance | None
+    request: ReadRequest,
+    storage: Storage,
+    managed: ManagedTable,
+    locations: Sequence[str],
+    seen: Provenance | None,
 ) -> Table | None:
     """Open the table that these paths must name as a whole, or its rows that are not in `seen`."""
-    workspace = request.workspace
-    if managed.kind in ("delta", "iceberg") and not workspace.sees(managed.root):
-        log.warning("This machine does not see the cluster's files, so Spark's reader is used.")
-        request = replace(request, settings=request.settings.changed({"reader": "spark"}))
     if list(locations) != [managed.root]:
         raise DcbmsError(
             f"{_describe(managed)} Give the whole table as the input, and pick rows with `where`."
         )
-    storage, _ = workspace.locate_table(managed.root)
     found = LoggedTable(storage, managed.root, managed.kind)
     table_format = formats.detect_format(TABLE_FORMATS, found)
     if seen is None:
@@ -90,9 +92,10 @@ class SparkTableFormat:
             raise DcbmsError(
                 f"{what} Spark could read it with that format's package, but failed: {error}"
             ) from error
-        if settings.reader != "spark":
-            log.warning("%s So Spark's reader is used.", what)
-        return table
+        if settings.reader == "spark":
+            return formats.left_to_spark(table, "`reader` is 'spark'")
+        why = self.obstacle or f"only Spark reads the log of a {found.kind} table"
+        return formats.left_to_spark(table, why, logging.WARNING)
 
     def new_since(self, request: ReadRequest, found: LoggedTable, seen: Provenance) -> Table | None:
         if seen.version:
@@ -126,8 +129,7 @@ class _SnapshotFormat(ABC):
         if request.settings.reader == "spark":
             return SparkTableFormat().open(request, found)
         try:
-            snapshot = self.read_snapshot(request.workspace, found)
-            return _open_snapshot(request, found.storage, snapshot)
+            return _open_snapshot(request, found.storage, self._allowed_snapshot(request, found))
         except UnreadableTableError as error:
             fallback = SparkTableFormat(error)
         return fallback.open(request, found)
@@ -136,11 +138,25 @@ class _SnapshotFormat(ABC):
         if request.settings.reader == "spark":
             return SparkTableFormat().new_since(request, found, seen)
         try:
-            snapshot = self.read_snapshot(request.workspace, found)
+            snapshot = self._allowed_snapshot(request, found)
             return _open_appended(request, found.storage, snapshot, seen)
         except UnreadableTableError as error:
             fallback = SparkTableFormat(error)
         return fallback.new_since(request, found, seen)
+
+    def _allowed_snapshot(self, request: ReadRequest, found: LoggedTable) -> Snapshot:
+        if not request.workspace.sees(found.root):
+            raise UnreadableTableError("This machine does not see the cluster's files.")
+        snapshot = self.read_snapshot(request.workspace, found)
+        decisive = formats.decisive_doubt(snapshot.doubts, request.settings.where)
+        if decisive:
+            raise _unreadable_error(decisive)
+        return snapshot
+
+
+def _unreadable_error(clause: object) -> UnreadableTableError:
+    text = str(clause)
+    return UnreadableTableError(f"{text[0].upper()}{text[1:]}.")
 
 
 class DeltaFormat(_SnapshotFormat):
@@ -173,7 +189,7 @@ TABLE_FORMATS: tuple[Format[LoggedTable], ...] = (
 
 def _open_snapshot(request: ReadRequest, storage: Storage, snapshot: Snapshot) -> Table:
     """Open the live rows of a snapshot that meet `where`."""
-    live, where = _prune(request, snapshot.files)
+    live, where = _prune(request, snapshot, snapshot.files)
     if not live:
         why = f"no partition meets `where` ({request.settings.where!r})"
         raise DcbmsError(f"The table is empty: {why if snapshot.files else 'it has no rows'}.")
@@ -185,7 +201,7 @@ def _open_appended(
 ) -> Table | None:
     """Open the rows that were appended after a fit's version or that it left out, if any."""
     seen = provenance.version
-    live, where = _prune(request, snapshot.files)
+    live, where = _prune(request, snapshot, snapshot.files)
     version = snapshot.version(live)
     if seen is None or (seen.format, seen.table_id) != (version.format, version.table_id):
         raise formats.other_table_error(seen, version)
@@ -202,7 +218,8 @@ def _open_appended(
         appended = [
             file for file in snapshot.appended_since(seen.number, unread) if not unread(file.name)
         ]
-        files, where = _prune(request, [*appended, *(file for file in live if unread(file.name))])
+        again = [file for file in live if unread(file.name)]
+        files, where = _prune(request, snapshot, [*appended, *again])
         _require_not_vacuumed(request.workspace, files, live)
     old_names = {file.name for file in seen.files}
     new = [file for file in files if file.record().name not in old_names]
@@ -211,13 +228,15 @@ def _open_appended(
     return _open_live_files(request, storage, snapshot, new, where, version, seen)
 
 
-def _prune(request: ReadRequest, files: list[LiveFile]) -> tuple[list[LiveFile], str | None]:
+def _prune(
+    request: ReadRequest, snapshot: Snapshot, files: list[LiveFile]
+) -> tuple[list[LiveFile], str | None]:
     """Return the files that may meet `where`, and the condition still to apply to their rows."""
     if request.settings.where is None:
         return files, None
     from dcbms.workflow.inputs.pruning import prune_live_files
 
-    return prune_live_files(request.workspace, files, request.settings.where)
+    return prune_live_files(request.workspace, files, request.settings.where, snapshot.schema.names)
 
 
 def _open_live_files(
@@ -233,10 +252,15 @@ def _open_live_files(
     first = files[0].entry
     engine = formats.choose_engine(request, first.location)
     direct = formats.direct_storage(request.workspace, storage, first.location)
-    why = formats.why_unreachable(request.workspace, engine, storage, first)
-    if why:
-        raise UnreadableTableError(f"Executors cannot read its files with pyarrow ({why}).")
-    source = live_source(direct, snapshot, files, formats.read_footers(engine, direct, files))
+    try:
+        formats.require_reachable(request.workspace, engine, storage, first)
+    except NeedsSparkError as why:
+        raise _unreadable_error(why) from None
+    footers = formats.read_footers(engine, direct, files)
+    for doubt in doubts_of(footers):
+        if doubt.stake is Stake.VALUES:  # the log's schema takes the place of a footer's
+            raise _unreadable_error(doubt.reason)
+    source = live_source(direct, snapshot, files, footers)
     if seen:
         source = replace(source, schema=_mark_replaced_columns(source.schema, seen, version))
     log.info("Reading %s", version)

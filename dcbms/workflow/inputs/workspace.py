@@ -1,7 +1,7 @@
 """The Spark session and file systems of one job. Spark starts only when something needs it."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
@@ -12,10 +12,13 @@ import pyarrow as pa
 
 from dcbms.engine.spark import session
 from dcbms.errors import DcbmsError
+from dcbms.io import allow_list
+from dcbms.io.allow_list import NeedsSparkError
 from dcbms.io.condition import Condition
 from dcbms.io.storage import ARROW_SCHEMES, ArrowStorage, Storage, is_remote, normalise_path, scheme
 from dcbms.progress import log
 from dcbms.store.atomic_output import OutputFolder, UnstagedOutput, resolve_links
+from dcbms.text import listed
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -24,14 +27,6 @@ if TYPE_CHECKING:
     from dcbms.engine.spark.storage import ClusterFiles, HadoopStorage
 
 _SITE_SETTINGS = "SPARK_HOME", "SPARK_CONF_DIR", "PYSPARK_SUBMIT_ARGS"
-_SQL_SETTINGS = {  # that change what a condition means, with their defaults
-    "spark.sql.caseSensitive": "false",
-    "spark.sql.ansi.doubleQuotedIdentifiers": "false",
-    "spark.sql.timestampType": "timestamp_ltz",
-    "spark.sql.legacy.exponentLiteralAsDecimal.enabled": "false",
-    "spark.sql.legacy.typeCoercion.datetimeToString.enabled": "false",
-    "spark.sql.parser.quotedRegexColumnNames": "false",
-}
 
 
 class Workspace:
@@ -54,11 +49,11 @@ class Workspace:
 
     @property
     def on_spark(self) -> bool:
-        """Whether the job is a Spark job whatever its input."""
+        """Whether the job is a Spark job whatever its input, or has become one."""
         if self.engine != "auto":
             return self.engine == "spark"
         asked = self.master or session.under_spark_submit() or self.over_connect
-        return bool(asked or session.active_session())
+        return bool(asked or "session" in vars(self) or session.active_session())
 
     @property
     def over_connect(self) -> bool:
@@ -84,21 +79,36 @@ class Workspace:
             log.warning("`master` is ignored: a session on another master is already running.")
         return active
 
-    def parse_condition(
-        self, where: str, schema: pa.Schema, qualifiers: Collection[str] = ()
-    ) -> Condition:
-        """Parse `where` as this job's session would. Raise `NeedsSparkError` if in doubt."""
-        from dcbms.workflow.inputs.conditions import NeedsSparkError, parse_condition
+    @cached_property
+    def unlisted_settings(self) -> list[str]:
+        """The session's changed settings that are not on the allow-list."""
+        from dcbms.engine.spark.errors import spark_errors
 
-        if not self.on_spark and "session" not in vars(self):
+        with spark_errors():
+            return allow_list.unlisted_settings(self.spark.changed_settings())
+
+    def require_listed_settings(self) -> None:
+        """Raise `NeedsSparkError` if the session may read or compare values in its own way."""
+        if self.unlisted_settings:
+            raise NeedsSparkError(f"the session has set {listed(self.unlisted_settings)}")
+
+    def parse_condition(self, where: str, schema: pa.Schema) -> Condition | None:
+        """Return what Arrow applies for `where`, if anything, or raise `NeedsSparkError`."""
+        zone: str | None
+        if self.on_spark:
+            self.require_listed_settings()
+            if not self.over_connect:
+                from dcbms.engine.spark.plans import resolve_condition
+
+                return resolve_condition(self.session, where, schema)
+            zone = self.spark.setting("spark.sql.session.timeZone", "")
+        else:
             # A session that dcbms starts is in UTC, unless the site's settings say otherwise.
             site = self.engine != "local" and any(map(os.environ.get, _SITE_SETTINGS))
-            return parse_condition(where, schema, None if site else "UTC")
-        for key, usual in _SQL_SETTINGS.items():
-            if self.spark.setting(key, usual).lower() != usual:
-                raise NeedsSparkError(f"the session has set {key}")
-        zone = self.spark.setting("spark.sql.session.timeZone", "")
-        return parse_condition(where, schema, zone, qualifiers)
+            zone = None if site else "UTC"
+        from dcbms.workflow.inputs.conditions import parse_condition
+
+        return parse_condition(where, schema, zone)
 
     def keep_session(self) -> None:
         """Leave the session running on exit, for a DataFrame that outlives the call."""

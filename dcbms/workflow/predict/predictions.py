@@ -182,7 +182,7 @@ def _readable_columns(table: Table) -> list[str]:
 
 def _as_spark_frame(workspace: Workspace, table: Table) -> "DataFrame":
     from dcbms.engine.spark.frame import FILE, ROW
-    from dcbms.engine.spark.readers import piece_frame
+    from dcbms.engine.spark.piece_frames import piece_frame
 
     if isinstance(table, PieceTable):
         frame = piece_frame(workspace.spark, table.source)
