@@ -147,6 +147,19 @@ def file_errors(action: str, location: str) -> Iterator[None]:
         raise DcbmsError(redact(f"Cannot {action} {location!r}: {cause}")) from error
 
 
+def changed_file_error(location: str) -> DcbmsError:
+    """Make the error for a file that is no longer as the job first saw it."""
+    return DcbmsError(f"{redact(location)!r} changed while it was being read. Run the job again.")
+
+
+def vanished_file_error(location: str) -> DcbmsError:
+    """Make the error for a file that was listed, and that a reader does not find."""
+    return DcbmsError(
+        f"{redact(location)!r} vanished while it was being read, or is not on a file system that"
+        " all machines share. Run the job again, or move the table."
+    )
+
+
 @dataclass(frozen=True)
 class ArrowStorage:
     """The `Storage` of local files and of the object stores that pyarrow reaches.
@@ -190,7 +203,7 @@ class ArrowStorage:
             with file_errors("read", location):
                 raise
         if not same_size:
-            raise DcbmsError(f"{redact(location)!r} changed while it was being read.")
+            raise changed_file_error(location)
         return content
 
     def entry(self, location: str) -> Entry | None:

@@ -28,6 +28,7 @@ from dcbms.io.csv.content import encoding_error, open_bytes
 from dcbms.io.csv.headers_and_footers import drop_footer
 from dcbms.io.csv.layout import Layout, detect_layout, layout_notices
 from dcbms.io.csv.rows import Row, parse_block, read_blocks
+from dcbms.io.csv.stamp import FileStamp
 from dcbms.io.csv.values import (
     DEFAULT_NA_VALUES,
     DateStyle,
@@ -88,6 +89,7 @@ class CsvFile:
     storage: ArrowStorage
     file: DataFile
     layout: Layout
+    stamp: FileStamp
 
     def column_positions(self) -> dict[str, int]:
         """Map each column's key to its position in a row."""
@@ -140,16 +142,17 @@ class CsvPiece:
             if _column_key(name) in in_file and name not in file.partition
         }
         start = 0
-        for text in self.csv.read_text(list(positions.values())):
-            columns = {
-                name: self._parse_column(text[str(position)], name, start)
-                for name, position in positions.items()
-            }
-            data = complete_batch(file, schema, columns, len(text))
-            yield Batch(data, file.name, np.arange(start, start + len(text)))
-            start += len(text)
-            if quick_sample and start >= quick_sample:
-                return
+        with self.csv.stamp.unchanged():
+            for text in self.csv.read_text(list(positions.values())):
+                columns = {
+                    name: self._parse_column(text[str(position)], name, start)
+                    for name, position in positions.items()
+                }
+                data = complete_batch(file, schema, columns, len(text))
+                yield Batch(data, file.name, np.arange(start, start + len(text)))
+                start += len(text)
+                if quick_sample and start >= quick_sample:
+                    return
 
     def _parse_column(self, values: pa.Array, name: str, start: int) -> pa.Array:
         """Parse a batch of one column. `start` counts the file's rows before it."""
@@ -232,18 +235,20 @@ def _sample_files(storage: ArrowStorage, listing: Listing, options: CsvOptions) 
     sample = _CsvSample()
     file_count = len(listing.files)
     for file in listing.files:
-        layout, first = detect_layout(
-            storage,
-            file.entry.location,
-            given_encoding=options.encoding,
-            given_delimiter=options.delimiter,
-            header_line=options.header_line,
-            missing=options.missing,
-            lookahead_bytes=LIMITS.csv_lookahead_bytes // file_count,
-        )
+        stamp = FileStamp.take(storage, file.entry)
+        with stamp.unchanged():
+            layout, first = detect_layout(
+                storage,
+                file.entry.location,
+                given_encoding=options.encoding,
+                given_delimiter=options.delimiter,
+                header_line=options.header_line,
+                missing=options.missing,
+                lookahead_bytes=LIMITS.csv_lookahead_bytes // file_count,
+            )
         share = LIMITS.csv_sample_cells // len(layout.header.names) // file_count
         most_rows = max(share, _FEWEST_SAMPLED_ROWS)
-        sample.add(CsvFile(storage, file, layout), first.rows[:most_rows])
+        sample.add(CsvFile(storage, file, layout, stamp), first.rows[:most_rows])
         if not first.complete or len(first.rows) > most_rows:
             sample.complete = False
     return sample
