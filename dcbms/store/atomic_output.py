@@ -41,6 +41,7 @@ from dcbms.io.storage import (
 )
 from dcbms.passes.base import Result
 from dcbms.store import fit_files
+from dcbms.store.summary_file import SUMMARY
 from dcbms.text import listed
 
 MARKER = "_dcbms.json"
@@ -166,8 +167,13 @@ class OutputFolder(_Destination):
         return [name for name in names if not _TABLE_FILE.fullmatch(name)]
 
     def _is_ours(self, names: list[str]) -> bool:
-        """Return whether the folder, which has these files, says it is an output of this kind."""
-        marker = fit_files.SUMMARY if self.kind == "fit" else MARKER
+        """Return whether the folder, which has these files, is an output of this kind.
+
+        It says so itself, or else has all the files of a fit, whose summary is then damaged.
+        """
+        if self.kind == "fit" and fit_files.FILES_OF_EVERY_FORMAT.issubset(names):
+            return True
+        marker = SUMMARY if self.kind == "fit" else MARKER
         if marker not in names:
             return False
         try:
@@ -379,10 +385,15 @@ def _require_local_access(location: str) -> None:
 
 
 def _is_whole_fit(storage: Storage, folder: str) -> bool:
-    """Return whether a folder has a fit's summary, and every file that the summary lists."""
+    """Return whether a folder has all the files of a fit, whether or not they are damaged.
+
+    A fit of an earlier format has fewer, which its summary lists.
+    """
     try:
-        names = json.loads(storage.read(child(folder, fit_files.SUMMARY)))["sha256"]
-        return set(names) <= set(_list_names(storage, folder))
+        names = set(_list_names(storage, folder))
+        if fit_files.FILES - {fit_files.REPORT} <= names:
+            return True
+        return set(json.loads(storage.read(child(folder, SUMMARY)))["sha256"]) <= names
     except (DcbmsError, KeyError, TypeError, ValueError):
         return False
 

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 
 from dcbms import __version__
 from dcbms.errors import StoredFitError
-from dcbms.result.fit_result import FORMAT, FORMAT_VERSION, TABLES, FitResult
+from dcbms.result.fit_result import TABLES, FitResult
 from dcbms.settings import Settings
 from dcbms.store.batches import batches_from, batches_table
 from dcbms.store.matrices import (
@@ -27,12 +27,20 @@ from dcbms.store.matrices import (
 )
 from dcbms.store.migrations import Contents, migrate
 from dcbms.store.schema.scan import StoredScan
+from dcbms.store.summary_file import (
+    SUMMARY,
+    UNSEALED_VERSIONS,
+    changed_summary_error,
+    decode_summary,
+    encode_summary,
+    has_released_shape,
+)
 
-SUMMARY = "summary.json"
 REPORT = "report.html"
 _SCAN = "scan.json"
 _PARQUET = (*TABLES, "moments", "posterior", "sandwich", "batches")
 FILES = {SUMMARY, REPORT, _SCAN, *(f"{name}.parquet" for name in _PARQUET)}
+FILES_OF_EVERY_FORMAT = FILES - {REPORT, "sandwich.parquet", "history.parquet", "batches.parquet"}
 
 _NAMES = pa.list_(pa.string())
 _LIST_COLUMNS = {
@@ -58,7 +66,7 @@ def to_files(result: FitResult) -> dict[str, bytes]:
     files[_SCAN] = json.dumps(as_json_values(StoredScan.of(result).model_dump())).encode()
     checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     summary = {**result.public_summary(), "sha256": checksums}
-    files[SUMMARY] = json.dumps(as_json_values(summary), indent=1).encode()
+    files[SUMMARY] = encode_summary(as_json_values(summary))
     return files
 
 
@@ -80,26 +88,17 @@ def as_json_values(value: Any) -> Any:
 
 def from_files(read: Callable[[str], bytes], shown: str) -> FitResult:
     """Open a fit of any released format. `read` reads a file by name; errors name `shown`."""
+    summary, version = decode_summary(read(SUMMARY), shown)
     try:
-        summary = json.loads(read(SUMMARY))
-    except ValueError:
-        summary = None
-    if not isinstance(summary, dict) or summary.pop("format", None) != FORMAT:
-        raise StoredFitError(
-            f"{shown!r} is not a stored fit: its {SUMMARY} is damaged, or not dcbms's."
-        )
-    version = summary.pop("format_version", None)
-    if version not in range(1, FORMAT_VERSION + 1):
-        raise StoredFitError(
-            f"The fit at {shown!r} has format_version {version}, and this dcbms reads up to "
-            f"{FORMAT_VERSION}. Upgrade dcbms to open it."
-        )
-    try:
-        return _restore(migrate(_read_contents(summary, read, shown), version))
+        contents = migrate(_read_contents(summary, read, shown), version)
+        if version in UNSEALED_VERSIONS and not has_released_shape(contents.summary):
+            raise changed_summary_error(shown)
+        return _restore(contents)
     except ValidationError as error:
-        # A name or a choice that is not known here was added later; anything else is damage.
+        # In a fit whose checksums hold, a name or a choice that is not known here was added later.
         for problem in error.errors():
-            if problem["type"] in ("extra_forbidden", "literal_error"):
+            unknown = problem["type"] in ("extra_forbidden", "literal_error")
+            if unknown and version not in UNSEALED_VERSIONS:
                 raise StoredFitError(
                     f"The fit at {shown!r} was stored by a newer dcbms: this one ({__version__})"
                     f" does not know its `{problem['loc'][0]}`. Upgrade dcbms to open it."
@@ -107,9 +106,7 @@ def from_files(read: Callable[[str], bytes], shown: str) -> FitResult:
         cause = f"{'.'.join(map(str, problem['loc']))} {problem['msg']}".strip()
         raise StoredFitError(f"The fit at {shown!r} is damaged: {cause}.") from None
     except (KeyError, TypeError, ValueError):
-        raise StoredFitError(
-            f"The fit at {shown!r} is damaged: its {SUMMARY} was changed."
-        ) from None
+        raise changed_summary_error(shown) from None
 
 
 def _read_contents(summary: dict[str, Any], read: Callable[[str], bytes], shown: str) -> Contents:

@@ -9,6 +9,7 @@ from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.store import fit_files
 from dcbms.store.atomic_output import OutputFolder, find_output, resolve_links, retry_while_replaced
+from dcbms.store.summary_file import SUMMARY
 from dcbms.workflow.inputs.workspace import Workspace
 
 _DATED = re.compile(r"(\w+=)?\d{4}-?\d\d-?\d\d[\dT:.+_-]*$")
@@ -40,7 +41,7 @@ def load_fit(workspace: Workspace, path: str, before: str | None = None) -> FitR
 def _load(storage: Storage, location: str, before: str | None) -> FitResult:
     folder = find_output(storage, location)
     entry = storage.entry(folder)
-    if entry is None or not entry.folder or not storage.entry(child(folder, fit_files.SUMMARY)):
+    if entry is None or not entry.folder or not storage.entry(child(folder, SUMMARY)):
         latest = _latest_dated_fit(storage, folder, before) if entry and entry.folder else None
         if latest is None:
             cause = "it is not a folder with a summary.json" if entry else "nothing is there"
@@ -63,4 +64,4 @@ def _latest_dated_fit(storage: Storage, folder: str, before: str | None) -> str 
             earlier = [each for each in dated if natural_order(each.name) < natural_order(name)]
             dated = earlier + [each for each in dated if each.name == name]
     fits = (each.location for each in dated)
-    return next((fit for fit in fits if storage.entry(child(fit, fit_files.SUMMARY))), None)
+    return next((fit for fit in fits if storage.entry(child(fit, SUMMARY))), None)

@@ -15,6 +15,7 @@ from dcbms.io import parquet
 from dcbms.io.storage import redact
 from dcbms.result.fit_result import TABLES
 from dcbms.store import atomic_output
+from dcbms.store.summary_file import encode_summary
 
 FIXTURE = ROOT / "tests/fixtures/format-1"
 
@@ -92,7 +93,7 @@ def test_newer_and_damaged_fits_are_refused(tmp_path):
     with pytest.raises(dcbms.DcbmsError, match=r"damaged: moments\.parquet"):
         dcbms.load(folder)
     summary = json.loads((folder / "summary.json").read_text())
-    (folder / "summary.json").write_text(json.dumps(summary | {"format_version": 99}))
+    (folder / "summary.json").write_bytes(encode_summary(summary | {"format_version": 99}))
     with pytest.raises(dcbms.DcbmsError, match=r"format_version 99.*Upgrade"):
         dcbms.load(folder)
     with pytest.raises(dcbms.DcbmsError, match="no stored fit"):
@@ -105,7 +106,8 @@ def rewritten(folder, change):
     change(summary, scan)
     (folder / "scan.json").write_text(json.dumps(scan))
     summary["sha256"]["scan.json"] = hashlib.sha256(json.dumps(scan).encode()).hexdigest()
-    (folder / "summary.json").write_text(json.dumps(summary))
+    del summary["summary_sha256"]
+    (folder / "summary.json").write_bytes(encode_summary(summary))
     return folder
 
 
