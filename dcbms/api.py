@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, TypeVar, U
 import pandas as pd
 
 from dcbms.command_settings import REFITTABLE, for_evaluating, for_predicting, for_updating
-from dcbms.errors import DcbmsError
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.result.statistics import Reader
@@ -29,7 +28,7 @@ from dcbms.workflow.predict.draws import posterior_draws
 from dcbms.workflow.predict.evaluation import evaluate_table
 from dcbms.workflow.predict.output import open_output, write_output
 from dcbms.workflow.predict.predictions import open_for_prediction, predict_table
-from dcbms.workflow.stored_fits import load_fit, save_fit
+from dcbms.workflow.stored_fits import load_fit, save_fit, save_report
 from dcbms.workflow.update.update import update_result
 
 if TYPE_CHECKING:
@@ -297,16 +296,9 @@ class Fit:
             save_fit(self._record, output, report=False)
 
     def report(self, path: Path) -> None:
-        """Write the report: one HTML file that needs no network."""
-        from dcbms.present.report import render_report
-
+        """Write the report, whole or not at all: one HTML file that needs no network."""
         with Workspace() as workspace:
-            storage, location = workspace.locate(os.fspath(path))
-            if not location.lower().endswith((".html", ".htm")) and storage.entry(location):
-                raise DcbmsError(
-                    f"{location!r} exists and is not an HTML file. Name one, such as report.html."
-                )
-            storage.write(location, render_report(self._record).encode())
+            save_report(workspace, self._record, os.fspath(path))
 
     def plots(self) -> "dict[str, Figure]":
         """Draw the report's pictures as matplotlib figures, by name."""

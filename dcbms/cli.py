@@ -20,6 +20,7 @@ from dcbms import __version__, progress
 from dcbms.command_settings import HOW_TO_READ, OF_EVALUATE, OF_UPDATE, REFITTABLE
 from dcbms.errors import DcbmsError, QualityGateError, SettingsError
 from dcbms.settings import Settings, group_of, has_default
+from dcbms.termination import Terminated, interrupt_on_sigterm
 from dcbms.text import nearest, printable
 
 
@@ -82,7 +83,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return status
 
     try:
-        _run_and_print(words, silent=only_json)
+        with interrupt_on_sigterm():
+            _run_and_print(words, silent=only_json)
     except DcbmsError as error:
         status = 3 if isinstance(error, QualityGateError) else 2
         return fail(status, error.code, str(error), error.batches)
@@ -93,6 +95,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         return fail(130, "interrupted", "The job was interrupted.")
+    except Terminated:
+        return fail(143, "terminated", "The job was terminated.")
     except Exception as error:
         fail(1, "bug", f"dcbms has a bug: {type(error).__name__}. Report it with the traceback.")
         raise

@@ -19,6 +19,7 @@ import ctypes
 import json
 import os
 import re
+import shutil
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -266,7 +267,7 @@ class UnstagedOutput(OutputFolder):
 
 @dataclass(frozen=True)
 class OutputFile(_Destination):
-    """A file of predictions that a job is to write."""
+    """One file that a job is to write, such as a report or a CSV file of predictions."""
 
     overwrite: bool
 
@@ -282,6 +283,11 @@ class OutputFile(_Destination):
         elif not self.overwrite:
             raise self._exists_error()
 
+    def write(self, content: bytes) -> None:
+        """Put this content in place, whole or not at all."""
+        with self.scratch_folder() as scratch, self.stage(scratch) as sink:
+            sink.write(content)
+
     @contextmanager
     def scratch_folder(self) -> Iterator[str]:
         """Yield a working folder, then delete it and those that killed jobs left long ago."""
@@ -291,8 +297,11 @@ class OutputFile(_Destination):
                 with file_errors("write", self.location):
                     os.makedirs(scratch)
             yield scratch
-        finally:
-            self.storage.delete(scratch)
+        except BaseException:
+            with suppress(DcbmsError):  # the first error says more
+                self.storage.delete(scratch)
+            raise
+        self.storage.delete(scratch)
         for entry in self.list_siblings("scratch"):
             if _time_in_name(entry) < time.time() - _SCRATCH_LIFETIME:
                 self.storage.delete(entry.location)
@@ -323,13 +332,15 @@ class OutputFile(_Destination):
         No reader looks for a file that was set aside, so it is put back if the move fails.
         """
         if not is_remote(staging) and not os.path.isdir(self.location):
+            with suppress(OSError):  # there may be no old file, or no permissions on this disk
+                shutil.copymode(self.location, staging)
             os.replace(staging, self.location)
             return
-        self.storage.rename(self.location, aside)
         try:
+            self.storage.rename(self.location, aside)
             if not self.storage.rename(staging, self.location):
                 raise self._move_error()
-        except DcbmsError:
+        except BaseException:
             self.storage.rename(aside, self.location)
             raise
 

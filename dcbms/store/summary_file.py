@@ -67,7 +67,7 @@ def decode_summary(content: bytes, shown: str) -> tuple[dict[str, Any], int]:
 
 
 def has_released_shape(summary: dict[str, Any]) -> bool:
-    """Tell whether a migrated summary of format 1 or 2 has the keys and choices that it must."""
+    """Tell whether a migrated summary of format 1 or 2 has the right keys, choices and totals."""
     if not summary.keys() >= {*_UNSEALED_KEYS, *_UNSEALED_RECORDS, "held_out", "in_sample"}:
         return False
     for name, keys in _UNSEALED_RECORDS.items():
@@ -78,8 +78,10 @@ def has_released_shape(summary: dict[str, Any]) -> bool:
             return False
         if "calibration" in metrics and set(metrics["calibration"]) != {"predicted", "observed"}:
             return False
+    rows = summary["rows"]
     return (
-        summary["search"] in ("enumeration", "sampler", "gibbs")
+        rows["read"] == rows["missing"] + rows["screened"] + rows["rejected"] + rows["used"]
+        and summary["search"] in ("enumeration", "sampler", "gibbs")
         and summary["errors"]["kind"] in ("classical", "robust", "clustered")
         and summary["target"] == summary["settings"]["target"]
     )

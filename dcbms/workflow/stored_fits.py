@@ -1,14 +1,20 @@
-"""Stored fits, on any file system."""
+"""Stored fits and their reports, on any file system."""
 
 import re
 
-from dcbms.errors import StoredFitError
+from dcbms.errors import OutputError, StoredFitError
 from dcbms.io.batch_names import natural_order
 from dcbms.io.storage import Storage, child, parent_and_name, redact
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.store import fit_files
-from dcbms.store.atomic_output import OutputFolder, find_output, resolve_links, retry_while_replaced
+from dcbms.store.atomic_output import (
+    OutputFile,
+    OutputFolder,
+    find_output,
+    resolve_links,
+    retry_while_replaced,
+)
 from dcbms.store.summary_file import SUMMARY
 from dcbms.workflow.inputs.workspace import Workspace
 
@@ -26,6 +32,20 @@ def save_fit(result: FitResult, output: OutputFolder, *, report: bool) -> None:
     with output.stage() as staging:
         for name, content in files.items():
             output.storage.write(child(staging, name), content)
+
+
+def save_report(workspace: Workspace, result: FitResult, path: str) -> None:
+    """Write a fit's report, whole or not at all. It replaces only a file that is named as HTML."""
+    from dcbms.present.report import render_report
+
+    storage, location = workspace.locate(path)
+    existing = storage.entry(location)
+    if existing and (existing.folder or not location.lower().endswith((".html", ".htm"))):
+        raise OutputError(
+            f"{redact(location)!r} exists and is not an HTML file. Name one, such as report.html."
+        )
+    output = OutputFile(storage, resolve_links(location), overwrite=True)
+    output.write(render_report(result).encode())
 
 
 def load_fit(workspace: Workspace, path: str, before: str | None = None) -> FitResult:

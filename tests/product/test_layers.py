@@ -28,7 +28,8 @@ MAY_IMPORT = {
     "api": {*SETTINGS, "result", "store", "present", "workflow"},
     "commands": {"datasets", "io", "jobfile", *SETTINGS, "result", "store", "present", "workflow"},
     "ml": {"api", *SETTINGS},
-    "cli": {"commands", *SETTINGS},
+    "termination": set(),
+    "cli": {"commands", "termination", *SETTINGS},
     "__init__": {"api"},
     "__main__": {"cli"},
 }

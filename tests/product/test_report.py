@@ -1,5 +1,7 @@
 import io
+import os
 import re
+import resource
 import shutil
 
 import numpy as np
@@ -105,3 +107,25 @@ def test_plots_show_the_fits_numbers():
 def test_a_fit_that_selects_nothing_has_a_report(tmp_path):
     dcbms.fit(simulated(40, true_terms=0), target="y").report(tmp_path / "report.html")
     assert "No term explains y" in (tmp_path / "report.html").read_text()
+
+
+def test_a_full_disk_leaves_the_old_report(tmp_path):
+    fit, path = dcbms.fit(simulated(200), target="y"), tmp_path / "report.html"
+    path.write_text("old")
+    path.chmod(0o600)
+    (tmp_path / "latest.html").symlink_to(path)
+    fit.report(tmp_path / "new/folder/first.html")  # which loads all that a report needs
+
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4096, usual[1]))
+    try:
+        with pytest.raises(dcbms.DcbmsError, match=r"Cannot write .*report\.html"):
+            fit.report(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert path.read_text() == "old"
+    assert sorted(os.listdir(tmp_path)) == ["latest.html", "new", "report.html"]
+
+    fit.report(tmp_path / "latest.html")
+    assert path.read_text().rstrip().endswith("</html>")
+    assert path.stat().st_mode & 0o777 == 0o600

@@ -1,17 +1,20 @@
 """What a scheduler relies on: gates, JSON on every exit, and a folder of dated fits."""
 
 import json
+import os
 import re
+import signal
 from pathlib import Path
 from typing import get_args
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, shops
 from nights import DAMAGE, Folders, date, sales
 
 import dcbms
 from dcbms import commands
 from dcbms.errors import ErrorCode
+from dcbms.io.storage import ArrowStorage
 
 
 @pytest.fixture
@@ -72,6 +75,25 @@ def test_every_exit_prints_one_json_object_with_its_code(table, cli, monkeypatch
     assert outcome("show", "fit") == (2, "out-of-memory")
     fail_with(KeyboardInterrupt())
     assert outcome("show", "fit") == (130, "interrupted")
+    monkeypatch.setattr(commands, "run", lambda *_: signal.raise_signal(signal.SIGTERM))
+    assert outcome("show", "fit") == (143, "terminated")
+
+
+def test_sigterm_leaves_no_staging_folder_and_only_a_command_handles_it(cli, monkeypatch):
+    before, handlers, write = signal.getsignal(signal.SIGTERM), [], ArrowStorage.write
+
+    def write_and_terminate(*arguments):
+        write(*arguments)
+        handlers.append(signal.getsignal(signal.SIGTERM))
+        if handlers[-1] != before:
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(ArrowStorage, "write", write_and_terminate)
+    dcbms.fit(shops(300), "y").save("fit")
+    assert set(handlers) == {before}
+    assert cli("refit", "fit", "--output", "fit", "--overwrite", "--method", "bic")[0] == 143
+    assert (os.listdir(), dcbms.load("fit").settings.method) == (["fit"], "bma")
+    assert signal.getsignal(signal.SIGTERM) == before
 
 
 def test_a_bug_prints_json_and_keeps_its_traceback(cli, capsys, monkeypatch):
@@ -83,7 +105,7 @@ def test_a_bug_prints_json_and_keeps_its_traceback(cli, capsys, monkeypatch):
 
 def test_the_manual_lists_every_code_of_an_error():
     listed = re.findall(r"(?m)^\| \d+ \| `([a-z-]+)` \|", (ROOT / "docs/nightly.md").read_text())
-    assert set(get_args(ErrorCode)) <= set(listed)
+    assert {*get_args(ErrorCode), "bug", "interrupted", "terminated"} <= set(listed)
 
 
 def test_the_examples_name_this_version_and_files_that_exist():
