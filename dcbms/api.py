@@ -10,15 +10,17 @@ import inspect
 import os
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
-from itertools import groupby
+from itertools import groupby, islice
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, TypeVar, Unpack
 
 import pandas as pd
 
 from dcbms.command_settings import REFITTABLE, for_evaluating, for_predicting, for_updating
+from dcbms.limits import LIMITS
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.result.statistics import Reader
+from dcbms.setting_sizes import require_small_value
 from dcbms.settings import Settings, group_of, parse_settings
 from dcbms.workflow.fit.first_fit import fit_table
 from dcbms.workflow.fit.refit import named_effect, refit_result
@@ -240,7 +242,8 @@ class Fit:
         settings, and the gate `max_error_ratio`, which is the fit's own unless it is given.
         """
         settings = for_evaluating(self._record.settings, reading)
-        columns = [by] if isinstance(by, str) else list(by or ())
+        columns = [by] if isinstance(by, str) else list(islice(by or (), LIMITS.list_items + 1))
+        require_small_value("by", columns)
         with Workspace(settings.engine, settings.master) as workspace:
             data = as_table(from_records(data))
             accuracy = evaluate_table(workspace, self._record, data, settings, columns, unknown)

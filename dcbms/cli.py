@@ -55,6 +55,7 @@ _COMMANDS = {
 }
 _LIST_SETTINGS = ("features", "exclude", "categorical", "always", "cluster_by", "na_values")
 _MAPPING_SETTINGS = ("baseline", "beta0", "sigma0")
+_QUOTED_ITEM = re.compile(r'"(?P<inside>(?:[^"]|"")*)"?(?P<after>[^,]*)')
 _SIMULATION_FLAGS = {
     "rows": (int, "Rows in all (5000)."),
     "features": (int, "Standard normal columns x1, x2, ... (10)."),
@@ -261,34 +262,40 @@ def _flag_for(name: str) -> str:
 
 def _split_list(text: str) -> list[str]:
     """Split on commas outside parentheses. An item may also go in double quotes, as in CSV."""
-    items = []
-    rest = re.sub("[\r\n]", " ", text)
-    while rest := rest.lstrip(" "):
-        quoted = re.match(r'"(?P<inside>(?:[^"]|"")*)"?(?P<after>[^,]*)', rest)
+    text = re.sub("[\r\n]", " ", text) + ","
+    ends = _find_item_ends(text)
+    items, start = [], 0
+    while start < len(text):
+        if text[start] == " ":
+            start += 1
+            continue
+        quoted = _QUOTED_ITEM.match(text, start, len(text) - 1)
         if quoted:
             end = quoted.end()
             item = quoted["inside"].replace('""', '"') + quoted["after"]
         else:
-            end = _find_item_end(rest)
-            item = rest[:end]
+            end = ends[start] or text.index(",", start)
+            item = text[start:end]
         if item:
             items.append(item)
-        rest = rest[end + 1 :]
+        start = end + 1
     return items
 
 
-def _find_item_end(text: str) -> int:
-    """Find the first comma outside parentheses, or the very first if one is never closed."""
-    text += ","
-    depth = 0
-    for position, char in enumerate(text):
-        if char == "(":
-            depth += 1
-        elif char == ")" and depth > 0:
-            depth -= 1
-        elif char == "," and depth == 0:
-            return position
-    return text.index(",")
+def _find_item_ends(text: str) -> list[int | None]:
+    """Find the next comma outside parentheses from each place, or None if one is never closed."""
+    ends: list[int | None] = [None] * (len(text) + 1)
+    closing: list[int] = []
+    for place, char in reversed(list(enumerate(text))):
+        if char == ",":
+            ends[place] = place
+        elif char != "(":
+            ends[place] = ends[place + 1]
+        elif closing:
+            ends[place] = ends[closing.pop()]
+        if char == ")":
+            closing.append(place)
+    return ends
 
 
 def _split_mapping(text: str) -> dict[str, str] | str:

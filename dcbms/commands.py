@@ -13,6 +13,7 @@ from dcbms.datasets import Simulation
 from dcbms.errors import SettingsError
 from dcbms.io.storage import ArrowStorage, Storage, child, redact
 from dcbms.jobfile import fill_in_job, keys_for_other_rows, parse_job
+from dcbms.limits import LIMITS, require_within
 from dcbms.present.terminal import (
     accuracy_lines,
     describe_prediction_accuracy,
@@ -121,8 +122,10 @@ def _read_job_file(
         storage, location = ArrowStorage(), os.path.abspath(path)
     else:
         storage, location = workspace.locate(path)
-    if storage.entry(location) is None:
+    entry = storage.entry(location)
+    if entry is None:
         raise SettingsError(f"There is no job file at {redact(location)!r}.")
+    require_within(entry.size, LIMITS.text_characters, f"The job file {redact(path)!r}", "bytes")
 
     keys = parse_job(storage.read(location), redact(path))
     if command in ("predict", "evaluate"):

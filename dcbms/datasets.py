@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 
 from dcbms.errors import DcbmsError
 from dcbms.io.storage import child
+from dcbms.limits import LIMITS, require_within
 from dcbms.stats.families import family_named
 from dcbms.store.atomic_output import OutputFolder
 
@@ -37,6 +38,10 @@ class Simulation:
     family: str = "gaussian"
 
     def __post_init__(self) -> None:
+        require_within(self.features, LIMITS.simulated_features, "`features`", "columns")
+        require_within(self.files, LIMITS.simulated_files, "`files`", "files")
+        cells = self.rows * self.features
+        require_within(cells, LIMITS.simulated_cells, "`rows` x `features`", "values")
         if not 1 <= self.files <= self.rows:
             raise DcbmsError("`files` must be from 1 to `rows`.")
         if not (0 <= self.true_terms <= self.features and self.features > 0):

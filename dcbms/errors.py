@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Literal
 
+from dcbms.text import shortened
+
 ErrorCode = Literal[
     "bad-input",
     "bad-settings",
@@ -22,6 +24,9 @@ class DcbmsError(Exception):
 
     code: ErrorCode = "bad-input"
     batches: Sequence[str] = ()  # the partition folders or files that an update has left out
+
+    def __init__(self, *sentences: object) -> None:
+        super().__init__(*(shortened(str(sentence)) for sentence in sentences))
 
 
 class SettingsError(DcbmsError):
@@ -49,7 +54,7 @@ class NeedsRescanError(DcbmsError):
 
     def __init__(self, reason: str, advice: str = "Fit the table again.") -> None:
         super().__init__(reason, advice)
-        self.reason, self._advice = reason, advice
+        self.reason, self._advice = self.args
 
     def __str__(self) -> str:
         rescan = "With `rescan` (--rescan), an update does so and keeps the history."

@@ -14,7 +14,9 @@ from typing import Any
 
 from dcbms.command_settings import HOW_TO_READ, OF_EVALUATE
 from dcbms.errors import SettingsError
+from dcbms.limits import LIMITS, require_within
 from dcbms.progress import log
+from dcbms.setting_sizes import items_within
 from dcbms.settings import Settings, require_known
 from dcbms.text import nearest
 
@@ -24,6 +26,12 @@ JOB_KEYS = ("input", "output", "overwrite")
 _TABLE_KEYS = ("input", "table", "sql")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 _SAFE_IN_SQL = re.compile(r"[\w.:+/-]*( \d\d:[\d:.]*)?")  # a word, a number, a date or a time
+_TOML_TOKEN = re.compile(  # a string, a comment, or a mark of structure
+    r'"{3}(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'{3}(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?"
+    r"|#[^\n]*+|[\[\]{}.,=]",
+    re.DOTALL,
+)
 
 
 def parse_job(content: bytes, file_name: str) -> dict[str, Any]:
@@ -35,13 +43,34 @@ def parse_job(content: bytes, file_name: str) -> dict[str, Any]:
         raise SettingsError(
             f"The job file {file_name!r} is not UTF-8 text. Save it as UTF-8."
         ) from None
+    text = re.sub("\r\n?", "\n", text)
+    _require_plain_structure(text, f"The job file {file_name!r}")
     try:
-        job = tomllib.loads(re.sub("\r\n?", "\n", text))
+        job = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise SettingsError(f"The job file {file_name!r} is not valid TOML: {error}.") from None
+    except ValueError:  # from `int`, which refuses some thousands of digits
+        raise SettingsError(
+            f"A number in the job file {file_name!r} has more than {LIMITS.number_bits} binary"
+            " digits, which is the limit."
+        ) from None
     known = [*Settings.model_fields, *JOB_KEYS]
     require_known(job, known, f"a key that the job file {file_name!r} may have")
     return job
+
+
+def _require_plain_structure(text: str, subject: str) -> None:
+    """Refuse TOML that would take its parser too deep or too long. A dotted key nests tables."""
+    brackets = dots = items = 0
+    for token in _TOML_TOKEN.finditer(text):
+        mark = token[0][0]
+        if mark in "\"'#":
+            continue
+        brackets = max(brackets + (mark in "[{") - (mark in "]}"), 0)
+        dots = dots + 1 if mark == "." else 0
+        items += mark in "[{,="
+        require_within(brackets + dots, LIMITS.nesting, subject, "levels of nesting")
+        require_within(items, LIMITS.list_items, subject, "items")
 
 
 def keys_for_other_rows(
@@ -73,6 +102,7 @@ def fill_in_job(
     """Replace each `${variable}` by its value, make `input` a list, and check the `JOB_KEYS`."""
     today = datetime.now(UTC).date()
     variables = {"today": str(today), "yesterday": str(today - timedelta(days=1)), **variables}
+    _require_room_for_variables(job, f"The job file {file_name!r}", variables)
     filled = {key: _fill_in_value(key, value, variables) for key, value in job.items()}
 
     inputs = filled.get("input", [])
@@ -85,6 +115,15 @@ def fill_in_job(
     if not isinstance(filled.get("overwrite", False), bool):
         raise SettingsError(f"`overwrite` in the job file {file_name!r} must be true or false.")
     return filled
+
+
+def _require_room_for_variables(
+    job: Mapping[str, Any], subject: str, variables: Mapping[str, str]
+) -> None:
+    """Refuse a job that its variables would make too long, before any is filled in."""
+    texts = (item for item in items_within(job, subject) if isinstance(item, str))
+    added = sum(len(variables.get(name, "")) for text in texts for name in _VARIABLE.findall(text))
+    require_within(added, LIMITS.text_characters, subject, "characters from its variables")
 
 
 def _fill_in_value(key: str, value: Any, variables: Mapping[str, str]) -> Any:

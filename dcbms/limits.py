@@ -5,6 +5,8 @@ Thresholds with a statistical meaning are not here: each stands beside its formu
 
 from dataclasses import dataclass
 
+from dcbms.errors import SettingsError
+
 _MB = 2**20
 
 
@@ -21,8 +23,27 @@ class Limits:
     subsets: int = 1000
     driver_moment_bytes: int = 4096 * _MB  # of all subsets together
     counted_levels: int = 100_000  # the distinct values of a column are counted up to here
-    draw_cells: int = 200_000_000  # of one table of posterior draws
+    draw_cells: int = 200_000_000  # of one table of posterior draws, or of a sampler's chains
+    sweeps: int = 1_000_000  # of `draws`, and of `warmup`
     irls_scans: int = 20
+    simulated_features: int = 100_000
+    simulated_files: int = 100_000
+    simulated_cells: int = 100_000_000_000
+
+    # What a user may write.
+    text_characters: int = 8_000_000  # of one setting, and the bytes of a job file
+    list_items: int = 100_000  # of one setting, and of a whole job file
+    nesting: int = 20  # of lists and tables, in a setting or a job file
+    number_bits: int = 63  # of a whole number, which must fit NumPy's
+    name_run: int = 1000  # spaces or digits in a row, in the name of a term
+    term_marks: int = 100  # opening parentheses and colons, in a term that is not a column
+    date_format_characters: int = 1000
+    path_characters: int = 8192
+    glob_patterns: int = 100_000  # that the braces of one path stand for
+    sql_brackets: int = 250  # Spark's parser takes 200 levels, and not 400
+    sql_operators: int = 750  # Spark takes 500 in one expression, and not 1,000
+    sql_conjunctions: int = 1500  # Spark takes a chain of 1,000, and not of 2,000
+    sql_joints: int = 20_000
 
     # The pilot sample, from which the scan is planned.
     small_table_rows: int = 1_000_000  # a small table is profiled whole, and not from a sample
@@ -79,3 +100,10 @@ class Limits:
 
 
 LIMITS = Limits()
+
+
+def require_within(count: int, limit: int, subject: str, units: str, advice: str = "") -> None:
+    """Refuse a `subject`, such as a setting, that has more of these `units` than the limit."""
+    if count > limit:
+        message = f"{subject} has more than {limit:,} {units}, which is the limit. {advice}"
+        raise SettingsError(message.rstrip())

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+from dcbms.text import shortened
+
 Code = Literal[
     # Files
     "empty-files",
@@ -137,6 +139,9 @@ class Notice:
     code: Code
     text: str
     serious: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "text", shortened(self.text))
 
     @property
     def severity(self) -> str:

@@ -8,6 +8,7 @@ tests/settings_page.py, which rewrites docs/settings.md and the keywords' types 
 import codecs
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -21,7 +22,8 @@ from pydantic import (
 )
 
 from dcbms.errors import SettingsError
-from dcbms.limits import LIMITS
+from dcbms.limits import LIMITS, require_within
+from dcbms.setting_sizes import require_shallow_sql, require_short_runs, require_small_value
 from dcbms.text import nearest
 
 
@@ -30,7 +32,7 @@ def _as_names(value: Any) -> Any:
     if isinstance(value, str | int):
         return (value,)
     if isinstance(value, Iterable) and not isinstance(value, bytes | Mapping):
-        return tuple(value)
+        return tuple(islice(value, LIMITS.list_items + 1))  # it may have no end
     return value
 
 
@@ -527,10 +529,28 @@ def parse_settings(values: Mapping[str, Any]) -> Settings:
         raise SettingsError(
             "Name the column to explain with `target`, or a job file with --config."
         )
+    for name, value in values.items():
+        require_small_value(name, value)
     try:
-        return Settings(**values)
+        settings = Settings(**values)
     except ValidationError as error:
         raise SettingsError(_describe_error(error, values)) from None
+    _require_within_limits(settings)
+    return settings
+
+
+def _require_within_limits(settings: Settings) -> None:
+    """Refuse what is too large or too deep. A stored fit is not held to this, so it still opens."""
+    for name, value in settings:  # text has become numbers by now, and any collection a tuple
+        require_small_value(name, value)
+    for name in "draws", "warmup":
+        require_within(getattr(settings, name) or 0, LIMITS.sweeps, f"`{name}`", "sweeps")
+    for name in "target", "features", "always", "exclude", "offset":
+        require_short_runs(name, getattr(settings, name))
+    for name in "where", "sql":
+        require_shallow_sql(name, getattr(settings, name) or "")
+    length = len(settings.date_format or "")
+    require_within(length, LIMITS.date_format_characters, "`date_format`", "characters")
 
 
 def _describe_error(error: ValidationError, values: Mapping[str, Any]) -> str:

@@ -1,9 +1,15 @@
 """The wording of messages: names, lists and counts, and users' text made safe to show."""
 
 import difflib
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+
+_LONGEST_WORD = 500
+_LONGEST_MESSAGE = 4000
+_LONG_WORD = re.compile(rf"(?<!\S)\S{{{_LONGEST_WORD},}}")
+_COMPARED_CHARACTERS = 200  # of a name: the time of a comparison grows as their square
 
 # Control characters, lone surrogates, and the separators of lines and paragraphs.
 _UNPRINTABLE_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")
@@ -15,13 +21,27 @@ _UNPRINTABLE_CHARACTERS = {
 }
 
 
+def shortened(text: str) -> str:
+    """Cut the middle out of each very long word, and then out of the text if it is still too long.
+
+    Every error, notice and line of the log passes through here, so no message need guard against
+    a huge name, level, path or condition.
+    """
+    text = _LONG_WORD.sub(lambda word: _cut_middle(word[0], _LONGEST_WORD), text)
+    return _cut_middle(text, _LONGEST_MESSAGE)
+
+
 def printable(text: object, most: int | None = None) -> str:
-    """Write control characters as escapes, and cut out the middle past `most` characters."""
-    shown = "".join(map(_escape_if_unprintable, str(text)))
-    if not most or len(shown) <= most:
-        return shown
+    """Shorten text, write its control characters as escapes, and keep it to `most` characters."""
+    shown = "".join(map(_escape_if_unprintable, shortened(str(text))))
+    return _cut_middle(shown, most) if most else shown
+
+
+def _cut_middle(text: str, most: int) -> str:
+    if len(text) <= most:
+        return text
     head_length, tail_length = most // 2, (most - 1) // 2
-    return shown[:head_length] + "\u2026" + shown[len(shown) - tail_length :]
+    return text[:head_length] + "\u2026" + text[len(text) - tail_length :]
 
 
 def _escape_if_unprintable(char: str) -> str:
@@ -32,8 +52,9 @@ def _escape_if_unprintable(char: str) -> str:
 
 def nearest(name: str, known: Iterable[str]) -> str:
     """Suggest the known name most like `name`, in a sentence that is empty if none is close."""
-    folded = {candidate.casefold(): candidate for candidate in known}
-    close = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    folded = {candidate[:_COMPARED_CHARACTERS].casefold(): candidate for candidate in known}
+    wanted = name[:_COMPARED_CHARACTERS].casefold()
+    close = difflib.get_close_matches(wanted, folded, n=1, cutoff=0.5)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 

@@ -6,14 +6,16 @@ slashes. A backslash takes the next character as it is written.
 
 import fnmatch
 import glob
+import math
 import re
 from functools import cache
-from itertools import pairwise
 
 from dcbms.io.storage import Entry, Storage, child, parent_and_name
+from dcbms.limits import LIMITS, require_within
 
 _SPECIAL = re.compile(r"[*?\[{\\]")
 _TOKEN = re.compile(r"\\.|\[[^\]/]+\]|.", re.DOTALL)  # an escape, a set, or one character
+_ADVICE = "Use `*`, or name a folder and set `where`."
 
 
 def is_glob(location: str) -> bool:
@@ -53,30 +55,45 @@ def expand(storage: Storage, location: str) -> list[Entry]:
 
 
 def _expand_braces(tokens: list[str]) -> list[str]:
-    """Return a pattern without braces for each choice among the alternatives."""
-    marks = _first_braces(tokens)
-    if not marks:
-        return ["".join(tokens)]
-    before, after = tokens[: marks[0]], tokens[marks[-1] + 1 :]
-    patterns = []
-    for start, stop in pairwise(marks):
-        patterns += _expand_braces(before + tokens[start + 1 : stop] + after)
-    return patterns
+    """Return a pattern without braces for each choice among the alternatives.
+
+    A brace that is never closed is taken as written, with all that follows it.
+    """
+    end = _first_unclosed_brace(tokens)
+    # For each open brace: the patterns before it, and those of its finished alternatives.
+    opened: list[tuple[list[str], list[str]]] = []
+    patterns, text = [""], ""  # `text` is still to be added to each of the patterns
+    for token in tokens[:end]:
+        if token != "{" and not (opened and token in ",}"):
+            text += token
+            continue
+        if text:
+            patterns, text = [pattern + text for pattern in patterns], ""
+        if token == "{":
+            opened.append((patterns, []))
+            patterns = [""]
+            continue
+        before, choices = opened[-1]
+        choices += patterns
+        count = math.prod(len(each) for each, _ in opened) * len(choices)
+        require_within(count, LIMITS.glob_patterns, "A path", "choices among its braces", _ADVICE)
+        patterns = [""]
+        if token == "}":
+            opened.pop()
+            patterns = [start + choice for start in before for choice in choices]
+    text += "".join(tokens[end:])
+    return [pattern + text for pattern in patterns]
 
 
-def _first_braces(tokens: list[str]) -> list[int]:
-    """Return the places of the first outer pair of braces, with those of its commas between."""
-    opened: list[list[int]] = []  # for each open brace, its place and those of its commas
+def _first_unclosed_brace(tokens: list[str]) -> int:
+    """Return the place of the first brace that is never closed, or else the number of tokens."""
+    opened = []
     for place, token in enumerate(tokens):
         if token == "{":
-            opened.append([place])
-        elif token == "," and opened:
-            opened[-1].append(place)
+            opened.append(place)
         elif token == "}" and opened:
-            marks = opened.pop()
-            if not opened:
-                return [*marks, place]
-    return []
+            opened.pop()
+    return opened[0] if opened else len(tokens)
 
 
 def _compile_name(part: str) -> re.Pattern[str]:

@@ -21,13 +21,16 @@ import pyarrow as pa
 from pyarrow import fs
 
 from dcbms.errors import DcbmsError
+from dcbms.limits import LIMITS, require_within
 
 _URI = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):(?://([^/]*)|(?=/))(.*)", re.DOTALL)
 _SECRET_WORD = r"password|passwd|pwd|secret|token|credential|key|signature|sig(?![a-z])"
-_SECRET_NAME = rf"(?i:[\w.-]*(?:{_SECRET_WORD})[\w.-]*)"
-_USER_AND_PASSWORD = re.compile(r"(?<=://)[^/\s:@]*:[^\s@]*@")
+# These three go over no stretch of text more than a few times, however it is made.
+_SECRET_NAME = rf"(?<![\w.-])(?=[\w.-]*?(?i:{_SECRET_WORD}))[\w.-]++"
+_USER_AND_PASSWORD = re.compile(r"(?<=://)[^/\s:@]*+:[^\s@]*+(@?)")  # without the @, it is a port
 _SECRET_PARAMETER = re.compile(rf"([?&;]{_SECRET_NAME}=)[^\s&;'\"]+")  # of a URI
-_SECRET_IN_SQL = re.compile(rf"\b({_SECRET_NAME}['\"]?\s*(?:=>|=|\s)\s*)('[^']*'|\"[^\"]*\")")
+_SECRET_IN_SQL = re.compile(rf"({_SECRET_NAME}['\"]?(?:\s*+=>?\s*+|\s++))('[^']*+'|\"[^\"]*+\")")
+_STRAY_BYTE = re.compile("[\ud800-\udfff]")  # as Python holds one in a file's name
 _LOCAL = fs.LocalFileSystem()
 _REQUESTS_AT_ONCE = 16
 ARROW_SCHEMES = ("s3", "s3a", "s3n", "gs", "hdfs", "abfs", "abfss")
@@ -35,7 +38,7 @@ ARROW_SCHEMES = ("s3", "s3a", "s3n", "gs", "hdfs", "abfs", "abfss")
 
 def redact(text: str, *, sql: bool = False) -> str:
     """Hide whatever looks like a password or a key, for messages and stored fits."""
-    text = _USER_AND_PASSWORD.sub("***@", text)
+    text = _USER_AND_PASSWORD.sub(lambda found: "***@" if found[1] else found[0], text)
     text = _SECRET_PARAMETER.sub(r"\1***", text)
     if sql:
         text = _SECRET_IN_SQL.sub(r"\1'***'", text)
@@ -53,8 +56,17 @@ def is_remote(location: str) -> bool:
     return scheme(location) not in ("", "file")
 
 
+def require_usable_path(location: str) -> None:
+    """Refuse a path that pyarrow and Spark cannot be given."""
+    require_within(len(location), LIMITS.path_characters, "A path", "characters")
+    if _STRAY_BYTE.search(location):
+        shown = redact(location).encode(errors="backslashreplace").decode().replace(r"\udc", r"\x")
+        raise DcbmsError(f"The name '{shown}' is not UTF-8, which dcbms needs. Rename it.")
+
+
 def normalise_path(location: str) -> str:
     """Return an absolute local path, or a remote URI without a slash at its end."""
+    require_usable_path(location)
     found = _URI.fullmatch(location)
     if found and is_remote(location):
         return location.rstrip("/") if found[3].strip("/") else location
@@ -177,6 +189,7 @@ class ArrowStorage:
         return self.s3_endpoint or from_environment or ""
 
     def _resolve(self, location: str) -> tuple[fs.FileSystem, str]:
+        require_usable_path(location)
         found = _URI.fullmatch(location)
         if not found:
             return _LOCAL, location
@@ -193,6 +206,7 @@ class ArrowStorage:
     def tail(self, file: Entry, count: int) -> bytes:
         """Read the last bytes of a file, which must still have the size that it was listed with."""
         location, count = file.location, min(count, file.size)
+        require_usable_path(location)
         try:
             # Python opens a local file in a third of the time that pyarrow takes.
             with open(location, "rb", 0) if location[0] == "/" else self.open(location) as handle:
@@ -223,7 +237,8 @@ class ArrowStorage:
             system, path = self._resolve(folder)
             infos = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
         start = child(folder, "")
-        return [_make_entry(start + info.base_name, info) for info in infos if info.base_name]
+        named = [(_name_of(info), info) for info in infos]
+        return [_make_entry(start + name, info) for name, info in named if name]
 
     def read(self, location: str) -> bytes:
         with file_errors("read", location), self.open(location) as file:
@@ -256,6 +271,14 @@ class ArrowStorage:
     def delete(self, location: str) -> None:
         if not is_remote(location):
             shutil.rmtree(location, ignore_errors=True)
+
+
+def _name_of(info: fs.FileInfo) -> str:
+    """Return a listed name. One that is not UTF-8 is refused only if its file comes to be used."""
+    try:
+        return str(info.base_name)
+    except UnicodeDecodeError as error:
+        return error.object.decode(errors="surrogateescape")
 
 
 def _make_entry(location: str, info: fs.FileInfo) -> Entry:

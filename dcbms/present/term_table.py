@@ -17,6 +17,7 @@ from dcbms.terms.bases import Categorical
 from dcbms.terms.design import Term
 from dcbms.text import counted, printable
 
+_LONGEST_NAME = 200  # characters
 _MAX_LEVELS = 4  # shown for each term, unless everything is asked for
 _UNSELECTED_TERMS = 5  # shown after the selected ones, so that near misses can be seen
 _MIN_TERMS = 12  # shown however few are selected
@@ -78,7 +79,7 @@ def _rows_of_term(
 
     `figures` is its row of the table `terms`, and `columns` its rows of the table `coefficients`.
     """
-    name = printable(term.name)
+    name = printable(term.name, _LONGEST_NAME)
     selected = bool(figures["selected"])
     probability = format_probability(figures["inclusion_probability"])
     plausible = selected or figures["inclusion_probability"] > CLEARLY_OUT
@@ -130,7 +131,7 @@ def _detail_rows(
         return
     first = term.variables[0]
     if term.is_main_effect and isinstance(first, Categorical) and first.baseline is not None:
-        yield TermRow(printable(first.baseline), value="baseline", detail=True)
+        yield TermRow(printable(first.baseline, _LONGEST_NAME), value="baseline", detail=True)
     columns = columns[columns["sd"] > 0]
     ranks = (columns["mean"].abs() * columns["column_sd"]).rank(method="first", ascending=False)
     # A single level is not cut, since the row that said so would take its place.
@@ -141,6 +142,6 @@ def _detail_rows(
         if term.is_main_effect:  # the level alone, out of "term[level]"
             label = label[len(f"{term.name}[") : -1]
         value, interval = _format_estimate(result, column)
-        yield TermRow(printable(label), value=value, interval=interval, detail=True)
+        yield TermRow(printable(label, _LONGEST_NAME), value=value, interval=interval, detail=True)
     if len(shown) < len(columns):
         yield TermRow(f"and {len(columns) - len(shown):,} more", detail=True)

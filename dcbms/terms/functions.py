@@ -19,7 +19,8 @@ OF_TIMES = ("year", "month", "weekday", "hour")
 CURVES = ("poly", "spline")
 FUNCTIONS = (*OF_NUMBERS, *OF_TIMES, *CURVES)
 
-_CALL = re.compile(r"\s*(\w+)\s*\(\s*(.*?)\s*(?:,\s*(\d+)\s*)?\)\s*", re.DOTALL)
+_CALL = re.compile(r"\s*(\w+)\s*\((.*)\)\s*", re.DOTALL)
+_SIZE = re.compile(r"\s*\d{1,1000}\s*")  # `int` refuses some thousands of digits
 _DAYS_TO_YEAR_10000 = 2_932_897
 
 
@@ -37,8 +38,11 @@ class Call:
         match = _CALL.fullmatch(text)
         if match is None:
             return None
-        function, argument, size = match.groups()
-        return cls(function, argument, int(size) if size else None)
+        function, inside = match.groups()
+        argument, comma, size = inside.rpartition(",")
+        if comma and _SIZE.fullmatch(size):
+            return cls(function, argument.strip(), int(size.strip()))
+        return cls(function, inside.strip(), None)
 
     def __str__(self) -> str:
         if self.size is None:

@@ -13,11 +13,12 @@ from dcbms.stats.families import FAMILIES
 BASICS = {"arrays", "errors", "limits", "notices", "progress", "text", "__version__"}
 ON_EXECUTORS = {"stats": set(), "io": set(), "terms": {"stats", "io"}}
 ON_EXECUTORS["passes"] = {*ON_EXECUTORS}
-SETTINGS = {"settings", "command_settings"}
+SETTINGS = {"settings", "setting_sizes", "command_settings"}
 FOR_RESULTS = {*ON_EXECUTORS, "settings", "result"}
 MAY_IMPORT = {
     **ON_EXECUTORS,
-    **{name: set() for name in (*BASICS, "settings")},
+    **{name: set() for name in (*BASICS, "setting_sizes")},
+    "settings": {"setting_sizes"},
     "engine": {"io", "passes.base"},
     "command_settings": {"settings"},
     "jobfile": SETTINGS,

@@ -23,7 +23,7 @@ _TOTAL_LABEL = re.compile(
     r"|gesamt(summe|ergebnis)?|insgesamt|razem|celkem|average|mean|mittelwert|moyenne|итого|всего"
     r"|合計|合计|总计)( (général|general|\d{4}|\(.*\)))? ?:?"
 )
-_PROSE = re.compile(r"```|[#*©(].*|.*[^\W\d](: | [^\W\d]).*|-{3,}")
+_PROSE = re.compile(r"```|[#*©(].*|(?>.*[^\W\d](: | [^\W\d])).*|-{3,}")
 _LOOKS_NUMERIC = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
 _HEADER_SEARCH_ROWS = 200
 _MOST_FOOTER_LINES = 30

@@ -45,14 +45,15 @@ def choose_candidates(table: Table, settings: Settings) -> Candidates:
     terms: list[Term] = []
     named: set[str] = set()
     notices = list(table.notes)
-    for name in (*features, *settings.always):
+    always = set(settings.always)
+    for name in dict.fromkeys([*features, *settings.always]):
         if name == "*" and name not in names.fields:
             columns = [column for column in names.fields if column not in not_features]
             usable, unusable = _every_usable_column(names, columns)
             terms += usable
             notices += unusable
             continue
-        for term in names.terms(name, "always" if name in settings.always else "features"):
+        for term in names.terms(name, "always" if name in always else "features"):
             terms += term.lineage()
             named.update(term.key, term.base.key)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from dcbms.arrays import Floats
 from dcbms.errors import DcbmsError
+from dcbms.limits import LIMITS, require_within
 from dcbms.settings import Settings
 from dcbms.stats.families.selection import PenalisedLikelihood
 from dcbms.stats.regression import Regression
@@ -38,6 +39,13 @@ def make_method(design: Design, settings: Settings, dispersion: float = 1.0) -> 
     A likelihood that is not quadratic is divided by the `dispersion`.
     """
     require_suitable_settings(design.family, settings)
+    require_within(
+        settings.chains * max(settings.draws or 0, settings.warmup) * len(design.terms),
+        LIMITS.draw_cells,
+        "The sampler",
+        "values to keep",
+        "They are `chains` x the terms x `draws` or `warmup`, so lower one of those.",
+    )
     common: dict[str, Any] = {
         "space": _model_space(design, settings),
         "rule": _RULES[settings.method],

@@ -16,7 +16,7 @@ from dcbms.engine.base import Table
 from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
 from dcbms.io.source import CATEGORICAL, ELEMENT_NAMES, PROBLEM, speller
-from dcbms.limits import LIMITS
+from dcbms.limits import LIMITS, require_within
 from dcbms.settings import Settings
 from dcbms.terms import functions
 from dcbms.terms.bases import Categorical, Nonlinear, Numeric, Variable
@@ -46,18 +46,20 @@ def spelled_as(columns: Iterable[str], settings: Settings) -> Settings:
             return str(Call(call.function.lower(), spell_factor(call.argument), call.size))
         return spell_column(name)
 
-    def spell(value: object) -> object:
+    def spell(value: object, setting: str) -> object:
         if isinstance(value, tuple):
-            return tuple(map(spell, value))
+            return tuple(spell(name, setting) for name in value)
         if isinstance(value, dict):
-            return {spell(name): each for name, each in value.items()}
+            return {spell(name, setting): each for name, each in value.items()}
         if not isinstance(value, str):
             return value
         if spell_column(value) in known:
             return spell_column(value)
+        marks = value.count("(") + value.count(":")
+        require_within(marks, LIMITS.term_marks, f"A term in `{setting}`", "parentheses and colons")
         return ":".join(map(spell_factor, value.split(":")))
 
-    spelled = {name: spell(getattr(settings, name)) for name in _SETTINGS_THAT_NAME_COLUMNS}
+    spelled = {name: spell(getattr(settings, name), name) for name in _SETTINGS_THAT_NAME_COLUMNS}
     return settings.model_copy(update=spelled)
 
 
@@ -97,6 +99,8 @@ class TermNames:
         self._categorical = categorical
         self._variables: dict[str, list[Variable]] = {}
         self.fields: dict[str, pa.Field] = {field.name: field for field in table.schema}
+        self._vectors = [name for name, f in self.fields.items() if arrow_types.is_vector(f.type)]
+        self._not_products: set[str] = set()  # so that no ending of a name is tried twice
 
     def field(self, name: str, setting: str) -> pa.Field:
         """Return the column with this name, which must exist and be readable."""
@@ -199,6 +203,8 @@ class TermNames:
 
         A column's name may itself hold a colon, so every colon is tried in turn.
         """
+        if name in self._not_products:
+            return ()
         variable = self._parse_variable(name)
         if variable:
             return (variable,)
@@ -208,6 +214,7 @@ class TermNames:
                 rest = self._parse_product(name[colon.end() :])
                 if rest:
                     return first, *rest
+        self._not_products.add(name)
         return ()
 
     def _parse_variable(self, name: str) -> Variable | None:
@@ -220,11 +227,10 @@ class TermNames:
         if call and call.function in functions.FUNCTIONS:
             argument = self._parse_variable(call.argument)
             return self._derive(call, argument) if argument else None
-        for column, field in self.fields.items():
-            if arrow_types.is_vector(field.type):
-                for element in self.of_column(column):
-                    if element.name == name:
-                        return element
+        for column in self._vectors:
+            for element in self.of_column(column):
+                if element.name == name:
+                    return element
         return None
 
     def _derive(self, call: Call, argument: Variable) -> Variable:

@@ -8,7 +8,7 @@ import pandas as pd
 from dcbms.arrays import Floats
 from dcbms.command_settings import for_predicting
 from dcbms.errors import DcbmsError
-from dcbms.limits import LIMITS
+from dcbms.limits import LIMITS, require_within
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.stats.block import LinearPredictor
@@ -33,7 +33,7 @@ def posterior_draws(
             "`draws` and `chains` must be positive whole numbers, and `seed` not negative."
         )
     posterior, rng = result.posterior, np.random.default_rng(seed)
-    _require_room(draws * chains, len(posterior.centre))
+    _require_room(int(draws) * int(chains), len(posterior.centre) + 2)  # the intercept and sigma
     drawn = _Parameters(*posterior.draw(draws * chains, rng))
 
     names = result.tables["coefficients"].index.tolist()
@@ -53,11 +53,8 @@ def posterior_draws(
 
 
 def _require_room(draws: int, columns: int) -> None:
-    if draws * columns > LIMITS.draw_cells:
-        raise DcbmsError(
-            f"{draws:,} draws of {columns:,} values would not fit in memory. Ask for fewer of"
-            " either."
-        )
+    advice = "They would not fit in memory. Ask for fewer `draws` or `chains`, or fewer rows."
+    require_within(draws * columns, LIMITS.draw_cells, "The table of draws", "values", advice)
 
 
 def _draw_predictions(

@@ -28,6 +28,7 @@ from dcbms.passes.predict import (
 )
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
+from dcbms.setting_sizes import require_small_value
 from dcbms.settings import Settings
 from dcbms.stats.moments import merged_except
 from dcbms.store.atomic_output import OutputFolder
@@ -52,6 +53,8 @@ def open_for_prediction(
     unknown: str = "null",
 ) -> tuple[Table, Predictor]:
     """Open the table, and match its columns to the fit's."""
+    require_small_value("level", coverage)
+    require_small_value("prefix", prefix)
     if not isinstance(coverage, float) or not 0 < coverage < 1:
         raise DcbmsError(f"`level` must lie between 0 and 1, such as 0.95, but it is {coverage!r}.")
     table = open_for_fit(workspace, result, data, settings, predicting=True)
