@@ -59,7 +59,7 @@ def add_legend(figure: Figure) -> None:
 
 def short_label(name: object) -> str:
     """Shorten a name for a margin. Wide scripts get room that matplotlib would not give them."""
-    wide_characters = sum(unicodedata.east_asian_width(char) in "WF" for char in str(name))
+    wide_characters = sum(unicodedata.east_asian_width(char) in "WF" for char in printable(name))
     text = printable(name, _LABEL_WIDTH if wide_characters < 3 else _LABEL_WIDTH // 2)
     padding = "\u00a0" * (2 * min(wide_characters, len(text)))
     return padding + text

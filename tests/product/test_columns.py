@@ -201,11 +201,15 @@ def test_a_table_of_just_the_target_is_refused():
     ],
     ids=lambda each: each[-1] if isinstance(each, list) else "",
 )
-def test_numbers_with_a_word_are_codes_or_else_an_error(values, codes):
+@pytest.mark.parametrize("source", ["pandas", "parquet", "csv"])
+def test_numbers_with_a_word_are_codes_or_else_an_error(values, codes, source, tmp_path):
     table = simulated(2000).assign(kind=np.resize(values, 2000))
+    if source != "pandas":
+        getattr(table, f"to_{source}")(tmp_path / f"t.{source}", index=False)
+        table = tmp_path / f"t.{source}"
     if codes:
         found = dcbms.fit(table, target="y").coefficients.query("term == 'kind'")
         assert len(found) == len(values) - 1
     else:
         with pytest.raises(dcbms.DcbmsError, match=f"holds numbers and also '{values[-1]}'"):
-            dcbms.fit(table, target="y")
+            dcbms.fit(table, target="y", **({"na_values": []} if source == "csv" else {}))

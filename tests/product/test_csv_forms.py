@@ -346,3 +346,15 @@ def test_any_bytes_give_a_table_or_a_clear_error(long, seeds, read, request):
         except Exception as error:
             raise AssertionError(f"seed {seed}") from error
     assert 0.1 < tables / len(seeds) < 0.9
+
+
+@pytest.mark.parametrize("other", ["7", "7,5", "7.5"])
+@pytest.mark.parametrize("footer", ["", "Total;13,58,023;\n"])
+def test_lakhs_are_read_whatever_decimal_mark_other_columns_have(read, other, footer):
+    columns, _ = read(f"shop;amount;other\na;1,23,456;{other}\nb;12,34,567;{other}\n{footer}")
+    assert columns["amount"] == [123_456, 1_234_567]
+
+
+def test_lakhs_are_no_numbers_under_a_decimal_comma(read):
+    with pytest.raises(DcbmsError, match="no one decimal mark fits '1,23,456'"):
+        read("shop;amount\na;1,23,456\nb;12,34,567\n", decimal=",")

@@ -14,6 +14,7 @@ from typing import Literal
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dcbms.io.csv.codes import are_codes
 from dcbms.io.csv.values import (
     DateStyle,
     are_valid_dates,
@@ -32,6 +33,7 @@ _CALENDAR_NAME = re.compile(
     r"(.*[\W_])?(year|yr|yy|month|mon|mo|mm|week|wk|day|dd|doy|hour|hr|hh|minute|min|second|sec"
     r"|time|hhmm(ss)?)s?([\W_](of.*|no|num|number))?"
 )
+_WHOLE_NUMBER = re.compile(r"-?[0-9]{1,18}")
 _HHMM = re.compile(r"([01]\d|2[0-4])[0-5]\d")
 _WITH_UNIT = re.compile(r".*\d\s?(?P<unit>[^\d\s.,+-][^\d]{0,9})")
 _YEAR_LAST = re.compile(r"(?P<start>\d\d?)(?:[-/]|\. ?)\d\d?(?:[-/]|\. ?)(?P<end>\d{4}|\d\d)(?!\d)")
@@ -213,6 +215,8 @@ def infer_format(column: ColumnSample, locale: Locale) -> ColumnFormat:
         return ColumnFormat("code")
     if len(column.non_numbers) > len(values) / 2:
         return ColumnFormat("text")
+    if not column.needed_as_number and _holds_codes_with_words(column):
+        return ColumnFormat("text")
     return _infer_number_format(column, locale)
 
 
@@ -243,6 +247,15 @@ def _holds_codes(column: ColumnSample) -> bool:
         return False
     holds_times_of_day = len(set(values)) > _FEW_LEVELS and all(map(_HHMM.fullmatch, values))
     return not holds_times_of_day
+
+
+def _holds_codes_with_words(column: ColumnSample) -> bool:
+    """Tell whether the values are plain digits and a few words, such as the grades K, 1 and 2."""
+    words = set(column.non_numbers)
+    others = set(column.values) - words
+    if not words or not all(_WHOLE_NUMBER.fullmatch(value) for value in others):
+        return False
+    return are_codes([float(value) for value in others], words, len(column.values))
 
 
 def _infer_date_format(column: ColumnSample, locale: Locale) -> ColumnFormat:

@@ -72,7 +72,8 @@ _NUMBER_REWRITES = (
 def _number_pattern(decimal: str) -> str:
     in_thousands = rf"[1-9]\d{{0,2}}({_THOUSANDS_SEPARATOR[decimal]}\d{{3}})+"
     in_lakhs = r"[1-9]\d?(,\d\d)+,\d{3}"  # as in India: 12,34,567
-    integer = rf"(\d+|{in_thousands}|{in_lakhs})"
+    grouped = f"{in_thousands}|{in_lakhs}" if decimal == "." else in_thousands
+    integer = rf"(\d+|{grouped})"
     finite = rf"({integer}([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?"
     return rf"^[+-]?({finite}|(?i:inf|infinity))$"
 

@@ -14,7 +14,8 @@ import numpy as np
 from dcbms.engine.base import QuickSample, Table
 from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
-from dcbms.io.csv.values import DEFAULT_NA_VALUES, is_iso_time
+from dcbms.io.csv.codes import are_codes
+from dcbms.io.csv.values import is_iso_time
 from dcbms.limits import LIMITS
 from dcbms.notices import Notice
 from dcbms.passes.profile import ColumnProfile, ProfilePass
@@ -26,9 +27,6 @@ from dcbms.terms.design import Design
 from dcbms.terms.labels import as_number, words_among
 from dcbms.text import counted, listed
 from dcbms.workflow.plan.features import Candidates
-
-_SHORT_LIST = 20  # of codes
-_NUMBERED_CODE = re.compile(r"(\d+)[A-Za-z]")
 
 EMPTY_TABLE = "The table is empty: it has no rows, or none that meet `where`."
 
@@ -251,34 +249,16 @@ def _why_too_many_levels(counts: Counter[str | None] | None, *, sampled: bool) -
 def _refuse_stray_words(variable: Variable, counts: Counter[str | None]) -> None:
     """Refuse text that is numbers but for a few words, such as "n/a", unless it holds codes."""
     words = words_among(counts)
+    spelled = (as_number(label) for label in counts if label is not None)
+    numbers = [number for number in spelled if number is not None]
     mostly_numbers = 2 * sum(counts[word] for word in words) <= counts.total() - counts[None]
     if (
         words
         and mostly_numbers
         and len(words) <= max(len(counts) / 10, 1)
-        and not _are_codes(counts, words)
+        and not are_codes(numbers, words, counts.total())
     ):
         raise DcbmsError(
             f"Column {variable.name!r} holds numbers and also {words[0]!r}. Turn such values into "
             "nulls and the column into numbers, or list it under `categorical` or `exclude`."
         )
-
-
-def _are_codes(counts: Counter[str | None], words: list[str]) -> bool:
-    """Whether whole numbers that repeat, and these words, name things rather than measure them.
-
-    They are a short list, such as the grades K, 1 and 2, or a run of serial numbers of which some
-    have a letter, such as 135, 136 and 136A. A word that stands for a missing value is no code.
-    """
-    spelled = (as_number(label) for label in counts if label is not None)
-    numbers = np.array([number for number in spelled if number is not None])
-    missing = {word.casefold() for word in DEFAULT_NA_VALUES}
-    if (numbers % 1).any() or 2 * len(counts) > counts.total():
-        return False
-    if any(word.strip().casefold() in missing or not re.search(r"\w", word) for word in words):
-        return False
-    if len(numbers) <= _SHORT_LIST:
-        return True
-    lettered = [_NUMBERED_CODE.fullmatch(word) for word in words]
-    in_the_run = all(code and numbers.min() <= int(code[1]) <= numbers.max() for code in lettered)
-    return in_the_run and 2 * len(numbers) > np.ptp(numbers)
