@@ -20,7 +20,6 @@ from dcbms.limits import LIMITS
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
 from dcbms.result.statistics import Reader
-from dcbms.setting_sizes import require_small_value
 from dcbms.settings import Settings, group_of, parse_settings
 from dcbms.workflow.fit.first_fit import fit_table
 from dcbms.workflow.fit.refit import named_effect, refit_result
@@ -243,7 +242,6 @@ class Fit:
         """
         settings = for_evaluating(self._record.settings, reading)
         columns = [by] if isinstance(by, str) else list(islice(by or (), LIMITS.list_items + 1))
-        require_small_value("by", columns)
         with Workspace(settings.engine, settings.master) as workspace:
             data = as_table(from_records(data))
             accuracy = evaluate_table(workspace, self._record, data, settings, columns, unknown)

@@ -7,7 +7,9 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from dcbms.errors import SettingsError
 from dcbms.limits import LIMITS, require_within
+from dcbms.text import is_utf8
 
 _RUN = re.compile(r"\s{2,}|\d{2,}")
 _SQL_TOKEN = re.compile(
@@ -18,7 +20,8 @@ _SQL_TOKEN = re.compile(
     | (?P<closing> [)\]] | \bEND\b )
     | (?P<conjunction> \bAND\b )
     | (?P<joint> \b(?:OR|UNION|INTERSECT|EXCEPT|JOIN)\b )
-    | (?P<separator> , | \b(?:SELECT|WHERE|WHEN|THEN|ELSE)\b )
+    | (?P<separator> ,(?:\s*+\w*+\s*+,)*+  # a run of plain items, in one step
+        | \b(?:SELECT|WHERE|WHEN|THEN|ELSE)\b )
     | (?P<operator> \|\| | :: | [<>=!]= | [-+*/%~!^&|<>=] | \.(?!\d) | \b(?:NOT|DIV|IS)\b )
     """,
     re.VERBOSE | re.IGNORECASE | re.DOTALL,
@@ -26,13 +29,18 @@ _SQL_TOKEN = re.compile(
 
 
 def require_small_value(setting: str, value: object) -> None:
-    """Refuse a value with too many items, characters or levels, or with a huge whole number."""
+    """Refuse a value with too many items, characters or levels, or with a huge whole number.
+
+    Text that is not UTF-8 is refused on the way, since neither Arrow nor Spark can be given it.
+    """
     subject, characters = f"`{setting}`", 0
     for count, item in enumerate(items_within(value, subject), 1):
         require_within(count, LIMITS.list_items, subject, "items")
         if isinstance(item, str):
             characters += len(item)
             require_within(characters, LIMITS.text_characters, subject, "characters")
+            if not is_utf8(item):
+                raise SettingsError(f"{subject} cannot be {item!r}, which is not UTF-8 text.")
         elif isinstance(item, int):
             require_within(item.bit_length(), LIMITS.number_bits, subject, "binary digits")
 

@@ -50,6 +50,11 @@ def _escape_if_unprintable(char: str) -> str:
     return char
 
 
+def is_utf8(text: str) -> bool:
+    """Tell whether text lacks the surrogates in which Python keeps the stray bytes of a name."""
+    return text.isascii() or not re.search("[\ud800-\udfff]", text)
+
+
 def nearest(name: str, known: Iterable[str]) -> str:
     """Suggest the known name most like `name`, in a sentence that is empty if none is close."""
     folded = {candidate[:_COMPARED_CHARACTERS].casefold(): candidate for candidate in known}

@@ -22,6 +22,7 @@ from pyarrow import fs
 
 from dcbms.errors import DcbmsError
 from dcbms.limits import LIMITS, require_within
+from dcbms.text import is_utf8
 
 _URI = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):(?://([^/]*)|(?=/))(.*)", re.DOTALL)
 _SECRET_WORD = r"password|passwd|pwd|secret|token|credential|key|signature|sig(?![a-z])"
@@ -30,7 +31,6 @@ _SECRET_NAME = rf"(?<![\w.-])(?=[\w.-]*?(?i:{_SECRET_WORD}))[\w.-]++"
 _USER_AND_PASSWORD = re.compile(r"(?<=://)[^/\s:@]*+:[^\s@]*+(@?)")  # without the @, it is a port
 _SECRET_PARAMETER = re.compile(rf"([?&;]{_SECRET_NAME}=)[^\s&;'\"]+")  # of a URI
 _SECRET_IN_SQL = re.compile(rf"({_SECRET_NAME}['\"]?(?:\s*+=>?\s*+|\s++))('[^']*+'|\"[^\"]*+\")")
-_STRAY_BYTE = re.compile("[\ud800-\udfff]")  # as Python holds one in a file's name
 _LOCAL = fs.LocalFileSystem()
 _REQUESTS_AT_ONCE = 16
 ARROW_SCHEMES = ("s3", "s3a", "s3n", "gs", "hdfs", "abfs", "abfss")
@@ -59,7 +59,9 @@ def is_remote(location: str) -> bool:
 def require_usable_path(location: str) -> None:
     """Refuse a path that pyarrow and Spark cannot be given."""
     require_within(len(location), LIMITS.path_characters, "A path", "characters")
-    if _STRAY_BYTE.search(location):
+    if "\0" in location:
+        raise DcbmsError(f"The path {redact(location)!r} has a NUL character, which no name can.")
+    if not is_utf8(location):
         shown = redact(location).encode(errors="backslashreplace").decode().replace(r"\udc", r"\x")
         raise DcbmsError(f"The name '{shown}' is not UTF-8, which dcbms needs. Rename it.")
 

@@ -38,10 +38,18 @@ def test_such_a_name_stops_only_a_job_that_uses_it(cli):
         (*FIT, "t/*.parquet", "--output", f"{LATIN}2"),
         ("fit", "--config", LATIN),
         ("show", LATIN),
+        ("evaluate", "fit", "t/*.parquet", "--by", LATIN),
+        ("evaluate", "fit", "t/*.parquet", "--where", f"city = '{LATIN}'"),
+        ("predict", "fit", "t/*.parquet", "--output", "new", "--prefix", LATIN),
         ("predict", "fit", "t/*.parquet", "--output", f"{LATIN}.csv"),
     ):
         status, _, errors = cli(*words)
         assert (status, "is not UTF-8" in errors) == (2, True), words
+
+
+def test_a_path_with_a_nul_is_named(cli):
+    status, _, errors = cli(*FIT, "a\0b", "--output", "fit")
+    assert (status, "NUL character" in errors) == (2, True)
 
 
 @pytest.mark.parametrize("huge", ["n" * 2**20, "a name " * 150_000], ids=["word", "words"])

@@ -14,6 +14,7 @@ from dcbms.passes.evaluate import EvaluatePass, Evaluation, Group
 from dcbms.passes.predict import prediction_warnings
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
+from dcbms.setting_sizes import require_small_value
 from dcbms.settings import Settings
 from dcbms.stats.accuracy import AccuracySums
 from dcbms.stats.moments import merged
@@ -47,6 +48,7 @@ def evaluate_table(
     unknown: str,
 ) -> Accuracy:
     """Score a table that has the target, and hold all its rows together to `max_error_ratio`."""
+    require_small_value("by", by)
     table = open_for_fit(workspace, result, data, settings, predicting=False)
     design = result.design
     for variable in filter(None, (design.target, design.size)):
