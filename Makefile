@@ -4,7 +4,7 @@ VENV ?= .venv
 RUN = PATH="$(CURDIR)/$(VENV)/bin:$$PATH"
 SPARK35 = .venv-spark35
 
-.PHONY: demo test test-slow test-spark35 lint dist bench nights reproduce
+.PHONY: demo test test-slow test-spark35 lint dist bench nights agreement reproduce
 
 $(VENV)/.demo: EXTRA = demo
 $(VENV)/.dev: EXTRA = dev
@@ -51,6 +51,9 @@ bench: $(VENV)/.bench
 
 nights: $(VENV)/.dev
 	$(RUN) python -m benchmarks.nights
+
+agreement: $(VENV)/.dev
+	$(RUN) AGREEMENT_SEEDS=500 pytest -s tests/spark/test_agreement.py
 
 reproduce: $(VENV)/.dev
 	$(RUN) python -m benchmarks.reproduce

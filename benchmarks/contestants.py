@@ -95,7 +95,7 @@ def _computed(session, path):
 
 def fit_computed(path, scratch):
     session = spark()
-    return lambda: _checked(dcbms.fit(_computed(session, path), target="y"))
+    return lambda: _checked(dcbms.fit(_computed(session, path), target="y"), ["mapInArrow"])
 
 
 def mllib_computed(path, scratch):
@@ -164,7 +164,7 @@ chicago = _sampled("modeldata", "Chicago", "ridership")
 wagepan = _sampled("wooldridge", "wagepan", "lwage")
 
 
-def list_and_plan(path, scratch):
+def list_and_plan(path, scratch, engine="local"):
     if dcbms.__version__ == "0.1.0":  # the first release is timed too
         modules = "dcbms.flow.opening", "dcbms.flow.workspace"
     else:
@@ -172,14 +172,25 @@ def list_and_plan(path, scratch):
     opening, workspace = map(import_module, modules)
 
     def work():
-        table = opening.Opener(workspace.Workspace("local"), Settings(target="y")).open(path)
+        table = opening.Opener(workspace.Workspace(engine), Settings(target="y")).open(path)
         table.tasks(table.schema.names)
 
     return work
 
 
-def _checked(result):
-    """Speed counts only with the right answer."""
+def plan_on_spark(path, scratch):
+    spark()
+    return list_and_plan(path, scratch, "spark")
+
+
+def plan_frame(path, scratch):
+    return list_and_plan(spark().read.parquet(path), scratch, "spark")
+
+
+def _checked(result, readers=("pyarrow", "memory")):
+    """Speed counts only with the right answer, and with the reader that is meant."""
+    if result.reader not in readers:
+        raise RuntimeError(f"wrong reader: {result.reader!r}")
     numeric = [name for name in result.terms.index if name.startswith("x")]
     found = [name for name in result.selected if name.startswith("x")]
     if found != numeric[::4] or result.rows["used"] < 0.999 * result.rows["read"]:

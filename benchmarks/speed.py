@@ -18,14 +18,18 @@ from statistics import median
 
 from benchmarks import tables
 
-_PROJECT, _FIRST_RELEASE = Path(__file__).parents[1], "ebc6df6"
+_PROJECT = Path(__file__).parents[1]
+_RELEASES = {"first": "ebc6df6", "second": "fcf6a23"}
 
 
-def _first_release() -> Path:
-    """A folder with that release's package. A contestant named "first ..." runs in it."""
-    folder = tables.ROOT / "first-release"
+def _package_folder(release: str) -> Path:
+    """The folder in which a contestant runs. One named "first ..." has that release's package."""
+    if not release:
+        return _PROJECT
+    folder = tables.ROOT / f"{release}-release"
     folder.mkdir(exist_ok=True)
-    archive = subprocess.check_output(["git", "archive", _FIRST_RELEASE, "dcbms"], cwd=_PROJECT)
+    command = ["git", "archive", _RELEASES[release], "dcbms"]
+    archive = subprocess.check_output(command, cwd=_PROJECT)
     subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
     return folder
 
@@ -47,12 +51,9 @@ def calls_in_turns(repeats: int, *entrants: tuple[str, str]) -> list[list[dict[s
             return json.loads(line)
 
         for (contestant, _), path in zip(entrants, paths, strict=True):
-            name = contestant.removeprefix("first ")
+            release, _, name = contestant.rpartition(" ")
             command = [sys.executable, "-m", "benchmarks.contestants", name, str(path)]
-            place = {
-                "cwd": _PROJECT if name == contestant else _first_release(),
-                "env": environment,
-            }
+            place = {"cwd": _package_folder(release), "env": environment}
             processes.append(stack.enter_context(subprocess.Popen(command, **pipes, **place)))
             answer(processes[-1])
         for _ in range(1 + repeats):
@@ -139,6 +140,11 @@ def at_least(work, target, repeats, *entrants):
     return lambda: row(work, *in_turns(repeats, *entrants), target, faster=True)
 
 
+def as_released(work, target, contestant, table):
+    entrants = (contestant, table), (f"second {contestant}", table)
+    return at_most(f"{work} / the second release", target, 9, *entrants)
+
+
 _SAME_ROWS = {
     "default": ("fit", "20Mx20"),
     "first": ("first fit", "20Mx20"),
@@ -214,6 +220,17 @@ BENCHMARKS = {
         1,
         ("list_and_plan", "20000-files"),
         ("first list_and_plan", "20000-files"),
+    ),
+    "released-path": as_released("20M x 20 by path", 1.1, "fit", "20Mx20"),
+    "released-frame": as_released("20M x 20 as a DataFrame", 1.1, "fit_frame", "20Mx20"),
+    "released-where": as_released("20M x 20 with that `where`", 1.1, "fit_where", "20Mx20"),
+    "released-delta": as_released("20M x 20 as a Delta table", 1.1, "fit", "20Mx20-delta"),
+    "released-listing": as_released("plan 20,000 files", 1.5, "list_and_plan", "20000-files"),
+    "released-spark-listing": as_released(
+        "plan 20,000 files on Spark", 1.5, "plan_on_spark", "20000-files"
+    ),
+    "released-frame-listing": as_released(
+        "plan a DataFrame of 20,000 files", 1.5, "plan_frame", "20000-files"
     ),
     "groups": at_most(
         "20M x 20 clustered by a million groups / not clustered",

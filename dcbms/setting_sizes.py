@@ -75,10 +75,11 @@ class _Bracket:
     conjunctions: int = 0  # in the latest chain
 
 
-def require_shallow_sql(setting: str, text: str) -> None:
+def require_shallow_sql(setting: str, text: str, *, for_spark: bool) -> None:
     """Refuse SQL whose tree would be too deep for a parser, which calls itself at each level.
 
     Brackets and operators each add a level. The items of a list add none, however many they are.
+    A chain of ANDs does so only `for_spark`.
     """
     subject, brackets, joints = f"`{setting}`", [_Bracket()], 0
     advice = "Use IN for a list of values, or join a table of them."
@@ -98,8 +99,9 @@ def require_shallow_sql(setting: str, text: str) -> None:
                 brackets.pop()
         elif kind in ("conjunction", "joint", "separator"):
             inner.operators = inner.outer_operators
-            inner.conjunctions = inner.conjunctions + 1 if kind == "conjunction" else 0
-            units = "ANDs in one chain"
+            is_chained = for_spark and kind == "conjunction"
+            inner.conjunctions = inner.conjunctions + 1 if is_chained else 0
+            units = "ANDs in one chain for Spark"
             require_within(inner.conjunctions, LIMITS.sql_conjunctions, subject, units, advice)
             if kind != "separator":
                 joints += 1

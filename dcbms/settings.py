@@ -547,8 +547,9 @@ def _require_within_limits(settings: Settings) -> None:
         require_within(getattr(settings, name) or 0, LIMITS.sweeps, f"`{name}`", "sweeps")
     for name in "target", "features", "always", "exclude", "offset":
         require_short_runs(name, getattr(settings, name))
+    for_spark = settings.engine == "spark" or settings.needs_spark is not None
     for name in "where", "sql":
-        require_shallow_sql(name, getattr(settings, name) or "")
+        require_shallow_sql(name, getattr(settings, name) or "", for_spark=for_spark)
     length = len(settings.date_format or "")
     require_within(length, LIMITS.date_format_characters, "`date_format`", "characters")
 

@@ -149,6 +149,7 @@ _ANY_VALUE = [
     "files.maxRecordsPerFile",
     "iceberg.*",
     "json*",
+    "legacy.*ModeInWrite",
     "max*StringLength",
     "orc.*",
     "parquet.*ModeInWrite",
@@ -181,8 +182,11 @@ _VALUES = {
     "spark.sql.caseSensitive": {"false"},
     "spark.sql.files.ignoreCorruptFiles": {"false"},
     "spark.sql.files.ignoreMissingFiles": {"false"},
-    "spark.sql.parquet.datetimeRebaseModeInRead": {"corrected", "exception"},
-    "spark.sql.parquet.int96RebaseModeInRead": {"corrected", "exception"},
+    **{
+        f"spark.sql.{start}.{kind}RebaseModeInRead": {"corrected", "exception"}
+        for start in ("parquet", "legacy.parquet")
+        for kind in ("datetime", "int96")
+    },
     "spark.sql.legacy.timeParserPolicy": {"corrected", "exception"},
     "spark.sql.extensions": {  # others may enforce access control
         "",

@@ -21,7 +21,15 @@ import pyarrow as pa
 from dcbms.errors import DcbmsError
 from dcbms.io import globs
 from dcbms.io.source import FileRecord
-from dcbms.io.storage import Entry, Storage, child, common_folder, parent_and_name, redact
+from dcbms.io.storage import (
+    Entry,
+    Storage,
+    child,
+    common_folder,
+    parent_and_name,
+    redact,
+    require_usable_path,
+)
 from dcbms.notices import Notice
 from dcbms.text import counted, listed, nearest
 
@@ -223,6 +231,7 @@ def list_table(
         partitions[folder] = {name: column[index] for name, column in columns.items()}
     files = []
     for place in order:
+        require_usable_path(place)
         folder = folder_of[place]
         files.append(DataFile(entries[place], place[cut:], folder.base, partitions[folder]))
     schema = pa.schema([(name, column.type) for name, column in columns.items()])

@@ -24,7 +24,13 @@ from dcbms.io.condition import Condition, Extent
 from dcbms.io.listing import DataFile, Listing, complete_batch
 from dcbms.io.parquet_schema import find_doubts, merge_schemas, stored_schema
 from dcbms.io.source import Batch, Piece, Source, batch_rows
-from dcbms.io.storage import ArrowStorage, file_errors, redact
+from dcbms.io.storage import (
+    ArrowStorage,
+    changed_file_error,
+    file_errors,
+    redact,
+    vanished_file_error,
+)
 from dcbms.limits import LIMITS
 
 MAGIC = b"PAR1"
@@ -143,19 +149,11 @@ def _open_as_listed(storage: ArrowStorage, file: DataFile) -> Iterator[pa.Native
         try:
             handle = storage.open(location)
         except FileNotFoundError:
-            raise DcbmsError(
-                f"{redact(location)!r} vanished while it was being read, or is not on a file"
-                " system that all machines share. Run the job again, or move the table."
-            ) from None
+            raise vanished_file_error(location) from None
         with handle:
             if handle.size() != file.entry.size:
-                raise _changed_file_error(file)
+                raise changed_file_error(location)
             yield handle
-
-
-def _changed_file_error(file: DataFile) -> DcbmsError:
-    shown = redact(file.entry.location)
-    return DcbmsError(f"{shown!r} changed while it was being read. Run the job again.")
 
 
 def _open(handle: pa.NativeFile, **options: object) -> pq.ParquetFile:
@@ -266,7 +264,7 @@ class RowGroups:
         length = min(int.from_bytes(tail[:4], "little"), end)
         footer = handle.read_at(length, end - length)
         if _digest(footer) != self.digest:
-            raise _changed_file_error(self.file)
+            raise changed_file_error(self.file.entry.location)
         return _open(pa.BufferReader(MAGIC + footer + tail)).metadata
 
 

@@ -186,3 +186,26 @@ def test_what_cannot_be_read_is_named(tmp_path, monkeypatch):
         assert feature.lower() in refusal(tmp_path).lower().replace("-", "")
     monkeypatch.setitem(sys.modules, "deltalake.exceptions", None)
     assert "pip install 'dcbms[delta]'" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("metadata", "named"),
+    [({"__COLLATIONS": {"city": "spark.UTF8_LCASE"}}, "a collation"), ({"new": 1}, "the metadata")],
+)
+@pytest.mark.parametrize("partitions", [[], ["city"]])
+def test_a_condition_on_a_column_with_unknown_metadata_is_refused(
+    tmp_path, metadata, named, partitions
+):
+    append(tmp_path, sales(), partition_by=partitions)
+    lake.change_delta_columns(tmp_path, lambda fields: fields["city"].update(metadata=metadata))
+    assert_fit_of(dcbms.fit(tmp_path, **CLASSICAL, where="price > -99"), sales())
+    with pytest.raises(dcbms.DcbmsError, match=f"'city' has {named}"):
+        dcbms.fit(tmp_path, **CLASSICAL, where="city = 'zug'", engine="local")
+
+
+def test_a_percent_sign_never_leads_to_another_tables_log(tmp_path):
+    append(tmp_path / "a b", sales(100))
+    shutil.copytree(tmp_path / "a b", tmp_path / "a%20b")
+    append(tmp_path / "a b", sales(50))
+    with pytest.raises(dcbms.DcbmsError, match="percent sign"):
+        dcbms.fit(tmp_path / "a%20b", **CLASSICAL, engine="local")

@@ -149,3 +149,31 @@ def test_updates_count_no_row_twice(table, tmp_path):
     table.delete("price > 12")
     with pytest.raises(dcbms.DcbmsError, match="deleted or overwritten"):
         fit.update(table.metadata_location)
+
+
+@pytest.mark.parametrize("hint", ["1", "v1.metadata.json", "3"])
+def test_commits_after_a_stale_hint_are_found(table, hint):
+    for number in 1, 2, 3:
+        current = Path(table.metadata_location.removeprefix("file://"))
+        current.with_name(f"v{number}.metadata.json").write_bytes(current.read_bytes())
+        table.append(sales(10))
+    current.with_name("version-hint.text").write_text(hint)
+    assert dcbms.fit(current.parents[1], **CLASSICAL).rows["read"] == 320
+
+
+def test_a_partition_of_doubles_keeps_every_digit(tmp_path):
+    rows = sales().append_column("rate", [[0.1, 0.1 + 1e-12, 0.3] * 100])
+    table = iceberg_table(tmp_path, rows.schema, "rate")
+    table.append(rows)
+    assert_reads(table.metadata_location, rows)
+    assert dcbms.fit(table.metadata_location, **CLASSICAL, where="rate <= 0.1").rows["read"] == 100
+
+    for task in table.scan().plan_files():  # as the files of an imported Hive table are
+        path = Path(task.file.file_path.removeprefix("file://"))
+        size, stored = path.stat().st_size, pq.ParquetFile(path).read().drop_columns("rate")
+        pq.write_table(stored, path, compression="zstd", store_schema=False)
+        content = path.read_bytes()
+        footer = int.from_bytes(content[-8:-4], "little") + 8
+        path.write_bytes(content[:-footer] + bytes(size - len(content)) + content[-footer:])
+    with pytest.raises(dcbms.DcbmsError, match="Only its manifests hold the doubles of 'rate'"):
+        dcbms.fit(table.metadata_location, **CLASSICAL, engine="local")

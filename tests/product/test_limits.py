@@ -69,7 +69,7 @@ TOO_LARGE = {
     "minus signs": (fitting(where="- " * 2000 + "x1 > 0"), "`where`", "750"),
     "sums in sums": (fitting(where=("1 + " * 100 + "(") * 100), "`where`", "750"),
     "subscripts": (fitting(where="v" + "[0]" * 2000), "`where`", "750"),
-    "ands": (fitting(where=chain("and", 2000)), "`where`", "1,500"),
+    "ands": (fitting(where=chain("and", 2000) + " and abs(x1) < 9"), "`where`", "1,500"),
     "ors": (fitting(where=chain("or", 30_000)), "`where`", "20,000"),
     "braces": (running("fit", "{a,b}" * 30, "--target", "y"), "path", "100,000"),
     "long path": (running("fit", "a/" * 10**6, "--target", "y"), "path", "8,192"),
@@ -108,7 +108,7 @@ def test_what_is_too_large_is_refused_with_its_name_and_its_limit(case, cli):
     "where",
     [
         f"x1 not in ({', '.join(str(-number - 9) for number in range(10_000))})",
-        chain("and", 1000),
+        chain("and", 3000),
         chain("or", 3000),
         " or ".join(["(x1 > -9 and x2 > -9)"] * 2000),
         f"note != '{'(-' * 5000}'",

@@ -163,3 +163,14 @@ def test_an_update_detects_the_format_of_its_new_files(tmp_path):
     fit = fit.update(tmp_path)
     TABLE[600:].to_parquet(tmp_path / "third.txt")  # only its content shows what it is
     assert_same_fit(fit.update(tmp_path), dcbms.fit(TABLE, **settings))
+
+
+@pytest.mark.parametrize("rows", [20_000, 400_000], ids=["fetched whole", "streamed"])
+def test_a_page_that_fails_its_checksum_is_refused(tmp_path, rows):
+    table, path = shops(rows)[["price", "y"]], tmp_path / "t.parquet"
+    table.to_parquet(path, write_page_checksum=True, compression="none", use_dictionary=False)
+    assert_same_fit(dcbms.fit(path, target="y"), dcbms.fit(table, target="y"))
+    content = path.read_bytes()
+    path.write_bytes(content[:1000] + bytes(2**16) + content[1000 + 2**16 :])
+    with pytest.raises(dcbms.DcbmsError, match=r"t\.parquet'.*checksum"):
+        dcbms.fit(path, target="y")

@@ -33,8 +33,8 @@ from dcbms.passes.base import Item, Part, Pass, Result
 _BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _ROW_BY_ROW = {"Project", "Filter", "SubqueryAlias", "View", "Union", "Relation", "RelationV2"}
-_POLL_SECONDS = 0.25
 _SETTINGS_LOCK = threading.Lock()
+_POLL_SECONDS = 0.25
 
 
 class ClassicEngine(SparkEngine):

@@ -123,7 +123,7 @@ def _reads_parquet_only(plan: str) -> bool:
 
 def folder_above(paths: Iterable[str]) -> str:
     """Return the start of a DataFrame's paths that is above its files and partition folders."""
-    return re.sub(r"([^/]*=[^/]*/)*$", "", common_folder(paths)) or "/"
+    return re.sub(r"(?<![^/])([^/=]*=[^/]*/)*$", "", common_folder(paths)) or "/"
 
 
 def _file_name(path: str, root: str) -> str:

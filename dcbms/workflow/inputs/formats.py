@@ -41,7 +41,6 @@ if TYPE_CHECKING:
     from dcbms.engine.spark.frame import FrameTable
 
 _SLOW_START, _SLOW_FOOTER = 1.0, 0.0005  # seconds in all, and for each footer that has been read
-_REASON_CHARACTERS = 300
 
 Found = TypeVar("Found", contravariant=True)
 
@@ -116,10 +115,14 @@ def require_direct_reader(request: ReadRequest) -> None:
 
 def left_to_spark(table: Table, why: object, level: int = logging.INFO) -> Table:
     """Record on a table why Spark reads it, which is slower, and say so in the log."""
-    reason = printable(redact(str(why), sql=True).rstrip("."), _REASON_CHARACTERS)
-    table.reader_reason = reason
-    log.log(level, "Spark's reader is used: %s.", reason)
+    table.reader_reason = describe_reason(why)
+    log.log(level, "Spark's reader is used: %s.", table.reader_reason)
     return table
+
+
+def describe_reason(why: object) -> str:
+    """Make a reason, which may quote `where`, safe to show and to store."""
+    return printable(redact(str(why), sql=True).rstrip("."))
 
 
 def decisive_doubt(doubts: Iterable[Doubt], where: str | None) -> str | None:
@@ -287,7 +290,7 @@ def csv_options(request: ReadRequest) -> CsvOptions:
         text_columns.add(settings.split_by)
     # The first argument of a term such as log(x) is a number too.
     terms = ",".join([settings.target, *(settings.features or ())])
-    arguments = re.findall(r"\(\s*([^,()]*[^,()\s])", terms)
+    arguments = re.findall(r"\(\s*+([^,()]*[^,()\s])", terms)
     return CsvOptions(
         settings.delimiter or ("\t" if settings.format == "tsv" else None),
         settings.decimal,

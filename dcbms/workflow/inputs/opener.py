@@ -25,7 +25,9 @@ from dcbms.io.listing import ManagedTable
 from dcbms.io.memory import is_dataset, is_pandas_frame, is_table, load_dataset, memory_source
 from dcbms.io.storage import Storage, redact, scheme
 from dcbms.passes.base import Result
+from dcbms.progress import log
 from dcbms.result.statistics import Provenance
+from dcbms.setting_sizes import require_shallow_sql
 from dcbms.settings import Settings
 from dcbms.terms.design import Design
 from dcbms.workflow.inputs import formats
@@ -143,6 +145,8 @@ def _open_paths(
 
 def _with_spark_if_needed(request: ReadRequest, open_table: Callable[[], Result]) -> Result:
     """Open a table. If that turns out to need Spark, start it and let it decide from the start."""
+    if request.workspace.on_spark:
+        _require_where_for_spark(request)
     try:
         return open_table()
     except NeedsSparkError as why:
@@ -150,8 +154,15 @@ def _with_spark_if_needed(request: ReadRequest, open_table: Callable[[], Result]
             raise DcbmsError(
                 f"This table needs Spark, but `engine` is 'local'. That is because {why}."
             ) from None
+        log.info("This table needs Spark: %s.", formats.describe_reason(why))
+    _require_where_for_spark(request)
     _ = request.workspace.session
     return open_table()
+
+
+def _require_where_for_spark(request: ReadRequest) -> None:
+    """Hold `where` to Spark's own limits, once it is known that the job runs there."""
+    require_shallow_sql("where", request.settings.where or "", for_spark=True)
 
 
 def _open_at(
@@ -190,6 +201,7 @@ def _require_readable_frame(request: ReadRequest, frame: "DataFrame") -> None:
 def _open_users_frame(request: ReadRequest, frame: "DataFrame") -> Table:
     from dcbms.workflow.inputs.plain_frames import choose_reader
 
+    _require_where_for_spark(request)
     table = formats.open_frame(request, frame)
     return table if request.predicting else choose_reader(request, table)
 
