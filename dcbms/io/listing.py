@@ -371,8 +371,15 @@ def _parse_partition_column(escaped: Sequence[str | None], infer_type: bool) -> 
         kinds = set(map(_infer_kind, distinct))
         for allowed, kind, parse in _PARTITION_TYPES:
             if kinds <= allowed:
+                if pa.types.is_decimal(kind):  # a hash of the row depends on the precision
+                    kind = pa.decimal128(max(map(_decimal_digits, distinct)))
                 return pa.array([None if text is None else parse(text) for text in texts], kind)
     return pa.array(texts, pa.string())
+
+
+def _decimal_digits(text: str) -> int:
+    """Count the digits that Spark allows a whole number, in a column of decimals."""
+    return {"int": 10, "long": 20}.get(_infer_kind(text), Decimal(text).adjusted() + 1)
 
 
 def _infer_kind(escaped: str) -> str:

@@ -34,7 +34,7 @@ from dcbms.workflow.inputs.workspace import Workspace
 from .drawn_conditions import COLUMNS, random_condition
 
 NULL = "__HIVE_DEFAULT_PARTITION__"
-ZONE = "spark.sql.session.timeZone"
+ZONE, CALENDAR = "spark.sql.session.timeZone", "spark.sql.parquet.datetimeRebaseModeInRead"
 FURTHER_COLUMNS = {
     "user": (["ann", "BOT", "eve"], pa.string()),
     "a.b c": ([1, 2, 3], pa.int16()),
@@ -80,13 +80,14 @@ USUAL_SETTINGS = {
     "spark.sql.ansi.enabled": ["true", "false"],
     "spark.sql.sources.partitionColumnTypeInference.enabled": ["true", "true", "false"],
     "spark.sql.files.maxPartitionBytes": ["128m", "5m"],
+    CALENDAR: ["CORRECTED"],  # by default, Spark 3.5 refuses the old dates of other writers
 }
 ODD_SETTINGS = {
     "spark.sql.caseSensitive": "true",
     "spark.sql.timestampType": "TIMESTAMP_NTZ",
     "spark.sql.parquet.binaryAsString": "true",
     "spark.sql.parquet.inferTimestampNTZ.enabled": "false",
-    "spark.sql.parquet.datetimeRebaseModeInRead": "LEGACY",
+    CALENDAR: "LEGACY",
     "spark.sql.legacy.exponentLiteralAsDecimal.enabled": "true",
     "spark.sql.legacy.typeCoercion.datetimeToString.enabled": "true",
     "spark.sql.readSideCharPadding": "false",
@@ -182,7 +183,7 @@ def rewrite_with_spark(session, drawn):
         "spark.sql.parquet.datetimeRebaseModeInWrite": mode,
         "spark.sql.parquet.int96RebaseModeInWrite": mode,
         "spark.sql.parquet.outputTimestampType": rng.choice(["INT96", "TIMESTAMP_MICROS"]),
-        "spark.sql.parquet.datetimeRebaseModeInRead": "CORRECTED",
+        CALENDAR: "CORRECTED",
     }
     text = rng.choice(["plain", "plain", "char", "collated" if session.version >= "4" else "char"])
     scratch = drawn.path.with_name("scratch")
@@ -323,7 +324,7 @@ def compare(session, folder, seed):
     drawn = Drawn(rng, way, folder / f"seed {seed}+" / "table", columns, partitions)
     settings = {key: rng.choice(values) for key, values in USUAL_SETTINGS.items()}
     if way == "path, in process":  # which is as a session with no settings, in UTC
-        settings = {ZONE: "UTC"}
+        settings = {ZONE: "UTC", CALENDAR: "CORRECTED"}
     elif rng.random() < 0.15:
         odd = [
             key for key in ODD_SETTINGS if "parquet" not in key or way not in ("memory", "delta")
@@ -351,10 +352,12 @@ def compare(session, folder, seed):
             if is_empty or (way == "path, in process" and "Spark" in str(error)):
                 return "refused"
             raise AssertionError(case) from error
-    assert sorted(found_names) == sorted(names), f"{case}: {found_names}"
-    order = [found_names.index(name) for name in names]
+    assert set(found_names) <= set(names), f"{case}: {found_names}"
     assert [row[0] for row in found] == [row[0] for row in expected], case
-    for ours, sparks in zip(found, expected, strict=True):
-        for name, index, value in zip(names, order, sparks, strict=True):
-            assert ours[index] == value, f"{case}: {name} is {ours[index]!r}, not {value!r}"
+    for row, sparks in zip(found, expected, strict=True):
+        ours = dict(zip(found_names, row, strict=True))  # it lacks what only pruned files have
+        for name, value in zip(names, sparks, strict=True):
+            if way == "path, in process" and name == "s" and value:
+                value = value.rstrip()  # only Spark pads a CHAR, and no level keeps such spaces
+            assert ours.get(name) == value, f"{case}: {name} is {ours.get(name)!r}, not {value!r}"
     return reader

@@ -8,6 +8,7 @@ import pytest
 
 from dcbms.engine.spark.storage import HadoopStorage
 from dcbms.io import globs, listing
+from dcbms.io.allow_list import simple_type
 from dcbms.io.storage import ArrowStorage
 
 NAMES = ["ab", "cde", "cfh", "2025", "12", "a,b", "a b", "x+(1)", "_t", "é", "a*", "[a]"]
@@ -22,11 +23,6 @@ VALUES = [
     ["a+b", "a%2Fb", "100%25", "%zz", "true", "null", "é", "1_0", "inf", "2026-01-31T12%3A00%3A00"],
     ["__HIVE_DEFAULT_PARTITION__"],
 ]
-TYPES = {
-    "int": pa.int32(), "bigint": pa.int64(), "decimal": pa.decimal128(38, 0),
-    "double": pa.float64(), "date": pa.date32(), "timestamp": pa.timestamp("us"),
-    "string": pa.string(),
-}  # fmt: skip
 INFERENCE = "spark.sql.sources.partitionColumnTypeInference.enabled"
 
 
@@ -94,14 +90,14 @@ def test_partition_values_and_types_are_sparks(spark, tmp_path, infer):
     texts = frame.selectExpr("number", *(f"string({name})" for name in names)).collect()
     found = listed(ArrowStorage(), str(tmp_path), infer_types=infer)
     assert found.partitions.names == names
-    kinds = [kind.partition("(")[0] for _, kind in frame.dtypes[1:]]
+    kinds = [
+        simple_type(kind.replace("timestamp", "timestamp_ntz")) for _, kind in frame.dtypes[1:]
+    ]
     for file in found.files:
         number = pq.ParquetFile(file.entry.location).read()["number"][0].as_py()
         [row] = [row[1:] for row in texts if row[0] == number]
         for name, kind, text, column in zip(names, kinds, row, columns, strict=True):
-            expected = (
-                pa.nulls(1) if kind == "void" else pa.array([text], "string").cast(TYPES[kind])
-            )
+            expected = pa.nulls(1) if kind == pa.null() else pa.array([text], "string").cast(kind)
             assert repr(file.partition[name]) == repr(expected[0]), column
             assert file.partition[name].type == expected.type, column
 
