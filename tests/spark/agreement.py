@@ -6,6 +6,7 @@ itself refuses the case.
 """
 
 import random
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -334,6 +335,9 @@ def compare(session, folder, seed):
     if way != "delta":
         write_folders(session, drawn)
     where = drawn.condition()
+    if re.search(r"(?i)\b[df]\b", where or ""):
+        # Spark skips row groups as if NaN were no value and -0.0 below 0, against its own rules.
+        settings["spark.sql.parquet.filterPushdown"] = "false"
     with ExitStack() as stack, setting(session, **settings), unlogged_queries():
         try:
             data, how, frame = make_input(session, drawn, where, stack)
