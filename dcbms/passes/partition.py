@@ -5,8 +5,10 @@ engine and with any number of tasks, and a task that is run again does the same 
 """
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -45,6 +47,19 @@ def random_keys(batch: Batch, seed: int, purpose: str) -> Floats:
     return splitmix(batch.positions, _hash_text(seed, f"{purpose}/{batch.file}")) * 2.0**-53
 
 
+def _are_consecutive(positions: Ints) -> bool:
+    spans_its_rows = len(positions) and positions[-1] - positions[0] == len(positions) - 1
+    return bool(spans_its_rows and (positions[1:] > positions[:-1]).all())
+
+
+class Arrangement(NamedTuple):
+    """Some rows, sorted by their subsets."""
+
+    order: Ints  # each row's place among the rows of the batches
+    subset_ends: Ints  # (subsets,): where each subset's run of rows ends
+    groups: Ints | None  # the group of `split_by`, in the batches' order
+
+
 @dataclass(frozen=True)
 class Partitioner:
     """Assigns rows to subsets: at random, or by the groups of `split_by`."""
@@ -68,6 +83,17 @@ class Partitioner:
         for group, subset in zip(self.groups, self.subset_of_group, strict=True):
             groups[subset].append(group)
         return groups
+
+    def arrange(self, batches: Sequence[Batch]) -> Arrangement:
+        """Put the rows of some batches in the order of their subsets, and else as they came."""
+        if len(batches) == 1 and not self.grouped and _are_consecutive(batches[0].positions):
+            return self._arrange_consecutive(batches[0])  # as in large files, and with no sort
+        subsets, groups = zip(*map(self.assign, batches), strict=True)
+        subset = np.concatenate(subsets)
+        # The narrowest type makes the stable sort a radix sort of a byte or two.
+        order = np.argsort(subset.astype(np.min_scalar_type(self.subsets)), kind="stable")
+        ends = subset.searchsorted(np.arange(self.subsets, dtype=subset.dtype), "right", order)
+        return Arrangement(order, ends, np.concatenate(groups) if self.grouped else None)
 
     def assign(self, batch: Batch) -> tuple[Ints, Ints | None]:
         """Return each row's subset and, if rows are grouped, its group's place in `groups`.
@@ -100,12 +126,33 @@ class Partitioner:
         So subsets are equal in size and alike on a sorted table, and no period can line up with R.
         """
         positions, count = batch.positions, self.subsets
-        stream = _hash_text(self.seed, batch.file)
         low, high = int(positions.min()), int(positions.max())
         if high - low > _SPARSE_POSITIONS * len(positions):
-            return ((splitmix(positions // count, stream) + positions) % count).astype(np.int16)
-        # The same, with one random number for each run and not for each row.
-        first_run, last_run = low // count, high // count
-        starts = splitmix(np.arange(first_run, last_run + 1), stream) % count
-        rotations = sliding_window_view(np.arange(2 * count, dtype=np.int16) % count, count)
-        return np.asarray(rotations[starts].ravel().take(positions - first_run * count))
+            starts = splitmix(positions // count, _hash_text(self.seed, batch.file))
+            return ((starts + positions) % count).astype(np.int16)
+        starts = self._first_subsets(batch.file, low, high)  # one random number for each run
+        subsets = self._rotations[starts].ravel()
+        return np.asarray(subsets.take(positions - (low - low % count)))
+
+    def _first_subsets(self, file: str, low: int, high: int) -> Ints:
+        """Return the subset at which each run starts, from that of row `low` to that of `high`."""
+        runs = np.arange(low // self.subsets, high // self.subsets + 1)
+        return splitmix(runs, _hash_text(self.seed, file)) % self.subsets
+
+    @cached_property
+    def _rotations(self) -> Ints:
+        """The subsets in each cyclic order (R, R). Row i starts from subset i."""
+        return sliding_window_view(
+            np.tile(np.arange(self.subsets, dtype=np.int16), 2), self.subsets
+        )
+
+    def _arrange_consecutive(self, batch: Batch) -> Arrangement:
+        """Arrange rows without gaps, where each run's rotation gives its row for every subset."""
+        count, rows, low = self.subsets, len(batch.positions), int(batch.positions[0])
+        starts = self._first_subsets(batch.file, low, low + rows - 1)
+        first_rows = np.arange(len(starts)) * count - low % count
+        places = np.add(self._rotations[-starts % count].T, first_rows, order="C")  # (R, runs)
+        present = np.ones(places.shape, bool)
+        for run in 0, -1:  # only these can be cut short
+            present[:, run] = (places[:, run] >= 0) & (places[:, run] < rows)
+        return Arrangement(places[present], np.count_nonzero(present, axis=1).cumsum(), None)

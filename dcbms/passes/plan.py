@@ -110,11 +110,7 @@ class ScanPlan:
 
     def prepare(self, batches: list[Batch]) -> PreparedRows:
         """Assign these batches' rows to subsets, encode them in that order, and screen them."""
-        count = self.partitioner.subsets
-        subsets, groups = zip(*map(self.partitioner.assign, batches), strict=True)
-        subset = np.concatenate(subsets)
-        # The narrowest type makes the stable sort a radix sort of a byte or two.
-        order = np.argsort(subset.astype(np.min_scalar_type(count)), kind="stable")
+        order, subset_ends, groups = self.partitioner.arrange(batches)
         encoded = self.encode([batch.data for batch in batches], order)
         missing = encoded.incomplete()
         screen_result = self.screen.apply(encoded.block)
@@ -126,8 +122,8 @@ class ScanPlan:
             missing=missing,
             screened=screen_result.discarded & ~missing,
             order=order,
-            subset_ends=subset.searchsorted(np.arange(count, dtype=subset.dtype), "right", order),
-            groups=np.concatenate(groups) if self.partitioner.grouped else None,
+            subset_ends=subset_ends,
+            groups=groups,
         )
 
     def observations(self, block: Block) -> Observations:

@@ -19,10 +19,12 @@ def bin_residuals(
 
     There are at most `bins` bins, of equally many rows. If the values are few, each is a bin.
     """
-    edges = np.unique(values)
+    in_order = np.sort(values)  # of which the quantiles are found much faster
+    edges = in_order[np.diff(in_order, prepend=-np.inf) > 0]
     if len(edges) > bins:
-        edges = np.quantile(values, np.arange(1, bins) / bins)
-    _, bin_of = np.unique(np.searchsorted(edges, values), return_inverse=True)
+        edges = np.quantile(in_order, np.arange(1, bins) / bins)
+    places = np.searchsorted(edges, values)
+    bin_of = (np.cumsum(np.bincount(places) > 0) - 1)[places]  # without the empty bins
     bin_weights = np.bincount(bin_of, weights).astype(float)
     mean_values = np.bincount(bin_of, values * weights) / bin_weights
     mean_residuals = np.bincount(bin_of, residuals * weights) / bin_weights
