@@ -103,7 +103,7 @@ def _from_2_to_3(contents: Contents) -> Contents:
         "drift": 0.0,
         "wald_corrections": {},
     }
-    # Its warnings had no codes, and it kept no dispersion.
+    # Its warnings had no codes, and it kept no dispersion and no reason for its reader.
     codes = ["unclassified"] * len(scan["notes"])
     notices = [
         {
@@ -114,7 +114,7 @@ def _from_2_to_3(contents: Contents) -> Contents:
         for text in summary["warnings"]
     ]
     return Contents(
-        summary | {"notices": notices, "dispersion": None},
+        summary | {"notices": notices, "dispersion": None, "reader_reason": None},
         scan | {"design": design, "expansion": expansion, "note_codes": codes},
         contents.tables | {"history": _history_so_far(summary), "batches": pa.table({})},
     )

@@ -13,6 +13,7 @@ from dcbms.io import allow_list, parquet
 from dcbms.io.listing import list_table, matches
 from dcbms.io.storage import ArrowStorage
 from dcbms.workflow.inputs.condition_text import spell_out_stars
+from dcbms.workflow.inputs.condition_words import names_in
 
 ROWS = pa.table(shops(300))
 LOCAL = {"target": "y", "engine": "local"}
@@ -103,3 +104,8 @@ def test_footers_that_differ_only_in_a_key_are_told_apart(tmp_path):
 )
 def test_only_a_star_for_the_tables_own_columns_is_spelled_out(where, spelled):
     assert spell_out_stars(where, ["a", "b`c"]) == (spelled or where)
+
+
+def test_no_name_hides_behind_a_quote_or_a_comment():
+    where = """a1 = 'x\\'y' -- it's\n or `b ``c` > 2026 /* it's */ or r'\\' = 2d or "it's" = user"""
+    assert names_in(where) - {"or"} == {"a1", "b `c", "2d", "it's", "user"}

@@ -12,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dcbms.engine.spark.jvm import SQL, Values, class_name, method
+from dcbms.engine.spark.jvm import SQL, Values, class_name, method, to_arrow
 from dcbms.io import allow_list
 from dcbms.io.allow_list import NeedsSparkError
 from dcbms.io.condition import (
@@ -93,7 +93,7 @@ class _Translator:
         column, kind = self._column(left), _type(left)
         if _kind(right) != "Literal":
             return ColumnComparison(column, operator, self._column(right), kind)
-        [value] = _constants(_literal_values(right.collectLeaves()), kind)
+        [value] = _checked_constants(to_arrow([right.value()], kind))
         return ConstantComparison(column, operator, value)
 
     def _membership(self, node: Any, kind: str, wanted: bool) -> Condition:
@@ -101,7 +101,7 @@ class _Translator:
             tested, listed = node.child(), Values(node.hset())
         else:
             tested, listed = node.value(), _literal_values(node.list())
-        column, values = self._column(tested), _constants(listed, _type(tested))
+        column, values = self._column(tested), _checked_constants(listed.to_arrow(_type(tested)))
         if pa.types.is_floating(values.type) and pc.equal(values, 0).true_count:
             raise NeedsSparkError("it lists a zero, which Spark may tell from -0.0")
         return Membership(column, values, wanted)
@@ -127,10 +127,9 @@ def _literal_values(nodes: Any) -> Values:
     return Values(nodes).map(method(literal, "value"))
 
 
-def _constants(internal: Values, kind: pa.DataType) -> pa.Array:
-    """Fetch constants, none of which may be null, NaN, or text that is not Unicode."""
-    values = internal.to_arrow(kind)
-    is_broken = pa.types.is_string(kind) and pc.match_substring(values, "\ufffd").true_count
+def _checked_constants(values: pa.Array) -> pa.Array:
+    """Return constants, none of which may be null, NaN, or text that is not Unicode."""
+    is_broken = values.type == pa.string() and pc.match_substring(values, "\ufffd").true_count
     if values.is_null(nan_is_null=True).true_count or is_broken:
         raise NeedsSparkError("one of its constants is null, NaN or broken text")
     return values

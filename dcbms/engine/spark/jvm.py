@@ -5,7 +5,7 @@ whole collection, and returns the results as one string.
 """
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -75,7 +75,7 @@ class Values:
         """Fetch Spark SQL's internal values of one type, which may be null."""
         options = self.map(method("scala.Option", "apply", "java.lang.Object")).texts()
         texts = [None if text == "None" else text[len("Some(") : -1] for text in options]
-        return pa.array([None if text is None else _parse(text, kind) for text in texts], kind)
+        return to_arrow(texts, kind)
 
 
 def _function(handle: Any) -> Any:
@@ -83,12 +83,19 @@ def _function(handle: Any) -> Any:
     return java_class("java.lang.invoke.MethodHandleProxies").asInterfaceInstance(interface, handle)
 
 
+def to_arrow(values: Iterable[object], kind: pa.DataType) -> pa.Array:
+    """Convert Spark SQL's internal values, or their texts.
+
+    Dates and times are whole numbers there, so no time zone or calendar enters.
+    """
+    return pa.array([None if value is None else _parse(str(value), kind) for value in values], kind)
+
+
 def _parse(text: str, kind: pa.DataType) -> object:
-    """Read an internal value. Dates and times are whole numbers, so no zone or calendar enters."""
     if types.is_string(kind):
         return text
     if types.is_boolean(kind):
-        return text == "true"
+        return text.lower() == "true"
     if types.is_floating(kind):
         return float(text)
     return Decimal(text) if types.is_decimal(kind) else int(text)

@@ -23,7 +23,13 @@ from dcbms.progress import log
 from dcbms.result.statistics import Provenance
 from dcbms.text import counted, listed
 from dcbms.workflow.inputs import formats
+from dcbms.workflow.inputs.condition_words import lower_names_in
 from dcbms.workflow.inputs.formats import Format, ReadRequest
+from dcbms.workflow.inputs.reader_choice import (
+    decisive_doubt,
+    left_to_spark,
+    require_direct_reader,
+)
 from dcbms.workflow.inputs.workspace import Workspace
 
 _SUFFIXES = {
@@ -84,7 +90,7 @@ def _prune(request: ReadRequest, files: ListedFiles, where: str) -> ListedFiles:
     """
     from dcbms.workflow.inputs.pruning import prune_partitions
 
-    words = {word.lower() for word in formats.names_in(where)}
+    words = lower_names_in(where)
     kept = prune_partitions(request.workspace, files.listing, where, words - _CLOCK_WORDS)
     if kept and kept.files and words & _CLOCK_WORDS:
         last = replace(files, listing=kept.only(kept.files[-1:]), where=None)
@@ -104,7 +110,7 @@ def open_files(request: ReadRequest, files: ListedFiles) -> Table:
     try:
         formats.require_reachable(request.workspace, files.engine, files.storage, first)
     except NeedsSparkError as why:
-        return formats.left_to_spark(_open_with_spark(request, files), why, logging.WARNING)
+        return left_to_spark(_open_with_spark(request, files), why, logging.WARNING)
     if not files.known_kind and files.kind != "parquet":  # a Parquet file may have any name
         storage = _planning_storage(request, files)
         if formats.call_beside_files(storage, first_bytes, first.location, len(MAGIC)) == MAGIC:
@@ -147,14 +153,14 @@ class ParquetFormat(_FileFormat):
         footers = formats.read_footers(engine, direct, listing.files, driver_sees=driver_sees)
         source = parquet_source(direct, listing, footers)
         doubts = doubts_of(footers)
-        decisive = formats.decisive_doubt(doubts, where)
+        decisive = decisive_doubt(doubts, where)
         if engine.name != "spark":
             if decisive:
                 raise NeedsSparkError(decisive)
             return formats.open_source(request, source, engine, where)
 
         try:
-            formats.require_direct_reader(request)
+            require_direct_reader(request.settings)
             request.workspace.require_listed_settings()
             if doubts:
                 raise NeedsSparkError(decisive or doubts[0].reason)
@@ -169,7 +175,7 @@ class ParquetFormat(_FileFormat):
             infer = bool(doubts or request.workspace.unlisted_settings)
             spark = request.workspace.spark
             table = parquet_table(spark, listing, footers, source, where, infer=infer)
-            return formats.left_to_spark(table, reason)
+            return left_to_spark(table, reason)
         if decisive:
             raise DcbmsError(
                 f"This table needs Spark's reader, because {decisive}. But that cannot read the"
@@ -202,7 +208,7 @@ class SparkFileFormat(_FileFormat):
         formats.require_spark(request.settings, f"Reading {found.kind} files")
         if found.engine.name != "spark":
             raise NeedsSparkError(why)
-        return formats.left_to_spark(_open_with_spark(request, found), why)
+        return left_to_spark(_open_with_spark(request, found), why)
 
 
 def _open_with_spark(request: ReadRequest, found: ListedFiles) -> Table:

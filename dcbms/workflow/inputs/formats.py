@@ -8,10 +8,9 @@ session raises `NeedsSparkError`, and the opener then starts one and begins agai
 pyspark and sqlglot are slow to import, so the modules that need them are imported on first use.
 """
 
-import logging
 import re
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
@@ -21,18 +20,18 @@ import pyarrow as pa
 from dcbms.engine.base import Engine, FilteredTable, PieceTable, Table, apply_to_each
 from dcbms.engine.local import LocalEngine
 from dcbms.errors import DcbmsError, NeedsRescanError
-from dcbms.io.allow_list import Doubt, NeedsSparkError, Stake
+from dcbms.io.allow_list import NeedsSparkError
 from dcbms.io.csv.reader import CsvOptions
 from dcbms.io.csv.values import DateStyle
 from dcbms.io.listing import DataFile
 from dcbms.io.parquet import ParquetFooter, read_footer
 from dcbms.io.source import Source, TableVersion
-from dcbms.io.storage import ARROW_SCHEMES, ArrowStorage, Entry, Storage, is_remote, redact, scheme
+from dcbms.io.storage import ARROW_SCHEMES, ArrowStorage, Entry, Storage, is_remote, scheme
 from dcbms.passes.base import Result
-from dcbms.progress import log
 from dcbms.result.statistics import Provenance
 from dcbms.settings import Settings
-from dcbms.text import printable
+from dcbms.workflow.inputs.condition_words import has_star, names_in
+from dcbms.workflow.inputs.reader_choice import left_to_spark, require_direct_reader
 from dcbms.workflow.inputs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -107,35 +106,6 @@ def require_spark(settings: Settings, what: str) -> None:
         raise DcbmsError(f"{what} needs Spark, but `engine` is 'local'.")
 
 
-def require_direct_reader(request: ReadRequest) -> None:
-    """Raise `NeedsSparkError` if the settings ask for Spark's reader."""
-    if request.settings.reader == "spark":
-        raise NeedsSparkError("`reader` is 'spark'")
-
-
-def left_to_spark(table: Table, why: object, level: int = logging.INFO) -> Table:
-    """Record on a table why Spark reads it, which is slower, and say so in the log."""
-    table.reader_reason = describe_reason(why)
-    log.log(level, "Spark's reader is used: %s.", table.reader_reason)
-    return table
-
-
-def describe_reason(why: object) -> str:
-    """Make a reason, which may quote `where`, safe to show and to store."""
-    return printable(redact(str(why), sql=True).rstrip("."))
-
-
-def decisive_doubt(doubts: Iterable[Doubt], where: str | None) -> str | None:
-    """Give the reason of a doubt for which pyarrow may not read a table even if Spark cannot."""
-    tested = {name.lower() for name in names_in(where)}
-    for doubt in doubts:
-        if doubt.stake is Stake.VALUES:
-            return doubt.reason
-        if doubt.stake is Stake.COMPARISONS and (doubt.column in tested or has_star(where)):
-            return f"{doubt.reason}, and `where` uses it"
-    return None
-
-
 def is_on_executors(storage: Storage) -> bool:
     """Tell whether only executors see a storage's files, so that each call is a Spark job."""
     return hasattr(storage, "call")
@@ -206,7 +176,7 @@ def open_source(request: ReadRequest, source: Source, engine: Engine, where: str
     if where is None:
         return PieceTable(source, engine)
     try:
-        require_direct_reader(request)
+        require_direct_reader(request.settings)
         return filter_with_arrow(request, source, engine, where)
     except NeedsSparkError as why:
         if not request.workspace.on_spark:
@@ -313,22 +283,3 @@ def _date_style(date_format: str | None) -> DateStyle:
             f"`date_format` cannot be {date_format!r}: {error}. Use the codes of Python's strptime,"
             " such as '%d/%m/%Y' for 31/01/2026."
         ) from None
-
-
-def names_in(condition: str | None) -> frozenset[str]:
-    """Return every word of a SQL condition that may be the name of a column.
-
-    The condition is not parsed, since this must hold for those that only Spark understands too.
-    """
-    quoted = re.findall(r"`((?:[^`]|``)+)`", condition or "")
-    words = re.findall(r"\w+", condition or "")
-    return frozenset([*words, *(name.replace("``", "`") for name in quoted)])
-
-
-def has_star(condition: str | None) -> bool:
-    """Tell whether a SQL condition uses all columns at once, as `hash(*)` does."""
-    if not condition or "*" not in condition:
-        return False
-    from dcbms.workflow.inputs.condition_text import find_stars
-
-    return bool(find_stars(condition))

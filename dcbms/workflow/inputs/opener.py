@@ -31,8 +31,13 @@ from dcbms.setting_sizes import require_shallow_sql
 from dcbms.settings import Settings
 from dcbms.terms.design import Design
 from dcbms.workflow.inputs import formats
+from dcbms.workflow.inputs.condition_words import names_in
 from dcbms.workflow.inputs.file_formats import FILE_FORMATS, choose_files, open_files
 from dcbms.workflow.inputs.formats import ReadRequest
+from dcbms.workflow.inputs.reader_choice import (
+    describe_reason,
+    left_to_spark,
+)
 from dcbms.workflow.inputs.table_formats import open_logged_table
 from dcbms.workflow.inputs.workspace import Workspace
 
@@ -74,7 +79,7 @@ def opener_for(
     # The other columns of a CSV file pass through as text, which keeps long IDs and leading zeros.
     typed = frozenset(design.table_columns)
     if not predicting:
-        typed |= formats.names_in(settings.where)
+        typed |= names_in(settings.where)
     text = design.label_columns
     return Opener(workspace, settings, text, typed_columns=typed - text, predicting=predicting)
 
@@ -139,7 +144,7 @@ def _open_paths(
         raise DcbmsError("All paths of one table must be on the same kind of file system.")
     if kind not in _LISTED_FORMATS:
         table = formats.open_with_spark(request, str(kind), locations)
-        return formats.left_to_spark(table, f"only Spark reads {kind} files")
+        return left_to_spark(table, f"only Spark reads {kind} files")
     return _with_spark_if_needed(request, partial(_open_at, request, storages[0], locations, seen))
 
 
@@ -154,7 +159,7 @@ def _with_spark_if_needed(request: ReadRequest, open_table: Callable[[], Result]
             raise DcbmsError(
                 f"This table needs Spark, but `engine` is 'local'. That is because {why}."
             ) from None
-        log.info("This table needs Spark: %s.", formats.describe_reason(why))
+        log.info("This table needs Spark: %s.", describe_reason(why))
     _require_where_for_spark(request)
     _ = request.workspace.session
     return open_table()

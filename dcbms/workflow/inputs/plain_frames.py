@@ -21,20 +21,24 @@ from dcbms.io.parquet_schema import special_fields
 from dcbms.io.source import Source
 from dcbms.workflow.inputs import formats
 from dcbms.workflow.inputs.formats import ReadRequest
+from dcbms.workflow.inputs.reader_choice import (
+    left_to_spark,
+    require_direct_reader,
+)
 from dcbms.workflow.inputs.workspace import Workspace
 
 
 def choose_reader(request: ReadRequest, given: FrameTable) -> Table:
     """Open the rows and columns of `given` with the direct reader if that is allowed."""
     try:
-        formats.require_direct_reader(request)
+        require_direct_reader(request.settings)
         if request.workspace.over_connect:
             raise NeedsSparkError("Spark Connect does not show which files a DataFrame reads")
         request.workspace.require_listed_settings()
         scan = plan_scan(given.frame)
         source = _plan_source(request.workspace, scan)
     except (NeedsSparkError, DcbmsError) as why:
-        return formats.left_to_spark(given, why)
+        return left_to_spark(given, why)
     if scan.condition:
         table: PieceTable = FilteredTable(source, given.engine, scan.condition)
     else:

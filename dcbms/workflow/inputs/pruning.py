@@ -17,8 +17,8 @@ from dcbms.io.condition import Condition
 from dcbms.io.listing import DataFile, Listing
 from dcbms.io.snapshot import LiveFile
 from dcbms.workflow.inputs.condition_text import overlap_condition, split_conjuncts
+from dcbms.workflow.inputs.condition_words import has_star, lower_names_in
 from dcbms.workflow.inputs.conditions import UnknownColumnError
-from dcbms.workflow.inputs.formats import has_star, names_in
 from dcbms.workflow.inputs.workspace import Workspace
 
 
@@ -29,7 +29,7 @@ def prune_partitions(
 
     `columns` names at least those of the table's other columns that the condition may use.
     """
-    words = {word.lower() for word in names_in(where)}
+    words = lower_names_in(where)
     partitions = set(map(str.lower, listing.partitions.names))
     if not words & partitions or has_star(where):
         return None

@@ -30,6 +30,10 @@ from dcbms.progress import log
 from dcbms.result.statistics import Provenance
 from dcbms.workflow.inputs import formats
 from dcbms.workflow.inputs.formats import Format, ReadRequest
+from dcbms.workflow.inputs.reader_choice import (
+    decisive_doubt,
+    left_to_spark,
+)
 from dcbms.workflow.inputs.workspace import Workspace
 
 _DATA_FILE = re.compile(rb'\.(parquet|json|orc|avro|csv)(?:\.\w+)?"')  # a path in a sink's log
@@ -93,9 +97,9 @@ class SparkTableFormat:
                 f"{what} Spark could read it with that format's package, but failed: {error}"
             ) from error
         if settings.reader == "spark":
-            return formats.left_to_spark(table, "`reader` is 'spark'")
+            return left_to_spark(table, "`reader` is 'spark'")
         why = self.obstacle or f"only Spark reads the log of a {found.kind} table"
-        return formats.left_to_spark(table, why, logging.WARNING)
+        return left_to_spark(table, why, logging.WARNING)
 
     def new_since(self, request: ReadRequest, found: LoggedTable, seen: Provenance) -> Table | None:
         if seen.version:
@@ -148,7 +152,7 @@ class _SnapshotFormat(ABC):
         if not request.workspace.sees(found.root):
             raise UnreadableTableError("This machine does not see the cluster's files.")
         snapshot = self.read_snapshot(request.workspace, found)
-        decisive = formats.decisive_doubt(snapshot.doubts, request.settings.where)
+        decisive = decisive_doubt(snapshot.doubts, request.settings.where)
         if decisive:
             raise _unreadable_error(decisive)
         return snapshot
