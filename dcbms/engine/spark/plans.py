@@ -20,7 +20,7 @@ from pyspark.sql.types import StructType
 from dcbms.engine.spark.base import spark_path
 from dcbms.engine.spark.classic import unlimited
 from dcbms.engine.spark.column_types import table_fields
-from dcbms.engine.spark.errors import first_line, unlogged_queries
+from dcbms.engine.spark.errors import first_line, spark_errors
 from dcbms.engine.spark.filters import translate_filters
 from dcbms.engine.spark.jvm import SQL, Values, class_name, elements, java_class, method
 from dcbms.io import allow_list
@@ -46,11 +46,11 @@ class PlannedScan:
 @contextmanager
 def _reading_plans() -> Iterator[None]:
     """Leave to Spark what it cannot plan, and any plan that is built otherwise than we know."""
-    try:
-        with unlogged_queries():
+    with spark_errors():  # for a lost connection
+        try:
             yield
-    except (Py4JError, PySparkException, TypeError, RecursionError) as error:
-        raise NeedsSparkError(f"Spark gives no plain plan ({first_line(error)})") from error
+        except (Py4JError, PySparkException, TypeError, RecursionError) as error:
+            raise NeedsSparkError(f"Spark gives no plain plan ({first_line(error)})") from error
 
 
 @_reading_plans()

@@ -31,7 +31,11 @@ from dcbms.passes.base import Result
 from dcbms.result.statistics import Provenance
 from dcbms.settings import Settings
 from dcbms.workflow.inputs.condition_words import has_star, names_in
-from dcbms.workflow.inputs.reader_choice import left_to_spark, require_direct_reader
+from dcbms.workflow.inputs.reader_choice import (
+    left_to_spark,
+    require_direct_reader,
+    where_needs_spark_error,
+)
 from dcbms.workflow.inputs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -202,7 +206,7 @@ def filter_with_arrow(
             raise DcbmsError(
                 f"This `where` needs Spark, but `engine` is 'local'. That is because {why}{stop}"
             ) from None
-        raise NeedsSparkError(f"Arrow cannot apply `where`, because {why}") from None
+        raise where_needs_spark_error(why) from None
     return FilteredTable(source, engine, condition) if condition else PieceTable(source, engine)
 
 

@@ -19,6 +19,7 @@ from dcbms.io.snapshot import LiveFile
 from dcbms.workflow.inputs.condition_text import overlap_condition, split_conjuncts
 from dcbms.workflow.inputs.condition_words import has_star, lower_names_in
 from dcbms.workflow.inputs.conditions import UnknownColumnError
+from dcbms.workflow.inputs.reader_choice import where_needs_spark_error
 from dcbms.workflow.inputs.workspace import Workspace
 
 
@@ -43,7 +44,7 @@ def prune_partitions(
     except NeedsSparkError as error:
         if isinstance(error, UnknownColumnError) or workspace.engine == "local":
             return None
-        raise
+        raise where_needs_spark_error(error) from None
     values = {
         field.name: pa.array([file.partition[field.name] for file in listing.files], field.type)
         for field in listing.partitions

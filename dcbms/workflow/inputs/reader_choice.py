@@ -18,6 +18,11 @@ def require_direct_reader(settings: Settings) -> None:
         raise NeedsSparkError("`reader` is 'spark'")
 
 
+def where_needs_spark_error(why: NeedsSparkError) -> NeedsSparkError:
+    """Turn the reason for which a condition has no translation into a reason of its own."""
+    return NeedsSparkError(f"Arrow cannot apply `where`, because {why}")
+
+
 def left_to_spark(table: Table, why: object, level: int = logging.INFO) -> Table:
     """Record on a table why Spark reads it, which is slower, and say so in the log."""
     table.reader_reason = describe_reason(why)
