@@ -145,6 +145,8 @@ def test_a_word_is_a_column_before_it_is_a_function(session, tmp_path):
 
 
 def test_a_split_by_the_whole_row_is_the_same_for_every_input(spark, tmp_path):
+    if spark.version < "4":
+        pytest.skip("Spark 3.5 allows no `*` in a condition")
     ROWS.to_parquet(path := tmp_path / "t.parquet")
     where = "pmod(hash(*), 10) < 8"
     expected = sparks_values(spark.read.parquet(str(path)).where(where))
