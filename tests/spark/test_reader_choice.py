@@ -19,7 +19,7 @@ from dcbms.workflow.inputs import spark_listing
 from dcbms.workflow.inputs.opener import Opener
 from dcbms.workflow.inputs.workspace import Workspace
 
-from .agreement import read_values, setting, sparks_values
+from .agreement import ZONE, read_values, setting, sparks_values
 
 ROWS = shops(300).rename_axis("id").reset_index()
 
@@ -77,6 +77,18 @@ def test_a_changed_setting_must_be_on_the_list(session, folder, key, value, read
 def test_a_setting_at_its_default_is_no_change(spark, folder):
     with setting(spark, **{"spark.sql.parquet.binaryAsString": "FALSE"}):
         assert opened(folder).reader == "pyarrow"
+
+
+def test_a_setting_that_nobody_has_set_has_sparks_own_value(session):
+    workspace = Workspace()
+    workspace.session = session
+    with setting(session, **{ZONE: "UTC"}):
+        session.conf.unset(ZONE)
+        assert (
+            workspace.spark.setting(ZONE, "") == session.sql("select current_timezone()").head()[0]
+        )
+    assert workspace.spark.setting("spark.sql.timestampType", "") == "TIMESTAMP_LTZ"
+    assert workspace.spark.setting("my.own.setting", "none") == "none"
 
 
 def test_the_reason_is_in_the_fit_the_log_and_the_stored_fit(spark, tmp_path, caplog):

@@ -109,8 +109,10 @@ class SparkEngine(ABC):
 
     def setting(self, key: str, default: str) -> str:
         """Return a setting of the session, or `default`: managed services hide most settings."""
+        conf = self.session.conf
         try:
-            return str(self.session.conf.get(key, default))
+            # Spark knows the defaults of its SQL settings, and would refuse ours as a value.
+            return str(conf.get(key) if key.startswith("spark.sql.") else conf.get(key, default))
         except Exception:
             return default
 
