@@ -21,10 +21,7 @@ from dcbms.io.parquet_schema import special_fields
 from dcbms.io.source import Source
 from dcbms.workflow.inputs import formats
 from dcbms.workflow.inputs.formats import ReadRequest
-from dcbms.workflow.inputs.reader_choice import (
-    left_to_spark,
-    require_direct_reader,
-)
+from dcbms.workflow.inputs.reader_choice import left_to_spark, require_direct_reader
 from dcbms.workflow.inputs.workspace import Workspace
 
 

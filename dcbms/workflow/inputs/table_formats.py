@@ -30,10 +30,7 @@ from dcbms.progress import log
 from dcbms.result.statistics import Provenance
 from dcbms.workflow.inputs import formats
 from dcbms.workflow.inputs.formats import Format, ReadRequest
-from dcbms.workflow.inputs.reader_choice import (
-    decisive_doubt,
-    left_to_spark,
-)
+from dcbms.workflow.inputs.reader_choice import decisive_doubt, left_to_spark
 from dcbms.workflow.inputs.workspace import Workspace
 
 _DATA_FILE = re.compile(rb'\.(parquet|json|orc|avro|csv)(?:\.\w+)?"')  # a path in a sink's log
