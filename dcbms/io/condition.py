@@ -52,15 +52,21 @@ class Condition(Protocol):
 
 def _compare(operator: str, left: pa.Array, right: pa.Array | pa.Scalar) -> pa.Array:
     """Compare as Spark does, for which NaN equals itself and is above every other number."""
+    is_float, is_constant = pa.types.is_floating(left.type), isinstance(right, pa.Scalar)
+    if is_float and is_constant and operator[0] == ">":  # NaN fails the opposite test
+        return pc.invert(_FUNCTIONS[OPPOSITE[operator]](left, right))
     result = _FUNCTIONS[operator](left, right)
-    if not pa.types.is_floating(left.type):
+    if is_constant or not is_float:  # a constant is never NaN
         return result
     left_nan, right_nan = pc.is_nan(left), pc.is_nan(right)
-    if isinstance(right, pa.Scalar):  # a constant is never NaN
-        return pc.or_(result, left_nan) if operator[0] == ">" else result
     return pc.if_else(
         pc.or_(left_nan, right_nan), _FUNCTIONS[operator](left_nan, right_nan), result
     )
+
+
+def _equals(flags: pa.Array, wanted: bool) -> pa.Array:
+    """Compare booleans with a constant, many times faster than `pc.equal` does."""
+    return flags if wanted else pc.invert(flags)
 
 
 def _cast(values: pa.Array, kind: pa.DataType) -> pa.Array:
@@ -133,7 +139,7 @@ class Membership:
 
     def holds(self, data: pa.RecordBatch) -> pa.Array:
         own = _cast(data.column(self.column), self.values.type)
-        return pc.and_(pc.equal(pc.is_in(own, self.values), self.wanted), own.is_valid())
+        return pc.and_(_equals(pc.is_in(own, self.values), self.wanted), own.is_valid())
 
     def may_hold(self, extents: Mapping[str, Extent]) -> bool:
         extent = extents.get(self.column, Extent(None))
@@ -156,7 +162,7 @@ class NullTest:
         return {self.column}
 
     def holds(self, data: pa.RecordBatch) -> pa.Array:
-        return pc.equal(data.column(self.column).is_null(), self.wanted)
+        return _equals(data.column(self.column).is_null(), self.wanted)
 
     def may_hold(self, extents: Mapping[str, Extent]) -> bool:
         extent = extents.get(self.column, Extent(None))
@@ -203,7 +209,9 @@ class MatchingRows:
             rows = pc.indices_nonzero(self.condition.holds(batch.data))[:rows_left]
             data, positions = batch.data.select(schema.names), batch.positions
             if 0 < len(rows) < len(positions):
-                data, positions = data.take(rows), positions[rows.to_numpy().view(np.int64)]
+                # A check of the bounds, made anew for each column, would double the cost.
+                data = pc.take(data, rows, boundscheck=False)
+                positions = positions[rows.to_numpy().view(np.int64)]
             if len(rows):
                 yield Batch(data, batch.file, positions)
             if rows_left is not None:
