@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, TypeVar, U
 
 import pandas as pd
 
+from dcbms.analysis.importance import Importance
 from dcbms.command_settings import REFITTABLE, for_evaluating, for_predicting, for_updating
 from dcbms.limits import LIMITS
 from dcbms.progress import log
@@ -132,9 +133,6 @@ class Fit:
         "warnings", "Everything that was dropped, and every reason for doubt."
     )
     engine: str = _summary_property("engine", "Where the scan ran: 'spark' or 'local'.")
-    terms: pd.DataFrame = _table_property(
-        "terms", "A row for each term, with its inclusion_probability, selected, effect and more."
-    )
     coefficients: pd.DataFrame = _table_property(
         "coefficients", "A row for each column of X, with its mean, sd, lower, upper and more."
     )
@@ -156,6 +154,30 @@ class Fit:
     history: pd.DataFrame = _table_property(
         "history", "A row for the first fit and each update, with its rows, error_ratio and more."
     )
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """A row for each term, with its importance, inclusion_probability, selected and more.
+
+        The importance of a selected term is its share of the deviance: its Shapley value.
+        """
+        return Importance.of(self._record).terms_table()
+
+    @property
+    def essential(self) -> list[str]:
+        """The terms of the smallest model on the path within `tolerance`, in order of share."""
+        return Importance.of(self._record).essential_names()
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """A row for each size from 0, with the best model's terms, r_squared, rmse and more."""
+        path = Importance.of(self._record).path_table
+        return path.assign(terms=path["terms"].map(list))  # pandas would share the lists
+
+    @property
+    def alternatives(self) -> pd.DataFrame:
+        """A row for each set of correlated terms of which one matters, though none surely does."""
+        return Importance.of(self._record).alternatives_table()
 
     @property
     def reader(self) -> Reader:
@@ -329,7 +351,8 @@ class RefitSettings(TypedDict, total=False):
     always: Names
     baseline: Mapping[str, object]
     intercept: bool
-    method: Literal["bma", "mpm", "hpm", "aic", "bic", "spike-slab"]
+    method: Literal["bma", "mpm", "hpm", "aic", "bic", "spike-slab", "smallest"]
+    tolerance: float
     prior: Literal["auto", "g", "conjugate", "hyper-g", "jzs"]
     model_prior: Literal["beta-binomial", "uniform"] | float
     max_terms: int | None

@@ -80,6 +80,11 @@ class Limits:
     quick_enumeration_cost: float = 3e5  # where only the main terms are wanted: 14 plain terms
     enumerated_parents: int = 16  # past this, the prior under heredity is found by sampling
 
+    # Shares and the path. Work is counted and not timed, so that the answer is always the same.
+    exact_shares: int = 15  # with more selected terms, their orders are sampled
+    share_work: float = 2e10  # in columns^3, for all those orders: about a second
+    path_work: float = 3.0  # in the rough seconds of `ChainStates.work`
+
     # Reading and writing.
     batch_rows: int = 32_768  # so that a column stays in the processor's cache
     batch_cells: int = 12_000_000

@@ -82,6 +82,7 @@ Code = Literal[
     "g-prior-shrinkage",
     "cancelling-effects",
     "prior-sensitive",
+    "possible-leak",
     "separation",
     "thin-support",
     "irls-not-converged",

@@ -141,17 +141,25 @@ class Settings(BaseModel):
         "A column, or its logarithm as `log(x)`, that is added to the linear predictor.",
     )
 
-    method: Literal["bma", "mpm", "hpm", "aic", "bic", "spike-slab"] = _setting(
+    method: Literal["bma", "mpm", "hpm", "aic", "bic", "spike-slab", "smallest"] = _setting(
         "bma",
         "Selection",
         "Average over models (`bma`, `spike-slab`), or pick one: median probability (`mpm`),"
-        " highest probability (`hpm`), `aic` or `bic`.",
+        " highest probability (`hpm`), `aic`, `bic`, or only the essential terms (`smallest`).",
+    )
+    tolerance: float = _setting(
+        0.01,
+        "Selection",
+        "What the essential terms, and so `smallest`, may give up: this share both of the RMSE and"
+        " of what the selected terms explain.",
+        ge=0,
+        lt=1,
     )
     prior: Literal["auto", "g", "conjugate", "hyper-g", "jzs"] = _setting(
         "auto",
         "Selection",
-        "The prior on coefficients for `bma`, `mpm` and `hpm`: `g` (g = rows), `auto` (g raised as"
-        " far as a very close fit needs), `conjugate`, `hyper-g` or `jzs`.",
+        "The prior on coefficients for `bma`, `mpm`, `hpm` and `smallest`: `g` (g = rows), `auto`"
+        " (g raised as far as a very close fit needs), `conjugate`, `hyper-g` or `jzs`.",
     )
     model_prior: Literal["beta-binomial", "uniform"] | Positive = _setting(
         "beta-binomial",
@@ -477,8 +485,9 @@ REFUSED_PAIRS = (
     ),
     RefusedPair(
         _NOT_LINEAR,
-        _other_than("method", "bma", "mpm", "hpm", "aic", "bic"),
-        "a family other than gaussian takes only method='bma' or 'mpm' or 'hpm' or 'aic' or 'bic'",
+        _other_than("method", "bma", "mpm", "hpm", "aic", "bic", "smallest"),
+        "a family other than gaussian takes only method='bma' or 'mpm' or 'hpm' or 'aic' or 'bic'"
+        " or 'smallest'",
     ),
     RefusedPair(
         _NOT_LINEAR,

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from dcbms.analysis.importance import Importance
 from dcbms.arrays import Floats
 from dcbms.io.batch_names import named_period
 from dcbms.present.drawing import (
@@ -33,7 +34,11 @@ def plot_batches(result: FitResult) -> Figure | None:
         return None
     panels = [("error, over the usual", errors / np.median(errors[errors > 0]), 1.0)]
     table = result.tables["coefficients"]
-    table = table[table["term"].isin(result.summary["selected"]) & ~table.index.duplicated()]
+    importance = Importance.of(result)
+    straight = importance.names[
+        importance.selected & ~importance.curved
+    ]  # a curve has no one slope
+    table = table[table["term"].isin(straight) & ~table.index.duplicated()]
     effects = (table["mean"].abs() * table["column_sd"]).sort_values(ascending=False)
     own = dict(zip(log.columns, log.coefficients.T, strict=True))
     names = [name for name in effects.index if name in own and np.isfinite(own[name]).sum() > 1]

@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from dcbms.text import printable
 
 FIGURE_WIDTH = 4.5  # inches
+MAX_ROWS = 25  # terms, columns or levels in one plot, which then still fits on a screen
 FONT_SIZE = 9.5  # points
 _LABEL_WIDTH = 22  # characters, which leaves most of the figure to the data
 BLUE = "#2463a8"  # the fit
@@ -31,11 +32,11 @@ def new_figure(height: float, x_label: str) -> tuple[Figure, Axes]:
 
 
 def new_figure_with_rows(
-    names: Iterable[object], x_label: str, extra_height: float = 0
+    names: Iterable[object], x_label: str, extra_height: float = 0, row_height: float = 0.21
 ) -> tuple[Figure, Axes]:
     """Make a figure with one labelled row for each name, the first on top."""
     labels = [short_label(name) for name in names]
-    figure, axes = new_figure(0.75 + extra_height + 0.21 * max(len(labels), 3), x_label)
+    figure, axes = new_figure(0.75 + extra_height + row_height * max(len(labels), 3), x_label)
     axes.set_yticks(range(len(labels)), labels, parse_math=False)
     axes.set_ylim(len(labels) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0)

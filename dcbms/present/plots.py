@@ -1,15 +1,15 @@
 """The plots of a fit, as matplotlib figures. They are narrow, so that they read on a phone.
 
-There are two kinds: those of the whole fit, each of which is None where the fit has nothing to
-show, and one for the effect of each selected term. Names come from the user's table, so they are
-never parsed as mathtext.
+This module lists them all, and draws the diagnostics, each of which is None where the fit has
+nothing to show. A number and its curve are one term in every plot. Names come from the user's
+table, so they are never parsed as mathtext.
 """
+
+from collections import Counter
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import (
     FuncFormatter,
@@ -19,12 +19,15 @@ from matplotlib.ticker import (
     PercentFormatter,
 )
 
-from dcbms.analysis.effects import effect_table, effects_at, on_table_scale
+from dcbms.analysis.effects import Effects
+from dcbms.analysis.importance import Importance
+from dcbms.present.answer_plots import plot_path, plot_shares
 from dcbms.present.batch_plot import plot_batches
 from dcbms.present.drawing import (
     BLUE,
     FONT_SIZE,
     GREY,
+    MAX_ROWS,
     RED,
     add_legend,
     draw_estimates,
@@ -33,30 +36,31 @@ from dcbms.present.drawing import (
     mark_zero,
     new_figure,
     new_figure_with_rows,
-    short_label,
 )
-from dcbms.present.sentences import format_number, format_probability, ranked_terms
+from dcbms.present.effect_plots import effect_plots
+from dcbms.present.figures import format_probability
+from dcbms.present.sentences import ranked_terms
 from dcbms.result.fit_result import FitResult
 from dcbms.stats.combine.outlying import FAR
 from dcbms.stats.posterior import Convergence
 from dcbms.stats.screen import tails
-from dcbms.terms.design import Term
 
-MAX_ROWS = 25  # terms, columns or levels in one plot, which then still fits on a screen
 _MAX_MODELS = 8  # columns of the grid of the best models
-_MAX_EFFECT_PLOTS = 12  # terms that get a plot of their own
-_MAX_CURVES = 6  # in the plot of an interaction; more could not be told apart
+_ESTIMATES = ["mean", "lower", "upper", "least_squares"]
 
 
 def all_plots(result: FitResult) -> dict[str, Figure]:
     """Draw every plot that has something to show. A term's own is named "effect of <term>"."""
-    by_term = {f"effect of {name}": figure for name, figure in effect_plots(result).items()}
+    essential, others = effect_plots(result)
+    by_term = {f"effect of {name}": figure for name, figure in (essential | others).items()}
     return whole_fit_plots(result) | by_term
 
 
 def whole_fit_plots(result: FitResult) -> dict[str, Figure]:
     """Draw the plots that describe the whole fit, by name, without those that would be empty."""
     figures = {
+        "shares": plot_shares(result),
+        "path": plot_path(result),
         "inclusion": _plot_inclusion(result),
         "effects": _plot_coefficients(result),
         "models": _plot_models(result),
@@ -72,30 +76,41 @@ def whole_fit_plots(result: FitResult) -> dict[str, Figure]:
     return {name: figure for name, figure in figures.items() if figure is not None}
 
 
-def effect_plots(result: FitResult) -> dict[str, Figure]:
-    """Draw each selected term's effect, by the term's name and with the largest effects first.
-
-    A spline shares one plot with the linear term of the same variable.
-    """
-    terms = {term.name: term for term in result.design.terms}
-    ranked = ranked_terms(result)
-    linear_terms: dict[str, Term] = {}
-    for name in ranked.index[ranked["selected"]]:
-        linear = terms[name].base
-        linear_terms[linear.name] = linear
-    shown = list(linear_terms.values())[:_MAX_EFFECT_PLOTS]
-    return {term.name: _plot_effect(result, term) for term in shown}
-
-
 def standardised_coefficients(result: FitResult) -> pd.DataFrame:
     """Scale the selected terms' coefficients by their columns' standard deviations.
 
     The columns are mean, lower, upper and least_squares, and the largest |mean| comes first.
     """
-    table = result.tables["coefficients"]
-    table = table[table["term"].isin(result.summary["selected"]) & (table["column_sd"] > 0)]
-    scaled = table[["mean", "lower", "upper", "least_squares"]].mul(table["column_sd"], axis=0)
+    importance, design = Importance.of(result), result.design
+    table = result.tables["coefficients"].iloc[int(result.settings.intercept) :]
+    plain = (importance.selected & ~importance.curved)[design.term_of]
+    scaled = table[_ESTIMATES].mul(table["column_sd"], axis=0)[plain & table["column_sd"].gt(0)]
+    curves = importance.leaders(importance.curved)
+    if curves:
+        rows = [_standardised_curve(result, table, place) for place in curves]
+        names = [f"{name} (curve)" for name in importance.names[curves]]
+        scaled = pd.concat([scaled, pd.DataFrame(rows, names, _ESTIMATES)])
     return scaled.iloc[np.argsort(-scaled["mean"].abs().to_numpy(), kind="stable")]
+
+
+def _standardised_curve(result: FitResult, slopes: pd.DataFrame, place: int) -> list[float]:
+    """Treat the fitted curve of a term as one column, so that its coefficient is its spread."""
+    importance, effects, design = Importance.of(result), Effects.of(result), result.design
+    own = (importance.selected & (importance.submodels.base_of == place))[design.term_of]
+    columns = np.ix_(design.model_columns[own], design.model_columns[own])
+    mean = slopes["mean"].to_numpy()[own]
+    contrast = effects.rows.cross[columns] @ mean / effects.rows.weight
+    spread = np.sqrt(max(contrast @ mean, 1e-300))
+    error = np.sqrt(max(contrast @ effects.covariance[columns] @ contrast, 0)) / spread
+    half_width = result.posterior.coefficient_half_width(0.95) * error
+    least_squares = contrast @ slopes["least_squares"].to_numpy()[own] / spread
+    return [spread, spread - half_width, spread + half_width, least_squares]
+
+
+def ranked_base_terms(result: FitResult) -> pd.DataFrame:
+    """Rank the terms but for the curves, each of which is only ever in a model with its base."""
+    curves = [term.name for term in result.design.terms if term.nonlinear]
+    return ranked_terms(result).drop(curves)
 
 
 # The plots of the whole fit
@@ -103,7 +118,7 @@ def standardised_coefficients(result: FitResult) -> pd.DataFrame:
 
 def _plot_inclusion(result: FitResult) -> Figure:
     """Draw each term's inclusion probability as a bar, with a tick at its prior probability."""
-    terms = ranked_terms(result).head(MAX_ROWS)
+    terms = ranked_base_terms(result).head(MAX_ROWS)
     x_label = (
         "inclusion probability" if result.posterior.bayesian else "weight of models with the term"
     )
@@ -145,14 +160,23 @@ def _plot_robustness(result: FitResult) -> Figure | None:
 
 
 def _plot_models(result: FitResult) -> Figure | None:
-    """Draw a grid of terms by the most probable models, filled where a model has the term."""
+    """Draw a grid of terms by the most probable models, filled where a model has the term.
+
+    A cell is darker if the model has the term's curve too.
+    """
     best = result.tables["models"].head(_MAX_MODELS)
-    models = [set(terms) for terms in best["terms"]]
-    names = [name for name in ranked_terms(result).index if any(name in model for model in models)]
+    importance = Importance.of(result)
+    base_of = dict(
+        zip(importance.names, importance.names[importance.submodels.base_of], strict=True)
+    )
+    models = [Counter(base_of[name] for name in terms) for terms in best["terms"]]
+    names = [
+        name for name in ranked_base_terms(result).index if any(name in each for each in models)
+    ]
     if not names:
         return None
     if len(names) > MAX_ROWS:  # the terms that tell the models apart come first
-        by_interest = sorted(names, key=lambda name: all(name in model for model in models))
+        by_interest = sorted(names, key=lambda name: len({each[name] for each in models}) == 1)
         shown = set(by_interest[:MAX_ROWS])
         names = [name for name in names if name in shown]
     figure, axes = new_figure_with_rows(
@@ -161,10 +185,10 @@ def _plot_models(result: FitResult) -> Figure | None:
     axes.pcolormesh(
         np.arange(len(models) + 1) - 0.5,
         np.arange(len(names) + 1) - 0.5,
-        np.array([[name in model for model in models] for name in names]),
-        cmap=ListedColormap(["#eef1f4", BLUE]),
+        np.array([[model[name] for model in models] for name in names]),
+        cmap=ListedColormap(["#eef1f4", BLUE, "#12335a"]),
         vmin=0,
-        vmax=1,
+        vmax=2,
         edgecolors="white",
         linewidth=1.5,
     )
@@ -301,92 +325,3 @@ def _plot_convergence(result: FitResult) -> Figure | None:
     axes.axvline(Convergence.ERROR_LIMIT, color=RED, linewidth=0.8, linestyle="--")
     axes.set_ylabel("split R-hat", fontsize=FONT_SIZE)
     return figure
-
-
-# The plot of one term's effect
-
-
-def _plot_effect(result: FitResult, term: Term) -> Figure:
-    """Draw a term's effect and its 95% interval over the binned partial residuals.
-
-    The term's first numeric variable runs along the x axis. A term without one gets a row for each
-    level.
-    """
-    table = effect_table(result, term)
-    effect_label = "effect"
-    if result.family.link.multiplicative:
-        effect_label += f" on the {result.family.wording.effect_scale}"
-    partial_residuals = _partial_residuals(result, term)
-    variables = dict.fromkeys(term.variables)
-    numeric = [place for place, variable in enumerate(variables) if not variable.categorical]
-    if not numeric:
-        return _plot_effect_by_level(table, partial_residuals, effect_label)
-    x_place = numeric[0]
-    figure, axes = new_figure(2.6, short_label(table.index.names[x_place]))
-    axes.set_ylabel(effect_label, fontsize=FONT_SIZE)
-    if table.index.nlevels == 1:
-        _draw_curve(axes, table, BLUE)
-    else:
-        _draw_interaction(axes, table, x_place)
-        add_legend(figure)
-    if partial_residuals is not None:
-        axes.plot(
-            partial_residuals.index, partial_residuals, "o", color=GREY, markersize=4, zorder=1
-        )
-    return figure
-
-
-def _partial_residuals(result: FitResult, term: Term) -> "pd.Series[float] | None":
-    """Add each bin's mean residual to the term's effect at the bin's centre.
-
-    The index holds the centres, on the variable's own scale. A term without bins gives None.
-    """
-    binned = result.diagnostics.binned.get(term.name)
-    if binned is None or len(binned.centres) == 0:
-        return None
-    centres = np.array(binned.centres)
-    if term.categorical:
-        centres = np.rint(centres)
-    effect, _ = effects_at(result, term, {term.name: centres})
-    return pd.Series(effect + binned.residuals, on_table_scale(term.variables[0], centres))
-
-
-def _plot_effect_by_level(
-    table: pd.DataFrame, partial_residuals: "pd.Series[float] | None", x_label: str
-) -> Figure:
-    if len(table) > MAX_ROWS:  # the two extremes, and evenly between them
-        shown = np.linspace(0, len(table) - 1, MAX_ROWS, dtype=int)
-        table = table.sort_values("effect").iloc[shown]
-        x_label += f", in {MAX_ROWS} of the levels"
-    names = [", ".join(key) if isinstance(key, tuple) else key for key in table.index]
-    figure, axes = new_figure_with_rows(names, x_label)
-    mark_zero(axes)
-    if partial_residuals is not None:
-        by_row = partial_residuals.reindex(table.index)
-        axes.plot(by_row, range(len(table)), "o", color=GREY, markersize=6)
-    draw_estimates(axes, table, "effect")
-    return figure
-
-
-def _draw_interaction(axes: Axes, table: pd.DataFrame, x_place: int) -> None:
-    """Draw a curve along the index's level `x_place` for each value of its other levels."""
-    others = [place for place in range(table.index.nlevels) if place != x_place]
-    curves = list(table.groupby(level=others, sort=False))[:_MAX_CURVES]
-    for index, (values, rows) in enumerate(curves):
-        name = ", ".join(format_number(v) if isinstance(v, float) else str(v) for v in values)
-        # A legend reads $ as mathtext, and leaves out a label that starts with an underscore.
-        label = short_label(name).replace("$", r"\$").lstrip("_")
-        _draw_curve(axes, rows.set_axis(rows.index.get_level_values(x_place)), f"C{index}", label)
-
-
-def _draw_curve(axes: Axes, table: pd.DataFrame, colour: str, label: str | None = None) -> None:
-    """Draw an effect and its interval along the index, without the effect of a missing value."""
-    table = table[table.index.notna()]
-    axes.fill_between(
-        table.index, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0
-    )
-    axes.plot(table.index, table["effect"], color=colour, label=label)
-    if isinstance(table.index, pd.DatetimeIndex):
-        locator = AutoDateLocator(minticks=2, maxticks=5)  # type: ignore[no-untyped-call]
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]

@@ -1,7 +1,8 @@
 """The HTML report, and the summary that a notebook shows.
 
 The report is one file with its styles and plots inside it, so it needs no network. The templates
-are report.html and summary.html, beside this module. Only the report imports matplotlib.
+are report.html and summary.html, beside this module, and parts.html has what they share. Only the
+report imports matplotlib.
 """
 
 import io
@@ -15,6 +16,8 @@ import jinja2
 from markupsafe import Markup
 
 from dcbms.present import sentences
+from dcbms.present.answer import HEADINGS, make_answer
+from dcbms.present.figures import format_number, join_with_and
 from dcbms.present.term_table import term_rows, value_heading
 from dcbms.result.fit_result import FitResult
 from dcbms.settings import Settings
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 
 _MAX_TERMS = 40  # in the table of terms
 _MAX_TABLE_ROWS = 10  # in the tables of the worst rows, files and groups
+_QUOTE_OR_STOP = re.compile(r"""(?<!\w)('[^']*'|"[^"]*")|(?P<stop>[:.] )""")
 
 
 def render_summary(result: FitResult) -> str:
@@ -36,19 +40,22 @@ def render_summary(result: FitResult) -> str:
 def render_report(result: FitResult) -> str:
     """Write the report as a whole page of HTML."""
     from dcbms.present import plots
+    from dcbms.present.drawing import MAX_ROWS
+    from dcbms.present.effect_plots import effect_plots
 
     summary = result.public_summary()
+    essential_plots, other_plots = effect_plots(result)
     defaults = Settings(target="").model_dump(mode="json")
     template = _templates().get_template("report.html")
     return template.render(
         _summary_context(result),
         summary=summary,
         plots={name: _to_svg(plot, name) for name, plot in plots.whole_fit_plots(result).items()},
-        effect_plots={
-            name: _to_svg(plot, f"shape-{index}")
-            for index, (name, plot) in enumerate(plots.effect_plots(result).items())
-        },
-        max_rows=plots.MAX_ROWS,
+        essential_plots=_to_svgs(essential_plots, "essential"),
+        other_plots=_to_svgs(other_plots, "other"),
+        claims=list(map(_claim_of, summary["serious"])),
+        max_rows=MAX_ROWS,
+        term_count=len(plots.ranked_base_terms(result)),
         column_count=len(plots.standardised_coefficients(result)),
         far_subsets=_describe_far_subsets(result),
         left_out=[each.name for each in result.statistics.batches.records if each.left_out],
@@ -57,7 +64,7 @@ def render_report(result: FitResult) -> str:
         changed_settings={
             name: value for name, value in summary["settings"].items() if value != defaults[name]
         },
-        format_number=sentences.format_number,
+        format_number=format_number,
     )
 
 
@@ -76,19 +83,27 @@ def _templates() -> jinja2.Environment:
 
 
 def _summary_context(result: FitResult) -> dict[str, Any]:
-    """Gather the values that summary.html shows, which is also the top of the report."""
+    """Gather the values that both the summary and the report show."""
     serious, notes = sentences.warnings_and_notes(result)
     return {
-        "headline": sentences.headline(result),
+        "answer": make_answer(result),
+        "headings": HEADINGS,
         "overview": sentences.overview(result),
         "warnings": serious,
         "notes": notes,
         "terms": term_rows(result, _MAX_TERMS),
         "value_heading": value_heading(result),
         "legend": sentences.legend(result),
-        "term_count": len(result.tables["terms"]),
         "provenance": sentences.provenance(result),
     }
+
+
+def _claim_of(warning: str) -> str:
+    """Cut a warning down to its claim, at the first colon or full stop outside a quoted name."""
+    for mark in _QUOTE_OR_STOP.finditer(warning):
+        if mark["stop"]:
+            return warning[: mark.start()] + "."
+    return warning
 
 
 def _describe_far_subsets(result: FitResult) -> list[str]:
@@ -97,7 +112,7 @@ def _describe_far_subsets(result: FitResult) -> list[str]:
     far = subsets[subsets["distance"] > FAR].sort_values("distance", ascending=False)
     descriptions = []
     for index, groups, rows in zip(far.index, far["groups"], far["rows"], strict=True):
-        name = sentences.join_with_and(groups, 4) if groups else f"subset {index}"
+        name = join_with_and(groups, 4) if groups else f"subset {index}"
         descriptions.append(f"{name} ({counted(rows, 'row')})")
     return descriptions
 
@@ -110,6 +125,11 @@ def _largest_losses(result: FitResult, table_name: str) -> list[tuple[Any, ...]]
     share = (table["missing"] + table["screened"]) / table["read"]
     worst = share[share > 0].sort_values(ascending=False, kind="stable").index[:_MAX_TABLE_ROWS]
     return list(table.loc[worst].itertuples(name=None))
+
+
+def _to_svgs(figures: "dict[str, Figure]", kind: str) -> dict[str, Markup]:
+    """Write figures whose headings have the ids `kind`-0, `kind`-1 and so on."""
+    return {name: _to_svg(figures[name], f"{kind}-{index}") for index, name in enumerate(figures)}
 
 
 def _to_svg(figure: "Figure", heading_id: str) -> Markup:

@@ -1,23 +1,28 @@
 """A fit's result in plain words, which the terminal, a notebook and the report all show.
 
-A summary is the `headline`, the paragraphs of the `overview`, the warnings, the table of terms with
+A summary is the `answer`, the paragraphs of the `overview`, the warnings, the table of terms with
 its `legend`, and the `provenance`.
 """
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from dcbms.analysis.importance import Importance
+from dcbms.present.figures import format_number, format_probability, join_with_and
 from dcbms.result.fit_result import FitResult
 from dcbms.result.inference import CLEARLY_OUT
+from dcbms.stats.select.alternatives import Alternatives
 from dcbms.text import counted
 
+_NAMED_SETS = 3  # of alternatives
 _METHODS = {
     "bma": "Bayesian model averaging",
     "mpm": "the median probability model",
     "hpm": "the highest probability model",
+    "smallest": "the smallest model within the tolerance",
     "aic": "the model with the lowest AIC",
     "bic": "the model with the lowest BIC",
     "spike-slab": "spike-and-slab averaging",
@@ -34,65 +39,17 @@ _SEARCHES = {
 }
 
 
-def format_number(value: float, error: float = 0.0) -> str:
-    """Write four significant digits, or as many more, up to ten, as it takes to show `error`."""
-    if math.isnan(value):
-        return ""
-    digits = 4
-    if 0 < error < abs(value) < math.inf:
-        # The quotient itself could overflow, as with the end of an odds ratio's interval.
-        magnitudes_apart = math.log10(abs(value)) - math.log10(error)
-        digits = min(max(math.ceil(magnitudes_apart) + 1, 4), 10)
-    if 10 ** (digits - 1) <= abs(value) < 1e12:
-        return f"{value:,.0f}"
-    return f"{value:.{digits}g}"
-
-
-def format_probability(value: float) -> str:
-    """Write a probability to three decimals, without ever claiming certainty."""
-    if value > 0.999:
-        return ">0.999"
-    if value < 0.001:
-        return "<0.001"
-    return f"{value:.3f}"
-
-
-def join_with_and(names: list[str], limit: int = 12) -> str:
-    """Join names as in "a, b and c". Those after the first `limit` are only counted."""
-    if len(names) > limit:
-        names = [*names[:limit], f"{len(names) - limit:,} more"]
-    if len(names) == 1:
-        return names[0]
-    return f"{', '.join(names[:-1])} and {names[-1]}"
-
-
 def ranked_terms(result: FitResult) -> pd.DataFrame:
-    """Sort the table of terms: selected ones by their effect, then the others by probability."""
-    terms = result.tables["terms"]
-    selected = terms[terms["selected"]]
-    others = terms[~terms["selected"]]
-    return pd.concat(
-        [
-            selected.sort_values("effect", ascending=False, kind="stable"),
-            others.sort_values("inclusion_probability", ascending=False, kind="stable"),
-        ]
-    )
-
-
-def headline(result: FitResult) -> str:
-    """Say which terms were selected."""
-    terms = ranked_terms(result)
-    target = result.summary["target"]
-    selected = terms.index[terms["selected"]].tolist()
-    if not selected:
-        return f"No term explains {target}, of {counted(len(terms), 'candidate')}."
-    verb = "explains" if len(selected) == 1 else "explain"
-    names = join_with_and(selected)
-    return f"{len(selected):,} of {counted(len(terms), 'term')} {verb} {target}: {names}."
+    """Sort the table of terms: selected ones by their share, then the others by probability."""
+    importance = Importance.of(result)
+    others = np.flatnonzero(~importance.selected)
+    terms = importance.terms_table()
+    others = others[np.argsort(-terms["inclusion_probability"].to_numpy()[others], kind="stable")]
+    return terms.iloc[[*importance.by_share(importance.selected), *others]]
 
 
 def overview(result: FitResult) -> list[str]:
-    """Write the short paragraphs that follow the headline."""
+    """Write the short paragraphs that follow the answer."""
     paragraphs = [
         _describe_certainty(result),
         _describe_accuracy(result),
@@ -111,20 +68,42 @@ def _describe_certainty(result: FitResult) -> str:
     doubtful = inclusion[(inclusion > CLEARLY_OUT) & (inclusion < 1 - CLEARLY_OUT)].sort_values(
         ascending=False
     )
-    prior_sensitive = result.summary["prior_sensitive"]
-    sentences = []
+    prior_sensitive, cap = result.summary["prior_sensitive"], result.settings.max_terms
+    alternatives = Importance.of(result).alternatives
+    sentences = [_describe_alternatives(result, each) for each in alternatives[:_NAMED_SETS]]
+    if len(alternatives) > _NAMED_SETS:
+        sentences.append(f"`fit.alternatives` has all {len(alternatives):,} such sets.")
+    doubtful = doubtful.drop(
+        [name for each in alternatives[:_NAMED_SETS] for name in inclusion.index[each.terms]],
+        errors="ignore",
+    )
     if not doubtful.empty:
         names = [f"{name} ({p:.2f})" for name, p in doubtful.items()]
         sentences.append(f"In doubt: {join_with_and(names, 6)}.")
     if prior_sensitive:
         cause = "prior" if bayesian else "penalty"
         sentences.append(f"Out only because of the {cause}: {join_with_and(prior_sensitive, 6)}.")
+    supported = result.summary.get("reduced_from") or result.summary["selected"]
+    if cap == len(supported) < len(inclusion):
+        sentences.append(
+            f"The model is as large as max_terms={cap} allows, which may keep others out."
+        )
     if not sentences:
         sentences.append("Every term is clearly in or clearly out.")
     measure = "probability" if bayesian else "weight"
     best = format_probability(result.tables["models"]["probability"].iloc[0])
     sentences.append(f"The best model has {measure} {best}.")
     return " ".join(sentences)
+
+
+def _describe_alternatives(result: FitResult, alternatives: Alternatives) -> str:
+    terms = result.tables["terms"].iloc[alternatives.terms]
+    text = (
+        f"One of {join_with_and(terms.index.tolist(), 6)} matters, but they are too alike to tell"
+        " which"
+    )
+    selected = terms.index[terms["selected"]].tolist()
+    return f"{text}; {selected[0]} is selected." if len(selected) == 1 else f"{text}."
 
 
 def _describe_accuracy(result: FitResult) -> str:
@@ -291,10 +270,9 @@ def provenance(result: FitResult) -> str:
 def legend(result: FitResult) -> str:
     """Say what the columns of the table of terms mean."""
     family = result.family
-    scale = family.wording.effect_scale
     text = (
-        "Probability: that the term belongs in the model. Effect: how much it moves the"
-        f" {scale}, as a standard deviation; with many rows even a tiny effect is certain."
+        "Probability: that the term belongs in the model; with many rows even a tiny effect is"
+        " certain."
     )
     unit = "one more of a number, or a level in place of its baseline"
     if family.link.multiplicative:

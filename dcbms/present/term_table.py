@@ -1,7 +1,7 @@
 """The summary's table of terms, as rows of text that the terminal and the report both lay out.
 
-The selected terms come first, each above its levels. Then follow the intercept, and the most
-probable of the other terms.
+The selected terms come first, by their shares, each above its levels. Then follow the intercept,
+and the most probable of the other terms.
 """
 
 import math
@@ -10,7 +10,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from dcbms.present.sentences import format_number, format_probability, ranked_terms
+from dcbms.analysis.effects import Effects
+from dcbms.analysis.typical import typical_range
+from dcbms.present.figures import format_number, format_probability, format_share
+from dcbms.present.sentences import ranked_terms
 from dcbms.result.fit_result import FitResult
 from dcbms.result.inference import CLEARLY_OUT
 from dcbms.terms.bases import Categorical
@@ -18,10 +21,11 @@ from dcbms.terms.design import Term
 from dcbms.text import counted, printable
 
 _LONGEST_NAME = 200  # characters
-_MAX_LEVELS = 4  # shown for each term, unless everything is asked for
+_MAX_LEVELS = 5  # shown for each term, unless everything is asked for
 _UNSELECTED_TERMS = 5  # shown after the selected ones, so that near misses can be seen
 _MIN_TERMS = 12  # shown however few are selected
-_MAX_EXPONENT = 700  # exp() overflows soon after it
+_LARGE_EXPONENT = 7.0  # a ratio beyond 1,000 is hard to read
+_MAX_EXPONENT = 30.0  # and one beyond this is written as its exponential
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,8 @@ class TermRow:
 
     name: str
     probability: str = ""
-    effect: str = ""
+    share: str = ""
+    rows: str = ""  # of a level
     value: str = ""  # the coefficient, or its exponential where that is an odds or rate ratio
     interval: str = ""
     selected: bool = True
@@ -48,6 +53,9 @@ def term_rows(result: FitResult, max_terms: int | None) -> list[TermRow]:
     terms = {term.name: term for term in result.design.terms}
     coefficients = result.tables["coefficients"]
     slopes = coefficients.iloc[1:] if result.settings.intercept else coefficients
+    slopes = slopes.assign(
+        rows=result.statistics.counts.kept_by_column[result.design.model_columns]
+    )
     ranked = ranked_terms(result)
     shown = ranked
     if max_terms is not None:
@@ -82,21 +90,24 @@ def _rows_of_term(
     name = printable(term.name, _LONGEST_NAME)
     selected = bool(figures["selected"])
     probability = format_probability(figures["inclusion_probability"])
+    curve = selected and term.nonlinear  # its share is in the row above it
+    share = format_share(figures["importance"]) if selected and not curve else ""
     plausible = selected or figures["inclusion_probability"] > CLEARLY_OUT
     if not plausible or not columns["sd"].any():
-        yield TermRow(name, probability, selected=selected)
+        yield TermRow(name, probability, share, selected=selected)
         return
     if columns.index[0] == term.name:
-        value, interval = _format_estimate(result, columns.iloc[0])
+        value, interval = _format_estimate(result, columns.iloc[0], term)
     else:
         value, interval = _describe_columns(term), ""
     yield TermRow(
         name=name,
         probability=probability,
-        effect=format_number(float(f"{figures['effect']:.3g}")),
+        share=share,
         value=value,
         interval=interval,
         selected=selected,
+        detail=curve,
     )
     if selected or everything:
         yield from _detail_rows(result, term, columns[columns.index != term.name], everything)
@@ -109,39 +120,62 @@ def _describe_columns(term: Term) -> str:
     return counted(term.width, "level" if len(term.variables) == 1 else "cell")
 
 
-def _format_estimate(result: FitResult, column: "pd.Series[float]") -> tuple[str, str]:
-    """Write a coefficient, or its ratio, and the 95% interval of that."""
-    values = [column[key] for key in ("mean", "lower", "upper")]
-    error = float(column["sd"])  # which, unlike NumPy's, overflows to infinity in silence
-    if result.family.link.multiplicative:
-        values = [math.exp(min(value, _MAX_EXPONENT)) for value in values]
-        error *= values[0]  # the delta method
-    mean, lower, upper = (format_number(value, error) for value in values)
-    return mean, f"{lower} to {upper}"
+def _format_estimate(
+    result: FitResult, column: "pd.Series[float]", number: Term | None = None
+) -> tuple[str, str]:
+    """Write a coefficient, or its ratio, and the 95% interval of that.
+
+    The ratio of a `number` whose whole range is far below 1 is for a smaller unit.
+    """
+    *values, error = (float(column[key]) for key in ("mean", "lower", "upper", "sd"))
+    if not result.family.link.multiplicative:
+        mean, lower, upper = (format_number(value, error) for value in values)
+        return mean, f"{lower} to {upper}"
+    unit = 1.0
+    if number and number.is_main_effect and abs(values[0]) > _LARGE_EXPONENT:
+        low, high = typical_range(Effects.of(result), number.variables[0])
+        unit = min(10.0 ** math.floor(math.log10(high - low or 1)), 1)
+    mean, lower, upper = (_format_ratio(value * unit, error * unit) for value in values)
+    return mean if unit == 1 else f"{mean} per {unit:g}", f"{lower} to {upper}"
+
+
+def _format_ratio(exponent: float, error: float) -> str:
+    if abs(exponent) > _MAX_EXPONENT:
+        return f"exp({format_number(exponent, error)})"
+    return format_number(math.exp(exponent), error * math.exp(exponent))  # the delta method
 
 
 def _detail_rows(
     result: FitResult, term: Term, columns: pd.DataFrame, everything: bool
 ) -> Iterator[TermRow]:
-    """Yield a categorical's baseline and levels, or a numeric variable's missing indicator.
+    """Yield a categorical's levels, those with most rows first; or a number's missing indicator.
 
-    A spline has no details, because its coefficients mean nothing one by one.
+    The baseline is always shown. A spline has no details, because its coefficients mean nothing one
+    by one.
     """
     if term.nonlinear:
         return
+    columns = columns[columns["sd"] > 0].sort_values("rows", ascending=False, kind="stable")
+    # A single level is not cut, since the row that said so would take its place.
+    shown = columns if everything or len(columns) <= _MAX_LEVELS else columns[: _MAX_LEVELS - 1]
+    levels = []
     first = term.variables[0]
     if term.is_main_effect and isinstance(first, Categorical) and first.baseline is not None:
-        yield TermRow(printable(first.baseline, _LONGEST_NAME), value="baseline", detail=True)
-    columns = columns[columns["sd"] > 0]
-    ranks = (columns["mean"].abs() * columns["column_sd"]).rank(method="first", ascending=False)
-    # A single level is not cut, since the row that said so would take its place.
-    show_all = everything or len(columns) <= _MAX_LEVELS + 1
-    shown = columns[ranks <= (len(columns) if show_all else _MAX_LEVELS)]
+        counts = result.statistics.counts.kept_by_column[result.design.span(term)]
+        levels.append((counts[first.baseline_column], first.baseline, "baseline", ""))
     for name, column in shown.iterrows():
         label = str(name)
         if term.is_main_effect:  # the level alone, out of "term[level]"
             label = label[len(f"{term.name}[") : -1]
-        value, interval = _format_estimate(result, column)
-        yield TermRow(printable(label, _LONGEST_NAME), value=value, interval=interval, detail=True)
+        levels.append((column["rows"], label, *_format_estimate(result, column)))
+    for rows, label, value, interval in sorted(levels, key=lambda level: -level[0]):
+        yield TermRow(
+            name=printable(label, _LONGEST_NAME),
+            rows=f"{rows:,}" if term.categorical else "",
+            value=value,
+            interval=interval,
+            detail=True,
+        )
     if len(shown) < len(columns):
-        yield TermRow(f"and {len(columns) - len(shown):,} more", detail=True)
+        rows = columns["rows"][len(shown) :].sum()
+        yield TermRow(f"and {len(columns) - len(shown):,} more", rows=f"{rows:,}", detail=True)

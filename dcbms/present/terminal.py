@@ -17,11 +17,13 @@ from rich.table import Table
 from rich.text import Text
 
 from dcbms.present import sentences
+from dcbms.present.answer import HEADINGS, Answer, make_answer
+from dcbms.present.figures import format_number, join_with_and
 from dcbms.present.term_table import TermRow, term_rows, value_heading
 from dcbms.result.fit_result import FitResult
 from dcbms.text import counted, printable
 
-_MAX_TERMS = 25  # in the summary, unless everything is asked for
+_MAX_TERMS = 25  # in the table of terms, unless everything is asked for
 _LINE_WIDTH = 100  # characters, where the terminal's own width is not used
 _CELL_WIDTH = 20  # characters of one value in the preview
 _COLUMN_SEPARATOR = "  "
@@ -45,7 +47,12 @@ def summary_text(result: FitResult, *, everything: bool = False) -> str:
 
 def _print_to_console(result: FitResult, console: Console, everything: bool) -> None:
     warnings, notes = sentences.warnings_and_notes(result)
-    console.print(Text(printable(sentences.headline(result)), "bold"))
+    answer = make_answer(result, everything=everything)
+    console.print(Text(printable(answer.headline), "bold"))
+    if answer.rows:
+        console.print(_table_of_the_answer(answer))
+        console.print(Text(printable(answer.legend), "dim"))
+        console.print()
     for paragraph in sentences.overview(result):
         console.print(Text(printable(paragraph)))
     _print_list(console, Text("Warnings", "bold yellow"), warnings)
@@ -60,15 +67,29 @@ def _print_to_console(result: FitResult, console: Console, everything: bool) -> 
     _print_list(console, Text("Notes", "bold"), notes)
 
 
+def _table_of_the_answer(answer: Answer) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for place, heading in enumerate(HEADINGS):
+        table.add_column(heading, justify="right" if place % 2 else "left", overflow="fold")
+    for row in answer.rows:
+        cells = row.name, row.share, row.span, row.effect
+        table.add_row(*map(Text, cells), style=None if row.of_a_term else "dim")
+    return table
+
+
 def _table_of_terms(rows: list[TermRow], value_title: str) -> Table:
     """Lay out the rows, with those that are not selected dimmed and set apart."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     table.add_column("term", overflow="fold")
-    for heading in ("probability", "effect", value_title, "95% interval"):
+    headings = {"share": "share", "probability": "probability", "rows": "rows"}
+    headings |= {"value": value_title, "interval": "95% interval"}
+    if not any(row.rows for row in rows):
+        del headings["rows"]
+    for heading in headings.values():
         table.add_column(heading, justify="right", overflow="fold")
     for row, next_row in zip(rows, [*rows[1:], rows[-1]], strict=True):
         name = f"  {row.name}" if row.detail else row.name
-        cells = name, row.probability, row.effect, row.value, row.interval
+        cells = name, *(getattr(row, field) for field in headings)
         table.add_row(
             *map(Text, cells),
             style=None if row.selected else "dim",
@@ -142,7 +163,7 @@ def accuracy_lines(
 def _format_figure(value: float | None) -> str:
     if isinstance(value, int):
         return f"{value:,}"
-    return "" if value is None else sentences.format_number(value)
+    return "" if value is None else format_number(value)
 
 
 def describe_prediction_accuracy(accuracy: Mapping[str, Any]) -> str:
@@ -166,11 +187,11 @@ def _describe_losses(accuracy: Mapping[str, Any]) -> str:
     rows = f"the {counted(accuracy['rows'], 'row')} with a target"
     if accuracy["scored_rows"] < accuracy["rows"]:
         rows = f"{accuracy['scored_rows']:,} of {rows}"
-    text = f"On {rows}, {sentences.join_with_and(losses)}."
+    text = f"On {rows}, {join_with_and(losses)}."
     without_screened = sentences.describe_losses(accuracy["without_screened"])
     if accuracy["screened"] and without_screened:
         text += (
             f" Without the {accuracy['screened']:,} that the screen would discard,"
-            f" {sentences.join_with_and(without_screened)}."
+            f" {join_with_and(without_screened)}."
         )
     return text

@@ -1,6 +1,6 @@
 """The last stage of a fit: what is stored and shown."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -39,6 +39,8 @@ class FitResult:
     posterior: Posterior
     statistics: Statistics
     diagnostics: Diagnostics
+    # What `analysis` has worked out of it. A changed copy starts afresh.
+    cache: dict[type, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def design(self) -> Design:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dcbms.arrays import Floats
+from dcbms.arrays import Bools, Floats
 from dcbms.notices import Notice
 from dcbms.passes.scan import Vote
 from dcbms.result.statistics import Statistics
@@ -14,6 +14,7 @@ from dcbms.settings import Settings
 from dcbms.stats.block import LinearPredictor
 from dcbms.stats.combine.estimate import CombinedEstimate, HeldOutAccuracy
 from dcbms.stats.covariance.sandwich import RobustErrors, Sandwich
+from dcbms.stats.families.secant import SampledMoments
 from dcbms.stats.moments import Moments
 from dcbms.stats.residuals import ResidualHistogram, ResidualQuantiles
 from dcbms.stats.select.method import Method
@@ -56,6 +57,7 @@ class BinnedResiduals:
     grid: tuple[float, ...]  # values across its range
     centres: tuple[float, ...] = ()  # the mean value in each of some bins
     residuals: tuple[float, ...] = ()  # and the fit's mean residual there
+    typical: tuple[float, ...] = ()  # the ends of a number's typical range
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +75,7 @@ class Diagnostics:
     thin_support: dict[str, Support] = field(default_factory=dict)  # by term, from the sample
     binned: dict[str, BinnedResiduals] = field(default_factory=dict)  # by variable
     deviance: tuple[float, float] = (0.0, 0.0)  # of the rows used, and their weight, if not linear
+    sampled: SampledMoments | None = None  # None in a linear fit
     wald_corrections: dict[str, float] = field(default_factory=dict)  # by term, where not 1
     one_outcome_columns: tuple[str, ...] = ()  # the levels and flags whose rows have one outcome
     separating_terms: tuple[str, ...] = ()  # those that separate the rows in the selected model
@@ -89,8 +92,10 @@ class Inference:
     method: Method
     subset_moments: Sequence[Moments]  # over the model's columns
     used_moments: Moments  # of the subsets that were not rejected, over the scanned columns
+    row_moments: Moments  # of the near subsets at the rows' own weights, over the model's columns
     votes: Sequence[Vote]
     estimate: CombinedEstimate
+    reduced_from: Bools | None  # (terms,): the model that `smallest` made smaller
     predictor: LinearPredictor  # the posterior mean
     robust_errors: RobustErrors | None  # None for classical ones
     current_residuals: Residuals | None  # None if those measured are of another predictor
@@ -104,6 +109,7 @@ class Inference:
     prior_sensitive: dict[str, float]  # the p-values of terms that are out only by the prior
     overturned: dict[str, IntraclassCorrelation]  # the terms that clustered errors would drop
     thin_support: dict[str, Support]  # of the selected terms that have it
+    leaks: dict[str, float]  # what each term that nearly gives the target away explains alone
 
     @property
     def design(self) -> Design:

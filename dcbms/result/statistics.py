@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from dcbms.arrays import Bools
 from dcbms.io.source import FileRecord, TableVersion
 from dcbms.notices import Notice
 from dcbms.passes.counts import RowCounts
@@ -10,6 +13,7 @@ from dcbms.passes.plan import ScanPlan
 from dcbms.result.batches import BatchLog
 from dcbms.stats.block import LinearPredictor
 from dcbms.stats.moments import Moments
+from dcbms.terms.design import Design
 
 
 class Reader(str):
@@ -57,6 +61,11 @@ class IrlsState:
     scatter: float = 0.0  # their mean squared distance from it
     terms: tuple[str, ...] | None = None  # of the model whose mode it is; None for all candidates
     separated: bool = False  # whether that model has no mode, and the scans stopped short of one
+
+
+def expanded_terms(design: Design, irls: IrlsState) -> Bools:
+    """Mark the candidates that are in the model at whose mode the scans ended: (terms,)."""
+    return np.array([irls.terms is None or term.name in irls.terms for term in design.terms])
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,10 +21,12 @@ def make_summary(inference: Inference, notices: Sequence[Notice]) -> dict[str, A
     """Sum up a fit. Its `update` is None, which only an update then fills in."""
     estimate, family = inference.estimate, inference.design.family
     provenance, screen = inference.statistics.provenance, inference.statistics.plan.screen
+    reduced = inference.reduced_from
     sigma = float(np.sqrt(estimate.posterior.average.residual_variance))
     return {
         "target": inference.settings.target,
         "selected": inference.term_names[estimate.selected].tolist(),
+        "reduced_from": None if reduced is None else inference.term_names[reduced].tolist(),
         "family": family.name,
         "event": inference.design.event,
         "sigma": sigma if family.quadratic else None,

@@ -13,12 +13,10 @@ from dcbms.result.inference import Inference
 from dcbms.result.statistics import Statistics
 from dcbms.stats.combine.estimate import as_posterior
 from dcbms.stats.moments import merged
-from dcbms.stats.posterior import Selection
+from dcbms.stats.posterior import TABLED_MODELS, Selection
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.evidence import Criterion
 from dcbms.stats.select.method import ClosedForm
-
-_LISTED_MODELS = 1024
 
 
 def make_tables(inference: Inference) -> dict[str, pd.DataFrame]:
@@ -55,7 +53,7 @@ def _terms_table(inference: Inference) -> pd.DataFrame:
 
 def _coefficients_table(inference: Inference) -> pd.DataFrame:
     design, family = inference.design, inference.design.family
-    posterior, moments = inference.estimate.posterior, inference.estimate.regression.moments
+    posterior, moments = inference.estimate.posterior, inference.row_moments
     mean, sd = posterior.marginals(posterior.average)
     column_sd = np.sqrt(np.maximum(np.diag(moments.cross)[:-1], 0) / moments.weight)
     table = pd.DataFrame(
@@ -98,10 +96,10 @@ def _least_squares_of_all_rows(inference: Inference) -> Floats:
 
 def _models_table(inference: Inference) -> pd.DataFrame:
     selection, names = inference.estimate.selection, inference.term_names
-    models = selection.models[:_LISTED_MODELS]
+    models = selection.models[:TABLED_MODELS]
     columns = {
         "terms": [names[model].tolist() for model in models],
-        "probability": selection.probability[:_LISTED_MODELS],
+        "probability": selection.probability[:TABLED_MODELS],
         "size": models.sum(axis=1),
     }
     return pd.DataFrame(columns, index=np.arange(1, len(models) + 1))

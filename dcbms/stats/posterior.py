@@ -22,6 +22,9 @@ from dcbms.stats.residuals import ResidualQuantiles
 LISTED_MODELS = 4096
 """The most models that a search reports."""
 
+TABLED_MODELS = 1024
+"""The most of those that a fit keeps."""
+
 OMITTED_MASS = 1e-9
 """A search stops listing models once those left out hold less probability than this."""
 

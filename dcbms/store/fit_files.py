@@ -26,6 +26,7 @@ from dcbms.store.matrices import (
     posterior_table,
 )
 from dcbms.store.migrations import Contents, migrate
+from dcbms.store.rough_sample import with_rough_sample
 from dcbms.store.schema.scan import StoredScan
 from dcbms.store.summary_file import (
     SUMMARY,
@@ -38,9 +39,10 @@ from dcbms.store.summary_file import (
 
 REPORT = "report.html"
 _SCAN = "scan.json"
-_PARQUET = (*TABLES, "moments", "posterior", "sandwich", "batches")
+_PARQUET = (*TABLES, "moments", "posterior", "sandwich", "batches", "sampled")
+_ADDED_LATER = ("sandwich", "history", "batches", "sampled")
 FILES = {SUMMARY, REPORT, _SCAN, *(f"{name}.parquet" for name in _PARQUET)}
-FILES_OF_EVERY_FORMAT = FILES - {REPORT, "sandwich.parquet", "history.parquet", "batches.parquet"}
+FILES_OF_EVERY_FORMAT = FILES - {REPORT, *(f"{name}.parquet" for name in _ADDED_LATER)}
 
 _NAMES = pa.list_(pa.string())
 _LIST_COLUMNS = {
@@ -61,6 +63,8 @@ def to_files(result: FitResult) -> dict[str, bytes]:
     tables["posterior"] = posterior_table(result.posterior)
     tables["sandwich"] = meats_table(sandwich.meats if sandwich else ())
     tables["batches"] = batches_table(statistics.batches)
+    sampled = result.diagnostics.sampled
+    tables["sampled"] = moments_table([sampled.plain, sampled.secant] if sampled else [], 0)
 
     files = {f"{name}.parquet": _as_parquet(table) for name, table in tables.items()}
     files[_SCAN] = json.dumps(as_json_values(StoredScan.of(result).model_dump())).encode()
@@ -93,7 +97,7 @@ def from_files(read: Callable[[str], bytes], shown: str) -> FitResult:
         contents = migrate(_read_contents(summary, read, shown), version)
         if version in UNSEALED_VERSIONS and not has_released_shape(contents.summary):
             raise changed_summary_error(shown)
-        return _restore(contents)
+        return with_rough_sample(_restore(contents))
     except ValidationError as error:
         # In a fit whose checksums hold, a name or a choice that is not known here was added later.
         for problem in error.errors():
@@ -128,7 +132,10 @@ def _restore(contents: Contents) -> FitResult:
     settings = Settings(**summary.pop("settings"))
     stored = StoredScan(**contents.scan)
     plan = stored.restore_plan()
-    diagnostics = stored.restore_diagnostics(meats_from(tables["sandwich"], len(stored.origin)))
+    diagnostics = stored.restore_diagnostics(
+        meats_from(tables["sandwich"], len(stored.origin)),
+        moments_from(tables.get("sampled", pa.table({})), plan.centring),
+    )
     quantiles = diagnostics.residuals.quantiles if diagnostics.residuals else None
     return FitResult(
         settings=settings,

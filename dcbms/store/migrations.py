@@ -114,7 +114,8 @@ def _from_2_to_3(contents: Contents) -> Contents:
         for text in summary["warnings"]
     ]
     return Contents(
-        summary | {"notices": notices, "dispersion": None, "reader_reason": None},
+        summary
+        | {"notices": notices, "dispersion": None, "reader_reason": None, "reduced_from": None},
         scan | {"design": design, "expansion": expansion, "note_codes": codes},
         contents.tables | {"history": _history_so_far(summary), "batches": pa.table({})},
     )

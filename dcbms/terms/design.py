@@ -9,10 +9,13 @@ from itertools import permutations, product
 import numpy as np
 
 from dcbms.arrays import Floats, Ints
+from dcbms.errors import DcbmsError
 from dcbms.stats.column_map import ColumnMap
 from dcbms.stats.families import Family
 from dcbms.stats.families.dispersion import NominalDispersion
+from dcbms.stats.space import ModelSpace
 from dcbms.terms.bases import Binary, Variable
+from dcbms.text import nearest
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,11 @@ class Term:
     def base(self) -> "Term":
         """The same term with each curve replaced by the variable that it is of."""
         return Term(tuple(variable.base for variable in self.variables))
+
+    @property
+    def base_variables(self) -> list[Variable]:
+        """The variables of that term, each once."""
+        return list({variable.name: variable for variable in self.base.variables}.values())
 
     @cached_property
     def width(self) -> int:
@@ -263,3 +271,32 @@ class Design:
     def model_names(self) -> list[str]:
         """The name of each of the model's columns."""
         return [self.scanned_names[column] for column in self.model_columns]
+
+    def model_space(self, always: Iterable[str], intercept: bool) -> ModelSpace:
+        """Describe the models of the candidates that heredity allows, with these terms in all."""
+        place = {term.key: index for index, term in enumerate(self.terms)}
+        forced = np.zeros(len(self.terms), bool)
+        for term in terms_named(self.terms, always, "always"):
+            forced[[place[needed.key] for needed in term.lineage()]] = True
+        links = [
+            (place[term.key], place[parent.key])
+            for term in self.terms
+            for parent in term.ancestors()
+        ]
+        heredity = np.array(links, int).reshape(-1, 2)
+        return ModelSpace(self.term_of, forced, heredity, intercept=intercept)
+
+
+def terms_named(terms: Iterable[Term], names: Iterable[str], setting: str) -> Iterator[Term]:
+    """Yield those of a fit's terms that these names, from this setting, stand for."""
+    by_alias: dict[str, list[Term]] = {}
+    for term in terms:
+        for alias in term.aliases:
+            by_alias.setdefault(alias, []).append(term)
+    for name in names:
+        if name not in by_alias:
+            hint = nearest(name, by_alias)
+            if ":" in name or "(" in name:
+                hint += " A new interaction or derived term needs a new fit."
+            raise DcbmsError(f"`{setting}` names {name!r}, which is not a term of the fit.{hint}")
+        yield from by_alias[name]

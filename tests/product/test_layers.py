@@ -26,7 +26,7 @@ MAY_IMPORT = {
     "present": {*FOR_RESULTS, "analysis"},
     "datasets": {"io", "stats", "store"},
     "workflow": {*FOR_RESULTS, *SETTINGS, "analysis", "engine", "store", "present"},
-    "api": {*SETTINGS, "result", "store", "present", "workflow"},
+    "api": {*SETTINGS, "analysis", "result", "store", "present", "workflow"},
     "commands": {"datasets", "io", "jobfile", *SETTINGS, "result", "store", "present", "workflow"},
     "ml": {"api", *SETTINGS},
     "termination": set(),

@@ -16,6 +16,7 @@ _TOPICS = (
     terms.about_useless_columns,
     terms.about_aliases,
     terms.about_too_many_columns,
+    terms.about_leaks,
     terms.about_close_fits,
     terms.about_separation,
     terms.about_thin_support,

@@ -84,6 +84,23 @@ def about_too_many_columns(inference: Inference) -> Iterator[Notice]:
         )
 
 
+def about_leaks(inference: Inference) -> Iterator[Notice]:
+    """Name the terms that each nearly give a yes-or-no target away."""
+    leaks = inference.leaks
+    if not leaks:
+        return
+    names, most = sorted(leaks, key=lambda name: -leaks[name]), min(max(leaks.values()), 0.99)
+    claim = f"is a possible leak: alone it explains about {most:.0%}"
+    if len(names) > 1:
+        claim = f"are possible leaks: each alone explains up to {most:.0%}"
+    yield Notice(
+        "possible-leak",
+        f"{listed(names)} {claim} of {inference.design.target.name!r}. If a column is only known"
+        " after the outcome, `exclude` it and fit the table again.",
+        serious=True,
+    )
+
+
 def about_close_fits(inference: Inference) -> Iterator[Notice]:
     """Point out an exact fit, one too close for its prior, and effects that cancel."""
     regression, settings = inference.estimate.regression, inference.settings
@@ -103,7 +120,7 @@ def about_close_fits(inference: Inference) -> Iterator[Notice]:
     # With g = n, the prior adds about 1 / n of the total sum of squares to the residual one.
     fixed_g = settings.prior == "g" or (settings.prior == "auto" and settings.classical)
     inflates = regression.total / regression.moments.rows > 0.5 * residual_squares
-    if fixed_g and inflates and settings.method in ("bma", "mpm", "hpm"):
+    if fixed_g and inflates and settings.method in ("bma", "mpm", "hpm", "smallest"):
         better = "hyper-g" if settings.classical else "auto"
         yield Notice(
             "g-prior-shrinkage",

@@ -120,7 +120,7 @@ class Folds:
     """The near subsets as folds, and the fit's method as it is repeated without each of them.
 
     A small model space is enumerated afresh for each fold. In a large one, each fold weighs only
-    the fit's best models, which leaves any figure of accuracy slightly optimistic.
+    the fit's best models, or keeps its smallest one. That leaves the accuracy slightly optimistic.
     """
 
     method: Method
@@ -137,6 +137,8 @@ class Folds:
         fewest_training_rows = pooled.moments.rows - max(fold.rows for fold in folds.values())
         if fewest_training_rows < FEWEST_ROWS + pooled.widths[method.space.always].sum():
             return None
+        if method.rule == "smallest":
+            return cls(method, folds, combined.selected[None])
         if enumeration.cost(pooled) <= LIMITS.quick_enumeration_cost:
             return cls(method, folds, None)
         width = int(pooled.widths @ combined.selected) + 1

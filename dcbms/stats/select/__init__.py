@@ -7,5 +7,6 @@ Start at `method`, which is what the rest of the package calls. It draws on:
     enumeration           the exact posterior over all models
     stepwise, sampler     a greedy search and a Markov chain, which both move `chain_states`
     spike_slab            the Gibbs sampler of the paper's spike-and-slab model
+    alternatives          the sets of near twins that split one effect's probability
     chains                how long the two samplers run, and whether they have converged
 """

@@ -22,7 +22,7 @@ from dcbms.stats.linalg import SINGULAR
 from dcbms.stats.moments import Gram
 from dcbms.stats.posterior import OMITTED_MASS, Coefficients, Selection, best_first
 from dcbms.stats.regression import Regression
-from dcbms.stats.select.evidence import Evidence, GPrior, Shrinkage
+from dcbms.stats.select.evidence import Evidence, GPrior, LeastSquares, Shrinkage
 from dcbms.stats.select.models import unscale_posterior
 
 _NEGLIGIBLE = 1e-18  # nodes with less probability than this are left out of the second pass
@@ -85,8 +85,7 @@ def enumerate_models(evidence: Evidence, *, average: bool = False) -> Selection:
     them depends on its order.
     """
     data = evidence.regression
-    terms = _order_terms(data)
-    columns = np.concatenate([np.flatnonzero(data.term_of == term) for term in terms])
+    terms, columns = _order_terms_and_columns(data)
     if evidence.has_ridge and data.aliases:
         # A ridge hides aliasing, so a tree without it says which models there are, and their ranks.
         template, plain = _grow_tree(GPrior(data), terms, columns)
@@ -106,6 +105,27 @@ def enumerate_models(evidence: Evidence, *, average: bool = False) -> Selection:
     listed = best_first(probability)
     models = _models_of(levels, listed)
     return Selection("enumeration", inclusion, models, probability[listed], average=coefficients)
+
+
+def all_models(data: Regression) -> tuple[Bools, Floats]:
+    """Return every allowed model (models, terms), and its residual sum of squares."""
+    levels, leaves = _grow_tree(LeastSquares(data), *_order_terms_and_columns(data))
+    return _models_of(levels, np.arange(len(leaves.size))), leaves.residual
+
+
+def best_of_each_size(data: Regression) -> Bools:
+    """Return the allowed model of each size that has the least residual: (sizes, terms)."""
+    levels, leaves = _grow_tree(LeastSquares(data), *_order_terms_and_columns(data))
+    least = np.full(data.space.terms + 1, np.inf)
+    np.minimum.at(least, leaves.size, leaves.residual)
+    best = np.flatnonzero(leaves.residual == least[leaves.size])
+    _, first_of_size = np.unique(leaves.size[best], return_index=True)
+    return _models_of(levels, best[first_of_size])
+
+
+def _order_terms_and_columns(data: Regression) -> tuple[Ints, Ints]:
+    terms = _order_terms(data)
+    return terms, np.concatenate([np.flatnonzero(data.term_of == term) for term in terms])
 
 
 def _order_terms(data: Regression) -> Ints:

@@ -192,3 +192,11 @@ class Criterion(Evidence):
 
     def degrees_of_freedom(self, rank: int) -> float:
         return self.regression.rows - rank
+
+
+class LeastSquares(Criterion):
+    """The maximum likelihood with no penalty, which ranks the models of one size by their RSS."""
+
+    def __init__(self, regression: Regression) -> None:
+        super().__init__(regression, "rss")
+        self.penalty = 0.0

@@ -1,14 +1,16 @@
 """A selection method: what runs on one set of moments, be it a subset's or the pooled rows'.
 
-A method finds a posterior over models, and then makes an estimate of it by one of three rules:
+A method finds a posterior over models, and then makes an estimate of it by one of four rules:
 
     "average"    the mixture of all models, each weighted by its probability
     "median"     the model of the terms whose inclusion probability is at least 1/2
+    "smallest"   the fewest terms that predict nearly as well as those
     "best"       the model with the highest score
 
 Aliased terms split their probability. Three copies of a true term are each in a third of the
 models, so the median model would have none of them. So where one model is chosen, a term also
-counts as present in the models that span it, and only enough of such terms are kept.
+counts as present in the models that span it, and only enough of such terms are kept. Near
+twins split it too. If none of a set of `alternatives` reaches 1/2, its likeliest may be added.
 """
 
 from abc import ABC, abstractmethod
@@ -24,6 +26,7 @@ from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import LISTED_MODELS, Coefficients, Selection, representatives
 from dcbms.stats.regression import FEWEST_ROWS, Regression
 from dcbms.stats.select import enumeration, sampler, spike_slab
+from dcbms.stats.select.alternatives import find_alternatives
 from dcbms.stats.select.chains import SamplerOptions
 from dcbms.stats.select.evidence import Evidence, GPrior
 from dcbms.stats.select.models import log_scores, posteriors
@@ -53,7 +56,10 @@ class Method(ABC):
     """A way to find the posterior over models, and the rule that makes an estimate of it."""
 
     space: ModelSpace
-    rule: Literal["average", "median", "best"] = "average"
+    rule: Literal["average", "median", "smallest", "best"] = "average"
+    resolves_twins: bool = False
+    reduce: Callable[[Bools, Selection], Bools] | None = None
+    """Finds the smallest model from the median one. Only the driver's last estimate has it."""
     combination: Combination = field(default_factory=Combination)
     sampler_options: SamplerOptions = field(default_factory=SamplerOptions)
     seed: int = 0
@@ -135,7 +141,21 @@ class Method(ABC):
         """Return the best model under the rule "best", and otherwise the median model: (terms,).
 
         Given the `data`, aliased terms pool their probability, and only enough of them are chosen.
+        Only then are twins resolved, and is the model reduced.
         """
+        model = self._choose_among_aliases(selection, data)
+        if data is None or self.rule == "best":
+            return model
+        if self.resolves_twins:
+            for twins in find_alternatives(selection, data.moments, self.space):
+                larger = model | (np.arange(len(model)) == twins.terms[0])
+                possible = self.space.allows(larger[None]) & data.aliases.admits(larger[None])
+                supported = data.rank_of(larger) <= data.most_columns
+                if not model[twins.terms].any() and possible[0] and supported:
+                    model = larger
+        return self.reduce(model, selection) if self.reduce else model
+
+    def _choose_among_aliases(self, selection: Selection, data: Regression | None) -> Bools:
         best = np.asarray(selection.models[0])
         if data is None or not data.aliases:
             return best if self.rule == "best" else self.median_model(selection.inclusion)

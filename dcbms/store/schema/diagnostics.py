@@ -177,10 +177,16 @@ class StoredShape(Stored):
     grid: tuple[float, ...]
     bin_centres: tuple[float, ...]
     bin_residuals: tuple[float, ...]
+    typical: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, shape: BinnedResiduals) -> Self:
-        return cls(grid=shape.grid, bin_centres=shape.centres, bin_residuals=shape.residuals)
+        return cls(
+            grid=shape.grid,
+            bin_centres=shape.centres,
+            bin_residuals=shape.residuals,
+            typical=shape.typical,
+        )
 
     def restore(self) -> BinnedResiduals:
-        return BinnedResiduals(self.grid, self.bin_centres, self.bin_residuals)
+        return BinnedResiduals(self.grid, self.bin_centres, self.bin_residuals, self.typical)

@@ -13,6 +13,7 @@ from dcbms.result.inference import Diagnostics, Support
 from dcbms.result.statistics import IrlsState, Statistics
 from dcbms.stats.block import Centring, LinearPredictor
 from dcbms.stats.covariance.sandwich import Meat
+from dcbms.stats.families.secant import SampledMoments
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Posterior
 from dcbms.store.schema import Stored, require_lengths
@@ -64,10 +65,12 @@ class StoredExpansion(Stored):
     mean_line: list[float] | None = None
     scatter: float = 0.0
     deviance: tuple[float, float] = (0.0, 0.0)
+    eta_slices: list[float] = Field(default_factory=list)
+    rough_sample: bool = False
 
     @classmethod
     def of(cls, result: FitResult) -> Self:
-        irls = result.statistics.irls
+        irls, sampled = result.statistics.irls, result.diagnostics.sampled
         return cls(
             line=result.statistics.plan.predictor.vector.tolist(),
             scans=irls.scans,
@@ -81,6 +84,8 @@ class StoredExpansion(Stored):
             mean_line=irls.mean_predictor.vector.tolist() if irls.mean_predictor else None,
             scatter=irls.scatter,
             deviance=result.diagnostics.deviance,
+            eta_slices=sampled.eta.tolist() if sampled else [],
+            rough_sample=bool(sampled and sampled.rough),
         )
 
 
@@ -178,9 +183,13 @@ class StoredScan(Stored):
             batches=batches,
         )
 
-    def restore_diagnostics(self, meats: tuple[Meat, ...]) -> Diagnostics:
-        """Take the rows of `sandwich.parquet`."""
-        noise = self.noise or StoredNoise()
+    def restore_diagnostics(self, meats: tuple[Meat, ...], moments: list[Moments]) -> Diagnostics:
+        """Take the rows of `sandwich.parquet` and of `sampled.parquet`."""
+        noise, sampled = self.noise or StoredNoise(), None
+        if moments:
+            plain, secant = moments
+            eta, rough = np.array(self.expansion.eta_slices), self.expansion.rough_sample
+            sampled = SampledMoments(plain=plain, secant=secant, eta=eta, rough=rough)
         return Diagnostics(
             measures_residuals=self.noise is not None,
             sandwich=noise.sandwich.restore(meats) if noise.sandwich else None,
@@ -189,6 +198,7 @@ class StoredScan(Stored):
             thin_support={term: Support(*each) for term, each in noise.thin_support.items()},
             binned={name: shape.restore() for name, shape in self.shapes.items()},
             deviance=self.expansion.deviance,
+            sampled=sampled,
             wald_corrections=self.expansion.wald_corrections,
             one_outcome_columns=self.expansion.one_outcome_columns,
             separating_terms=self.expansion.separating_terms,

@@ -5,12 +5,12 @@ curves, or to take the target's logarithm, only where the sample shows that this
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dcbms.arrays import Floats
+from dcbms.arrays import Floats, Ints
 from dcbms.notices import Notice
 from dcbms.passes.plan import ScanPlan
 from dcbms.result.inference import BinnedResiduals
@@ -19,6 +19,7 @@ from dcbms.stats.combine.estimate import Folds, LinearFit
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.diagnostics import bin_residuals, deviance_gain, skewness
 from dcbms.stats.families.base import Observations
+from dcbms.stats.families.secant import SampledMoments
 from dcbms.stats.moments import Moments
 from dcbms.terms.curves import FEWEST_VALUES, SPLINE_SIZE, Curve
 from dcbms.terms.design import Term
@@ -32,6 +33,7 @@ _BINNED_TERMS = 24  # those with the largest effects
 _BINS = 20
 _GRID_POINTS = 41
 _GRID_TAIL = 0.002  # the share of the values that lie beyond each end of a grid
+_TYPICAL_TAIL = 0.1  # and beyond each end of the typical range
 _TRIED_CURVES = 8
 _WORTH_A_CURVE = 0.05  # of the loss
 _WORTH_A_LOGARITHM = 0.2
@@ -55,6 +57,27 @@ def add_deviance(
     own = plan.family.deviance(observations, eta), float(observations.prior_weights.sum())
     scale = rows.moments.rows / len(rows.sample)
     return earlier[0] + scale * own[0], earlier[1] + scale * own[1]
+
+
+def measure_sample(
+    plan: ScanPlan, rows: UsedRows, expanded_columns: Ints, intercept: bool
+) -> SampledMoments:
+    """Estimate the moments that a scan's working rows do not give, with its rare levels."""
+    rate = len(rows.sample) / rows.moments.rows
+    sample, chances = rows.sample, np.full(len(rows.sample), rate)
+    if rows.levels:
+        sample, chances = rows.levels.mixed_with(sample, rate)
+    return SampledMoments.of(
+        plan.family,
+        sample,
+        plan.observations(sample),
+        chances=np.minimum(chances, 1),
+        rows=rows.moments.rows,
+        centring=plan.centring,
+        mode=plan.predictor,
+        columns=expanded_columns,
+        intercept=intercept,
+    )
 
 
 def held_out_metrics(
@@ -151,29 +174,39 @@ def describe_variables(sample: ResidualSample, effects: Floats) -> dict[str, Bin
     leading = {terms[i].name for i in np.argsort(-effects, kind="stable")[:_BINNED_TERMS]}
     by_variable = {}
     for term in sample.main_effects:
-        grid = () if term.categorical else _make_grid(sample.values(term))
+        binned = BinnedResiduals(()) if term.categorical else _describe_range(sample.values(term))
         if term.name in leading:
             centres, residuals, _ = sample.bin(term, term.width if term.categorical else _BINS)
-            by_variable[term.name] = BinnedResiduals(
-                grid, tuple(centres.tolist()), tuple(residuals.tolist())
+            binned = replace(
+                binned, centres=tuple(centres.tolist()), residuals=tuple(residuals.tolist())
             )
-        else:
-            by_variable[term.name] = BinnedResiduals(grid)
+        by_variable[term.name] = binned
     return by_variable
 
 
 def without_residuals(earlier: dict[str, BinnedResiduals]) -> dict[str, BinnedResiduals]:
-    """Keep only the grids, for a fit whose residuals are no longer those that were binned."""
-    return {name: BinnedResiduals(each.grid) for name, each in earlier.items()}
+    """Keep only the ranges, for a fit whose residuals are no longer those that were binned."""
+    return {name: replace(each, centres=(), residuals=()) for name, each in earlier.items()}
 
 
-def _make_grid(values: Floats) -> tuple[float, ...]:
-    values = values[~np.isnan(values)]
-    grid = np.unique(values)
+def _describe_range(values: Floats) -> BinnedResiduals:
+    """Make a number's grid, and find its typical range.
+
+    If one value fills that range, it goes instead from there to the median of the other values.
+    """
+    values = np.sort(values[~np.isnan(values)])
+    grid = values[np.diff(values, prepend=-np.inf) > 0]
+    if len(grid) < 2:
+        return BinnedResiduals(tuple(grid.tolist()))
+    tail = int(_TYPICAL_TAIL * len(values))
+    typical = values[[tail, -1 - tail]]
+    if typical[0] == typical[1]:
+        others = values[values != typical[0]]
+        typical = np.sort([typical[0], others[len(others) // 2]])
     if len(grid) > _GRID_POINTS:
         low, high = np.quantile(values, [_GRID_TAIL, 1 - _GRID_TAIL])
         grid = np.unique(np.linspace(low, high, _GRID_POINTS))
-    return tuple(grid.tolist())
+    return BinnedResiduals(tuple(grid.tolist()), typical=tuple(typical.tolist()))
 
 
 def advise(sample: ResidualSample) -> list[Notice]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dcbms.arrays import Bools, Ints
 from dcbms.result.inference import Diagnostics
-from dcbms.result.statistics import Statistics
+from dcbms.result.statistics import Statistics, expanded_terms
 from dcbms.settings import Settings
 from dcbms.stats.covariance.assumptions import is_excessive
 from dcbms.stats.covariance.full_fit import FullFit
@@ -24,7 +24,7 @@ from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.space import ModelSpace
 from dcbms.terms.design import Design
 from dcbms.workflow.fit import covariance, separation
-from dcbms.workflow.fit.irls import expanded_terms, likelihood_at
+from dcbms.workflow.fit.irls import likelihood_at
 from dcbms.workflow.fit.scans import UsedRows
 
 

@@ -17,24 +17,25 @@ from dcbms.notices import without_repeats
 from dcbms.passes.scan import Vote, select_in_subset
 from dcbms.progress import log
 from dcbms.result.inference import Diagnostics, Inference, Residuals
-from dcbms.result.statistics import Statistics
+from dcbms.result.statistics import Statistics, expanded_terms
 from dcbms.settings import Settings
 from dcbms.stats.combine.combination import combine, pool_near_subsets
 from dcbms.stats.combine.estimate import CombinedEstimate, Folds, cross_validate
 from dcbms.stats.combine.outlying import SubsetComparison, compare_subsets, compare_within_periods
+from dcbms.stats.families.secant import SampledMoments
 from dcbms.stats.families.selection import Scoring, refine_estimate
-from dcbms.stats.linalg import pseudo_inverse
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.posterior import Posterior
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.evidence import Criterion
 from dcbms.stats.select.method import Method
 from dcbms.stats.select.models import solve_models
-from dcbms.terms.design import Design
+from dcbms.terms.averages import effects_about_averages, term_effects
 from dcbms.workflow.fit import covariance, diagnostics
+from dcbms.workflow.fit.essentials import Essentials
 from dcbms.workflow.fit.full_model import FullModel, fit_full_model
-from dcbms.workflow.fit.irls import compare_working_subsets, expanded_terms
-from dcbms.workflow.fit.scans import Scan
+from dcbms.workflow.fit.irls import compare_working_subsets
+from dcbms.workflow.fit.scans import Scan, UsedRows
 from dcbms.workflow.fit.sensitivity import TermTests
 from dcbms.workflow.fit.separation import find_separating_terms
 from dcbms.workflow.fit.support import SupportTests
@@ -69,6 +70,7 @@ def infer(
     subsets = _compare_subsets(statistics, settings, scan.votes if scan else (), engine)
     far = subsets.comparison.far
     rows = scan.used_rows(far) if scan else None
+    sampled = _add_sampled_moments(earlier.sampled, statistics, rows, settings)
     about = None
     for _ in range(1 + _REMEASUREMENTS):
         full = fit_full_model(statistics, earlier, settings, subsets.method.space, far, rows, about)
@@ -78,7 +80,9 @@ def infer(
         scoring = (
             errors.scoring_moments(full.corrected_moments) if errors else full.corrected_moments
         )
-        estimate = _estimate(statistics, subsets, full, scoring)
+        known = replace(earlier, sampled=sampled, wald_corrections=full.wald_corrections)
+        essentials = Essentials(statistics, known, settings, far)
+        estimate = _estimate(statistics, subsets, full, scoring, essentials)
         # The errors must be right for the model that is reported.
         selected = replace(
             full.fit, columns=design.model_columns[estimate.selected[design.term_of]]
@@ -98,7 +102,11 @@ def infer(
     if rows and measured.sandwich and quadratic:
         residuals = covariance.add_residuals(residuals, plan, rows, estimate, predictor, full.fit)
     current = residuals if covariance.is_current(residuals, predictor, full.fit) else None
-    effects = _term_effects(estimate, estimate.posterior.average.slopes(len(design.term_of)))
+    row_moments = estimate.regression.moments
+    if sampled:
+        row_moments = sampled.plain.take(design.model_columns)
+    slopes = estimate.posterior.average.slopes(len(design.term_of))
+    effects = term_effects(design, row_moments, slopes)
     used_moments = merged_except(statistics.moments, estimate.rejected)
     if earlier.measures_residuals:  # a fit of format 1 goes on predicting as it always did
         posterior = _prepare_to_predict(
@@ -139,6 +147,10 @@ def infer(
         design, earlier, full.likelihood, method.space, estimate.selected
     )
 
+    reduced_from = None
+    if method.rule == "smallest":  # the subsets' method does not reduce
+        reduced_from = method.choose_model(estimate.selection, estimate.regression)
+
     held_out, held_out_metrics, pooled = None, None, estimate.regression.moments
     folds = Folds.of(method, subsets.moments, estimate)
     if folds and _clusters_stay_in_subsets(settings):
@@ -156,6 +168,7 @@ def infer(
             thin_support=sampled_support,
             binned=binned,
             deviance=diagnostics.add_deviance(earlier.deviance, plan, rows, predictor),
+            sampled=sampled,
             wald_corrections=full.wald_corrections,
             one_outcome_columns=full.one_outcome_columns,
             separating_terms=separating,
@@ -165,12 +178,14 @@ def infer(
         method=method,
         subset_moments=subsets.moments,
         used_moments=used_moments,
+        row_moments=row_moments,
         votes=subsets.votes,
         estimate=estimate,
+        reduced_from=reduced_from,
         predictor=predictor,
         robust_errors=errors,
         current_residuals=current,
-        effects=_effects_about_averages(estimate, design),
+        effects=effects_about_averages(design, row_moments, slopes),
         residual_squares=residual_squares,
         dispersion=full.dispersion,
         pearson_dispersion=full.pearson,
@@ -178,6 +193,7 @@ def infer(
         held_out_metrics=held_out_metrics,
         sample_metrics=diagnostics.sample_metrics(plan, rows.sample, predictor) if rows else None,
         prior_sensitive=tests.prior_sensitive(residual_squares),
+        leaks=essentials.find_leaks(estimate.selected),
         overturned=tests.overturned_by(intraclass),
         thin_support={
             term.name: thin_support[term.name]
@@ -185,6 +201,21 @@ def infer(
             if free and term.name in thin_support
         },
     )
+
+
+def _add_sampled_moments(
+    earlier: SampledMoments | None,
+    statistics: Statistics,
+    rows: UsedRows | None,
+    settings: Settings,
+) -> SampledMoments | None:
+    """Add those of the rows that were just scanned, if the likelihood is not quadratic."""
+    plan, design = statistics.plan, statistics.plan.design
+    if rows is None or design.family.quadratic:
+        return earlier
+    columns = design.model_columns[expanded_terms(design, statistics.irls)[design.term_of]]
+    new = diagnostics.measure_sample(plan, rows, columns, settings.intercept)
+    return earlier + new if earlier else new
 
 
 def _compare_subsets(
@@ -259,55 +290,28 @@ def _require_something_to_fit(regression: Regression, settings: Settings) -> Non
 
 
 def _estimate(
-    statistics: Statistics, subsets: _Subsets, full: FullModel, scoring: Moments | None
+    statistics: Statistics,
+    subsets: _Subsets,
+    full: FullModel,
+    scoring: Moments | None,
+    essentials: Essentials,
 ) -> CombinedEstimate:
     """Combine the subsets into one posterior. Models are scored on `scoring`, if that is given."""
     selections = [vote.selection for vote in subsets.votes]
-    estimate = combine(subsets.method, subsets.moments, selections, subsets.comparison, scoring)
+    method = subsets.method
+    if method.rule == "smallest":
+        method = replace(method, reduce=essentials.reduce)
+    estimate = combine(method, subsets.moments, selections, subsets.comparison, scoring)
     if full.likelihood and full.corrected_moments:
         scored = Scoring(
             classical=full.corrected_moments,
             robust=scoring if full.errors else None,
             expanded=expanded_terms(statistics.plan.design, statistics.irls),
         )
-        estimate = refine_estimate(estimate, subsets.method, full.likelihood, scored)
+        estimate = refine_estimate(estimate, method, full.likelihood, scored)
     if full.errors:
         estimate = replace(estimate, posterior=full.errors.applied_to(estimate.posterior))
     return estimate
-
-
-def _term_effects(estimate: CombinedEstimate, slopes: Floats) -> Floats:
-    """Return the standard deviation of each term's part of the linear predictor."""
-    space, moments = estimate.regression.space, estimate.regression.moments
-    squares = []
-    for term in range(space.terms):
-        own = np.flatnonzero(space.term_of == term)
-        squares.append(slopes[own] @ moments.cross[np.ix_(own, own)] @ slopes[own])
-    return np.sqrt(np.maximum(squares, 0) / moments.weight)
-
-
-def _effects_about_averages(estimate: CombinedEstimate, design: Design) -> Floats:
-    """Return the terms' effects, with each part of an interaction at its partner's average.
-
-    What an interaction's parts can mimic of it is theirs, so no effect depends on an origin.
-    """
-    term_of, moments = design.term_of, estimate.regression.moments
-    slopes = estimate.posterior.average.slopes(len(term_of))
-    place_of = {term.key: place for place, term in enumerate(design.terms)}
-    effects = _term_effects(estimate, slopes)
-    products = [term for term in design.terms if len(term.variables) > 1]
-    for term in sorted(products, key=lambda term: -len(term.ancestors())):
-        own = term_of == place_of[term.key]
-        if slopes[own].any():
-            parts = np.isin(term_of, [place_of[each.key] for each in term.ancestors()])
-            cross = moments.cross[:-1, :-1]
-            shared = cross[np.ix_(parts, own)] @ slopes[own]
-            mimic = pseudo_inverse(cross[np.ix_(parts, parts)], 1e-12) @ shared
-            left = slopes[own] @ cross[np.ix_(own, own)] @ slopes[own] - mimic @ shared
-            slopes[parts] += mimic
-            effects[place_of[term.key]] = np.sqrt(max(left, 0) / moments.weight)
-    single = [len(term.variables) == 1 for term in design.terms]
-    return np.where(single, _term_effects(estimate, slopes), effects)
 
 
 def _selected_residual_squares(estimate: CombinedEstimate) -> float:

@@ -14,7 +14,7 @@ from dcbms.arrays import Bools, Ints
 from dcbms.errors import DcbmsError
 from dcbms.limits import LIMITS
 from dcbms.passes.plan import ScanPlan
-from dcbms.result.statistics import IrlsState
+from dcbms.result.statistics import IrlsState, expanded_terms
 from dcbms.settings import Settings
 from dcbms.stats.block import LinearPredictor
 from dcbms.stats.combine.outlying import SubsetComparison, compare_within_periods
@@ -85,11 +85,6 @@ def with_measured_drift(
         ),
         scatter=share * (state.scatter + (1 - share) * squared_step),
     )
-
-
-def expanded_terms(design: Design, irls: IrlsState) -> Bools:
-    """Mark the candidates that are in the model at whose mode the scans ended: (terms,)."""
-    return np.array([irls.terms is None or term.name in irls.terms for term in design.terms])
 
 
 def expanded_columns(design: Design, irls: IrlsState) -> Bools:

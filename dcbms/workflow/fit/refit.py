@@ -6,15 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from dcbms.analysis.effects import effect_table
+from dcbms.analysis.effects import Effects
 from dcbms.command_settings import REFITTABLE
 from dcbms.errors import DcbmsError
 from dcbms.result.fit_result import FitResult
 from dcbms.settings import Settings
-from dcbms.terms.design import Design
+from dcbms.terms.design import Design, terms_named
 from dcbms.workflow.fit.result import build_result
 from dcbms.workflow.gates import check_fit
-from dcbms.workflow.plan.term_names import spelled_as, terms_named
+from dcbms.workflow.plan.term_names import spelled_as
 
 
 def refit_result(result: FitResult, changes: Mapping[str, Any]) -> FitResult:
@@ -39,7 +39,7 @@ def named_effect(result: FitResult, name: str) -> pd.DataFrame:
     term, *others = terms_named(result.design.terms, [spelled], "term")
     if others:
         raise DcbmsError(f"{name!r} is a vector. Name one of its elements, such as {term.name!r}.")
-    return effect_table(result, term)
+    return Effects.of(result).table(term)
 
 
 def changed_settings(result: FitResult, changes: Mapping[str, Any]) -> Settings:

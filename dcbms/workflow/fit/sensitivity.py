@@ -64,6 +64,8 @@ class TermTests:
         estimate, regression, space = self.estimate, self.estimate.regression, self.space
         if self.settings.combine != "pooled" or regression.is_rounding(residual_squares):
             return {}
+        if self.settings.method == "smallest":  # a term could just mimic those that it gave up
+            return {}
         df_resid = regression.rows - int(regression.widths @ estimate.selected)
         independent_units = estimate.posterior.clusters or df_resid
         p = p_values(*self._wald, independent_units - 1)

@@ -1,6 +1,7 @@
 """From the settings and a design to a `Method`: which models there are, and how they are scored."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,12 +22,12 @@ from dcbms.stats.space import ModelSpace
 from dcbms.terms.design import Design
 from dcbms.text import nearest
 from dcbms.workflow.plan.target import require_suitable_settings
-from dcbms.workflow.plan.term_names import terms_named
 
 _RULES = {
     "bma": "average",
     "spike-slab": "average",
     "mpm": "median",
+    "smallest": "smallest",
     "hpm": "best",
     "aic": "best",
     "bic": "best",
@@ -49,6 +50,7 @@ def make_method(design: Design, settings: Settings, dispersion: float = 1.0) -> 
     common: dict[str, Any] = {
         "space": _model_space(design, settings),
         "rule": _RULES[settings.method],
+        "resolves_twins": settings.method != "mpm" and not settings.classical,
         "combination": Combination(settings.combine, settings.metric, settings.power_selection),
         "sampler_options": SamplerOptions(settings.chains, settings.warmup, settings.draws),
         "seed": settings.seed,
@@ -80,12 +82,8 @@ def _choose_evidence(
 
 def _model_space(design: Design, settings: Settings) -> ModelSpace:
     """Describe the models that `always`, `max_terms`, `model_prior` and heredity allow."""
-    terms = design.terms
-    place = {term.key: index for index, term in enumerate(terms)}
-    always = np.zeros(len(terms), bool)
-    for term in terms_named(terms, settings.always, "always"):
-        always[[place[needed.key] for needed in term.lineage()]] = True
-    forced, expected = int(always.sum()), settings.model_prior
+    terms, space = design.terms, design.model_space(settings.always, settings.intercept)
+    forced, expected = int(space.always.sum()), settings.model_prior
     if settings.max_terms is not None and settings.max_terms < forced:
         raise DcbmsError(
             f"`always` puts {forced} terms in every model, more than `max_terms`"
@@ -97,16 +95,12 @@ def _model_space(design: Design, settings: Settings) -> ModelSpace:
             f"`always` and the {len(terms)} candidates."
         )
 
-    pairs = [(place[term.key], place[parent.key]) for term in terms for parent in term.ancestors()]
     # Of terms that are as good as each other, the shortest name is chosen, wherever it stands.
     by_name = sorted(range(len(terms)), key=lambda i: (len(terms[i].name), terms[i].name))
-    return ModelSpace(
-        design.term_of,
-        always,
-        np.array(pairs, int).reshape(-1, 2),
-        expected,
-        settings.max_terms,
-        settings.intercept,
+    return replace(
+        space,
+        prior=expected,
+        max_terms=settings.max_terms,
         needs_residuals=not design.nominal_dispersion.needs_no_residuals,
         precedence=tuple(np.argsort(by_name).tolist()),
     )

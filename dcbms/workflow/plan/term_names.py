@@ -1,13 +1,13 @@
 """What a name in the settings stands for: a column, a function of one, or an interaction.
 
 A first fit reads names against the table's schema, with `TermNames`. A finished fit has no table,
-and looks them up among its own terms, with `terms_named`. Before either, `spelled_as` puts the
-names in the table's own case.
+and looks them up among its own terms, with `terms.design.terms_named`. Before either, `spelled_as`
+puts the names in the table's own case.
 """
 
 import json
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 import pyarrow as pa
@@ -61,21 +61,6 @@ def spelled_as(columns: Iterable[str], settings: Settings) -> Settings:
 
     spelled = {name: spell(getattr(settings, name), name) for name in _SETTINGS_THAT_NAME_COLUMNS}
     return settings.model_copy(update=spelled)
-
-
-def terms_named(terms: Iterable[Term], names: Iterable[str], setting: str) -> Iterator[Term]:
-    """Yield those of a fit's terms that these names, from this setting, stand for."""
-    by_alias: dict[str, list[Term]] = {}
-    for term in terms:
-        for alias in term.aliases:
-            by_alias.setdefault(alias, []).append(term)
-    for name in names:
-        if name not in by_alias:
-            hint = nearest(name, by_alias)
-            if ":" in name or "(" in name:
-                hint += " A new interaction or derived term needs a new fit."
-            raise DcbmsError(f"`{setting}` names {name!r}, which is not a term of the fit.{hint}")
-        yield from by_alias[name]
 
 
 def require_width(columns: int) -> None:

@@ -101,7 +101,7 @@ def _add_rows(
         batches=trial.log.latest(),
         notices=notices,
     )
-    diagnostics = _widen_diagnostics(_lasting_part(result.diagnostics), column_map)
+    diagnostics = _widen_diagnostics(_lasting_part(result.diagnostics), plan, column_map)
     updated = build_result(statistics, diagnostics, settings, table.engine, scan)
     rejected = updated.tables["subsets"]["rejected"].to_numpy()
     run = trial.run(updated, added, int(rejected @ [part.rows for part in scan.moments]))
@@ -154,10 +154,13 @@ def _widen_counts(counts: RowCounts, plan: ScanPlan, column_map: ColumnMap) -> R
     )
 
 
-def _widen_diagnostics(diagnostics: Diagnostics, column_map: ColumnMap) -> Diagnostics:
+def _widen_diagnostics(
+    diagnostics: Diagnostics, plan: ScanPlan, column_map: ColumnMap
+) -> Diagnostics:
     sandwich, residuals = diagnostics.sandwich, diagnostics.residuals
     if sandwich:
         sandwich = replace(sandwich, meats=tuple(map(column_map.widen_meat, sandwich.meats)))
     if residuals:
         residuals = replace(residuals, predictor=column_map.widen_predictor(residuals.predictor))
-    return replace(diagnostics, sandwich=sandwich, residuals=residuals)
+    sampled = diagnostics.sampled and diagnostics.sampled.widened(column_map, plan.centring)
+    return replace(diagnostics, sandwich=sandwich, residuals=residuals, sampled=sampled)
