@@ -263,6 +263,27 @@ BENCHMARKS = {
     "chicago": sampler("chicago"),
     "wagepan": sampler("wagepan"),
     "wide": versus("fit 2M x 200 / MLlib", 5, "fit", "mllib", "2Mx200"),
+    "shares": at_most(
+        "the shares and the path of 60 terms among 200 / that fit of 2M rows",
+        0.25,
+        2,
+        ("shares_and_path", "2Mx200-graded"),
+        ("fit_graded", "2Mx200-graded"),
+    ),
+    "small-fit": at_most(
+        "a small fit and its summary / without the shares and the path",
+        1.2,
+        21,
+        ("small_fit", ""),
+        ("small_fit_without_shares", ""),
+    ),
+    "small-summary": at_most(
+        "that summary alone / without them",
+        1.2,
+        21,
+        ("small_summary", ""),
+        ("small_summary_without_shares", ""),
+    ),
     "categorical": versus(
         "fit 10M rows, 300 levels / MLlib with RFormula", 4, "fit", "mllib", "10M-mixed"
     ),

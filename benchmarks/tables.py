@@ -19,6 +19,15 @@ def numeric(rows: int, features: int, seed: int) -> dict[str, np.ndarray]:
     return {**{f"x{i}": column for i, column in enumerate(values)}, "y": target}
 
 
+def graded(rows: int, seed: int) -> dict[str, np.ndarray]:
+    """200 features with correlations of 0.2, of which 60 have effects from small to large."""
+    rng = np.random.default_rng(seed)
+    values = rng.standard_normal((200, rows)) + 0.5 * rng.standard_normal(rows)
+    effects = np.linspace(0.1, 1, 60) * np.resize([1, 1, -1], 60)
+    target = effects @ values[:60] + 3 * rng.standard_normal(rows)
+    return {**{f"x{i}": column for i, column in enumerate(values)}, "y": target}
+
+
 def mixed(rows: int, seed: int) -> dict[str, object]:
     columns, rng = numeric(rows, 10, seed), np.random.default_rng([seed, 1])
     for name, count in LEVELS.items():
@@ -64,6 +73,7 @@ def _small_files():
 _WRITTEN = {
     "20Mx20": lambda: (pa.table(numeric(2_500_000, 20, seed)) for seed in range(8)),
     "2Mx200": lambda: (pa.table(numeric(250_000, 200, seed)) for seed in range(8)),
+    "2Mx200-graded": lambda: (pa.table(graded(250_000, seed)) for seed in range(8)),
     "10M-mixed": lambda: (pa.table(mixed(1_250_000, seed)) for seed in range(8)),
     "20Mx20-small": _small_files,
     "20M-grouped": lambda: (pa.table(grouped(2_500_000, seed)) for seed in range(8)),

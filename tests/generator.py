@@ -211,6 +211,12 @@ def _likeliest(case, rows):
     return model.fit(cov_type="cluster", cov_kwds={"groups": groups}), columns
 
 
+def _null_deviance(peer):
+    model = peer.model
+    known = {"var_weights": model.var_weights, "offset": model._offset_exposure + 0 * model.endog}
+    return sm.GLM(model.endog, np.ones(len(model.endog)), model.family, **known).fit().deviance
+
+
 def harms(case, fit):
     """Yield each way in which a fit falls short of plain maximum likelihood on the clean rows."""
     discarded = fit.rows["screened"] + fit.rows["rejected"]
@@ -237,3 +243,9 @@ def harms(case, fit):
     change = np.linalg.lstsq(columns, peer.family.link(means), rcond=None)[0] - peer.params
     if not change @ precision @ change < 30 * len(change):
         yield f"predictions are {np.sqrt(change @ precision @ change):.0f} standard errors off"
+
+    if len(rows) == len(case.table):  # the peer has the same rows
+        shares, explained = fit.terms["importance"].sum(), 1 - peer.deviance / _null_deviance(peer)
+        by_chance = 20 * len(columns.columns) / len(rows)  # in the terms that are left out
+        if not abs(shares - explained) < 0.1 * explained + by_chance:
+            yield f"the shares add up to {shares:.3f}, and not to {explained:.3f}"

@@ -11,7 +11,6 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from dcbms.text import printable
 
 FIGURE_WIDTH = 4.5  # inches
-MAX_ROWS = 25  # terms, columns or levels in one plot, which then still fits on a screen
 FONT_SIZE = 9.5  # points
 _LABEL_WIDTH = 22  # characters, which leaves most of the figure to the data
 BLUE = "#2463a8"  # the fit

@@ -13,7 +13,6 @@ from dcbms.present.drawing import (
     BLUE,
     FONT_SIZE,
     GREY,
-    MAX_ROWS,
     add_legend,
     draw_estimates,
     mark_zero,
@@ -26,6 +25,7 @@ from dcbms.result.fit_result import FitResult
 from dcbms.terms.design import Term
 
 _MAX_PLOTS = 12  # terms that get a plot of their own
+_MAX_LEVELS = 15
 _MAX_CURVES = 6  # in the plot of an interaction; more could not be told apart
 
 
@@ -85,7 +85,9 @@ def _plot_effect(effects: Effects, term: Term) -> Figure:
     variables = term.base_variables
     numeric = [place for place, variable in enumerate(variables) if not variable.categorical]
     if not numeric:
-        return _plot_effect_by_level(table, partial_residuals, effect_label)
+        result = effects.result
+        rows = result.statistics.counts.kept_by_column[result.design.span(term)]
+        return _plot_effect_by_level(table.assign(rows=rows), partial_residuals, effect_label)
     x_place = numeric[0]
     figure, axes = new_figure(2.6, short_label(table.index.names[x_place]))
     axes.set_ylabel(effect_label, fontsize=FONT_SIZE)
@@ -119,12 +121,17 @@ def _partial_residuals(effects: Effects, term: Term) -> "pd.Series[float] | None
 def _plot_effect_by_level(
     table: pd.DataFrame, partial_residuals: "pd.Series[float] | None", x_label: str
 ) -> Figure:
-    if len(table) > MAX_ROWS:  # the two extremes, and evenly between them
-        shown = np.linspace(0, len(table) - 1, MAX_ROWS, dtype=int)
-        table = table.sort_values("effect").iloc[shown]
-        x_label += f", in {MAX_ROWS} of the levels"
+    """Draw the levels with their numbers of `rows`, the largest first."""
+    if len(table) > _MAX_LEVELS:
+        x_label += f",\nin {_MAX_LEVELS} of {len(table):,} levels"
+    table = table.sort_values("rows", ascending=False, kind="stable").head(_MAX_LEVELS)
     names = [", ".join(key) if isinstance(key, tuple) else key for key in table.index]
-    figure, axes = new_figure_with_rows(names, x_label)
+    figure, axes = new_figure_with_rows(names, x_label, extra_height=0.2)
+    counts = axes.secondary_yaxis("right")
+    counts.set_yticks(range(len(table)), [f"{rows:,}" for rows in table["rows"]])
+    counts.tick_params(length=0, labelsize=FONT_SIZE)
+    counts.set_ylabel("rows", fontsize=FONT_SIZE)
+    counts.spines["right"].set_visible(False)
     mark_zero(axes)
     if partial_residuals is not None:
         by_row = partial_residuals.reindex(table.index)

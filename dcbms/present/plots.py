@@ -27,7 +27,6 @@ from dcbms.present.drawing import (
     BLUE,
     FONT_SIZE,
     GREY,
-    MAX_ROWS,
     RED,
     add_legend,
     draw_estimates,
@@ -45,6 +44,7 @@ from dcbms.stats.combine.outlying import FAR
 from dcbms.stats.posterior import Convergence
 from dcbms.stats.screen import tails
 
+MAX_ROWS = 25  # terms or columns in one plot, which then still fits on a screen
 _MAX_MODELS = 8  # columns of the grid of the best models
 _ESTIMATES = ["mean", "lower", "upper", "least_squares"]
 

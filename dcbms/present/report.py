@@ -40,7 +40,6 @@ def render_summary(result: FitResult) -> str:
 def render_report(result: FitResult) -> str:
     """Write the report as a whole page of HTML."""
     from dcbms.present import plots
-    from dcbms.present.drawing import MAX_ROWS
     from dcbms.present.effect_plots import effect_plots
 
     summary = result.public_summary()
@@ -54,7 +53,7 @@ def render_report(result: FitResult) -> str:
         essential_plots=_to_svgs(essential_plots, "essential"),
         other_plots=_to_svgs(other_plots, "other"),
         claims=list(map(_claim_of, summary["serious"])),
-        max_rows=MAX_ROWS,
+        max_rows=plots.MAX_ROWS,
         term_count=len(plots.ranked_base_terms(result)),
         column_count=len(plots.standardised_coefficients(result)),
         far_subsets=_describe_far_subsets(result),

@@ -132,7 +132,7 @@ def _format_estimate(
         mean, lower, upper = (format_number(value, error) for value in values)
         return mean, f"{lower} to {upper}"
     unit = 1.0
-    if number and number.is_main_effect and abs(values[0]) > _LARGE_EXPONENT:
+    if number and number.is_main_effect and max(map(abs, values)) > _LARGE_EXPONENT:
         low, high = typical_range(Effects.of(result), number.variables[0])
         unit = min(10.0 ** math.floor(math.log10(high - low or 1)), 1)
     mean, lower, upper = (_format_ratio(value * unit, error * unit) for value in values)

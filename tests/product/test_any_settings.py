@@ -88,6 +88,20 @@ def draw_with_further_choices(seed):
     return table, settings
 
 
+def assert_what_matters_adds_up(fit):
+    shares, path = fit.terms["importance"], fit.path
+    assert (shares >= 0).all()
+    assert shares.sum() == pytest.approx(shares[fit.selected].sum())
+    assert shares.sum() <= path["r_squared"].iloc[-1] + 1e-6 <= 1 + 1e-6
+    assert path.index.tolist() == list(range(len(path)))
+    assert set(fit.essential) <= set(fit.selected)
+    assert fit.settings.classical or set(fit.essential) in list(map(set, path["terms"]))
+    assert (fit.alternatives["probability"] >= 0.95).all()
+    small = fit.refit(method="smallest")
+    assert set(small.essential) == set(small.selected)
+    assert "nan" not in repr(small).split()
+
+
 def assert_sound_or_refused(table, settings, refusal, folder):
     """Expect the error that `refusal` matches, or without one a fit that holds together."""
     if refusal:
@@ -109,9 +123,10 @@ def assert_sound_or_refused(table, settings, refusal, folder):
     assert np.isfinite(averaged["prediction"]).all()
     fit.save(folder / "fit")
     assert repr(dcbms.load(folder / "fit")) == repr(fit)
+    assert_what_matters_adds_up(fit.refit(tolerance=np.random.default_rng(len(table)).random() / 4))
 
 
-@pytest.mark.parametrize("seed", [*range(30), 58, 127, 138, 170, 239])
+@pytest.mark.parametrize("seed", [*range(30), 58, 127, 138, 170, 239, 362])
 @pytest.mark.slow
 def test_a_sound_fit_or_a_clear_error(seed, tmp_path):
     rng = np.random.default_rng(seed)

@@ -214,13 +214,13 @@ def test_the_summary_shows_levels_and_puts_serious_warnings_first():
     starts = [
         "Warnings",
         "- The screen discarded a large",
-        "Bern baseline",
-        "Zug -",
+        "city ",
+        "Zug ",
         "(intercept)",
         "Notes",
         "- Dropped 1 row",
     ]
-    places = [next(i for i, line in enumerate(lines) if line.startswith(start)) for start in starts]
+    places = [max(i for i, line in enumerate(lines) if line.startswith(start)) for start in starts]
     assert places == sorted(places)
 
 

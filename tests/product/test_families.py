@@ -278,15 +278,25 @@ def test_gaps_are_counted_in_rows_and_not_by_weight(tenths, settings):
 
 
 @pytest.mark.parametrize("unit", [2e-5, -2e-5, 1e-9, -1e-9])
-def test_a_ratio_beyond_the_range_of_floats_is_still_printed(unit):
+def test_a_ratio_beyond_the_range_of_floats_is_printed_for_a_smaller_unit(unit):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": unit * rng.normal(size=2000), "y": rng.poisson(2, 2000)})
     fit = dcbms.fit(table, target="y", family="poisson", always="x")
     assert fit.coefficients.loc["x", "sd"] > 700
-    [row] = [line for line in repr(fit).splitlines() if line.split()[:1] == ["x"]]
-    lower, _, upper = row.split()[-3:]
-    ends = fit.coefficients.loc["x", ["lower", "upper"]].clip(upper=700)
-    np.testing.assert_allclose([float(lower), float(upper)], np.exp(ends), rtol=1e-3)
+    *_, row = [line for line in repr(fit).splitlines() if line.split()[:1] == ["x"]]
+    ratio, _, step, lower, _, upper = row.split()[-6:]
+    exponents = fit.coefficients.loc["x", ["mean", "lower", "upper"]].astype(float) * float(step)
+    assert abs(unit) / 10 < float(step) < 3 * abs(unit)
+    np.testing.assert_allclose([*map(float, [ratio, lower, upper])], np.exp(exponents), rtol=1e-3)
+
+
+def test_so_is_the_ratio_of_an_intercept_far_from_the_rows():
+    rng = np.random.default_rng(0)
+    year = rng.integers(2015, 2025, 2000)
+    table = pd.DataFrame({"year": year, "y": rng.poisson(np.exp(0.5 * (year - 2020)))})
+    fit = dcbms.fit(table, target="y", family="poisson")
+    exponent = repr(fit).split("exp(")[1].split(")")[0]
+    assert float(exponent) == pytest.approx(fit.coefficients["mean"]["Intercept"], rel=1e-3)
 
 
 @pytest.mark.parametrize("family", COUNTING)

@@ -10,7 +10,7 @@ import dcbms
 
 SETTINGS = st.fixed_dictionaries(
     {
-        "method": st.sampled_from(["bma", "mpm", "hpm", "aic", "bic"]),
+        "method": st.sampled_from(["bma", "mpm", "hpm", "aic", "bic", "smallest"]),
         "prior": st.sampled_from(["g", "hyper-g"]),
         "model_prior": st.sampled_from(["beta-binomial", "uniform"]),
     }

@@ -3,10 +3,11 @@ import os
 import re
 import resource
 import shutil
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from helpers import shops, simulated
+from helpers import public, shops, simulated
 from playwright.sync_api import sync_playwright
 
 import dcbms
@@ -44,20 +45,44 @@ def hostile():
     )
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
+@contextmanager
+def new_page(width):
+    if not shutil.which("chromium"):
+        pytest.skip("needs chromium on the PATH")
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
+        yield browser.new_page(viewport={"width": width, "height": 800})
+
+
+@pytest.mark.slow
+def test_the_first_screen_has_the_answer_its_pictures_and_the_warnings(tmp_path):
+    fit = dcbms.fit(public("modeldata/hotel_rates"), "avg_price_per_room")
+    fit.report(tmp_path / "report.html")
+    with new_page(1280) as page:
+        page.goto((tmp_path / "report.html").as_uri())
+        claims = page.locator("[role=alert] li")
+        assert claims.count() == len(fit.summary["serious"]) > 0
+        assert claims.first.inner_text().endswith("'arrival_date_num' nearly cancel. More")
+        assert page.locator(".first svg").count() == 2
+        for part in "[role=alert]", ".answer", ".first .pictures":
+            box = page.locator(part).bounding_box()
+            assert box["y"] + box["height"] <= 800, part
+        assert page.locator("#warning-1").is_visible()
+        assert not page.locator("#inclusion").is_visible()
+
+
 @pytest.mark.parametrize("width", [1280, 360])
 @pytest.mark.slow
 def test_opens_without_errors_requests_or_overflow(hostile, tmp_path, width):
     hostile.report(tmp_path / "report.html")
     errors, requests = [], []
-    with sync_playwright() as playwright:
-        quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
-        page = browser.new_page(viewport={"width": width, "height": 800})
+    with new_page(width) as page:
         for event in "console", "pageerror", "dialog":
             page.on(event, lambda message: errors.append(message))
         page.on("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "report.html").as_uri())
+        page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
         assert (errors, requests) == ([], [(tmp_path / "report.html").as_uri()])
         assert page.locator("svg").count() == len(hostile.plots())
         assert page.locator("img, script, b, i").count() == 0
@@ -98,6 +123,9 @@ def test_plots_show_the_fits_numbers():
     assert sorted(bar.get_width() for bar in plots["inclusion"].axes[0].patches) == sorted(
         fit.terms["inclusion_probability"]
     )
+    shares = [bar.get_width() for bar in plots["shares"].axes[0].patches]
+    assert shares == fit.terms["importance"].nlargest(3).tolist()
+    assert plots["path"].axes[0].lines[0].get_ydata().tolist() == fit.path["r_squared"].tolist()
     np.testing.assert_allclose(
         plots["effects"].axes[0].lines[-1].get_xdata(), [3, -2, 1.5], atol=0.1
     )

@@ -75,7 +75,7 @@ def test_complete_separation_names_its_term_alone_and_makes_nothing_exact(errors
         table, "y", family="binomial", features=list("abc"), errors=errors, weights=weights
     )
     assert fit.selected == ["a"]
-    assert serious(fit) == {"separation"}
+    assert serious(fit) == {"separation", "possible-leak"}
     assert warned(fit, "separation", "'a' separates")
     assert fit.coefficients["sd"]["a"] > fit.coefficients["mean"]["a"] > 10
 

@@ -101,9 +101,10 @@ class Pilot:
 
     def covariance(self, precisions: Floats) -> Floats:
         """Return that of the coefficients, if each row's eta is observed with this precision."""
-        gram, _, unit = self._normal_equations(precisions, self.block.ones)
-        gram[np.diag_indices_from(gram)] += self._prior_precision / unit / unit
-        return np.asarray(np.linalg.inv(gram) / unit / unit[:, None])
+        largest = precisions.max(initial=1.0)  # the sums of an exact fit's would overflow
+        gram, _, unit = self._normal_equations(precisions / largest, self.block.ones)
+        gram[np.diag_indices_from(gram)] += self._prior_precision / largest / unit / unit
+        return np.asarray(np.linalg.inv(gram) / unit / unit[:, None] / largest)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -47,7 +47,6 @@ def find_alternatives(
     correlations = _correlations(moments, space, terms)
     models = selection.models[:TABLED_MODELS, terms]
     weights, inclusion = selection.probability[:TABLED_MODELS], inclusion[terms]
-    listed_inclusion = weights @ models
 
     sets, unused = [], np.ones(len(terms), bool)
     for first in range(len(terms)):
@@ -55,13 +54,9 @@ def find_alternatives(
         fitting = unused & unused[first] & (correlations[first] >= _LEAST_CORRELATION)
         fitting[first] = False
         while len(members) < _LARGEST_SET and fitting.any():
-            # The inclusion probabilities are of all models. The listed ones give their overlap.
-            listed_sum = listed_inclusion[members].sum() + listed_inclusion
-            listed_any = weights @ (has_any[:, None] | models)
+            # Only the listed models show the overlap. The sum over all models is an upper bound.
             total = inclusion[members].sum() + inclusion
-            of_any = total * np.divide(
-                listed_any, listed_sum, np.ones(len(terms)), where=listed_sum > 0
-            )
+            of_any = np.minimum(weights @ (has_any[:, None] | models) / weights.sum(), total)
             best = int(np.where(fitting, of_any, -1).argmax())
             members, has_any = sorted([*members, best]), has_any | models[:, best]
             fitting &= correlations[best] >= _LEAST_CORRELATION
