@@ -109,7 +109,7 @@ def _rows_of_term(
         selected=selected,
         detail=curve,
     )
-    if selected or everything:
+    if (selected or everything) and term.width > 1:
         yield from _detail_rows(result, term, columns[columns.index != term.name], everything)
 
 
