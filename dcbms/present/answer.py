@@ -105,7 +105,8 @@ def _remaining_rows(importance: Importance, hidden: list[int]) -> list[AnswerRow
         essential, whole = importance.explained
         share, added = float(shares[others].sum()), max(whole - essential, 0)
         overlap = share > 1.5 * added and format_share(share) != format_share(added)
-        remark = f"only {format_share(added)} beyond those above" if overlap else ""
+        little = f"only {format_share(added)}" if added >= 1e-4 else "next to nothing"
+        remark = f"{little} beyond those above" if overlap else ""
         name = counted(_count(importance, others), "other term")
         rows.append(AnswerRow(name, format_share(share), remark))
     return [*rows, AnswerRow("unexplained", format_share(1 - shares.sum()))]

@@ -35,8 +35,8 @@ def format_share(share: float) -> str:
 
 
 def join_with_and(names: list[str], limit: int = 12) -> str:
-    """Join names as in "a, b and c". Those after the first `limit` are only counted."""
-    if len(names) > limit:
+    """Join names as in "a, b and c". Two or more after the first `limit` are only counted."""
+    if len(names) > limit + 1:
         names = [*names[:limit], f"{len(names) - limit:,} more"]
     if len(names) == 1:
         return names[0]

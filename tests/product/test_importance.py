@@ -129,6 +129,18 @@ def test_fits_of_earlier_releases_gain_it_all(folder, tmp_path):
         assert {"shares", "path"} <= set(each.plots())
 
 
+def test_shares_are_of_the_selected_model_wherever_the_scans_ended():
+    """Here they end at a model with a further term, which separates the rows as the first does."""
+    table = public("COUNT/medpar")
+    fit = dcbms.fit(table, "type1", family="binomial")
+    assert fit.selected == ["type"]
+    assert fit.terms["importance"]["type"] > 0.999
+
+    table = skewed("binomial", 4000).drop(columns="known")
+    lifted = dcbms.fit(table, "y", family="binomial", max_terms=1).refit(max_terms=None)
+    assert_near_direct_fits(lifted, r_squared_in(table, PEERS["binomial"]))
+
+
 def fading(rows=40_000):
     """Each feature has half the effect of the one before, and all are certain."""
     table, rng = normal_table(rows, "abcdef")

@@ -3,7 +3,7 @@
 The working moments are the likelihood's tangent at the mode. They weigh a row by mu * (1 - mu) in
 a logistic fit, so the rows that a strong term predicts well count for next to nothing, and the term
 looks weak. Two further sets of moments mend that. One has the rows at their own weights. The other
-is a secant from the null model to the mode.
+is a secant from the null model to the selected model's mode.
 
 Let s and d be a row's score and deviance at the null model's eta0, if its target were its fitted
 mean. In the secant its weight is h = s / (eta - eta0), and its target lies sqrt(d / h) from eta0.

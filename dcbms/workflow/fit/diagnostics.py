@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dcbms.arrays import Floats, Ints
+from dcbms.arrays import Floats
 from dcbms.notices import Notice
 from dcbms.passes.plan import ScanPlan
 from dcbms.result.inference import BinnedResiduals
@@ -19,7 +19,6 @@ from dcbms.stats.combine.estimate import Folds, LinearFit
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.diagnostics import bin_residuals, deviance_gain, skewness
 from dcbms.stats.families.base import Observations
-from dcbms.stats.families.secant import SampledMoments
 from dcbms.stats.moments import Moments
 from dcbms.terms.curves import FEWEST_VALUES, SPLINE_SIZE, Curve
 from dcbms.terms.design import Term
@@ -57,27 +56,6 @@ def add_deviance(
     own = plan.family.deviance(observations, eta), float(observations.prior_weights.sum())
     scale = rows.moments.rows / len(rows.sample)
     return earlier[0] + scale * own[0], earlier[1] + scale * own[1]
-
-
-def measure_sample(
-    plan: ScanPlan, rows: UsedRows, expanded_columns: Ints, intercept: bool
-) -> SampledMoments:
-    """Estimate the moments that a scan's working rows do not give, with its rare levels."""
-    rate = len(rows.sample) / rows.moments.rows
-    sample, chances = rows.sample, np.full(len(rows.sample), rate)
-    if rows.levels:
-        sample, chances = rows.levels.mixed_with(sample, rate)
-    return SampledMoments.of(
-        plan.family,
-        sample,
-        plan.observations(sample),
-        chances=np.minimum(chances, 1),
-        rows=rows.moments.rows,
-        centring=plan.centring,
-        mode=plan.predictor,
-        columns=expanded_columns,
-        intercept=intercept,
-    )
 
 
 def held_out_metrics(

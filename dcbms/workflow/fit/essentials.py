@@ -1,15 +1,19 @@
-"""What the smaller models add to an inference: the model of `smallest`, and any leak."""
+"""An inference's part in what matters: its sampled moments, the model of `smallest`, and leaks."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dcbms.analysis.submodels import Submodels
 from dcbms.arrays import Bools
 from dcbms.result.inference import Diagnostics
-from dcbms.result.statistics import Statistics
+from dcbms.result.statistics import Statistics, expanded_terms
 from dcbms.settings import Settings
+from dcbms.stats.families.likelihood import Likelihood
+from dcbms.stats.families.secant import SampledMoments
 from dcbms.stats.posterior import Selection
+from dcbms.workflow.fit.full_model import FullModel
+from dcbms.workflow.fit.scans import UsedRows
 
 _GIVES_AWAY = 0.6  # of the deviance, which for a normal feature is an AUC of about 0.95
 
@@ -19,15 +23,53 @@ class Essentials:
     """Judges the models that an inference arrives at, in the subsets that are not `far`."""
 
     statistics: Statistics
-    diagnostics: Diagnostics
+    earlier: Diagnostics
     settings: Settings
     far: Bools
+    full: FullModel
+    rows: UsedRows | None
+    _sampled: dict[bytes, SampledMoments] = field(default_factory=dict)
     _smallest: dict[bytes, Bools] = field(default_factory=dict)
 
+    def sampled_moments(self, model: Bools) -> SampledMoments | None:
+        """Add to the earlier ones those of any new rows, with the secant to this model's mode."""
+        if self.rows is None or self.full.likelihood is None:
+            return self.earlier.sampled
+        if self.settings.max_terms:  # a refit may lift the cap
+            model = model | expanded_terms(self.statistics.plan.design, self.statistics.irls)
+        if model.tobytes() not in self._sampled:
+            new, earlier = (
+                self._measure(model, self.rows, self.full.likelihood),
+                self.earlier.sampled,
+            )
+            self._sampled[model.tobytes()] = earlier + new if earlier else new
+        return self._sampled[model.tobytes()]
+
+    def _measure(self, model: Bools, rows: UsedRows, likelihood: Likelihood) -> SampledMoments:
+        plan, design = self.statistics.plan, self.statistics.plan.design
+        columns = np.flatnonzero(model[design.term_of])
+        mode = likelihood.maximise(columns, likelihood.start)
+        rate = min(len(rows.sample) / rows.moments.rows, 1)
+        sample, chances = rows.sample, np.full(len(rows.sample), rate)
+        if rows.levels:
+            sample, chances = rows.levels.mixed_with(sample, rate)
+        return SampledMoments.of(
+            plan.family,
+            sample,
+            plan.observations(sample),
+            chances=chances,
+            rows=rows.moments.rows,
+            centring=plan.centring,
+            mode=likelihood.fit.predictor_of(mode.coefficients),
+            columns=design.model_columns[columns],
+            intercept=self.settings.intercept,
+        )
+
     def _submodels(self, model: Bools, *, enumerated: bool) -> Submodels:
+        sampled, corrections = self.sampled_moments(model), self.full.wald_corrections
         return Submodels(
             statistics=self.statistics,
-            diagnostics=self.diagnostics,
+            diagnostics=replace(self.earlier, sampled=sampled, wald_corrections=corrections),
             settings=self.settings,
             far=self.far,
             reference=model,
@@ -44,7 +86,7 @@ class Essentials:
     def find_leaks(self, selected: Bools) -> dict[str, float]:
         """Find the selected terms that alone explain most of a yes-or-no target, and how much."""
         design = self.statistics.plan.design
-        notices = (*self.diagnostics.notices, *self.statistics.notices)
+        notices = (*self.earlier.notices, *self.statistics.notices)
         zeros_and_ones = any(notice.code == "binary-target" for notice in notices)
         terms = np.flatnonzero(selected & [term.is_main_effect for term in design.terms])
         if not len(terms) or (design.event is None and not zeros_and_ones):

@@ -22,7 +22,6 @@ from dcbms.settings import Settings
 from dcbms.stats.combine.combination import combine, pool_near_subsets
 from dcbms.stats.combine.estimate import CombinedEstimate, Folds, cross_validate
 from dcbms.stats.combine.outlying import SubsetComparison, compare_subsets, compare_within_periods
-from dcbms.stats.families.secant import SampledMoments
 from dcbms.stats.families.selection import Scoring, refine_estimate
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.posterior import Posterior
@@ -35,7 +34,7 @@ from dcbms.workflow.fit import covariance, diagnostics
 from dcbms.workflow.fit.essentials import Essentials
 from dcbms.workflow.fit.full_model import FullModel, fit_full_model
 from dcbms.workflow.fit.irls import compare_working_subsets
-from dcbms.workflow.fit.scans import Scan, UsedRows
+from dcbms.workflow.fit.scans import Scan
 from dcbms.workflow.fit.sensitivity import TermTests
 from dcbms.workflow.fit.separation import find_separating_terms
 from dcbms.workflow.fit.support import SupportTests
@@ -70,7 +69,6 @@ def infer(
     subsets = _compare_subsets(statistics, settings, scan.votes if scan else (), engine)
     far = subsets.comparison.far
     rows = scan.used_rows(far) if scan else None
-    sampled = _add_sampled_moments(earlier.sampled, statistics, rows, settings)
     about = None
     for _ in range(1 + _REMEASUREMENTS):
         full = fit_full_model(statistics, earlier, settings, subsets.method.space, far, rows, about)
@@ -80,8 +78,7 @@ def infer(
         scoring = (
             errors.scoring_moments(full.corrected_moments) if errors else full.corrected_moments
         )
-        known = replace(earlier, sampled=sampled, wald_corrections=full.wald_corrections)
-        essentials = Essentials(statistics, known, settings, far)
+        essentials = Essentials(statistics, earlier, settings, far, full, rows)
         estimate = _estimate(statistics, subsets, full, scoring, essentials)
         # The errors must be right for the model that is reported.
         selected = replace(
@@ -95,6 +92,11 @@ def infer(
         elif np.array_equal(about, selected.columns):
             break
         about = selected.columns
+
+    supported = estimate.selected
+    if method.rule == "smallest":  # the subsets' method does not reduce
+        supported = method.choose_model(estimate.selection, estimate.regression)
+    sampled = essentials.sampled_moments(supported)
 
     # What predictions need: the residuals of the answer, and what a row must have.
     predictor, _ = estimate.posterior.linear_predictor(design.model_columns, plan.centring.origin)
@@ -147,10 +149,6 @@ def infer(
         design, earlier, full.likelihood, method.space, estimate.selected
     )
 
-    reduced_from = None
-    if method.rule == "smallest":  # the subsets' method does not reduce
-        reduced_from = method.choose_model(estimate.selection, estimate.regression)
-
     held_out, held_out_metrics, pooled = None, None, estimate.regression.moments
     folds = Folds.of(method, subsets.moments, estimate)
     if folds and _clusters_stay_in_subsets(settings):
@@ -181,7 +179,7 @@ def infer(
         row_moments=row_moments,
         votes=subsets.votes,
         estimate=estimate,
-        reduced_from=reduced_from,
+        reduced_from=supported if method.rule == "smallest" else None,
         predictor=predictor,
         robust_errors=errors,
         current_residuals=current,
@@ -193,7 +191,7 @@ def infer(
         held_out_metrics=held_out_metrics,
         sample_metrics=diagnostics.sample_metrics(plan, rows.sample, predictor) if rows else None,
         prior_sensitive=tests.prior_sensitive(residual_squares),
-        leaks=essentials.find_leaks(estimate.selected),
+        leaks=essentials.find_leaks(supported),
         overturned=tests.overturned_by(intraclass),
         thin_support={
             term.name: thin_support[term.name]
@@ -201,21 +199,6 @@ def infer(
             if free and term.name in thin_support
         },
     )
-
-
-def _add_sampled_moments(
-    earlier: SampledMoments | None,
-    statistics: Statistics,
-    rows: UsedRows | None,
-    settings: Settings,
-) -> SampledMoments | None:
-    """Add those of the rows that were just scanned, if the likelihood is not quadratic."""
-    plan, design = statistics.plan, statistics.plan.design
-    if rows is None or design.family.quadratic:
-        return earlier
-    columns = design.model_columns[expanded_terms(design, statistics.irls)[design.term_of]]
-    new = diagnostics.measure_sample(plan, rows, columns, settings.intercept)
-    return earlier + new if earlier else new
 
 
 def _compare_subsets(
