@@ -114,10 +114,11 @@ def _remaining_rows(importance: Importance, hidden: list[int]) -> list[AnswerRow
 
 def _describe_steps(importance: Importance, place: int, term: Term, effect: TypicalEffect) -> str:
     (first, *later), curved = effect.steps, importance.curved[place]
+    coded = term.categorical and first.variable.kind == "number"  # its levels read as no range
     text = " to ".join(_format_ends(first))
     if effect.tied_to and not (curved or first.variable.function or math.isnan(first.end)):
         text = _format_increase(first)
-    elif later or axis_name(first.variable) != term.name:
+    elif later or coded or axis_name(first.variable) != term.name:
         text = f"{printable(axis_name(first.variable), _LONGEST_NAME)} {text}"
     for step in later:
         start, end = _format_ends(step)
@@ -166,7 +167,8 @@ def _describe_change(result: FitResult, effect: TypicalEffect) -> str:
     if effect.ratio is not None and effect.ratio < 2:
         parts.append(f"{_signed(100 * (effect.ratio - 1), 2)}%")
     elif effect.ratio is not None:
-        parts.append(f"{format_number(float(f'{effect.ratio:.2g}'))} times")
+        factor = float(f"{effect.ratio:.2g}")
+        parts.append(f"{factor:.1f} times" if factor < 10 else f"{format_number(factor)} times")
     return f"{parts[0]} ({parts[1]})" if len(parts) == 2 else parts[0]
 
 

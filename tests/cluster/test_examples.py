@@ -15,7 +15,8 @@ import dcbms
 
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 OUTPUT = re.compile(r"^```text\n(.*?)^```", re.DOTALL | re.MULTILINE)
-WALKTHROUGH, COSTS, NIGHTLY = (ROOT / f"docs/{n}.md" for n in ("walkthrough", "costs", "nightly"))
+WALKTHROUGH, NIGHTLY = ROOT / "docs/walkthrough.md", ROOT / "docs/nightly.md"
+WITH_OUTPUT = [ROOT / "docs/costs.md", ROOT / "docs/importance.md"]
 PAGES = [
     p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(p.read_text())
 ]
@@ -43,16 +44,19 @@ def run_blocks(page, folder):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if p not in (WALKTHROUGH, COSTS, NIGHTLY)], ids=lambda page: page.name
+    "page",
+    [p for p in PAGES if p not in (WALKTHROUGH, NIGHTLY, *WITH_OUTPUT)],
+    ids=lambda page: page.name,
 )
 def test_the_examples_run(page, folder):
     for printed in run_blocks(page, folder):
         assert printed
 
 
-def test_the_example_of_costs_prints_what_it_shows(folder):
-    [printed] = run_blocks(COSTS, folder)
-    shown = "".join(OUTPUT.findall(COSTS.read_text())).splitlines()
+@pytest.mark.parametrize("page", WITH_OUTPUT, ids=lambda page: page.name)
+def test_an_example_prints_what_it_shows(page, folder):
+    [printed] = run_blocks(page, folder)
+    shown = "".join(OUTPUT.findall(page.read_text())).splitlines()
     assert len(shown) > 20
     assert [line for line in shown if line not in printed] == []
 
@@ -78,7 +82,7 @@ def test_the_walkthrough_reports_what_its_commands_find(folder):
 
     printed = next(blocks)
     fit = dcbms.load(folder / "fit")
-    probability, effect = fit.terms["inclusion_probability"], fit.terms["effect"]
+    probability, share = fit.terms["inclusion_probability"], fit.terms["importance"]
     assert set(fit.selected) == {"dep_delay", "carrier", "distance"}
     assert f"with a probability of {probability['distance']:.2f}, `distance`" in text
     days = re.search(r"clustered by date \((\d+) groups", printed)[1]
@@ -87,9 +91,11 @@ def test_the_walkthrough_reports_what_its_commands_find(folder):
     rmse = float(re.search(r"RMSE is ([\d.]+)", printed)[1])
     assert f"The RMSE is {rmse:.1f} minutes as before" in text
     assert (
-        f"moves predictions by {effect['dep_delay']:.0f} minutes, the carrier by"
-        f" {effect['carrier']:.0f} and the distance by {effect['distance']:.0f}."
+        f"delay has {share['dep_delay']:.0%} of the variance, and the carrier"
+        f" {share['carrier']:.1%}."
     ) in text
+    assert fit.essential == ["dep_delay", "carrier"]
+    assert printed.split(" of arr_delay")[0] in text
     assert f"{fit.rows['missing'] / fit.rows['read']:.1%} of the rows were dropped" in text
     assert "Out only because of the prior: origin" in printed
 

@@ -27,7 +27,9 @@ def shapley_shares(data: Regression) -> Floats:
     if not len(data.estimable):
         return np.zeros(space.terms)
     gains = None
-    if space.terms <= LIMITS.exact_shares and enumeration.cost(data) <= LIMITS.enumeration_cost:
+    # With very wide players, even the fewest sampled orders cost as much as this second part.
+    affordable = LIMITS.enumeration_cost + len(data.estimable) ** 3 / 10
+    if space.terms <= LIMITS.exact_shares and enumeration.cost(data) <= affordable:
         gains = _mean_over_all_orders(*enumeration.all_models(data))
     if gains is None:
         gains = _mean_over_sampled_orders(data)
