@@ -21,6 +21,8 @@ from dcbms.text import counted, printable
 
 HEADINGS = ("term", "share", "typical range", "effect")
 _MAX_TERMS = 12  # that the answer lists, so that it fits on a screen
+_FEW_TERMS = 5  # that a sentence names
+_MOST_OF_IT = 0.9
 _LONGEST_NAME = 60  # characters
 
 
@@ -40,6 +42,7 @@ class Answer:
     """The answer as text. It has no rows if no term is selected."""
 
     headline: str
+    shortcut: str = ""  # the few terms that give most of it, where the essential ones are many
     rows: list[AnswerRow]
     legend: str
 
@@ -70,6 +73,7 @@ def make_answer(result: FitResult, *, everything: bool = False) -> Answer:
     ]
     return Answer(
         headline=_headline(importance, target, importance.names[leading].tolist()),
+        shortcut=_describe_shortcut(importance, len(leading)),
         rows=[*rows, *_remaining_rows(importance, leading[len(shown) :])],
         legend=_legend(result, importance, typical),
     )
@@ -80,7 +84,10 @@ def _count(importance: Importance, model: Bools) -> int:
 
 
 def _headline(importance: Importance, target: str, names: list[str]) -> str:
-    supported, listed = _count(importance, importance.submodels.reference), join_with_and(names, 5)
+    supported, listed = (
+        _count(importance, importance.submodels.reference),
+        join_with_and(names, _FEW_TERMS),
+    )
     one = len(names) == 1
     if len(names) == supported:
         terms = counted(_count(importance, np.ones_like(importance.selected)), "term")
@@ -92,6 +99,19 @@ def _headline(importance: Importance, target: str, names: list[str]) -> str:
         f"{counted(len(names), 'term')} {'gives' if one else 'give'} {part} of what"
         f" {'both' if supported == 2 else f'all {supported:,}'} explain of {target}: {listed}."
     )
+
+
+def _describe_shortcut(importance: Importance, essential: int) -> str:
+    """Name the smallest model that gives most of what all explain, if it has far fewer terms."""
+    submodels, (_, whole) = importance.submodels, importance.explained
+    explained = submodels.r_squared(submodels.path.deviances)
+    first = np.argmax(explained >= _MOST_OF_IT * whole)
+    places = importance.leaders(submodels.path.models[first] @ submodels.players.members)
+    if essential <= _FEW_TERMS or not 0 < len(places) <= essential / 2:
+        return ""
+    names = join_with_and(importance.names[places].tolist(), _FEW_TERMS)
+    part = math.floor(100 * explained[first] / whole)
+    return f"{counted(len(places), 'term')} would give {part}% of it: {names}."
 
 
 def _remaining_rows(importance: Importance, hidden: list[int]) -> list[AnswerRow]:

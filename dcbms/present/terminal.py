@@ -49,6 +49,8 @@ def _print_to_console(result: FitResult, console: Console, everything: bool) -> 
     warnings, notes = sentences.warnings_and_notes(result)
     answer = make_answer(result, everything=everything)
     console.print(Text(printable(answer.headline), "bold"))
+    if answer.shortcut:
+        console.print(Text(printable(answer.shortcut)))
     if answer.rows:
         console.print(_table_of_the_answer(answer))
         console.print(Text(printable(answer.legend), "dim"))

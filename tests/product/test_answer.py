@@ -42,6 +42,16 @@ def test_the_headline_and_the_shares_account_for_all_of_the_variance():
     assert "clearly in or clearly out" not in capped
 
 
+def test_where_many_terms_are_essential_the_few_that_give_most_are_named():
+    table, rng = normal_table(50_000, "abcdefgh")
+    effects = np.array([0.3, 3, 0.3, -2, 0.3, 0.3, 0.3, 0.3])
+    fit = dcbms.fit(table.assign(y=table @ effects + rng.normal(size=len(table))), "y")
+    headline, shortcut, *_ = repr(fit).splitlines()
+    assert headline.startswith("8 of 8 terms explain y: b, d, ")
+    assert re.fullmatch(r"2 terms would give 9\d% of it: b and d\.", shortcut)
+    assert numbers_in(shortcut)[1] == pytest.approx(100 * 13 / (effects @ effects), abs=1.1)
+
+
 @pytest.mark.parametrize(
     ("family", "target"),
     [
