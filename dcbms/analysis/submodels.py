@@ -94,9 +94,9 @@ class Submodels:
         space, terms = self.space, self.reference
         if self.with_rivals:
             widths = np.bincount(space.term_of, minlength=space.terms)
-            rivals = (self.base_of == np.arange(space.terms)) & (
-                self.settings.classical | (widths == 1)
-            )
+            rivals = self.base_of == np.arange(space.terms)
+            if not self.settings.classical:
+                rivals &= widths == 1
             children, parents = space.heredity.T
             rivals[children[~(rivals | terms)[parents]]] = False
             terms = terms | rivals

@@ -68,9 +68,9 @@ def typical_range(effects: Effects, variable: Variable) -> Floats:
     if np.isclose(sd**2, mean * (1 - mean), rtol=1e-9, atol=0):
         return np.array([0.0, 1.0])
     ends = mean + sd * _NORMAL_RANGE
-    return np.asarray(
-        ends.clip(binned.grid[0], binned.grid[-1]) if binned and binned.grid else ends
-    )
+    if binned and binned.grid:
+        ends = ends.clip(binned.grid[0], binned.grid[-1])
+    return np.asarray(ends)
 
 
 def typical_effect(effects: Effects, term: Term) -> TypicalEffect:
@@ -88,31 +88,24 @@ def typical_effect(effects: Effects, term: Term) -> TypicalEffect:
 
 def _lesser_twins(effects: Effects, number: Term) -> Bools:
     """Mark a number's near twins (terms,), unless one of them has a larger share than it."""
-    design, importance, cross = (
-        effects.result.design,
-        Importance.of(effects.result),
-        effects.rows.cross,
-    )
-    own, submodels = design.starts[number.name], importance.submodels
+    design, importance = effects.result.design, Importance.of(effects.result)
+    cross, own = effects.rows.cross, design.starts[number.name]
+    # An interaction could not stay without its parts.
+    parts = {name for term in design.terms if len(term.variables) > 1 for name in term.base.key}
     twins = np.zeros(len(design.terms), bool)
-    parts = {
-        variable.base.name
-        for term in design.terms
-        if len(term.variables) > 1
-        for variable in term.variables
-    }
     for place in importance.leaders(effects.terms):
-        term, column = design.terms[place], design.starts[design.terms[place].name]
+        term = design.terms[place]
         if term == number and twins.any():
             return np.zeros_like(twins)
         if term.is_main_effect and not term.categorical and term.name not in {number.name, *parts}:
-            twins[place] = (
-                cross[own, column] ** 2 > (1 - _TIED) * cross[own, own] * cross[column, column]
-            )
-    return np.asarray(twins[submodels.base_of] & effects.terms)
+            other = design.starts[term.name]
+            least = (1 - _TIED) * cross[own, own] * cross[other, other]
+            twins[place] = cross[own, other] ** 2 > least
+    return np.asarray(twins[importance.submodels.base_of] & effects.terms)
 
 
 def _effect_alone(effects: Effects, term: Term) -> TypicalEffect:
+    """Take the term's steps with all the other terms held still."""
     design, variables = effects.result.design, term.base_variables
     slopes: Floats = np.zeros(design.width)
     narrowing, tied_to = 1.0, None

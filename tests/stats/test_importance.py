@@ -83,9 +83,11 @@ def test_every_allowed_order_is_sampled_equally_often():
     assert chisquare(list(counts.values())).pvalue > 0.001
 
 
-def test_a_term_that_adds_nothing_to_its_copy_shares_with_it():
+@pytest.mark.parametrize("rounding", [0, 1e-9])
+def test_a_term_that_adds_nothing_to_its_copy_shares_with_it(rounding):
     features = np.random.default_rng(0).normal(size=(200, 3))
     moments = Moments.of(features[:, [0, 0, 1]], features.sum(axis=1))
+    moments.cross[[0, 1], [1, 0]] *= 1 + rounding  # as long sums can leave it
     shares = shapley.shapley_shares(Regression.of(moments, ModelSpace.of_columns(3)))
     assert shares[0] == pytest.approx(shares[1], abs=0.005)
     assert shares[0] + shares[1] == pytest.approx(shares[2], abs=0.1)

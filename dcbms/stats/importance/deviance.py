@@ -3,8 +3,8 @@
 In a linear fit that is its residual sum of squares, which the moments give exactly. Any other fit
 has two quadratics. The *secant* is near the deviance of every model, and the *tangent* is nearer
 still for those that lack little. If a model loses the part t of what a reference model explains,
-the secant gets the weight 1 - (1 - t)^3. That is 1 at the null model. Near the reference it is 3t,
-as the third-order term of the likelihood has it for normal features.
+the secant gets the weight 1 - (1 - t)^3. That rises from 0 at the reference to 1 at the null
+model, and steeply at first, since the tangent is soon far off.
 """
 
 from collections.abc import Sequence

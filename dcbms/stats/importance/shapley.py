@@ -69,7 +69,8 @@ def _mean_over_sampled_orders(data: Regression) -> Floats:
     """
     gram, rng = data.gram, np.random.default_rng(0)
     # The ridge lets aliased columns through, and the corner only keeps the matrix definite.
-    matrix = gram.matrix + SINGULAR * np.eye(len(gram.matrix))
+    rounding = max(-float(np.linalg.eigvalsh(gram.features)[0]), 0) if data.aliases else 0
+    matrix = gram.matrix + (SINGULAR + 2 * rounding) * np.eye(len(gram.matrix))
     matrix[-1, :-1] = matrix[:-1, -1] = gram.with_target / np.sqrt(data.total)
     matrix[-1, -1] = 2
 

@@ -33,15 +33,13 @@ class Essentials:
 
     def sampled_moments(self, model: Bools) -> SampledMoments | None:
         """Add to the earlier ones those of any new rows, with the secant to this model's mode."""
+        earlier = self.earlier.sampled
         if self.rows is None or self.full.likelihood is None:
-            return self.earlier.sampled
+            return earlier
         if self.settings.max_terms:  # a refit may lift the cap
             model = model | expanded_terms(self.statistics.plan.design, self.statistics.irls)
         if model.tobytes() not in self._sampled:
-            new, earlier = (
-                self._measure(model, self.rows, self.full.likelihood),
-                self.earlier.sampled,
-            )
+            new = self._measure(model, self.rows, self.full.likelihood)
             self._sampled[model.tobytes()] = earlier + new if earlier else new
         return self._sampled[model.tobytes()]
 
