@@ -21,6 +21,7 @@ from scipy.special import ndtri
 from dcbms.analysis.effects import Effects
 from dcbms.analysis.importance import Importance
 from dcbms.arrays import Bools, Floats
+from dcbms.result.inference import BinnedResiduals
 from dcbms.stats.families.links import Link, Log
 from dcbms.stats.linalg import SINGULAR, ridge_solve
 from dcbms.stats.regression import constant_columns
@@ -28,7 +29,7 @@ from dcbms.terms.averages import slopes_at_averages
 from dcbms.terms.bases import Variable
 from dcbms.terms.design import Term
 
-_NORMAL_RANGE = ndtri([0.1, 0.9])
+_PERCENTILES = np.array([0.1, 0.9])
 _NORMAL_SLICES = ndtri((np.arange(100) + 0.5) / 100)
 _TIED = 0.1  # if the other terms leave less of a number's variance, it cannot range by itself
 _CURVE_POINTS = 21
@@ -58,19 +59,25 @@ class TypicalEffect:
 
 
 def typical_range(effects: Effects, variable: Variable) -> Floats:
-    """Return the ends (2,) of a number's range. Earlier releases kept no percentiles."""
-    binned = effects.result.diagnostics.binned.get(variable.name)
-    if binned and binned.typical:
+    """Return the ends (2,) of a number's range.
+
+    Earlier releases kept no percentiles. Those are then read from the centres of its bins, if it
+    has many values, or else taken to be a normal's and moved to the nearest of its grid.
+    """
+    binned = effects.result.diagnostics.binned.get(variable.name) or BinnedResiduals(())
+    if binned.typical:
         return np.array(binned.typical)
-    if binned and len(binned.grid) == 2:
-        return np.array(binned.grid)
+    if 2 < len(binned.centres) < len(binned.grid):
+        return np.asarray(np.quantile(binned.centres, _PERCENTILES, method="hazen"))
     mean, sd = effects.mean_and_sd(variable)
-    if np.isclose(sd**2, mean * (1 - mean), rtol=1e-9, atol=0):
-        return np.array([0.0, 1.0])
-    ends = mean + sd * _NORMAL_RANGE
-    if binned and binned.grid:
-        ends = ends.clip(binned.grid[0], binned.grid[-1])
-    return np.asarray(ends)
+    ends = mean + sd * ndtri(_PERCENTILES)
+    is_flag = np.isclose(sd**2, mean * (1 - mean), rtol=1e-9, atol=0)
+    grid = np.array((0.0, 1.0) if is_flag else binned.grid)
+    if len(grid) < 2:
+        return np.asarray(ends)
+    low, high = np.abs(grid - ends[:, None]).argmin(axis=1)
+    low = min(low, len(grid) - 2)
+    return grid[[low, max(high, low + 1)]]
 
 
 def typical_effect(effects: Effects, term: Term) -> TypicalEffect:

@@ -1,6 +1,7 @@
 """The answer that a summary opens with, read as its user would, against the fit's predictions."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -146,6 +147,21 @@ def test_near_twins_show_the_effect_that_they_have_together():
         [(_, found, effect), *_] = answer_of(dcbms.fit(table.assign(y=y), "y")).values()
         assert re.fullmatch(span, found)
         assert numbers_in(effect) == pytest.approx([3 * 2.6], rel=0.02)
+
+
+def test_without_stored_percentiles_the_ranges_are_still_of_the_tables_values():
+    table, rng = normal_table(8000, "a")
+    table["children"] = rng.choice(4, 8000, p=[0.88, 0.07, 0.04, 0.01])
+    table["income"] = rng.lognormal(3, 0.8, 8000)
+    table["y"] = table @ [1, 1, 0.05] + rng.normal(size=8000)
+    record = dcbms.fit(table, "y")._record
+    binned = {name: replace(each, typical=()) for name, each in record.diagnostics.binned.items()}
+    answer = answer_of(
+        dcbms.Fit(replace(record, diagnostics=replace(record.diagnostics, binned=binned)))
+    )
+    assert answer["children"][1] == "0 to 1"
+    percentiles = table["income"].quantile([0.1, 0.9]).tolist()
+    assert numbers_in(answer["income"][1]) == pytest.approx(percentiles, rel=0.1)
 
 
 def test_terms_are_listed_by_share_and_levels_by_their_rows():
