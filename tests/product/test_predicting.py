@@ -105,7 +105,7 @@ def test_predictions_are_not_held_in_the_range_of_a_model_without_the_selected_t
     table["country"] = [f"c{row % 125}" for row in range(2600)]
     table["y"] = table.index % 125 < 5
     fit = dcbms.fit(table, "y", family="binomial")
-    assert serious(fit) == {"separation"}
+    assert serious(fit) == {"separation", "possible-leak"}
     for each in fit, fit.refit(method="bic"):
         np.testing.assert_allclose(each.predict(table)["prediction"], table["y"], atol=0.1)
 
