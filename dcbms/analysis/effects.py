@@ -37,13 +37,6 @@ class Effects:
     coef: Floats  # (scanned columns,)
     covariance: Floats
 
-    @classmethod
-    def of(cls, result: FitResult) -> "Effects":
-        """Take the fit's own coefficients."""
-        origin = result.statistics.plan.centring.origin
-        mean, covariance = result.posterior.linear_predictor(result.design.model_columns, origin)
-        return cls(result, np.ones(len(result.design.terms), bool), mean.coef, covariance[:-1, :-1])
-
     def projected_on(self, terms: Bools) -> "Effects":
         """Hold only these terms still, and let the others follow them as they do in the rows.
 
@@ -140,6 +133,26 @@ class Effects:
         if few and len(grid) > _FEW_VALUES:
             grid = grid[len(grid) * np.arange(1, _FEW_VALUES + 1) // (_FEW_VALUES + 1)]
         return np.append(grid, np.nan) if variable.missing_indicator else grid
+
+
+def fitted_effects(result: FitResult) -> Effects:
+    """Return those of the fit's own coefficients, with all terms held still."""
+    return result.cached(_fitted_effects)
+
+
+def essential_effects(result: FitResult) -> Effects:
+    """Return those of the answer, with only the essential terms held still."""
+    return result.cached(_essential_effects)
+
+
+def _fitted_effects(result: FitResult) -> Effects:
+    origin = result.statistics.plan.centring.origin
+    mean, covariance = result.posterior.linear_predictor(result.design.model_columns, origin)
+    return Effects(result, np.ones(len(result.design.terms), bool), mean.coef, covariance[:-1, :-1])
+
+
+def _essential_effects(result: FitResult) -> Effects:
+    return fitted_effects(result).projected_on(Importance.of(result).essential)
 
 
 def on_table_scale(variable: Variable, values: Floats) -> Any:

@@ -38,10 +38,7 @@ class Importance:
     @staticmethod
     def of(result: FitResult) -> "Importance":
         """Return that of this fit, with all that has been worked out for it so far."""
-        if Importance not in result.cache:
-            result.cache[Importance] = Importance(result)
-        importance: Importance = result.cache[Importance]
-        return importance
+        return result.cached(Importance)
 
     def _mark(self, names: Iterable[str]) -> Bools:
         model = np.zeros(len(self.names), bool)
@@ -102,9 +99,9 @@ class Importance:
         if not own.reference.any():
             return own
         wider = replace(own, with_rivals=True)
-        return (
-            wider if own.settings.classical or (wider.essential() == own.essential()).all() else own
-        )
+        if own.settings.classical or (wider.essential() == own.essential()).all():
+            return wider
+        return own
 
     @cached_property
     def path_table(self) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from scipy.special import ndtri
 from dcbms.analysis.effects import Effects
 from dcbms.analysis.importance import Importance
 from dcbms.arrays import Bools, Floats
-from dcbms.result.inference import BinnedResiduals
+from dcbms.result.inference import TYPICAL_TAIL, BinnedResiduals
 from dcbms.stats.families.links import Link, Log
 from dcbms.stats.linalg import SINGULAR, ridge_solve
 from dcbms.stats.regression import constant_columns
@@ -29,7 +29,7 @@ from dcbms.terms.averages import slopes_at_averages
 from dcbms.terms.bases import Variable
 from dcbms.terms.design import Term
 
-_PERCENTILES = np.array([0.1, 0.9])
+_PERCENTILES = np.array([TYPICAL_TAIL, 1 - TYPICAL_TAIL])
 _NORMAL_SLICES = ndtri((np.arange(100) + 0.5) / 100)
 _TIED = 0.1  # if the other terms leave less of a number's variance, it cannot range by itself
 _CURVE_POINTS = 21

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcbms.analysis.effects import Effects, axis_name, on_table_scale
+from dcbms.analysis.effects import axis_name, essential_effects, on_table_scale
 from dcbms.analysis.importance import Importance
 from dcbms.analysis.typical import Step, TypicalEffect, typical_effect
 from dcbms.arrays import Bools
@@ -51,14 +51,14 @@ def make_answer(result: FitResult, *, everything: bool = False) -> Answer:
     """Word a fit's answer, which lists only the leading terms unless `everything` is wanted."""
     importance, target = Importance.of(result), result.summary["target"]
     leading = importance.leaders(importance.essential)
-    candidates = counted(_count(importance, np.ones_like(importance.selected)), "candidate")
+    candidates = _count(importance, np.ones_like(importance.selected))
     if not leading:
-        headline = f"No term explains {target}, of {candidates}."
+        headline = f"No term explains {target}, of {counted(candidates, 'candidate')}."
         return Answer(headline=headline, rows=[], legend="")
 
     # A single term is not cut, since the row that said so would take its place.
     shown = leading if everything or len(leading) <= _MAX_TERMS else leading[: _MAX_TERMS - 1]
-    effects = Effects.of(result).projected_on(importance.essential)
+    effects = essential_effects(result)
     terms = [result.design.terms[place] for place in shown]
     typical = [typical_effect(effects, term) for term in terms]
     rows = [
@@ -72,7 +72,7 @@ def make_answer(result: FitResult, *, everything: bool = False) -> Answer:
         for place, term, effect in zip(shown, terms, typical, strict=True)
     ]
     return Answer(
-        headline=_headline(importance, target, importance.names[leading].tolist()),
+        headline=_headline(importance, target, importance.names[leading].tolist(), candidates),
         shortcut=_describe_shortcut(importance, len(leading)),
         rows=[*rows, *_remaining_rows(importance, leading[len(shown) :])],
         legend=_legend(result, importance, typical),
@@ -83,14 +83,12 @@ def _count(importance: Importance, model: Bools) -> int:
     return len(np.unique(importance.submodels.base_of[model]))
 
 
-def _headline(importance: Importance, target: str, names: list[str]) -> str:
-    supported, listed = (
-        _count(importance, importance.submodels.reference),
-        join_with_and(names, _FEW_TERMS),
-    )
+def _headline(importance: Importance, target: str, names: list[str], candidates: int) -> str:
+    supported = _count(importance, importance.submodels.reference)
+    listed = join_with_and(names, _FEW_TERMS)
     one = len(names) == 1
     if len(names) == supported:
-        terms = counted(_count(importance, np.ones_like(importance.selected)), "term")
+        terms = counted(candidates, "term")
         return f"{len(names):,} of {terms} {'explains' if one else 'explain'} {target}: {listed}."
     essential, whole = importance.explained
     # It is rounded down, so that it claims no more than is true.

@@ -35,9 +35,8 @@ def plot_batches(result: FitResult) -> Figure | None:
     panels = [("error, over the usual", errors / np.median(errors[errors > 0]), 1.0)]
     table = result.tables["coefficients"]
     importance = Importance.of(result)
-    straight = importance.names[
-        importance.selected & ~importance.curved
-    ]  # a curve has no one slope
+    # A curve has no one slope.
+    straight = importance.names[importance.selected & ~importance.curved]
     table = table[table["term"].isin(straight) & ~table.index.duplicated()]
     effects = (table["mean"].abs() * table["column_sd"]).sort_values(ascending=False)
     own = dict(zip(log.columns, log.coefficients.T, strict=True))

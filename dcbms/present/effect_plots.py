@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from dcbms.analysis.effects import Effects, on_table_scale
+from dcbms.analysis.effects import Effects, essential_effects, fitted_effects, on_table_scale
 from dcbms.analysis.importance import Importance
 from dcbms.analysis.typical import typical_effect
 from dcbms.present.drawing import (
@@ -37,10 +37,8 @@ def effect_plots(result: FitResult) -> tuple[dict[str, Figure], dict[str, Figure
     importance, terms = Importance.of(result), result.design.terms
     essential = importance.leaders(importance.essential)[:_MAX_PLOTS]
     others = importance.leaders(importance.selected & ~importance.essential)
-
-    whole = Effects.of(result)
-    answer = whole.projected_on(importance.essential)
     others = others[: _MAX_PLOTS - len(essential)]
+    answer, whole = essential_effects(result), fitted_effects(result)
     return (
         {terms[place].name: _plot_essential_effect(answer, terms[place]) for place in essential},
         {terms[place].name: _plot_effect(whole, terms[place]) for place in others},

@@ -19,7 +19,7 @@ from matplotlib.ticker import (
     PercentFormatter,
 )
 
-from dcbms.analysis.effects import Effects
+from dcbms.analysis.effects import fitted_effects
 from dcbms.analysis.importance import Importance
 from dcbms.present.answer_plots import plot_path, plot_shares
 from dcbms.present.batch_plot import plot_batches
@@ -95,7 +95,7 @@ def standardised_coefficients(result: FitResult) -> pd.DataFrame:
 
 def _standardised_curve(result: FitResult, slopes: pd.DataFrame, place: int) -> list[float]:
     """Treat the fitted curve of a term as one column, so that its coefficient is its spread."""
-    importance, effects, design = Importance.of(result), Effects.of(result), result.design
+    importance, effects, design = Importance.of(result), fitted_effects(result), result.design
     own = (importance.selected & (importance.submodels.base_of == place))[design.term_of]
     columns = np.ix_(design.model_columns[own], design.model_columns[own])
     mean = slopes["mean"].to_numpy()[own]

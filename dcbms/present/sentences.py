@@ -69,7 +69,8 @@ def _describe_certainty(result: FitResult) -> str:
         ascending=False
     )
     prior_sensitive, cap = result.summary["prior_sensitive"], result.settings.max_terms
-    alternatives = Importance.of(result).alternatives
+    importance = Importance.of(result)
+    alternatives = importance.alternatives
     sentences = [_describe_alternatives(result, each) for each in alternatives[:_NAMED_SETS]]
     if len(alternatives) > _NAMED_SETS:
         sentences.append(f"`fit.alternatives` has all {len(alternatives):,} such sets.")
@@ -83,8 +84,7 @@ def _describe_certainty(result: FitResult) -> str:
     if prior_sensitive:
         cause = "prior" if bayesian else "penalty"
         sentences.append(f"Out only because of the {cause}: {join_with_and(prior_sensitive, 6)}.")
-    supported = result.summary.get("reduced_from") or result.summary["selected"]
-    if cap == len(supported) < len(inclusion):
+    if cap == importance.submodels.reference.sum() < len(inclusion):
         sentences.append(
             f"The model is as large as max_terms={cap} allows, which may keep others out."
         )

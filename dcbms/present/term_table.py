@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from dcbms.analysis.effects import Effects
+from dcbms.analysis.effects import fitted_effects
 from dcbms.analysis.typical import typical_range
 from dcbms.present.figures import format_number, format_probability, format_share
 from dcbms.present.sentences import ranked_terms
@@ -133,7 +133,7 @@ def _format_estimate(
         return mean, f"{lower} to {upper}"
     unit = 1.0
     if number and number.is_main_effect and max(map(abs, values)) > _LARGE_EXPONENT:
-        low, high = typical_range(Effects.of(result), number.variables[0])
+        low, high = typical_range(fitted_effects(result), number.variables[0])
         unit = min(10.0 ** math.floor(math.log10(high - low or 1)), 1)
     mean, lower, upper = (_format_ratio(value * unit, error * unit) for value in values)
     return mean if unit == 1 else f"{mean} per {unit:g}", f"{lower} to {upper}"

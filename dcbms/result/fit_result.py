@@ -1,7 +1,8 @@
 """The last stage of a fit: what is stored and shown."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import pandas as pd
 
@@ -28,6 +29,8 @@ TABLES = {
 }
 """The name of each table of a fit, and of its index."""
 
+_Value = TypeVar("_Value")
+
 
 @dataclass(frozen=True, kw_only=True)
 class FitResult:
@@ -39,8 +42,13 @@ class FitResult:
     posterior: Posterior
     statistics: Statistics
     diagnostics: Diagnostics
-    # What `analysis` has worked out of it. A changed copy starts afresh.
-    cache: dict[type, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _cache: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def cached(self, work_out: Callable[["FitResult"], _Value]) -> _Value:
+        """Call a function of this fit only once. A changed copy of the fit starts afresh."""
+        if work_out not in self._cache:
+            self._cache[work_out] = work_out(self)
+        return cast(_Value, self._cache[work_out])
 
     @property
     def design(self) -> Design:

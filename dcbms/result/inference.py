@@ -23,6 +23,9 @@ from dcbms.terms.design import Design
 CLEARLY_OUT = 0.1
 """A term with a lower inclusion probability is called out, and one above 1 minus this in."""
 
+TYPICAL_TAIL = 0.1
+"""The share of a number's values that lie beyond each end of its typical range."""
+
 
 @dataclass(frozen=True)
 class Residuals:

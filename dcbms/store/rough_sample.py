@@ -10,8 +10,7 @@ import numpy as np
 
 from dcbms.result.fit_result import FitResult
 from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.families.secant import SampledMoments, slice_means
-from dcbms.stats.families.selection import with_residual_variance
+from dcbms.stats.families.secant import SampledMoments, slice_means, with_deviances
 from dcbms.stats.families.wald import with_scaled_slopes
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.space import ModelSpace
@@ -37,14 +36,12 @@ def with_rough_sample(result: FitResult) -> FitResult:
     fit = FullFit(
         _corrected(result, working), result.design.model_columns, result.settings.intercept
     )
-    explained = float(fit.slopes @ fit.moments.gram(fit.intercept).with_target)
     share = metrics.get("deviance_explained", 0)
     mean_deviance = metrics.get("deviance") or 2 * metrics.get("log_loss", 0)
     secant = fit.scanned
-    if 0 < share < 1 and explained > 0 and mean_deviance > 0:
+    if 0 < share < 1 and fit.explained_squares > 0 and mean_deviance > 0:
         deviance = mean_deviance * working.rows
-        fit = fit.over_dispersion(explained * (1 - share) / (deviance * share))
-        secant = with_residual_variance(fit, deviance / max(fit.df_resid, 1))
+        secant = with_deviances(fit, deviance * share / (1 - share), deviance)
     sampled = SampledMoments(
         plain=replace(plain, cross=cross),
         secant=secant,

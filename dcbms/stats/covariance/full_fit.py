@@ -108,6 +108,11 @@ class FullFit:
             slopes += whitening @ (gram.residual_products(slopes)[:-1] @ whitening)
         return slopes
 
+    @property
+    def explained_squares(self) -> float:
+        """The sum of squares that the slopes explain."""
+        return float(self.slopes @ self.moments.gram(self.intercept).with_target)
+
     @cached_property
     def residual_squares(self) -> float:
         """The residual sum of squares."""

@@ -69,7 +69,7 @@ class Expansion:
     def maximise(self, model: Bools) -> Maximum:
         """Fit one model by its own likelihood."""
         columns = np.flatnonzero(model[self.space.term_of])
-        return self.likelihood.maximise(columns, self.likelihood.start)
+        return self.likelihood.mode_of(columns)
 
     def misjudges(self, model: Bools) -> bool:
         """Whether the quadratic is far off at this model's maximum."""

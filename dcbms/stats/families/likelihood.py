@@ -223,6 +223,17 @@ class Likelihood:
         outward = self.at_an_end & ((self.response - mean) * moves >= 0)
         return StepSize(float(length), float(np.sqrt(parts @ moves**2)), float(parts @ outward))
 
+    def mode_of(self, columns: Ints) -> Maximum:
+        """Maximise with t0 as the guess. The answer is kept, since several steps want the same."""
+        key = columns.tobytes()
+        if key not in self._modes:
+            self._modes[key] = self.maximise(columns, self.start)
+        return self._modes[key]
+
+    @cached_property
+    def _modes(self) -> dict[bytes, Maximum]:
+        return {}
+
     def maximise(self, columns: Ints, guess: Floats | None = None) -> Maximum:
         """Fit the model with these columns and the intercept, by Newton's method with step halving.
 

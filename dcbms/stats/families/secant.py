@@ -66,21 +66,16 @@ class SampledMoments:
         fitted = replace(observed, response=family.link.inverse(eta))
         null_eta = offset + (family.null_intercept(fitted) if intercept else 0)
         steps, slopes = _secants(family, eta, null_eta)
-        secant = FullFit(
-            moments_of(null_eta - offset + steps, weights * slopes), columns, intercept
-        )
+        secant = moments_of(null_eta - offset + steps, weights * slopes)
 
         deviances = weights * family.unit_deviance(observed.response, eta)
         observed_null = offset + (family.null_intercept(observed) if intercept else 0)
         gains = weights * family.unit_deviance(observed.response, observed_null) - deviances
         gain = _total_gain(gains, weights * slopes * steps**2, chances)
-        explained = float(secant.slopes @ secant.moments.gram(intercept).with_target)
-        if gain > 0 and explained > 0:
-            secant = secant.over_dispersion(explained / gain)
         deviance = max(float(deviances.sum()), 0.0)
         return cls(
             plain=moments_of(offset, weights),
-            secant=with_residual_variance(secant, deviance / max(secant.df_resid, 1)),
+            secant=with_deviances(FullFit(secant, columns, intercept), gain, deviance),
             eta=slice_means(eta, weights),
         )
 
@@ -100,6 +95,13 @@ class SampledMoments:
             plain=column_map.widen_moments(self.plain, centring),
             secant=column_map.widen_moments(self.secant, centring),
         )
+
+
+def with_deviances(fit: FullFit, gain: float, deviance: float) -> Moments:
+    """Scale a fit's scanned moments so that it explains `gain`, and leaves `deviance`."""
+    if gain > 0 and fit.explained_squares > 0:
+        fit = fit.over_dispersion(fit.explained_squares / gain)
+    return with_residual_variance(fit, deviance / max(fit.df_resid, 1))
 
 
 def _secants(family: Family, eta: Floats, null_eta: Floats) -> tuple[Floats, Floats]:

@@ -68,10 +68,9 @@ def with_residual_variance(fit: FullFit, variance: float) -> Moments:
     The working rows' own is Pearson's statistic, which one all but impossible outcome can make so
     large that it would swallow the digits of every difference between models.
     """
-    gram, cross = fit.moments.gram(fit.intercept), fit.scanned.cross.copy()
-    explained = fit.slopes @ gram.with_target
+    cross = fit.scanned.cross.copy()
     about_zero = 0 if fit.intercept else fit.moments.weight * fit.moments.target_mean**2
-    cross[-1, -1] = explained + variance * max(fit.df_resid, 1) - about_zero
+    cross[-1, -1] = fit.explained_squares + variance * max(fit.df_resid, 1) - about_zero
     return replace(fit.scanned, cross=cross)
 
 

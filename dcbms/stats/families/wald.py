@@ -27,7 +27,7 @@ def wald_corrections(likelihood: Likelihood, space: ModelSpace, expanded: Bools)
     Only the `expanded` terms need one, since the quadratic judges the others by score tests.
     """
     moments, columns = likelihood.fit.moments, expanded[space.term_of]
-    mode = likelihood.maximise(np.flatnonzero(columns), likelihood.start)
+    mode = likelihood.mode_of(np.flatnonzero(columns))
     statistics, degrees = wald_statistics(moments, space, expanded, 1.0)
     whole = FullFit(moments, np.flatnonzero(columns), space.intercept)
     for term in _shared_directions(whole, space.term_of[columns]):

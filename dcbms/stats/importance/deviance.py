@@ -43,7 +43,10 @@ class Deviances:
 
 
 def residual_squares(data: Regression, models: Bools) -> Floats:
-    """Return the residual sum of squares of each model, which is at least its rounding error."""
+    """Return the residual sum of squares of each model, which is at least its rounding error.
+
+    Unlike `select.models.solve_models`, this inverts no matrix, since a path has many wide models.
+    """
     return np.maximum(data.gram.residual_squares(_slopes(data, models)), data.floor)
 
 
@@ -69,9 +72,7 @@ def optimism(players: Players, subsets: Sequence[Moments], models: Bools) -> Flo
         data = Regression.of(training, space)
         slopes = np.zeros((len(models), training.columns))
         slopes[:, data.estimable] = _slopes(data, models) / data.scale
-        centre, level = (
-            training.centre[:-1] * space.intercept,
-            training.target_mean * space.intercept,
-        )
+        centre = training.centre[:-1] * space.intercept
+        level = training.target_mean * space.intercept
         held_out += [fold.squared_error(own, centre, level) for own in slopes]
     return held_out - residual_squares(Regression.of(merged(folds), space), models)

@@ -15,10 +15,9 @@ from dcbms.limits import LIMITS
 from dcbms.stats.importance.deviance import Deviances
 from dcbms.stats.regression import Regression
 from dcbms.stats.select import enumeration
-from dcbms.stats.select.chain_states import ChainStates
+from dcbms.stats.select.chain_states import ONLY_CHAIN, ChainStates
 from dcbms.stats.select.evidence import LeastSquares
 
-_ONLY_CHAIN = np.zeros(1, int)
 _TIE = 1e-9  # of a deviance
 _MOST_SWAPS = 20_000  # that are tried from one model
 
@@ -47,7 +46,7 @@ def find_path(deviances: Deviances, *, enumerated: bool) -> ModelPath:
     found = [reference[None], forced[None]]
     if (reference & ~forced).any():
         for data in filter(None, (deviances.secant, deviances.tangent)):
-            data = _with_rivals_of(reference, data)
+            data = _limited_to(reference, data)
             exact = enumerated or enumeration.cost(data) <= LIMITS.quick_enumeration_cost
             found.append(enumeration.best_of_each_size(data) if exact else _step(data, reference))
     models = np.vstack(found)
@@ -57,7 +56,7 @@ def find_path(deviances: Deviances, *, enumerated: bool) -> ModelPath:
     return ModelPath(sizes[best], models[best], left[best], float(left[0]))
 
 
-def _with_rivals_of(reference: Bools, data: Regression) -> Regression:
+def _limited_to(reference: Bools, data: Regression) -> Regression:
     """Allow no larger model than the reference, nor a player that could only tie with its own."""
     useless = data.widths == 0
     for copies in data.aliases.copies:
@@ -67,7 +66,7 @@ def _with_rivals_of(reference: Bools, data: Regression) -> Regression:
 
 
 def _step(data: Regression, reference: Bools) -> Bools:
-    """Return the best model that steps find for each size, the smallest first: (sizes, players)."""
+    """Return the best model that steps find for each size, in no order: (sizes, players)."""
     forced = data.space.always
     state = ChainStates(LeastSquares(data), forced[None])
     best = {int(forced.sum()): (float(state.scores[0]), forced)}
@@ -79,12 +78,12 @@ def _step(data: Regression, reference: Bools) -> Bools:
             best[size] = score, model
             pending.add(size)
 
-    offer(reference, state.gains_to(_ONLY_CHAIN, reference[None])[0])
+    offer(reference, state.gains_to(ONLY_CHAIN, reference[None])[0])
     while pending and state.work < LIMITS.path_work:
         size = min(pending)
         pending.remove(size)
         _, model = best[size]
-        state.go_to(_ONLY_CHAIN, model[None])
+        state.go_to(ONLY_CHAIN, model[None])
         flips, flip_gains = state.single_flips, state.gains(state.single_flips)
         swaps = _list_swaps(state, flip_gains)
         for moves, gains in (
@@ -93,7 +92,7 @@ def _step(data: Regression, reference: Bools) -> Bools:
             (swaps, state.gains(swaps)),
         ):
             if len(moves):
-                [changed] = state.models_after(_ONLY_CHAIN, moves[[gains.argmax()]])
+                [changed] = state.models_after(ONLY_CHAIN, moves[[gains.argmax()]])
                 offer(changed, gains.max())
     return np.array([model for _, model in best.values()])
 

@@ -9,6 +9,7 @@ probability that any of them is in the model.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dcbms.arrays import Floats, Ints
 from dcbms.stats.linalg import SINGULAR, whitening_matrix
@@ -80,10 +81,8 @@ def _correlations(moments: Moments, space: ModelSpace, terms: Ints) -> Floats:
     columns = [np.flatnonzero((space.term_of == term) & varying) for term in terms]
     products, order = moments.products(space.intercept), np.concatenate(columns)
     whitenings = [whitening_matrix(products[np.ix_(own, own)], SINGULAR) for own in columns]
-    pairs = list(zip(columns, whitenings, strict=True))
-    halfway = np.zeros((len(products), sum(whitening.shape[1] for whitening in whitenings)))
-    halfway[order] = np.hstack([products[np.ix_(order, own)] @ each for own, each in pairs])
-    whitened = np.vstack([whitening.T @ halfway[own] for own, whitening in pairs])
+    together = block_diag(*whitenings)
+    whitened = together.T @ products[np.ix_(order, order)] @ together
     ranks = np.array([whitening.shape[1] for whitening in whitenings])
     owner = np.repeat(np.eye(len(terms)), ranks, axis=1)
     squares = owner @ whitened**2 @ owner.T / np.maximum(np.minimum.outer(ranks, ranks), 1)

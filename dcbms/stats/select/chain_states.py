@@ -23,6 +23,9 @@ from dcbms.stats.aliases import pivot_tolerance
 from dcbms.stats.moments import Gram
 from dcbms.stats.select.evidence import Evidence
 
+ONLY_CHAIN = np.zeros(1, int)
+"""The argument `chains` of a search that has just one."""
+
 _LEAST_PIVOT = 1e-14  # of a column that is not aliased
 _MOST_DRIFT = 1e7  # in rounding errors; a matrix that may be further off is built again
 

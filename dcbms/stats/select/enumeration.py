@@ -10,6 +10,8 @@ and covariance of the coefficients over all models.
 
 A term that is partly aliased with those above it is pivoted by its pseudo-inverse, and adds only
 its rank.
+
+The same leaves give every model's residual sum of squares, for the shares and the path.
 """
 
 from dataclasses import dataclass, replace

@@ -10,10 +10,9 @@ from scipy.special import expit
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.posterior import Selection
-from dcbms.stats.select.chain_states import ChainStates
+from dcbms.stats.select.chain_states import ONLY_CHAIN, ChainStates
 from dcbms.stats.select.evidence import Evidence
 
-_ONLY_CHAIN = np.zeros(1, int)
 _LEAST_GAIN = 1e-7  # less is rounding error
 _FEWEST_ADDED_AT_ONCE = 16
 _LEAST_SHARE_STILL_HELPFUL = 0.9  # of the terms that were added at once
@@ -52,7 +51,7 @@ def local_mode(evidence: Evidence, start: Bools, pairs: Ints) -> tuple[Bools, Bo
         gains = state.gains_to(np.zeros(len(rivals), int), rivals)
         if gains.max(initial=0) <= 1e3 * _LEAST_GAIN:
             break
-        state.go_to(_ONLY_CHAIN, rivals[[gains.argmax()]])
+        state.go_to(ONLY_CHAIN, rivals[[gains.argmax()]])
     return best, rivals[np.isfinite(gains)]
 
 
@@ -62,11 +61,11 @@ def _add_helpful_terms(state: ChainStates) -> None:
     helpful = (state.gains(state.single_flips) > _LEAST_GAIN) & ~start[0]
     if helpful.sum() < _FEWEST_ADDED_AT_ONCE:
         return
-    if state.gains_to(_ONLY_CHAIN, start | helpful)[0] > 0:
-        state.go_to(_ONLY_CHAIN, start | helpful)
+    if state.gains_to(ONLY_CHAIN, start | helpful)[0] > 0:
+        state.go_to(ONLY_CHAIN, start | helpful)
         still_helpful = state.gains(state.single_flips)[helpful] < 0
         if still_helpful.mean() < _LEAST_SHARE_STILL_HELPFUL:
-            state.go_to(_ONLY_CHAIN, start)
+            state.go_to(ONLY_CHAIN, start)
 
 
 def _take_best_moves(
@@ -88,7 +87,7 @@ def _take_best_moves(
         if gains.max() <= _LEAST_GAIN or state.models.tobytes() in visited:
             return single_gains
         visited.add(state.models.tobytes())
-        state.go_to(_ONLY_CHAIN, state.models_after(_ONLY_CHAIN, moves[[gains.argmax()]]))
+        state.go_to(ONLY_CHAIN, state.models_after(ONLY_CHAIN, moves[[gains.argmax()]]))
 
 
 def _find_rivals(state: ChainStates) -> Bools:
@@ -110,10 +109,10 @@ def _find_rivals(state: ChainStates) -> Bools:
             rival = aliases.without_redundant(flipped, is_term.astype(float))
         elif (spanned & ~aliases.spans(flipped)).any():
             start = aliases.without_redundant(flipped, is_term.astype(float))
-            state.go_to(_ONLY_CHAIN, start[None])
+            state.go_to(ONLY_CHAIN, start[None])
             _take_best_moves(state, fixed_term=int(term))
             rival = state.models[0].copy()
-            state.go_to(_ONLY_CHAIN, model[None])
+            state.go_to(ONLY_CHAIN, model[None])
         else:
             continue
         if (rival != model).sum() > 1:

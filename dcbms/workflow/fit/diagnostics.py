@@ -13,7 +13,7 @@ import numpy as np
 from dcbms.arrays import Floats
 from dcbms.notices import Notice
 from dcbms.passes.plan import ScanPlan
-from dcbms.result.inference import BinnedResiduals
+from dcbms.result.inference import TYPICAL_TAIL, BinnedResiduals
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.combine.estimate import Folds, LinearFit
 from dcbms.stats.covariance.full_fit import FullFit
@@ -32,7 +32,6 @@ _BINNED_TERMS = 24  # those with the largest effects
 _BINS = 20
 _GRID_POINTS = 41
 _GRID_TAIL = 0.002  # the share of the values that lie beyond each end of a grid
-_TYPICAL_TAIL = 0.1  # and beyond each end of the typical range
 _TRIED_CURVES = 8
 _WORTH_A_CURVE = 0.05  # of the loss
 _WORTH_A_LOGARITHM = 0.2
@@ -176,7 +175,7 @@ def _describe_range(values: Floats) -> BinnedResiduals:
     grid = values[np.diff(values, prepend=-np.inf) > 0]
     if len(grid) < 2:
         return BinnedResiduals(tuple(grid.tolist()))
-    tail = int(_TYPICAL_TAIL * len(values))
+    tail = int(TYPICAL_TAIL * len(values))
     typical = values[[tail, -1 - tail]]
     if typical[0] == typical[1]:
         others = values[values != typical[0]]

@@ -46,7 +46,7 @@ class Essentials:
     def _measure(self, model: Bools, rows: UsedRows, likelihood: Likelihood) -> SampledMoments:
         plan, design = self.statistics.plan, self.statistics.plan.design
         columns = np.flatnonzero(model[design.term_of])
-        mode = likelihood.maximise(columns, likelihood.start)
+        mode = likelihood.mode_of(columns)
         rate = min(len(rows.sample) / rows.moments.rows, 1)
         sample, chances = rows.sample, np.full(len(rows.sample), rate)
         if rows.levels:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcbms.analysis.effects import Effects
+from dcbms.analysis.effects import fitted_effects
 from dcbms.command_settings import REFITTABLE
 from dcbms.errors import DcbmsError
 from dcbms.result.fit_result import FitResult
@@ -39,7 +39,7 @@ def named_effect(result: FitResult, name: str) -> pd.DataFrame:
     term, *others = terms_named(result.design.terms, [spelled], "term")
     if others:
         raise DcbmsError(f"{name!r} is a vector. Name one of its elements, such as {term.name!r}.")
-    return Effects.of(result).table(term)
+    return fitted_effects(result).table(term)
 
 
 def changed_settings(result: FitResult, changes: Mapping[str, Any]) -> Settings:

@@ -55,7 +55,7 @@ def find_separating_terms(
     if separating.any():
         separating &= moves_by_term(likelihood, space) > _UNBOUNDED_MOVE
     columns = np.flatnonzero(selected[space.term_of])
-    step = likelihood.maximise(columns, likelihood.start).endless_step
+    step = likelihood.mode_of(columns).endless_step
     if step is not None:
         separating[space.term_of[moved_columns(step, likelihood.rows)]] = True
     return tuple(names[separating])
