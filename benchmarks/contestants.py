@@ -41,6 +41,72 @@ def fit(path, scratch):
     return lambda: _checked(dcbms.fit(path, target="y"))
 
 
+def fit_in_process(path, scratch):
+    return lambda: _checked(dcbms.fit(path, target="y", engine="local"))
+
+
+def _flights_fit(engine):
+    def contestant(path, scratch):
+        if engine == "spark":
+            spark()
+
+        def work():
+            result = dcbms.fit(path, target="y", engine=engine)
+            if not {"dep_delay", "air_time", "carrier", "dest"} <= set(result.selected):
+                raise RuntimeError(f"wrong answer:\n{result}")
+
+        return work
+
+    return contestant
+
+
+fit_flights, fit_flights_in_process = _flights_fit("spark"), _flights_fit("local")
+
+
+def fit_joined_flights(path, scratch):
+    frame = tables.joined_flights()
+
+    def work():
+        result = dcbms.fit(frame, target="arr_delay")
+        if not {"dep_delay", "air_time"} <= set(result.selected):
+            raise RuntimeError(f"wrong answer:\n{result}")
+
+    return work
+
+
+def boost_joined_flights(path, scratch):
+    """Text becomes categories. Boosting takes 255 at most, so columns with more become codes."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    frame = tables.joined_flights()
+    target = frame.pop("arr_delay")
+    for name in frame.select_dtypes(exclude="number"):
+        column = frame[name].astype("category")
+        frame[name] = column if len(column.cat.categories) <= 255 else column.cat.codes
+    return lambda: HistGradientBoostingRegressor().fit(frame, target)
+
+
+def _curves_of(features):
+    def contestant(path, scratch):
+        frame = pd.DataFrame(tables.numeric(50_000, features, 0))
+
+        def work():
+            found = dcbms.fit(frame, target="y", curves=True).selected
+            if not set(frame.columns[:-1:4]) <= set(found):
+                raise RuntimeError(f"wrong answer: {found}")
+
+        return work
+
+    return contestant
+
+
+curves_of_20, curves_of_200 = _curves_of(20), _curves_of(200)
+
+
+def fit_clustered_in_process(path, scratch):
+    return lambda: _checked(dcbms.fit(path, target="y", cluster_by="group", engine="local"))
+
+
 def fit_with_and_without_batches(path, scratch):
     """Keep the sums by batch in the first and last of every four calls."""
     from dcbms.workflow.fit import first_fit
@@ -264,14 +330,20 @@ def _mllib_model(frame):
 
     features = [name for name in frame.columns if name != "y"]
     first = VectorAssembler(inputCols=features, outputCol="features")
-    if "c1" in features:
-        first = RFormula(formula="y ~ .")
+    if "string" in dict(frame.dtypes).values():
+        first = RFormula(formula="y ~ .", handleInvalid="skip" if "dest" in features else "error")
     return Pipeline(stages=[first, LinearRegression(solver="normal", labelCol="y")]).fit(frame)
 
 
 def mllib(path, scratch):
     session = spark()
     return lambda: _mllib_model(session.read.parquet(path))
+
+
+def mllib_flights(path, scratch):
+    """RFormula skips a row that lacks a feature, but not one that lacks its target."""
+    session = spark()
+    return lambda: _mllib_model(session.read.parquet(path).where("y IS NOT NULL"))
 
 
 def _as_vectors(path):

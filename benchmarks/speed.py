@@ -140,9 +140,9 @@ def at_least(work, target, repeats, *entrants):
     return lambda: row(work, *in_turns(repeats, *entrants), target, faster=True)
 
 
-def as_released(work, target, contestant, table):
+def as_released(work, target, contestant, table, repeats=9):
     entrants = (contestant, table), (f"second {contestant}", table)
-    return at_most(f"{work} / the second release", target, 9, *entrants)
+    return at_most(f"{work} / the second release", target, repeats, *entrants)
 
 
 _SAME_ROWS = {
@@ -191,6 +191,16 @@ def logistic_memory():
     return all(held)
 
 
+def cluster_memory():
+    entrants = (("fit_clustered_in_process", f"2M-{levels}-shops") for levels in (200, 20))
+    many, few = (
+        {"driver": median(call["driver"] for call in own[1:]) / 2**20}
+        for own in calls_in_turns(3, *entrants)
+    )
+    work = "500,000 clusters in process: peak memory beside 200 levels / 20"
+    return row(work, many, few, 1.3, faster=False, unit="MB", states=["driver"])
+
+
 def models():
     if not shutil.which("Rscript"):
         print("| all 2^20 models / R's BMS | not run: install r-cran-bms | | 100x faster | NO |")
@@ -200,7 +210,27 @@ def models():
 
 
 BENCHMARKS = {
-    "tall": at_least("fit 20M x 20 / MLlib", 8, 3, ("fit", "20Mx20"), ("mllib", "20Mx20")),
+    "tall": at_least("fit 20M x 20 / MLlib", 10, 3, ("fit", "20Mx20"), ("mllib", "20Mx20")),
+    "tall-in-process": as_released(
+        "20M x 20 in process", 0.65, "fit_in_process", "20Mx20", repeats=3
+    ),
+    "flights": at_least(
+        "20M flights / MLlib with RFormula",
+        8,
+        3,
+        ("fit_flights", "20M-flights"),
+        ("mllib_flights", "20M-flights"),
+    ),
+    "flights-in-process": as_released(
+        "20M flights in process", 0.55, "fit_flights_in_process", "20M-flights", repeats=3
+    ),
+    "joined": at_most(
+        "flights joined with weather and planes / gradient boosting",
+        5,
+        3,
+        ("fit_joined_flights", ""),
+        ("boost_joined_flights", ""),
+    ),
     "first": same_rows("fit 20M x 20 / the first release", 1.25, "default", "first"),
     "dataframe": same_rows("20M x 20 from `spark.read.parquet` / by path", 1.5, "frame"),
     "where": same_rows("20M x 20 with a `where` on two columns / without", 1.5, "where"),
@@ -239,8 +269,13 @@ BENCHMARKS = {
         ("fit_clustered", "20M-grouped"),
         ("fit_unclustered", "20M-grouped"),
     ),
-    "logistic": versus(
-        "logistic 10M x 20 / MLlib", 4, "fit_logistic", "mllib_logistic", "10M-binary"
+    "cluster-memory": cluster_memory,
+    "logistic": at_least(
+        "logistic 10M x 20 / MLlib",
+        6,
+        3,
+        ("fit_logistic", "10M-binary"),
+        ("mllib_logistic", "10M-binary"),
     ),
     "gamma": at_least(
         "gamma 10M x 20 / MLlib", 3, 3, ("fit_gamma", "10M-amounts"), ("mllib_gamma", "10M-amounts")
@@ -259,6 +294,13 @@ BENCHMARKS = {
         1,
         ("fit_curves", "10M-plain"),
         ("fit_made_curves", "10M-splines"),
+    ),
+    "many-curves": at_most(
+        "curves on 200 columns of 50,000 rows / on 20",
+        25,
+        3,
+        ("curves_of_200", ""),
+        ("curves_of_20", ""),
     ),
     "chicago": sampler("chicago"),
     "wagepan": sampler("wagepan"),
