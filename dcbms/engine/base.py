@@ -77,6 +77,7 @@ class Table(ABC):
     files: list[FileRecord]
     notes: list[Notice]
     version: TableVersion | None = None  # of a Delta or Iceberg table
+    repeatable = False  # whether every pass is sure to get the same rows in the same places
 
     @property
     @abstractmethod
@@ -116,6 +117,8 @@ class Table(ABC):
 
 class PieceTable(Table):
     """A table whose pieces the tasks read by themselves."""
+
+    repeatable = True  # a piece refuses a file that has changed
 
     def __init__(self, source: Source, engine: Engine) -> None:
         self.source = source

@@ -1,5 +1,7 @@
 """Arrow's types as dcbms sees them: which hold numbers or text, and how two of them merge."""
 
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,6 +11,10 @@ from dcbms.arrays import Floats
 
 _MICROSECONDS_A_DAY = 86_400e6
 _ML_VECTOR = ["type", "size", "indices", "values"]
+_NUMPY_TYPES = {
+    pa.from_numpy_dtype(dtype).id: dtype
+    for dtype in map(np.dtype, ["f2", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"])
+}
 
 
 def plain(kind: pa.DataType) -> pa.DataType:
@@ -50,12 +56,12 @@ def numbers(values: pa.Array) -> Floats:
     Dates and timestamps become days since 1970-01-01 00:00 UTC, and durations become days.
     """
     kind = values.type
-    if types.is_float64(kind):
-        return np.asarray(values.to_numpy(zero_copy_only=False))
+    if not len(values):
+        return np.empty(0)
+    if kind.id in _NUMPY_TYPES:
+        return _doubles_from_buffers(values, _NUMPY_TYPES[kind.id])
     if types.is_dictionary(kind):
         return numbers(values.dictionary_decode())
-    if types.is_float16(kind):
-        return np.asarray(values.to_numpy(zero_copy_only=False), float)
     if types.is_date(kind):
         values = values.cast(pa.date32()).cast(pa.int32())
     elif types.is_timestamp(kind) or types.is_duration(kind):
@@ -67,6 +73,21 @@ def numbers(values: pa.Array) -> Floats:
     elif types.is_decimal(kind):  # Arrow's own cast can be off in the last place
         values = values.cast(pa.string())
     return numbers(values.cast(pa.float64(), safe=False))
+
+
+def _doubles_from_buffers(values: pa.Array, dtype: np.dtype[Any]) -> Floats:
+    """Read plain numbers where they lie. That is several times quicker than Arrow's own cast."""
+    validity, data = values.buffers()
+    start, rows = values.offset, len(values)
+    stored = np.frombuffer(data, dtype, rows, start * dtype.itemsize)
+    if not values.null_count:
+        return stored.astype(float, copy=False)
+    with np.errstate(invalid="ignore"):  # a null's place may hold any bits
+        doubles = stored.astype(float)
+    bitmap = np.frombuffer(validity, np.uint8)[start // 8 : (start + rows + 7) // 8]
+    is_null = np.unpackbits(~bitmap, bitorder="little")[start % 8 :][:rows].view(bool)
+    doubles[is_null.nonzero()[0]] = np.nan
+    return doubles
 
 
 def common_type(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:

@@ -13,7 +13,6 @@ import numpy as np
 from dcbms.arrays import Bools, Ints
 from dcbms.limits import LIMITS
 from dcbms.passes.counts import FARTHEST_KEPT, WORST_ROWS, DiscardedRow, KeptRow, Reach, RowCounts
-from dcbms.passes.partition import random_keys
 from dcbms.passes.plan import PreparedRows, ScanPlan
 from dcbms.passes.reservoir import Reservoir
 from dcbms.stats.block import Block, Sums, join_blocks
@@ -74,8 +73,6 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
             counts.missing[name] += int(np.count_nonzero(lacking))
         for name, undefined in rows.encoded.undefined.items():
             counts.undefined[name] += int(np.count_nonzero(undefined))
-        if self.plan.design.multiplicative:
-            counts.reach = counts.reach.joined(self._reach(rows))
         counts.complete_by_column += group_counts(block, screen.sparse_columns, ~rows.missing)
 
         sizes, judged = rows.screen_result.sizes, rows.screen_result.judged & ~rows.missing
@@ -88,9 +85,9 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
         if rows.groups is None:
             self._note_farthest_kept(rows)
         else:
-            places = rows.order, rows.order[missing], rows.order[screened]
-            for by_group, own in zip(counts.groups, places, strict=True):
-                by_group += np.bincount(rows.groups[own], minlength=len(by_group))
+            groups = rows.order.apply(rows.groups)
+            for by_group, own in zip(counts.groups, (slice(None), missing, screened), strict=True):
+                by_group += np.bincount(groups[own], minlength=len(by_group))
         return ()
 
     def parts(self) -> Iterator[tuple[int, RowCounts]]:
@@ -105,29 +102,11 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
     def result(self, merged: RowCounts | None) -> RowCounts:
         return merged or RowCounts.empty(len(self.plan.partitioner.groups), self.plan.design.width)
 
-    def _reach(self, rows: PreparedRows) -> Reach:
-        plan, block, kept = self.plan, rows.block, ~(rows.missing | rows.screened)
-        if not kept.any():
-            return Reach()
-        if plan.family.quadratic:  # it has no predictor yet, so its logged targets must do
-            targets = block.target[kept] + plan.target_origin
-            return Reach(float(targets.min()), float(targets.max()), float(targets.max()))
-        with np.errstate(all="ignore"):
-            eta, observed = plan.predictor.eta(block)[kept], plan.observations(block)
-            rates = observed.response
-            if observed.offset.any() and not plan.family.bounded:
-                rates = rates / np.exp(observed.offset)
-            highest = np.inf if plan.family.bounded else plan.family.link(rates[kept].max())
-        return Reach(float(eta.min()), float(eta.max()), float(highest))
-
     def _count_by_file(self, rows: PreparedRows, missing: Ints, screened: Ints) -> None:
-        by_batch = np.column_stack(
-            [
-                [len(batch.data) for batch in rows.batches],
-                np.bincount(rows.batches_of(missing), minlength=len(rows.batches)),
-                np.bincount(rows.batches_of(screened), minlength=len(rows.batches)),
-            ]
-        )
+        by_batch = np.array([(len(batch.data), 0, 0) for batch in rows.batches])
+        for column, own in (1, missing), (2, screened):
+            if len(own):
+                by_batch[:, column] = np.bincount(rows.batches_of(own), minlength=len(by_batch))
         for batch, own in zip(rows.batches, by_batch, strict=True):
             self._counts.add_to_file(batch.file, own)
 
@@ -175,6 +154,10 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
         distances = rows.screen_result.plain_sizes
         far = np.flatnonzero(distances > screen.lowest_cutoff)
         far = far[~(rows.missing[far] | rows.screened[far])]
+        if len(self._counts.farthest_kept) == FARTHEST_KEPT:
+            far = far[distances[far] >= self._counts.farthest_kept[-1].size]
+        if not len(far):
+            return
         far = far[np.argsort(distances[far])[-FARTHEST_KEPT:]]
         files, positions = rows.locate(far)
         self._counts.add_kept(
@@ -193,6 +176,45 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
         )
 
 
+class ReachAccumulator(Accumulator[Reach, Reach]):
+    """Measures how far the kept rows reach, for a fit whose predictions could run away."""
+
+    def __init__(self, plan: ScanPlan) -> None:
+        super().__init__(plan)
+        self._reach = Reach()
+
+    def add(self, rows: PreparedRows) -> Iterable[tuple[int, Reach]]:
+        dropped = rows.missing | rows.screened
+        if not dropped.all():
+            kept = ~dropped if dropped.any() else slice(None)
+            self._reach = self._reach.joined(self._measure(rows.block, kept))
+        return ()
+
+    def parts(self) -> Iterator[tuple[int, Reach]]:
+        yield 0, self._reach
+
+    def merge(self, first: Reach, second: Reach) -> Reach:
+        return first.joined(second)
+
+    def result(self, merged: Reach | None) -> Reach:
+        return merged or Reach()
+
+    def _measure(self, block: Block, kept: Bools | slice) -> Reach:
+        plan = self.plan
+        if plan.family.quadratic:  # it has no predictor yet, so its logged targets must do
+            targets = block.target[kept] + plan.target_origin
+            return Reach(float(targets.min()), float(targets.max()), float(targets.max()))
+        with np.errstate(all="ignore"):
+            eta, highest = plan.predictor.eta(block)[kept], np.inf
+            if not plan.family.bounded:
+                observed = plan.observations(block)
+                rates = observed.response
+                if observed.offset.any():
+                    rates = rates / np.exp(observed.offset)
+                highest = float(plan.family.link(rates[kept].max()))
+        return Reach(float(eta.min()), float(eta.max()), highest)
+
+
 @dataclass(frozen=True)
 class RowSample:
     """A uniform sample of the kept rows, in random order."""
@@ -207,7 +229,7 @@ class RowSample:
         reader = ColumnReader(*(batch.data for batch in rows.batches))
         clusters = np.empty((len(plan.design.clusters), len(chosen)), np.int64)
         for ids, name in zip(clusters, plan.design.clusters, strict=True):
-            ids[:] = group_ids(reader.column(name).take(rows.order[chosen]))
+            ids[:] = group_ids(reader.column(name).take(rows.order.places[chosen]))
         return cls(rows.block.take(chosen), rows.subsets_of(chosen), clusters)
 
     def take(self, rows: Ints | Bools) -> "RowSample":
@@ -240,11 +262,10 @@ class SampleAccumulator(Accumulator[Reservoir[RowSample], RowSample | None]):
         self._reservoir = Reservoir(size, RowSample.join, threshold)
 
     def add(self, rows: PreparedRows) -> Iterable[tuple[int, Reservoir[RowSample]]]:
-        reservoir, seed = self._reservoir, self.plan.partitioner.seed
-        keys = np.concatenate([random_keys(batch, seed, "sample") for batch in rows.batches])
-        chosen = np.flatnonzero((keys <= reservoir.threshold)[rows.order])
+        reservoir, keys = self._reservoir, rows.random_keys("sample")
+        chosen = np.flatnonzero(keys <= reservoir.threshold)
         chosen = chosen[~(rows.missing[chosen] | rows.screened[chosen])]
-        reservoir.add(RowSample.of(self.plan, rows, chosen), keys[rows.order[chosen]])
+        reservoir.add(RowSample.of(self.plan, rows, chosen), keys[chosen])
         if reservoir.held > self._HELD_SAMPLES * reservoir.size:
             reservoir.thin()
         return ()

@@ -9,7 +9,6 @@ import numpy as np
 from dcbms.arrays import Ints
 from dcbms.io.batch_names import batch_of
 from dcbms.passes.accumulators import Accumulator
-from dcbms.passes.partition import random_keys
 from dcbms.passes.plan import BatchPlan, PreparedRows, ScanPlan
 from dcbms.stats.batches.sums import BatchSums
 from dcbms.stats.block import Block, join_blocks
@@ -107,10 +106,9 @@ class BatchAccumulator(Accumulator[list[_BatchPart], ScannedBatches]):
         """
         partitioner, shares = self.plan.partitioner, self._batches.shares[places]
         if partitioner.grouped or partitioner.subsets < _FEWEST_SUBSETS:
-            keys = [random_keys(each, partitioner.seed, "batches") for each in rows.batches]
-            wanted = np.concatenate([own < share for own, share in zip(keys, shares, strict=True)])
-            chosen = np.flatnonzero(wanted[rows.order])
-            return chosen, places[rows.batches_of(chosen)]
+            sources = rows.batches_of(np.arange(len(rows.block)))
+            chosen = np.flatnonzero(rows.random_keys("batches") < shares[sources])
+            return chosen, places[sources[chosen]]
         ends = rows.subset_ends[np.ceil(shares * partitioner.subsets).astype(int) - 1]
         sources = rows.batches_of(np.arange(ends.max()))
         wanted = np.arange(len(sources)) < ends[sources]

@@ -11,7 +11,6 @@ import numpy as np
 from dcbms.arrays import Bools, Floats
 from dcbms.limits import LIMITS
 from dcbms.passes.accumulators import Accumulator, RowSample
-from dcbms.passes.partition import random_keys
 from dcbms.passes.plan import PreparedRows, ScanPlan
 from dcbms.stats.families.level_sample import LevelSample, highest_rates, rates_for
 
@@ -54,9 +53,8 @@ class LevelSampleAccumulator(Accumulator[LevelRows, LevelRows | None]):
         self._held: list[LevelRows] = []
 
     def add(self, rows: PreparedRows) -> Iterable[tuple[int, LevelRows]]:
-        seed, block, held = self.plan.partitioner.seed, rows.block, self._held
-        keys = np.concatenate([random_keys(batch, seed, "sample") for batch in rows.batches])
-        keys, kept = keys[rows.order], ~(rows.missing | rows.screened)
+        block, held = rows.block, self._held
+        keys, kept = rows.random_keys("sample"), ~(rows.missing | rows.screened)
         rates = held[0].rates if held else np.ones(self.plan.design.width)
         chosen = np.flatnonzero(kept & (keys <= highest_rates(block, rates)))
         candidates = RowSample.of(self.plan, rows, chosen)

@@ -18,10 +18,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dcbms.arrays import Floats, Ints
 from dcbms.io.source import Batch
 from dcbms.terms.labels import labels
+from dcbms.terms.row_order import Move, RowOrder
 
 NO_GROUP = "(missing)"
 
 _SPARSE_POSITIONS = 16  # with rows farther apart, assigning the positions between would not pay
+_ONLY_RUN = np.zeros(1, int)
 
 
 def _hash_text(seed: int, text: str) -> int:
@@ -55,8 +57,8 @@ def _are_consecutive(positions: Ints) -> bool:
 class Arrangement(NamedTuple):
     """Some rows, sorted by their subsets."""
 
-    order: Ints  # each row's place among the rows of the batches
-    subset_ends: Ints  # (subsets,): where each subset's run of rows ends
+    order: RowOrder  # of the rows of the batches
+    subset_ends: Ints  # (subsets,): where each subset's rows end
     groups: Ints | None  # the group of `split_by`, in the batches' order
 
 
@@ -71,6 +73,7 @@ class Partitioner:
     groups: tuple[str, ...] = ()  # all groups, unless they are too many to list
     subset_of_group: tuple[int, ...] = ()
     changes: tuple[int, ...] = ()  # the subsets with which a lasting change in the table begins
+    run_length: int = 1  # so many adjacent rows are dealt together, unless rows are grouped
 
     @property
     def grouped(self) -> bool:
@@ -93,7 +96,8 @@ class Partitioner:
         # The narrowest type makes the stable sort a radix sort of a byte or two.
         order = np.argsort(subset.astype(np.min_scalar_type(self.subsets)), kind="stable")
         ends = subset.searchsorted(np.arange(self.subsets, dtype=subset.dtype), "right", order)
-        return Arrangement(order, ends, np.concatenate(groups) if self.grouped else None)
+        group = np.concatenate(groups) if self.grouped else None
+        return Arrangement(RowOrder.of(order), ends, group)
 
     def assign(self, batch: Batch) -> tuple[Ints, Ints | None]:
         """Return each row's subset and, if rows are grouped, its group's place in `groups`.
@@ -121,23 +125,23 @@ class Partitioner:
         return pa.array(self.groups, pa.string())
 
     def _assign_at_random(self, batch: Batch) -> Ints:
-        """Send each run of R consecutive rows to the R subsets, starting from a random one.
+        """Send each round of R consecutive runs to the R subsets, starting from a random one.
 
         So subsets are equal in size and alike on a sorted table, and no period can line up with R.
         """
-        positions, count = batch.positions, self.subsets
-        low, high = int(positions.min()), int(positions.max())
-        if high - low > _SPARSE_POSITIONS * len(positions):
-            starts = splitmix(positions // count, _hash_text(self.seed, batch.file))
-            return ((starts + positions) % count).astype(np.int16)
-        starts = self._first_subsets(batch.file, low, high)  # one random number for each run
+        runs, count = batch.positions // self.run_length, self.subsets
+        low, high = int(runs.min()), int(runs.max())
+        if high - low > _SPARSE_POSITIONS * len(runs):
+            starts = splitmix(runs // count, _hash_text(self.seed, batch.file))
+            return ((starts + runs) % count).astype(np.int16)
+        starts = self._first_subsets(batch.file, low, high)  # one random number for each round
         subsets = self._rotations[starts].ravel()
-        return np.asarray(subsets.take(positions - (low - low % count)))
+        return np.asarray(subsets.take(runs - (low - low % count)))
 
     def _first_subsets(self, file: str, low: int, high: int) -> Ints:
-        """Return the subset at which each run starts, from that of row `low` to that of `high`."""
-        runs = np.arange(low // self.subsets, high // self.subsets + 1)
-        return splitmix(runs, _hash_text(self.seed, file)) % self.subsets
+        """Return the subset at which each round starts, from that of run `low` to `high`'s."""
+        rounds = np.arange(low // self.subsets, high // self.subsets + 1)
+        return splitmix(rounds, _hash_text(self.seed, file)) % self.subsets
 
     @cached_property
     def _rotations(self) -> Ints:
@@ -146,13 +150,39 @@ class Partitioner:
             np.tile(np.arange(self.subsets, dtype=np.int16), 2), self.subsets
         )
 
+    def _sort_runs(self, file: str, low: int, high: int) -> tuple[Ints, Ints]:
+        """Sort the runs from `low` to `high` by subset, which each round's rotation tells.
+
+        Return the runs, counted from `low`, and where each subset's share of them ends.
+        """
+        count, starts = self.subsets, self._first_subsets(file, low, high)
+        first_runs = np.arange(len(starts)) * count - low % count
+        runs = np.add(self._rotations[-starts % count].T, first_runs, order="C")  # (R, rounds)
+        present = np.ones(runs.shape, bool)
+        for end in 0, -1:  # only these rounds can be cut short
+            present[:, end] = (runs[:, end] >= 0) & (runs[:, end] <= high - low)
+        return runs[present], np.count_nonzero(present, axis=1).cumsum()
+
     def _arrange_consecutive(self, batch: Batch) -> Arrangement:
-        """Arrange rows without gaps, where each run's rotation gives its row for every subset."""
-        count, rows, low = self.subsets, len(batch.positions), int(batch.positions[0])
-        starts = self._first_subsets(batch.file, low, low + rows - 1)
-        first_rows = np.arange(len(starts)) * count - low % count
-        places = np.add(self._rotations[-starts % count].T, first_rows, order="C")  # (R, runs)
-        present = np.ones(places.shape, bool)
-        for run in 0, -1:  # only these can be cut short
-            present[:, run] = (places[:, run] >= 0) & (places[:, run] < rows)
-        return Arrangement(places[present], np.count_nonzero(present, axis=1).cumsum(), None)
+        """Arrange rows without gaps by whole runs. The first run and the last may be cut short."""
+        length, rows = self.run_length, len(batch.positions)
+        low, skipped = divmod(int(batch.positions[0]), length)
+        high = int(batch.positions[-1]) // length
+        runs, run_ends = self._sort_runs(batch.file, low, high)
+
+        head = min(-skipped % length, rows)
+        tail = (rows - head) % length
+        whole, short = slice(head, rows - tail), {}
+        if head:
+            runs -= 1  # so that the whole runs count from 0
+            short[int(runs.argmin())] = Move(slice(head), head, _ONLY_RUN)
+        if tail:
+            short[int(runs.argmax())] = Move(slice(rows - tail, rows), tail, _ONLY_RUN)
+
+        moves, start, ends = [], 0, run_ends * length
+        for place, move in sorted(short.items()):
+            moves += [Move(whole, length, runs[start:place]), move]
+            ends[run_ends > place] -= length - move.run_length
+            start = place + 1
+        moves.append(Move(whole, length, runs[start:]))
+        return Arrangement(RowOrder([move for move in moves if len(move.runs)]), ends, None)

@@ -1,48 +1,57 @@
 """The first stage of a fit: the plan that every read of its rows follows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
-from dcbms.arrays import Bools, Floats, Ints
+from dcbms.arrays import Floats, Ints
 from dcbms.io.source import Batch
 from dcbms.notices import Notice
-from dcbms.passes.partition import Partitioner
+from dcbms.passes.partition import Partitioner, random_keys
 from dcbms.stats.block import Block, Centring, LinearPredictor
 from dcbms.stats.families import Family
 from dcbms.stats.families.base import Observations
 from dcbms.stats.screen.rule import Screen, ScreenResult
 from dcbms.terms.design import Design
 from dcbms.terms.encoding import Encoded, encode
+from dcbms.terms.row_order import RowOrder
 
 
-@dataclass(frozen=True)
 class PreparedRows:
-    """Some batches' rows, encoded, sorted by subset and screened. Masks follow the block."""
+    """Some batches' rows, encoded, sorted by subset and screened. Masks follow the block.
 
-    plan: "ScanPlan"
-    batches: list[Batch]
-    encoded: Encoded
-    screen_result: ScreenResult
-    missing: Bools  # the row lacks a value
-    screened: Bools  # the row is complete, and the screen discards it
-    order: Ints  # each row's place among the rows of the batches
-    subset_ends: Ints  # (subsets,): where each subset's run of rows ends
-    groups: Ints | None  # the group of `split_by`, in the batches' order
+    It has no `cached_property`, since before Python 3.12 all threads would share one lock for that.
+    """
+
+    def __init__(self, plan: "ScanPlan", batches: list[Batch], *, screens: bool = True) -> None:
+        """Prepare the rows. `screens` is False where the screen is known to discard none."""
+        self.plan = plan
+        self.batches = batches
+        self.order, self.subset_ends, self.groups = plan.partitioner.arrange(batches)
+        self.encoded = plan.encode([batch.data for batch in batches], self.order)
+        self.block = self.encoded.block
+        self.missing = self.encoded.incomplete()
+        self.screen_result = (
+            plan.screen.apply(self.block) if screens else ScreenResult.unjudged(len(self.block))
+        )
+        self.screened = self.screen_result.discarded & ~self.missing
+        self._working: Block | None = None
 
     @property
-    def block(self) -> Block:
-        return self.encoded.block
-
-    @cached_property
     def working(self) -> Block:
         """The working rows, in which the dropped ones add nothing. They overwrite the `block`."""
-        self.block.blank(np.flatnonzero(self.missing | self.screened))
-        self.plan.centring.prepare(self.block)
-        return self.plan.working_rows(self.block)
+        if self._working is None:
+            self.block.blank(np.flatnonzero(self.missing | self.screened))
+            self.plan.centring.prepare(self.block)
+            self._working = self.plan.working_rows(self.block)
+        return self._working
+
+    def random_keys(self, purpose: str) -> Floats:
+        """Return a uniform number for each row of the block, which is fixed by its position."""
+        keys = [random_keys(batch, self.plan.partitioner.seed, purpose) for batch in self.batches]
+        return self.order.apply(np.concatenate(keys) if len(keys) > 1 else keys[0])
 
     def subsets_of(self, rows: Ints) -> Ints:
         """Return the subset of each of these rows of the block."""
@@ -50,8 +59,10 @@ class PreparedRows:
 
     def batches_of(self, rows: Ints) -> Ints:
         """Return the place in `batches` of the batch that each of these rows came from."""
-        ends = np.cumsum([len(batch.data) for batch in self.batches])
-        return ends.searchsorted(self.order[rows], "right")
+        if len(self.batches) == 1:
+            return np.zeros(len(rows), int)
+        sizes = [len(batch.data) for batch in self.batches]
+        return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)[self.order.places[rows]]
 
     def locate(self, rows: Ints) -> tuple[list[str], Ints]:
         """Return the file of each of these rows, and its position there."""
@@ -59,7 +70,7 @@ class PreparedRows:
             return [], rows
         files = [self.batches[index].file for index in self.batches_of(rows).tolist()]
         positions = np.concatenate([batch.positions for batch in self.batches])
-        return files, positions[self.order[rows]]
+        return files, positions[self.order.places[rows]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,27 +114,18 @@ class ScanPlan:
         split = [self.partitioner.column] if self.partitioner.column else []
         return list(dict.fromkeys(self.design.scan_columns + split))
 
-    def encode(self, batches: Sequence[pa.RecordBatch], order: Ints | None = None) -> Encoded:
+    def encode(self, batches: Sequence[pa.RecordBatch], order: RowOrder | None = None) -> Encoded:
         """Encode rows relative to the origins of their features and their target."""
         origin = np.append(self.centring.origin[:-1], self.target_origin)
         return encode(self.design, batches, origin, order)
 
-    def prepare(self, batches: list[Batch]) -> PreparedRows:
-        """Assign these batches' rows to subsets, encode them in that order, and screen them."""
-        order, subset_ends, groups = self.partitioner.arrange(batches)
-        encoded = self.encode([batch.data for batch in batches], order)
-        missing = encoded.incomplete()
-        screen_result = self.screen.apply(encoded.block)
-        return PreparedRows(
-            plan=self,
-            batches=batches,
-            encoded=encoded,
-            screen_result=screen_result,
-            missing=missing,
-            screened=screen_result.discarded & ~missing,
-            order=order,
-            subset_ends=subset_ends,
-            groups=groups,
+    def keeps_the_rows_of(self, earlier: "ScanPlan") -> bool:
+        """Whether it encodes, deals and screens rows as an earlier plan did, as IRLS's plans do."""
+        return (
+            self.screen is earlier.screen
+            and self.partitioner is earlier.partitioner
+            and self.centring is earlier.centring
+            and replace(self.design, family=earlier.family) == earlier.design
         )
 
     def observations(self, block: Block) -> Observations:

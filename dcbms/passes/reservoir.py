@@ -30,13 +30,9 @@ class Reservoir(Generic[Rows]):
     size: int
     join: Callable[[Sequence[Rows]], Rows]
     threshold: float = 1.0  # a row with a higher key is known not to be among the lowest
+    held: int = 0  # the number of candidates
     _parts: list[Rows] = field(default_factory=list)
     _keys: list[Floats] = field(default_factory=list)
-
-    @property
-    def held(self) -> int:
-        """The number of candidates."""
-        return sum(map(len, self._keys))
 
     @property
     def sample(self) -> Rows | None:
@@ -47,11 +43,13 @@ class Reservoir(Generic[Rows]):
         """Add candidates. The caller need offer only those with keys up to `threshold`."""
         self._parts.append(rows)
         self._keys.append(keys)
+        self.held += len(keys)
 
     def absorb(self, other: "Reservoir[Rows]") -> None:
         """Add the candidates of other rows of the table."""
         self._parts += other._parts
         self._keys += other._keys
+        self.held += other.held
 
     def thin(self, also_keep: Callable[[Rows, Floats], Bools] | None = None) -> None:
         """Keep the `size` rows with the lowest keys, and any others that `also_keep` marks."""
@@ -66,3 +64,4 @@ class Reservoir(Generic[Rows]):
             self.threshold = min(self.threshold, float(keys[order[self.size - 1]]))
             order = order[kept]
         self._parts, self._keys = [rows.take(order)], [keys[order]]
+        self.held = len(order)

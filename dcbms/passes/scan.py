@@ -18,6 +18,7 @@ from dcbms.passes.accumulators import (
     Accumulator,
     CountAccumulator,
     MomentAccumulator,
+    ReachAccumulator,
     SampleAccumulator,
     ShuffledMomentAccumulator,
     sample_size,
@@ -25,7 +26,7 @@ from dcbms.passes.accumulators import (
 from dcbms.passes.base import Pass
 from dcbms.passes.batches import BatchAccumulator
 from dcbms.passes.level_sample import LevelSampleAccumulator, level_sample_size
-from dcbms.passes.plan import ScanPlan
+from dcbms.passes.plan import PreparedRows, ScanPlan
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Selection
 from dcbms.stats.select.method import Method
@@ -67,16 +68,20 @@ class ScanPass(Pass[Batch, _Part, _Result]):
 
     plan: ScanPlan
     method: Method | None
+    repeats: bool = False  # whether an earlier scan has counted and sampled the very same rows
+    screens: bool = True  # False if that scan found no row to discard
 
     def _new_accumulators(self) -> dict[str, Accumulator[Any, Any]]:
         """Make the accumulators of one task, in the order in which they take in its rows."""
         moments = ShuffledMomentAccumulator if self.bulky else MomentAccumulator
-        accumulators: dict[str, Accumulator[Any, Any]] = {
-            "counts": CountAccumulator(self.plan),
-            "sample": SampleAccumulator(self.plan),
-        }
-        if prod(level_sample_size(self.plan)):
-            accumulators["levels"] = LevelSampleAccumulator(self.plan)
+        accumulators: dict[str, Accumulator[Any, Any]] = {}
+        if not self.repeats:
+            accumulators["counts"] = CountAccumulator(self.plan)
+            accumulators["sample"] = SampleAccumulator(self.plan)
+            if prod(level_sample_size(self.plan)):
+                accumulators["levels"] = LevelSampleAccumulator(self.plan)
+        if self.plan.design.multiplicative:
+            accumulators["reach"] = ReachAccumulator(self.plan)
         # The rest take the working rows, which overwrite the others.
         if self.plan.batches:
             accumulators["batches"] = BatchAccumulator(self.plan, self.plan.batches)
@@ -100,7 +105,7 @@ class ScanPass(Pass[Batch, _Part, _Result]):
         accumulators = self._new_accumulators()
         key_of = {slot: key for key, slot in enumerate(self._slots)}
         for bundle in bundles(items):
-            rows = self.plan.prepare(bundle)
+            rows = PreparedRows(self.plan, bundle, screens=self.screens)
             for name, accumulator in accumulators.items():
                 for own_key, part in accumulator.add(rows):
                     yield key_of[name, own_key], _Part(name, part)
@@ -146,7 +151,7 @@ class ScanPass(Pass[Batch, _Part, _Result]):
     @property
     def result_bytes(self) -> int:
         size = sample_size(self.plan.design) + prod(level_sample_size(self.plan))
-        sampled_rows = min(size, self.plan.expected_rows or size)
+        sampled_rows = 0 if self.repeats else min(size, self.plan.expected_rows or size)
         sample_bytes = 8 * sampled_rows * (len(self.plan.design.scanned) + 4)
         batches = len(self.plan.batches.names) if self.plan.batches else 0
         return self._moment_bytes + sample_bytes + 8 * 5 * batches * self.plan.design.width

@@ -234,7 +234,7 @@ class Sums:
         dense, levels = len(like.dense), like.starts[-1] - like.starts[0]
         self.rows = np.zeros(subsets)
         self._dense = np.zeros((subsets, dense, dense))
-        self._mixed = np.zeros((dense, subsets, levels))
+        self._mixed = np.zeros((subsets, levels, dense))
         self._sparse = np.zeros((subsets, levels, levels))  # only the upper triangles are filled
 
     @classmethod
@@ -245,46 +245,59 @@ class Sums:
         return sums
 
     def add(self, block: Block, ends: Ints | None = None) -> None:
-        """Add rows that are in subset order, where `ends` (subsets,) closes each subset's run."""
+        """Add rows that are in subset order, where `ends` (subsets,) closes each subset's rows."""
         if ends is None:
             ends = np.array([len(block)])
         starts = np.append(0, ends[:-1])
         self._add_dense(block, starts, ends)
-        if block.indicators:
+        if block.indicators and len(block):
             self._add_indicators(block, ends - starts)
 
     def _add_dense(self, block: Block, starts: Ints, ends: Ints) -> None:
-        scaled = block.dense if block.weights is None else block.dense * np.sqrt(block.weights)
+        root_weight = None if block.weights is None else block.root_weight
         filled = np.flatnonzero(ends > starts)
-        runs = zip(filled.tolist(), starts[filled].tolist(), ends[filled].tolist(), strict=True)
-        for subset, start, end in runs:
-            run = scaled[:, start:end]
-            self._dense[subset] += run @ run.T
+        bounds = zip(filled.tolist(), starts[filled].tolist(), ends[filled].tolist(), strict=True)
+        for subset, start, end in bounds:
+            own = block.dense[:, start:end]
+            if root_weight is not None:
+                own = own * root_weight[start:end]
+            self._dense[subset] += own @ own.T
         if len(filled):
             self.rows[filled] += np.add.reduceat(block.ones, starts[filled])
 
     def _add_indicators(self, block: Block, subset_rows: Ints) -> None:
-        """Add each row's products to its cells, which are numbered as in the flattened sums."""
-        subsets, levels = self._mixed.shape[1:]
-        first_cell = np.repeat(np.arange(subsets) * levels, subset_rows)
-        weighted = block.dense if block.weights is None else block.dense * block.weights
-        weights = weighted[-1]
+        """Add each row's products to its cells. A cell is one level in one subset."""
+        filled = np.flatnonzero(subset_rows)
+        subsets = slice(filled[0], filled[-1] + 1)
+        mixed, sparse = self._mixed[subsets], self._sparse[subsets]
+        levels, parts = mixed.shape[1], block.indicators
+        first_cells = np.repeat(np.arange(len(mixed)) * levels, subset_rows[subsets])
         first_levels = np.array(block.starts) - block.starts[0]
-        parts = [
-            (first_level + part.codes, part)
-            for first_level, part in zip(first_levels, block.indicators, strict=False)
-        ]
-        for index, (level, part) in enumerate(parts):
-            cell = first_cell + level
-            for sums, values in zip(self._mixed, weighted, strict=True):
-                add_at(sums, cell, part.times(values))
-            cell *= levels
-            for other_level, other in parts[index:]:
-                add_at(self._sparse, cell + other_level, part.times(other.times(weights)))
+        row_levels = [first + part.codes for first, part in zip(first_levels, parts, strict=False)]
+        cells = [first_cells + level for level in row_levels]
+        weights = block.ones if block.weights is None else block.ones * block.weights
+
+        values = [None if block.weights is None else weights] * len(parts)
+        for index, part in enumerate(parts):
+            if part.values is not None:
+                values[index] = part.times(weights)
+        by_cell = _sum_by_cell(cells, values, len(mixed) * levels, block.dense).reshape(mixed.shape)
+        mixed += by_cell
+
+        for index, part in enumerate(parts):
+            others = range(index, len(parts))
+            if part.values is None:  # a one is its own square
+                own = slice(first_levels[index], first_levels[index + 1])
+                np.einsum("sii->si", sparse)[:, own] += by_cell[:, own, -1]
+                others = others[1:]
+            if others:
+                row_starts, weighted = cells[index] * levels, part.times(weights)
+                for other in others:
+                    add_at(sparse, row_starts + row_levels[other], parts[other].times(weighted))
 
     def products(self, subset: int = 0) -> Floats:
         """Return one subset's cross-products of [X y 1]: (columns + 2, columns + 2)."""
-        dense, _, levels = self._mixed.shape
+        _, levels, dense = self._mixed.shape
         if not levels:
             return np.asarray(self._dense[subset])
         numeric, size = dense - 2, dense + levels
@@ -293,8 +306,8 @@ class Sums:
         upper = self._sparse[subset]
         products = np.empty((size, size))
         products[np.ix_(of_dense, of_dense)] = self._dense[subset]
-        products[of_dense, of_levels] = self._mixed[:, subset]
-        products[of_levels, of_dense] = self._mixed[:, subset].T
+        products[of_dense, of_levels] = self._mixed[subset].T
+        products[of_levels, of_dense] = self._mixed[subset]
         products[of_levels, of_levels] = upper + np.triu(upper, 1).T
         return products
 
@@ -305,6 +318,26 @@ class Sums:
         mean = totals / (weight or 1)
         cross = products[:-1, :-1] - np.outer(mean, totals)
         return replace(like, rows=float(self.rows[subset]), weight=weight, mean=mean, cross=cross)
+
+
+def _sum_by_cell(
+    cells: Sequence[Ints], values: Sequence[Floats | None], count: int, columns: Floats
+) -> Floats:
+    """Sum `columns` (any, rows) by cell, in one sparse product: (count, any).
+
+    Each row is in one cell for each array of `cells`, with that array's value, or else with 1.
+    """
+    from scipy.sparse import csc_array  # which a task without categoricals need not load
+
+    shape = columns.shape[1], len(cells)
+    entries, places = np.ones(shape), np.empty(shape, np.int32)
+    for index, (own_cells, own_values) in enumerate(zip(cells, values, strict=True)):
+        places[:, index] = own_cells
+        if own_values is not None:
+            entries[:, index] = own_values
+    starts = np.arange(0, places.size + 1, len(cells), dtype=np.int32)
+    members = csc_array((entries.ravel(), places.ravel(), starts), shape=(count, len(places)))
+    return np.asarray(members @ columns.T)
 
 
 @dataclass(frozen=True)

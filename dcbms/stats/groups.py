@@ -14,9 +14,13 @@ def group_counts(block: Block, flags: Ints, rows: Bools) -> Ints:
     counts = np.zeros(block.starts[-1], int)
     for column in flags:
         counts[column] = np.count_nonzero((block.numeric[column] != 0) & rows)
+    others = np.flatnonzero(~rows)  # in a scan they are few, so it is quicker to take them off
     for start, part in block.indicator_at.items():
         if part.values is None:
-            counts[start : start + part.width] = np.bincount(part.codes[rows], minlength=part.width)
+            counts[start : start + part.width] = np.bincount(part.codes, minlength=part.width)
+            counts[start : start + part.width] -= np.bincount(
+                part.codes[others], minlength=part.width
+            )
     return counts
 
 

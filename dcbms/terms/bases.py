@@ -18,10 +18,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dcbms.arrays import Bools, Floats, Ints
+from dcbms.io.arrow_types import numbers
 from dcbms.terms.columns import ColumnReader, Kind, kind_of
 from dcbms.terms.curves import Curve
 from dcbms.terms.functions import apply_function
-from dcbms.terms.labels import labels, level_keys, number_labels, outcome_key
+from dcbms.terms.labels import (
+    RecentDictionaries,
+    distinct_values,
+    labels,
+    labels_of,
+    level_keys,
+    number_labels,
+    outcome_key,
+)
 
 OTHER_LEVEL = "(other)"
 MISSING_LEVEL = "(missing)"
@@ -116,7 +125,7 @@ class Numeric(Variable):
 
     def encode(self, columns: Floats, missing: Bools | None) -> None:
         if missing is not None:
-            columns[0, missing] = self.fill
+            columns[0][missing] = self.fill
         if self.missing_indicator:
             columns[1] = 0 if missing is None else missing
 
@@ -180,13 +189,23 @@ class Categorical(Variable):
 
     def codes(self, reader: ColumnReader) -> Ints:
         """Return each row's place in `cells`, or else MISSING_CODE or UNKNOWN_CODE."""
-        values = self.read_labels(reader)
-        codes, names = labels(values)
+        codes, distinct = distinct_values(self.read_labels(reader))
+        places = self._recent.get(distinct, self._places_in_cells)
+        return np.asarray(places.take(codes, mode="wrap"))  # "raise" is slower
+
+    def _places_in_cells(self, distinct: pa.Array) -> Ints:
+        """Return the code of each of a column's distinct values, and then that of a null."""
+        names = labels_of(distinct)
+        found = numbers(self._places(names, numeric=kind_of(distinct.type) == "number"))
         unlisted = len(self.levels) - 1 if self.pooled else UNKNOWN_CODE
-        missing = len(self.levels) if self.missing_indicator else MISSING_CODE
-        places = self._places(names, numeric=kind_of(values.type) == "number")
-        places = pc.if_else(names.is_null(), missing, places.fill_null(unlisted))
-        return np.asarray(places.to_numpy().astype(np.intp)[codes])
+        places = np.where(np.isnan(found), unlisted, found).astype(np.intp)
+        is_missing = names.is_null().to_numpy(zero_copy_only=False)
+        places[is_missing] = len(self.levels) if self.missing_indicator else MISSING_CODE
+        return places
+
+    @cached_property
+    def _recent(self) -> RecentDictionaries:
+        return RecentDictionaries()
 
     def level_named(self, label: str) -> str | None:
         """Find the level that a label from the settings stands for."""
@@ -290,6 +309,10 @@ class Binary(Numeric):
 
     def read(self, reader: ColumnReader) -> Floats:
         """Read any third label as 2, which the family then finds impossible."""
+        if self.outcomes == ("0", "1") and kind_of(reader.type_of(self.column)) == "number":
+            values = reader.numbers(self.column)
+            if ((values == 0) | (values == 1) | np.isnan(values)).all():
+                return values  # which spares hashing every row
         places = self.as_levels.codes(reader)
         values = np.where(places == MISSING_CODE, np.nan, places)
         unknown = places == UNKNOWN_CODE

@@ -48,7 +48,7 @@ class ColumnReader:
     def numbers(self, name: str) -> Floats:
         """Read a column as doubles (rows,). Text must hold ISO dates."""
         values = self.column(name)
-        if not types.is_float64(values.type) and arrow_types.is_text(values.type):
+        if not types.is_primitive(values.type) and arrow_types.is_text(values.type):
             return _days_from_text(values, name)
         return arrow_types.numbers(values)
 

@@ -18,6 +18,7 @@ from dcbms.terms.bases import MISSING_CODE, UNKNOWN_CODE, Categorical, Variable
 from dcbms.terms.columns import ColumnReader
 from dcbms.terms.design import Design, Term
 from dcbms.terms.functions import OF_NUMBERS
+from dcbms.terms.row_order import RowOrder
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def encode(
     design: Design,
     batches: Sequence[pa.RecordBatch],
     origin: Floats | None = None,
-    order: Ints | None = None,
+    order: RowOrder | None = None,
 ) -> Encoded:
     """Encode the batches' rows in `order`, and subtract `origin` (scanned columns + 1,) from them.
 
@@ -86,7 +87,7 @@ def encode(
 class _Encoder:
     """Reads variables in a given order of the rows, and notes the rows that lack them."""
 
-    def __init__(self, batches: Sequence[pa.RecordBatch], order: Ints | None) -> None:
+    def __init__(self, batches: Sequence[pa.RecordBatch], order: RowOrder | None) -> None:
         self._reader = ColumnReader(*batches)
         self._order = order
         self._codes: dict[str, Ints] = {}
@@ -103,7 +104,7 @@ class _Encoder:
         if self._order is None:
             out[0] = values
         else:
-            values.take(self._order, out=out[0], mode="wrap")  # "raise" would copy first
+            self._order.apply(values, out[0])
         missing = None if all_finite else ~np.isfinite(out[0])
         variable.encode(out, missing)
         if missing is not None and not variable.missing_indicator and missing.any():
@@ -180,4 +181,4 @@ class _Encoder:
         return self._codes[variable.name]
 
     def _in_order(self, values: NDArray[Any]) -> NDArray[Any]:
-        return values if self._order is None else values[self._order]
+        return values if self._order is None else self._order.apply(values)

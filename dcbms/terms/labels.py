@@ -1,7 +1,7 @@
 """The one rule, for every reader, that turns the values of a categorical into labels."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +10,9 @@ from pyarrow import types
 
 from dcbms.arrays import Ints
 from dcbms.io.arrow_types import is_time, numbers, plain
+from dcbms.limits import LIMITS
 
+_LARGEST_REMEMBERED = 2**20  # bytes, at which Parquet's writers give up a dictionary
 _NO_AND_YES = dict.fromkeys(("no", "n", "false", "f"), "0") | dict.fromkeys(
     ("yes", "y", "true", "t"), "1"
 )
@@ -21,23 +23,57 @@ def labels(values: pa.Array) -> tuple[Ints, pa.Array]:
 
     3, 3.0 and "3" are one level, so that a column may change type between files.
     """
+    codes, distinct = distinct_values(values)
+    return codes, labels_of(distinct)
+
+
+def distinct_values(values: pa.Array) -> tuple[Ints, pa.Array]:
+    """Return each row's code, and the values that the codes index. A null's is one past the end."""
     if types.is_null(values.type):
         values = values.cast(pa.string())
     elif types.is_float16(values.type):
         values = pa.array(numbers(values))
     if not types.is_dictionary(values.type):
         values = values.dictionary_encode()
-    names, codes = values.dictionary, values.indices
+    distinct, codes = values.dictionary, values.indices
+    if codes.null_count:
+        codes = codes.cast(pa.int64()).fill_null(len(distinct))
+    return codes.to_numpy(), distinct
+
+
+def labels_of(distinct: pa.Array) -> pa.Array:
+    """Return the label of each of these values, and then a null."""
+    names = distinct
     if types.is_floating(names.type) or types.is_decimal(names.type):
         names = pa.array([_number_label(x) for x in numbers(names).tolist()], pa.string())
     elif types.is_timestamp(names.type):
         names = names.cast(pa.timestamp(names.type.unit)).cast(pa.string())
         names = pc.replace_substring_regex(names, r"( 00:00:00)?(\.0+)?$", "")
         names = pc.replace_substring_regex(names, r"(\.\d*[1-9])0+$", r"\1")
-    names = pa.concat_arrays([names.cast(pa.string()), pa.nulls(1, pa.string())])
-    if codes.null_count:
-        codes = codes.cast(pa.int64()).fill_null(len(names) - 1)
-    return codes.to_numpy(), names
+    return pa.concat_arrays([names.cast(pa.string()), pa.nulls(1, pa.string())])
+
+
+class RecentDictionaries:
+    """Remembers what the latest dictionaries were mapped to, since many batches share each one.
+
+    Threads may share it. It is empty once it has been pickled.
+    """
+
+    def __init__(self) -> None:
+        self._known: list[tuple[pa.Array, Ints]] = []
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return RecentDictionaries, ()
+
+    def get(self, distinct: pa.Array, mapping: Callable[[pa.Array], Ints]) -> Ints:
+        """Return `mapping(distinct)`, which the caller must not change."""
+        for known, mapped in self._known:
+            if known.equals(distinct):
+                return mapped
+        mapped = mapping(distinct)
+        if distinct.get_total_buffer_size() <= _LARGEST_REMEMBERED:
+            self._known = [(distinct, mapped), *self._known[: LIMITS.local_threads - 1]]
+        return mapped
 
 
 def level_keys(names: pa.Array) -> pa.Array:

@@ -52,6 +52,12 @@ class ScreenResult:
     judged: Bools  # its target could be damage, and its features are within their bounds
     discarded: Bools
 
+    @classmethod
+    def unjudged(cls, rows: int) -> "ScreenResult":
+        """Return the result of keeping so many rows without a look at them."""
+        sizes, none = np.broadcast_to(0.0, rows), np.zeros(rows, bool)
+        return cls(sizes, sizes, none, none)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Screen(RobustFit):

@@ -282,6 +282,7 @@ class StoredSubsets(Stored):
     groups: tuple[str, ...]
     subset_of_group: tuple[int, ...]
     changes: tuple[int, ...] = ()
+    run_length: PositiveInt = 1
 
     @classmethod
     def of(cls, partitioner: Partitioner) -> Self:
@@ -293,6 +294,7 @@ class StoredSubsets(Stored):
             groups=partitioner.groups,
             subset_of_group=partitioner.subset_of_group,
             changes=partitioner.changes,
+            run_length=partitioner.run_length,
         )
 
     def restore(self) -> Partitioner:
@@ -304,4 +306,5 @@ class StoredSubsets(Stored):
             self.groups,
             self.subset_of_group,
             self.changes,
+            self.run_length,
         )

@@ -5,14 +5,14 @@ has a step left to take. Each such reason is a `Revision`. Most fits need none, 
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 from dcbms.arrays import Bools, Ints
 from dcbms.engine.base import Table
 from dcbms.passes.accumulators import RowSample
 from dcbms.passes.batches import ScannedBatches
-from dcbms.passes.counts import RowCounts
+from dcbms.passes.counts import Reach, RowCounts
 from dcbms.passes.level_sample import LevelRows
 from dcbms.passes.plan import ScanPlan
 from dcbms.passes.scan import ScanPass, Vote
@@ -82,12 +82,17 @@ def scan_until_settled(
     """After a first scan, scan again for each revision in turn until it has no better plan."""
     for revise in revisions:
         while (better := revise(scan)) is not None:
-            scan = run_scan(scan.table, better, voting)
+            scan = run_scan(scan.table, better, voting, scan)
     return scan
 
 
-def run_scan(table: Table, plan: ScanPlan, voting: Settings | None = None) -> Scan:
-    """Read the table once. With the settings for `voting`, each subset also makes its selection."""
+def run_scan(
+    table: Table, plan: ScanPlan, voting: Settings | None = None, earlier: Scan | None = None
+) -> Scan:
+    """Read the table once. With the settings for `voting`, each subset also makes its selection.
+
+    If an `earlier` scan kept the same rows, its counts and samples are not gathered again.
+    """
     # It is made for every family, so that settings which it refuses fail before any row is read.
     method = make_method(plan.design, voting) if voting else None
     if not plan.family.quadratic:
@@ -98,17 +103,24 @@ def run_scan(table: Table, plan: ScanPlan, voting: Settings | None = None) -> Sc
         "the table" if rows is None else counted(rows, "row"),
         counted(plan.partitioner.subsets, "subset"),
     )
-    job = ScanPass(plan, method)
+    known = None
+    if earlier and table.repeatable and plan.keeps_the_rows_of(earlier.plan):
+        known = earlier
+    screens = known is None or known.counts.totals.screened > 0
+    job = ScanPass(plan, method, repeats=known is not None, screens=screens)
     results = table.run(job)
-    [counts] = job.gather(results, "counts")
-    [sample] = job.gather(results, "sample")
+
+    def gathered(accumulator: str) -> Any:
+        return next(iter(job.gather(results, accumulator)), None)
+
+    counts = known.counts if known else gathered("counts")
     return Scan(
         table=table,
         plan=plan,
         moments=job.gather(results, "moments"),
-        counts=counts,
-        sample=sample,
-        levels=next(iter(job.gather(results, "levels")), None),
-        batches=next(iter(job.gather(results, "batches")), None),
+        counts=replace(counts, reach=gathered("reach") or Reach()),
+        sample=known.sample if known else gathered("sample"),
+        levels=known.levels if known else gathered("levels"),
+        batches=gathered("batches"),
         votes=job.votes(results),
     )

@@ -20,6 +20,10 @@ _USUAL_SUBSETS = 50
 _ROWS_A_COLUMN = 10  # in each subset, unless the user sets their number
 _MOST_GROUP_SUBSETS = 500
 
+# Neighbours in a sorted table are alike, so a subset must have very many runs, and short ones.
+_RUN_LENGTH = 4
+_FEWEST_RUNS = 10_000
+
 
 def make_partitioner(
     design: Design, profile: ColumnProfile, rows: float, column: str | None, settings: Settings
@@ -33,6 +37,10 @@ def make_partitioner(
         _require_room(count, design, rows)
     by_file = settings.split_by is not None and column is None
     partitioner = Partitioner(count, settings.seed, column, by_file)
+    if not (partitioner.grouped or settings.classical) and (
+        rows >= count * _FEWEST_RUNS * _RUN_LENGTH
+    ):
+        return replace(partitioner, run_length=_RUN_LENGTH)
     group_rows = _rows_by_group(profile, column) if partitioner.grouped else None
     if group_rows is None:
         return partitioner
