@@ -86,7 +86,9 @@ class Limits:
     path_work: float = 3.0  # in the rough seconds of `ChainStates.work`
 
     # Reading and writing.
-    batch_rows: int = 32_768  # so that a column stays in the processor's cache
+    # A column of a batch stays in the processor's cache. Arrow's Parquet reader grows its buffers
+    # by powers of two, and copies the values least when a batch is a little above one of those.
+    batch_rows: int = 40_000
     batch_cells: int = 12_000_000
     parquet_piece_rows: int = 250_000  # smaller row groups of one file are read together
     spark_listed_files: int = 5000  # past this, Spark is not asked to list a path again

@@ -19,15 +19,16 @@ def bin_residuals(
 
     There are at most `bins` bins, of equally many rows. If the values are few, each is a bin.
     """
-    in_order = np.sort(values)  # of which the quantiles are found much faster
-    edges = in_order[np.diff(in_order, prepend=-np.inf) > 0]
-    if len(edges) > bins:
-        edges = np.quantile(in_order, np.arange(1, bins) / bins)
-    places = np.searchsorted(edges, values)
-    bin_of = (np.cumsum(np.bincount(places) > 0) - 1)[places]  # without the empty bins
-    bin_weights = np.bincount(bin_of, weights).astype(float)
-    mean_values = np.bincount(bin_of, values * weights) / bin_weights
-    mean_residuals = np.bincount(bin_of, residuals * weights) / bin_weights
+    order = np.argsort(values)
+    values, weights = values[order], weights[order]
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf))
+    if len(starts) > bins:
+        edges = values[np.arange(1, bins) * (len(values) - 1) // bins]
+        starts = np.unique(np.append(0, values.searchsorted(edges, "right")))
+        starts = starts[starts < len(values)]
+    bin_weights = np.add.reduceat(weights, starts).astype(float)
+    mean_values = np.add.reduceat(values * weights, starts) / bin_weights
+    mean_residuals = np.add.reduceat(residuals[order] * weights, starts) / bin_weights
     return mean_values, mean_residuals, bin_weights
 
 

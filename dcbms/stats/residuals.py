@@ -10,6 +10,7 @@ to that of a row of weight 1.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
@@ -51,19 +52,20 @@ class ResidualQuantiles:
         cls, predictions: Floats, residuals: Floats, root_weight: Floats, sampling_weight: float
     ) -> "ResidualQuantiles":
         """Estimate them from a sample in which each row stands for `sampling_weight` rows."""
-        band_of = _assign_bands(predictions)
-        members = [np.flatnonzero(band_of == band) for band in range(band_of.max() + 1)]
-        scaled = residuals * root_weight
-        quantiles = [np.quantile(scaled[own], ndtr(_SCORES), method="weibull") for own in members]
+        order = np.argsort(predictions)
+        predictions, residuals = predictions[order], residuals[order]
+        scaled = residuals * root_weight[order]
+        rows = _rows_in_bands(predictions)
+        members = [slice(*bounds) for bounds in pairwise([0, *np.cumsum(rows)])]
         uncalibrated = cls(
             centres=np.array([np.median(predictions[own]) for own in members]),
             scores=_SCORES,
-            quantiles=np.array(quantiles),
-            rows=np.bincount(band_of) * sampling_weight,
+            quantiles=np.array([_quantiles(scaled[own], ndtr(_SCORES)) for own in members]),
+            rows=rows * sampling_weight,
             log_means=np.array([_log_mean(predictions[own], residuals[own]) for own in members]),
-            low=float(predictions.min()),
-            high=float(predictions.max()),
-            non_normal=_differ_from_normal(scaled, band_of),
+            low=float(predictions[0]),
+            high=float(predictions[-1]),
+            non_normal=_differ_from_normal(scaled, np.repeat(np.arange(len(rows)), rows)),
         )
         return uncalibrated._calibrate(predictions, scaled)
 
@@ -72,8 +74,6 @@ class ResidualQuantiles:
 
         Interpolation between bands makes a quantile hold a little more or less than that share.
         """
-        order = np.argsort(predictions)
-        predictions, residuals = predictions[order], residuals[order]
         by_score = self._band_quantiles(_CALIBRATED_SCORES).T
         shares = [np.mean(residuals < self._interpolate(predictions, own)) for own in by_score]
         attained = ndtri(np.clip(shares, 1e-4, 1 - 1e-4))
@@ -156,18 +156,23 @@ class ResidualQuantiles:
         return np.asarray(1 + beyond / max(self.high - self.low, float(self._band_sds.mean())))
 
 
-def _assign_bands(predictions: Floats) -> Ints:
-    """Return each row's band. Where ties leave a band too few rows, it joins the one before."""
+def _rows_in_bands(predictions: Floats) -> Ints:
+    """Cut sorted predictions into bands. One that ties leave too few rows joins the one before."""
     count = int(np.clip(len(predictions) // BAND_ROWS, 1, _MOST_BANDS))
     shares = np.arange(1, count) / count
     if count > 2:
         end_share = _END_ROWS / len(predictions)
         shares = np.concatenate([[end_share], shares, [1 - end_share]])
-    edges = np.unique(np.quantile(predictions, shares, method="lower"))
-    band_of = np.searchsorted(edges, predictions)
-    large_enough = np.bincount(band_of) >= _END_ROWS / 2
-    merged_band = np.maximum(np.cumsum(large_enough) - 1, 0)
-    return np.asarray(merged_band[band_of])
+    edges = np.unique(predictions[(shares * (len(predictions) - 1)).astype(int)])
+    rows = np.diff(predictions.searchsorted(edges, "right"), prepend=0, append=len(predictions))
+    merged_band = np.maximum(np.cumsum(rows >= _END_ROWS / 2) - 1, 0)
+    return np.bincount(merged_band, rows).astype(int)
+
+
+def _quantiles(values: Floats, probabilities: Floats) -> Floats:
+    """Return Weibull's quantiles, by which the k-th least of n values is at k / (n + 1)."""
+    ranks = np.arange(1, len(values) + 1)
+    return np.asarray(np.interp(probabilities * (len(values) + 1), ranks, np.sort(values)))
 
 
 def _mix_quantiles(
@@ -186,14 +191,19 @@ def _mix_quantiles(
 
 
 def _log_mean(predictions: Floats, residuals: Floats) -> float:
-    return float(np.logaddexp.reduce(predictions + residuals) - np.logaddexp.reduce(predictions))
+    """Return log(sum exp(target) / sum exp(prediction)), without an overflow."""
+    both = np.array([predictions + residuals, predictions])
+    largest = both.max(axis=1)
+    of_targets, of_predictions = largest + np.log(np.exp(both - largest[:, None]).sum(axis=1))
+    return float(of_targets - of_predictions)
 
 
 def _differ_from_normal(residuals: Floats, band_of: Ints) -> bool:
     """Test by chi-square the counts between normal quantiles: of all rows, and band by band."""
     cuts = ndtri(_TEST_SHARES[1:-1]) * np.sqrt(np.mean(residuals**2))
-    counts = np.zeros((band_of.max() + 1, len(cuts) + 1))
-    np.add.at(counts, (band_of, np.searchsorted(cuts, residuals)), 1)
+    shape = band_of.max() + 1, len(cuts) + 1
+    cells = band_of * shape[1] + (residuals > cuts[:, None]).sum(axis=0, dtype=np.int8)
+    counts = np.bincount(cells, minlength=np.prod(shape)).reshape(shape)
     for table in counts.sum(axis=0, keepdims=True), counts:
         observed = table[table.sum(axis=1) >= _END_ROWS / 2]
         expected = observed.sum(axis=1, keepdims=True) * np.diff(_TEST_SHARES)
@@ -222,23 +232,24 @@ class ResidualHistogram:
         coverage = np.empty(0)
         if len(residuals) >= _FEWEST_ROWS_FOR_COVERAGE:
             score = ndtri(0.975)
+            order = np.argsort(predictions, kind="stable")
+            predictions, residuals = predictions[order], residuals[order]
             if banded:
-                covered = _covered_by_bands(predictions, residuals, score)
+                covered = _covered_by_bands(predictions, residuals, order % _FOLDS, score)
             else:
                 covered = np.abs(residuals) <= score * np.sqrt(np.mean(residuals**2))
-            fifths = np.array_split(covered[np.argsort(predictions, kind="stable")], 5)
-            coverage = np.array([fifth.mean() for fifth in fifths])
+            coverage = np.array([fifth.mean() for fifth in np.array_split(covered, 5)])
         return cls(prediction_edges, residual_edges, counts.astype(int), coverage)
 
 
-def _covered_by_bands(predictions: Floats, residuals: Floats, score: float) -> Bools:
+def _covered_by_bands(predictions: Floats, residuals: Floats, folds: Ints, score: float) -> Bools:
     """Mark the residuals that lie between the bands' quantiles at -score and at score.
 
     The bands are cross-validated, so no row is covered by an interval that it has set.
     """
     covered = np.empty(len(residuals), bool)
     for fold in range(_FOLDS):
-        held_out = np.arange(len(residuals)) % _FOLDS == fold
+        held_out = folds == fold
         training = ~held_out
         bands = ResidualQuantiles.of(
             predictions[training], residuals[training], np.ones(training.sum()), sampling_weight=1

@@ -32,6 +32,7 @@ from dcbms.stats.select.models import log_scores
 _SWEEP_WORK = 3e9  # what a sampler may spend on all the models' coefficients
 _FOLD_WORK = 3e7  # what all the folds may spend on scoring the fit's best models
 _MODELS_IN_A_FOLD = 32
+_MASS_IN_A_FOLD = 0.99  # of the posterior; the models beyond it hardly move a prediction
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,8 @@ class Folds:
             return cls(method, folds, None)
         width = int(pooled.widths @ combined.selected) + 1
         affordable = int(np.clip(_FOLD_WORK / (len(folds) * width**3), 1, _MODELS_IN_A_FOLD))
-        return cls(method, folds, combined.selection.models[:affordable])
+        needed = np.searchsorted(np.cumsum(combined.selection.probability), _MASS_IN_A_FOLD) + 1
+        return cls(method, folds, combined.selection.models[: min(affordable, needed)])
 
     def fit(self, training: Moments) -> LinearFit:
         """Select and estimate on some of the rows."""
