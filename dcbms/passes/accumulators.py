@@ -86,8 +86,9 @@ class CountAccumulator(Accumulator[RowCounts, RowCounts]):
             self._note_farthest_kept(rows)
         else:
             groups = rows.order.apply(rows.groups)
-            for by_group, own in zip(counts.groups, (slice(None), missing, screened), strict=True):
-                by_group += np.bincount(groups[own], minlength=len(by_group))
+            kinds = groups, groups[missing], groups[screened]
+            for by_group, own in zip(counts.groups, kinds, strict=True):
+                by_group += np.bincount(own, minlength=len(by_group))
         return ()
 
     def parts(self) -> Iterator[tuple[int, RowCounts]]:

@@ -7,6 +7,7 @@ from helpers import write_parts
 
 import dcbms
 from dcbms.stats.families import FAMILIES
+from dcbms.workflow.plan import subsets
 
 CHOICES = {
     "method": ["bma", "mpm", "hpm", "aic", "bic", "spike-slab"],
@@ -136,7 +137,9 @@ def test_a_sound_fit_or_a_clear_error(seed, tmp_path):
 
 @pytest.mark.parametrize("seed", range(60))
 @pytest.mark.slow
-def test_so_too_with_families_sandwiches_missing_values_and_curves(seed, tmp_path):
+def test_so_too_with_families_sandwiches_missing_values_and_curves(seed, tmp_path, monkeypatch):
+    if seed % 2:  # rows are dealt in runs, as in a large table
+        monkeypatch.setattr(subsets, "_FEWEST_RUNS", 10)
     table, settings = draw_with_further_choices(seed)
     assert_sound_or_refused(table, settings, FURTHER_REFUSED.get(seed), tmp_path)
 

@@ -1,20 +1,23 @@
 """Every kind of variable gives the scan the columns that it gives an effect, and keeps them."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
+from dcbms.io.arrow_types import numbers
 from dcbms.stats.block import Centring, LinearPredictor, Sums
 from dcbms.stats.families import FAMILIES
 from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.store.schema.plan import StoredDesign
-from dcbms.terms.bases import Binary, Categorical, Nonlinear, Numeric
+from dcbms.terms.bases import MISSING_CODE, UNKNOWN_CODE, Binary, Categorical, Nonlinear, Numeric
 from dcbms.terms.columns import ColumnReader
 from dcbms.terms.curves import Curve
 from dcbms.terms.design import Design, Term
 from dcbms.terms.encoding import encode
+from dcbms.terms.row_order import RowOrder
 
 ROWS = 200
 RNG = np.random.default_rng(0)
@@ -73,11 +76,35 @@ def test_the_columns_of_each_kind_are_the_textbooks():
 @pytest.mark.parametrize("term", TERMS, ids=lambda term: term.name)
 def test_the_scan_and_an_effect_get_the_same_columns(term):
     order = RNG.permutation(ROWS)
-    encoded = encode(design_of(term), [BATCH[:70], BATCH[70:]], order=order)
+    encoded = encode(design_of(term), [BATCH[:70], BATCH[70:]], order=RowOrder.of(order))
     assert not encoded.incomplete().any()
     columns = term.products({each.name: each.at(VALUES[each.base.name]) for each in term.variables})
     np.testing.assert_allclose(dense(encoded.block), columns[:, order], atol=1e-12)
     assert len(set(term.column_names())) == term.width == len(columns)
+
+
+@pytest.mark.parametrize("dtype", ["f2", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u4", "u8", "?"])
+def test_numbers_are_read_from_any_slice_with_or_without_nulls(dtype):
+    stored = (10 * X).astype(dtype)
+    for absent in ABSENT, np.zeros(ROWS, bool):
+        values, expected = pa.array(stored, mask=absent), np.where(absent, np.nan, stored)
+        for start, end in (0, ROWS), (3, 4), (5, 131), (8, 16), (67, ROWS), (9, 9):
+            found = numbers(values[start:end])
+            assert found.dtype == float
+            np.testing.assert_array_equal(found, expected[start:end])
+
+
+def test_each_dictionary_gives_its_own_codes_however_they_alternate():
+    rng, shop = np.random.default_rng(0), replace(SHOP)
+    dictionaries = [rng.permutation(["a", "c", "e", " c", "new", None]) for _ in range(12)]
+    code_of = {"a": 0, "c": 1, " c": 1, "e": 2, "new": UNKNOWN_CODE, None: MISSING_CODE}
+    for turn in rng.integers(12, size=60):
+        indices = pa.array(rng.integers(6, size=ROWS), mask=ABSENT)
+        values = pa.DictionaryArray.from_arrays(indices, pa.array(dictionaries[turn]))
+        codes = shop.codes(ColumnReader(pa.record_batch({"shop": values})))
+        assert codes.tolist() == [code_of[value] for value in values.to_pylist()]
+        codes[:] = 0  # as the encoder may
+    assert b"new" not in pickle.dumps(shop)
 
 
 def test_every_kind_comes_back_from_the_stored_form():

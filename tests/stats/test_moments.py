@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -21,11 +23,13 @@ def random_block(rng, rows=200):
     return Block(dense, parts, rng.uniform(0.1, 3, rows)), wide
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(8))
 def test_grouped_sums_equal_those_of_dense_dummies(seed):
     rng = np.random.default_rng(seed)
     block, wide = random_block(rng)
-    ends = np.append(np.sort(rng.integers(200, size=4)), 200)
+    if seed % 2:
+        block = replace(block, weights=None)
+    ends = np.append(np.sort(rng.choice([0, 1, 60, 130, 200], 4)), 200)  # some subsets are empty
     sums = Sums(5, block)
     sums.add(block, ends)
     parts = [Centring(np.zeros(11), np.zeros(10)).moments(sums, subset) for subset in range(5)]
