@@ -1,6 +1,12 @@
-"""Sums by group, for a task that may meet millions of groups."""
+"""Sums by group, for a task that may meet millions of groups.
+
+A group has a sum for the intercept and for every numeric column, but only for those levels that its
+rows fill. So the sums of the levels are a sparse matrix, which never has more cells than the rows
+have filled, however many levels there are.
+"""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,7 +14,12 @@ from dcbms.arrays import Floats, Ints, add_at
 from dcbms.passes.partition import splitmix
 from dcbms.stats.block import Block
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 _CACHED_CELLS = 50_000  # sums that are fetched, added to and put back in one go
+_DENSE_CELLS = 1_000_000  # of the levels' sums, which are written out in full at one time
+_SPARSE_COST = 100  # of one product in a sparse matrix, over that of one in a dense matrix
 
 
 @dataclass(frozen=True)
@@ -16,7 +27,85 @@ class GroupSums:
     """The sum of the scores of each of some groups."""
 
     ids: Ints  # (groups,)
-    sums: Floats  # (groups, 1 + columns), with the intercept first
+    sums: Floats  # (groups, 1 + numeric columns), with the intercept first
+    levels: "csr_array"  # (groups, the other columns)
+
+    @property
+    def cells(self) -> int:
+        """The number of sums that it holds."""
+        return int(self.sums.size + self.levels.nnz)
+
+    def take(self, groups: Ints) -> "GroupSums":
+        """Copy the groups at these places."""
+        return GroupSums(self.ids[groups], self.sums.take(groups, axis=0), self.levels[groups])
+
+    def products(self) -> Floats:
+        """Return the sum of the outer products of the groups' sums, with the intercept first."""
+        groups, width = self.levels.shape
+        sparse_products = np.square(np.diff(self.levels.indptr), dtype=float).sum()
+        if _SPARSE_COST * sparse_products <= groups * width**2:
+            among_levels = (self.levels.T @ self.levels).toarray()
+        else:
+            among_levels, step = np.zeros((width, width)), max(_DENSE_CELLS // width, 1)
+            for start in range(0, groups, step):
+                part = self.levels[start : start + step].toarray()
+                among_levels += part.T @ part
+        mixed = self.levels.T @ self.sums
+        return np.block([[self.sums.T @ self.sums, mixed.T], [mixed, among_levels]])
+
+
+class _LevelSums:
+    """The sums of the levels' columns, by the place of each group.
+
+    The first groups have a cell for every level, since that is quickest where they are all that
+    there are. The values of later groups wait in a list until they outnumber the sparse sums.
+    """
+
+    def __init__(self, width: int, places: int) -> None:
+        from scipy.sparse import csr_array
+
+        self._first = np.zeros((min(_DENSE_CELLS // max(width, 1), places), width))
+        self._later = csr_array((0, width))
+        self._waiting: list[tuple[Floats, Ints, Ints]] = []
+        self._waiting_cells = 0
+
+    @property
+    def cells(self) -> int:
+        """The number of values that it holds for the later groups."""
+        return int(self._later.nnz + self._waiting_cells)
+
+    def add(self, places: Ints, columns: Ints, values: Floats) -> None:
+        """Add each value to its cell. Cells may repeat."""
+        first, width = self._first.shape
+        later = places >= first
+        if later.any():
+            rows = (places[later] - first).astype(np.int32)
+            self._waiting.append((values[later], rows, columns[later].astype(np.int32)))
+            self._waiting_cells += len(rows)
+            if self._waiting_cells > max(self._later.nnz, _DENSE_CELLS):
+                self._sum_waiting()
+            early = np.flatnonzero(~later)
+            places, columns, values = places[early], columns[early], values[early]
+        add_at(self._first, places * width + columns, values)
+
+    def _sum_waiting(self) -> None:
+        from scipy.sparse import csr_array
+
+        values, rows, columns = map(np.concatenate, zip(*self._waiting, strict=True))
+        self._waiting, self._waiting_cells = [], 0
+        shape = max(self._later.shape[0], int(rows.max()) + 1), self._later.shape[1]
+        self._later.resize(shape)
+        self._later = self._later + csr_array((values, (rows, columns)), shape)
+
+    def total(self, groups: int) -> "csr_array":
+        """Return the sums so far: (groups, width)."""
+        from scipy.sparse import csr_array, vstack
+
+        if self._waiting:
+            self._sum_waiting()
+        total = csr_array(vstack([csr_array(self._first[:groups]), self._later], format="csr"))
+        total.resize(groups, total.shape[1])
+        return total
 
 
 class RunningSums:
@@ -25,21 +114,28 @@ class RunningSums:
     The hash table is its own, since those of pandas and Arrow cannot grow from batch to batch.
     """
 
-    def __init__(self, width: int, most_groups: int) -> None:
+    def __init__(self, numeric: int, levels: int, most_groups: int) -> None:
         self._count = 0
         self._ids = np.empty(most_groups + 1, np.int64)  # place 0 stands for an empty slot
-        self._sums = np.zeros((most_groups + 1, width))
+        self._sums = np.zeros((most_groups + 1, 1 + numeric))
+        self._levels = _LevelSums(levels, most_groups)
         self._slots = np.zeros(2 << most_groups.bit_length(), np.int32)
 
     @property
     def total(self) -> GroupSums:
-        """The sums so far, as views."""
-        return GroupSums(self._ids[1 : self._count + 1], self._sums[1 : self._count + 1])
+        """The sums so far, of which the dense ones are views."""
+        own = slice(1, self._count + 1)
+        return GroupSums(self._ids[own], self._sums[own], self._levels.total(self._count))
 
     @property
     def room(self) -> int:
         """How many more groups it can take."""
         return len(self._ids) - 1 - self._count
+
+    @property
+    def sparse_cells(self) -> int:
+        """How many sparse sums of levels it holds, which `room` does not limit."""
+        return self._levels.cells
 
     def _places(self, ids: Ints) -> Ints:
         """Find the place of each of these distinct ids, by linear probing. New ids get new ones."""
@@ -64,11 +160,11 @@ class RunningSums:
         return places
 
     def _add(self, places: Ints, sums: Floats) -> None:
-        """Add to the first columns of these distinct places."""
+        """Add to the dense sums of these distinct places."""
         count = sums.shape[1]
         step = max(_CACHED_CELLS // count, 1)
         as_one = f"V{8 * count}"  # NumPy moves a row much faster as one item
-        rows = self._sums[:, :count].view(as_one)[:, 0]
+        rows = self._sums.view(as_one)[:, 0]
         for start in range(0, len(places), step):
             own = places[start : start + step]
             known = rows[own]
@@ -77,7 +173,11 @@ class RunningSums:
 
     def add_sums(self, part: GroupSums) -> None:
         """Add sums that were taken elsewhere."""
-        self._add(self._places(part.ids), part.sums)
+        places = self._places(part.ids)
+        self._add(places, part.sums)
+        if part.levels.nnz:
+            by_cell = np.repeat(places - 1, np.diff(part.levels.indptr))
+            self._levels.add(by_cell, part.levels.indices, part.levels.data)
 
     def add_rows(self, ids: Ints, block: Block, factors: Floats) -> None:
         """Add each row's [1 x], times its factor, to the sum of the group with its id."""
@@ -90,16 +190,17 @@ class RunningSums:
         dense = np.empty((len(ids), len(block.numeric) + 1))
         dense[:, 0], dense[:, 1:] = 1, block.numeric.T
         self._add(places, np.asarray(by_group @ dense))
-        for start, part in zip(block.starts, block.indicators, strict=False):
-            cells = places[codes] * self._sums.shape[1] + 1 + start + part.codes
-            add_at(self._sums, cells, part.times(factors))
+        for start, part in block.indicator_at.items():
+            columns = start - len(block.numeric) + part.codes
+            self._levels.add(places[codes] - 1, columns, part.times(factors))
 
 
 def merge_group_sums(parts: list[GroupSums]) -> GroupSums:
     """Add up sums whose groups may overlap."""
     if len(parts) == 1:
         return parts[0]
-    running = RunningSums(parts[0].sums.shape[1], sum(len(part.ids) for part in parts))
+    numeric, levels = parts[0].sums.shape[1] - 1, parts[0].levels.shape[1]
+    running = RunningSums(numeric, levels, sum(len(part.ids) for part in parts))
     for part in parts:
         running.add_sums(part)
     return running.total

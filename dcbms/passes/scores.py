@@ -4,6 +4,7 @@ A row's score is [x 1] times its weight and its residual from a given model. The
 the outer products of the rows' scores, or with `cluster_by`, of each cluster's total score.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
@@ -35,6 +36,14 @@ class Scores:
     def width(self) -> int:
         """The length of one score."""
         return len(self.model.coef) + 1
+
+    @property
+    def filled(self) -> int:
+        """How many entries of one score are not zero by design, which is one for a categorical."""
+        return 1 + sum(
+            math.prod(len(each.column_names) for each in term.variables if not each.categorical)
+            for term in self.plan.design.scanned
+        )
 
     def of(self, batches: list[Batch]) -> tuple[Block, Floats]:
         """Return the rows, and each one's weighted residual. Rows that were not used are blank."""
@@ -101,9 +110,9 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
     @property
     def _buckets(self) -> int:
         """Enough for each to fit in memory if every row is a group, in whole waves of tasks."""
-        width = self.scores.width
-        waves = max(int(np.ceil(self.rows * width / LIMITS.bucket_score_cells / self.cores)), 1)
-        return max(min(waves * self.cores, LIMITS.task_score_cells // width**2), 1)
+        cells = self.rows * self.scores.filled
+        waves = max(int(np.ceil(cells / LIMITS.bucket_score_cells / self.cores)), 1)
+        return max(min(waves * self.cores, LIMITS.task_score_cells // self.scores.width**2), 1)
 
     @property
     def keys(self) -> int:
@@ -111,15 +120,14 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
 
     @property
     def bulky(self) -> bool:
-        return self.rows * self.scores.width > LIMITS.bucket_score_cells * self.cores * 2
+        return self.rows * self.scores.filled > LIMITS.bucket_score_cells * self.cores * 2
 
     @property
     def result_bytes(self) -> int:
         return 8 * self.keys * self.scores.width**2
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, list[GroupSums]]]:
-        width = self.scores.width
-        most_groups = min(LIMITS.task_score_cells // width, int(self.rows))
+        most_groups = min(LIMITS.task_score_cells // self.scores.filled, int(self.rows))
         running: dict[int, RunningSums] = {}
         for bundle in bundles(items):
             block, weighted_residuals = self.scores.of(bundle)
@@ -129,13 +137,14 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
                 block, weighted_residuals = block.take(used), weighted_residuals[used]
                 ids = ids[:, used]
             for grouping, own_ids in enumerate(ids):
-                if grouping in running and running[grouping].room < len(own_ids):
+                if grouping in running and _is_full(running[grouping], len(own_ids)):
                     yield from self._split_into_buckets(grouping, running.pop(grouping).total)
                 if grouping not in running:
-                    running[grouping] = RunningSums(width, most_groups + len(own_ids))
+                    numeric, levels = len(block.numeric), block.starts[-1] - block.starts[0]
+                    running[grouping] = RunningSums(numeric, levels, most_groups + len(own_ids))
                 running[grouping].add_rows(own_ids, block, weighted_residuals)
-        for grouping, sums in running.items():
-            yield from self._split_into_buckets(grouping, sums.total)
+        for grouping in list(running):
+            yield from self._split_into_buckets(grouping, running.pop(grouping).total)
 
     def _group_ids(self, batches: list[Batch]) -> Ints:
         """Return each row's group in each grouping: (groupings, rows)."""
@@ -151,25 +160,32 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
     ) -> Iterator[tuple[int, list[GroupSums]]]:
         buckets = splitmix(total.ids, 0) % self._buckets
         for bucket in np.unique(buckets).tolist():
-            own = np.flatnonzero(buckets == bucket)
-            part = GroupSums(total.ids[own], total.sums.take(own, axis=0))
+            part = total.take(np.flatnonzero(buckets == bucket))
             yield grouping * self._buckets + bucket, [part]
 
     def merge(self, first: list[GroupSums], second: list[GroupSums]) -> list[GroupSums]:
         """Let parts wait until they are as large as the first, so that no group is copied often."""
         parts = first + second
-        waiting = sum(len(part.ids) for part in parts[1:])
-        return [merge_group_sums(parts)] if waiting >= len(parts[0].ids) else parts
+        waiting = sum(part.cells for part in parts[1:])
+        return [merge_group_sums(parts)] if waiting >= parts[0].cells else parts
 
     def finish(self, key: int, merged: list[GroupSums] | None) -> Meat:
         if merged is None:
             return Meat(np.zeros((self.scores.width, self.scores.width)), 0)
         total = merge_group_sums(merged)
         sketch = np.sort(splitmix(total.ids, 0))[:SKETCH_SIZE]
-        products = np.roll(total.sums.T @ total.sums, -1, (0, 1))  # the intercept goes last
+        products = np.roll(total.products(), -1, (0, 1))  # the intercept goes last
         return Meat(products, len(total.ids), tuple(sketch.tolist()))
 
     def meats(self, results: list[Meat]) -> tuple[Meat, ...]:
         """Add up the results of each grouping's buckets."""
         starts = range(0, self.keys, self._buckets)
         return tuple(reduce(Meat.__add__, results[at : at + self._buckets]) for at in starts)
+
+
+def _is_full(sums: RunningSums, rows: int) -> bool:
+    """Whether a task should send its sums on before it adds so many rows.
+
+    A sparse cell takes twice the room of a dense one, and as much again while it is summed.
+    """
+    return sums.room < rows or 4 * sums.sparse_cells > LIMITS.task_score_cells

@@ -2,23 +2,40 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dcbms.passes import group_sums
 from dcbms.passes.group_sums import RunningSums, merge_group_sums
 from dcbms.stats.block import Block, Indicator
 
 
+@pytest.mark.parametrize("widths", [(), (3,), (2, 90)])
 @pytest.mark.parametrize("groups", [1, 7, 1023, 20_000])
-def test_running_sums_equal_a_groupby(groups):
+def test_running_sums_equal_a_groupby(groups, widths, monkeypatch):
+    monkeypatch.setattr(group_sums, "_DENSE_CELLS", 1000)
     rng = np.random.default_rng(groups)
     names = np.append(0, rng.integers(-(2**63), 2**63 - 1, groups - 1))
-    tasks, rows = [RunningSums(6, groups) for _ in range(3)], []
-    for batch, size in enumerate([0, 1, 5000, 30_000, 0, 9000, 40]):
+    tasks, rows = [RunningSums(2, sum(widths), groups) for _ in range(4)], []
+    for batch, size in enumerate([0, 1, 5000, 20_000, 0, 9000, 40]):
         ids, factors = rng.choice(names, size), rng.normal(size=size)
-        level = Indicator(3, rng.integers(3, size=size))
-        block = Block(rng.normal(size=(4, size)), (level,))
+        parts = [
+            Indicator(width, rng.integers(width, size=size), rng.normal(size=size) if at else None)
+            for at, width in enumerate(widths)
+        ]
+        block = Block(rng.normal(size=(4, size)), tuple(parts))
         tasks[batch % 3].add_rows(ids, block, factors)
-        dense = np.column_stack([np.ones(size), block.numeric.T, np.eye(3)[level.codes]])
+        levels = [part.times(np.eye(part.width)[part.codes].T) for part in parts]
+        dense = np.vstack([np.ones(size), block.numeric, *levels]).T
         rows.append(pd.DataFrame(dense * factors[:, None], index=ids))
     total = merge_group_sums([task.total for task in tasks])
     expected = pd.concat(rows).groupby(level=0).sum()
     assert sorted(total.ids) == list(expected.index)
-    np.testing.assert_allclose(total.sums, expected.loc[total.ids], atol=1e-9)
+    total = total.take(np.argsort(total.ids))
+    np.testing.assert_allclose(np.c_[total.sums, total.levels.toarray()], expected, atol=1e-9)
+    np.testing.assert_allclose(total.products(), expected.T @ expected, atol=1e-7)
+
+
+def test_a_group_holds_sums_only_for_the_levels_of_its_rows():
+    rng, rows = np.random.default_rng(0), 50_000
+    block = Block(rng.normal(size=(3, rows)), (Indicator(3000, rng.integers(3000, size=rows)),))
+    running = RunningSums(1, 3000, rows)
+    running.add_rows(np.arange(rows) // 2, block, np.ones(rows))
+    assert running.total.cells <= 2 * rows
