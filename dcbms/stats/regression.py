@@ -39,7 +39,8 @@ class Regression:
         rows = moments.rows - space.intercept
 
         def regress_on(columns: Ints) -> "Regression":
-            gram = moments.take(columns).gram(space.intercept)
+            own = moments if len(columns) == moments.columns else moments.take(columns)
+            gram = own.gram(space.intercept)
             scale = column_scales(gram.features, floor=0)
             gram = gram.divided_by(scale)
             aliases = Aliases.of(gram, space, space.term_of[columns], rows)
@@ -105,18 +106,22 @@ class Regression:
 
     @cached_property
     def floor(self) -> float:
-        """The residual sum of squares below which a fit is exact, and the rest is rounding error.
-
-        That error comes from summing the products, and from the precision of y itself.
-        """
-        moments = self.moments
-        summed_squares = self.gram.anchored_squares + moments.weight * moments.mean[-1] ** 2
-        raw_squares = abs(self.gram.target_squares) + moments.weight * moments.target_mean**2
-        return max(1e-13 * float(summed_squares) + 1e-28 * float(raw_squares), 1e-290)
+        """The residual sum of squares below which a fit is exact."""
+        return rounding_floor(self.moments, self.gram)
 
     def is_rounding(self, residual_squares: float) -> bool:
         """Whether a residual sum of squares is so near the floor that the fit is exact."""
         return residual_squares <= 10 * self.floor
+
+
+def rounding_floor(moments: Moments, gram: Gram) -> float:
+    """Return the residual sum of squares that is only rounding error, in a `gram` of these rows.
+
+    That error comes from summing the products, and from the precision of y itself.
+    """
+    summed_squares = gram.anchored_squares + moments.weight * moments.mean[-1] ** 2
+    raw_squares = abs(gram.target_squares) + moments.weight * moments.target_mean**2
+    return max(1e-13 * float(summed_squares) + 1e-28 * float(raw_squares), 1e-290)
 
 
 def constant_columns(moments: Moments, intercept: bool = True) -> Bools:

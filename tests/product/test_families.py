@@ -14,6 +14,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 import dcbms
 from dcbms.cli import main
 from dcbms.limits import LIMITS
+from dcbms.stats.arrowhead import Arrowhead
 from dcbms.stats.combine.median import median_of_fits
 from dcbms.stats.families import FAMILIES
 
@@ -344,6 +345,6 @@ def test_the_command_predict_prints_the_familys_own_losses(family, tmp_path, cap
 
 def test_a_median_of_intercepts_alone_is_not_called_unsettled():
     fits = np.array([[-1.0], [-0.5], [0.4], [2.0]])
-    median = median_of_fits(fits, np.array([1, 1, 1.0002, 1]).reshape(4, 1, 1))
+    median = median_of_fits(fits, Arrowhead.dense(np.array([1, 1, 1.0002, 1]).reshape(4, 1, 1)))
     assert median.converged
     assert -0.5 <= median.coefficients[0] <= 0.4

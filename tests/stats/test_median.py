@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from dcbms.stats.arrowhead import Arrowhead
 from dcbms.stats.combine.median import geometric_median, median_of_fits, median_of_measures
 
 
@@ -56,7 +57,7 @@ def test_no_nearby_point_is_closer_to_all(seed):
 def test_fits_with_one_gram_matrix_have_the_whitened_euclidean_median():
     rng = np.random.default_rng(0)
     fits, root = rng.normal(size=(9, 3)), rng.normal(size=(3, 3))
-    found = median_of_fits(fits, np.tile(root @ root.T, (9, 1, 1)))
+    found = median_of_fits(fits, Arrowhead.dense(np.tile(root @ root.T, (9, 1, 1))))
     np.testing.assert_allclose(found.coefficients @ root, median(fits @ root), atol=1e-4)
 
 
@@ -64,7 +65,8 @@ def test_a_fit_has_no_vote_on_what_its_rows_cannot_see():
     fits = np.column_stack([np.ones(7), [0, 0, 0, 0, 4.9, 5, 5.1]])
     fits[:4, 0] += [0.1, -0.1, 0.05, -0.05]
     grams = np.array([np.diag([1.0, sees]) for sees in [0, 0, 0, 0, 1, 1, 1]])
-    assert median_of_fits(fits, grams).coefficients[1] == pytest.approx(5, abs=0.02)
+    median = median_of_fits(fits, Arrowhead.dense(grams))
+    assert median.coefficients[1] == pytest.approx(5, abs=0.02)
 
 
 def test_median_of_measures_equals_one_from_sampled_kernel_means():

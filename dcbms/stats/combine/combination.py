@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import softmax
 
 from dcbms.arrays import Bools, Floats, Ints
+from dcbms.stats.arrowhead import Arrowhead
 from dcbms.stats.combine.estimate import CombinedEstimate, apply_rule, as_posterior
 from dcbms.stats.combine.median import (
     Median,
@@ -24,7 +25,8 @@ from dcbms.stats.combine.median import (
     median_of_measures,
     trim_weights,
 )
-from dcbms.stats.combine.outlying import SubsetComparison, gram_with_intercept
+from dcbms.stats.combine.outlying import SubsetComparison
+from dcbms.stats.combine.subset_fits import gram_with_intercept
 from dcbms.stats.linalg import rescale, ridge_cholesky
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.posterior import (
@@ -273,7 +275,7 @@ class _MedianCombiner:
             columns = np.flatnonzero(terms[space.term_of])
         columns = np.intersect1d(columns, self.pooled.estimable)
         fits, grams = self._fits_and_grams(parts, columns)
-        median = median_of_fits(fits, grams)
+        median = median_of_fits(fits, Arrowhead.dense(grams))
         self.medians.append(median)
 
         identified = np.array([_identified_columns(data)[columns] for data in self.powered])
@@ -323,7 +325,7 @@ class _MedianCombiner:
             slopes = part.slopes(data.moments.columns)[columns]
             at_origin = part.centred_intercept - moments.mean[:-1] @ slopes * intercept
             fits.append(np.append(at_origin, slopes))
-            powered_grams.append(gram_with_intercept(moments, intercept))
+            powered_grams.append(gram_with_intercept(moments, intercept).corner)
         grams = np.array(powered_grams)
         grams *= (self.mass**2 / grams[:, 0, 0])[:, None, None]  # undo the power
         return np.array(fits), grams
@@ -337,7 +339,7 @@ class _MedianCombiner:
         """
         pooled, intercept = self.pooled.moments, self.method.space.intercept
         centre = pooled.mean[columns] * intercept
-        gram = gram_with_intercept(pooled.take(columns), intercept)[1:, 1:]
+        gram = gram_with_intercept(pooled.take(columns), intercept).corner[1:, 1:]
         root = ridge_cholesky(gram / pooled.weight - np.outer(centre, centre), 1e-10)
         at_origin, slopes = fits[:, 0], fits[:, 1:]
         means = np.column_stack([at_origin + slopes @ centre, slopes @ root.T])

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcbms.arrays import Floats
-from dcbms.stats.linalg import floored_root, rescale, ridge_solve
+from dcbms.stats.arrowhead import Arrowhead
+from dcbms.stats.linalg import floored_root
 
 _MOST_STEPS = 2000
 _TOLERANCE = 1e-9  # for a step, as a share of the typical distance
@@ -105,21 +106,21 @@ def median_of_measures(means: Floats, covariances: Floats, mass: Floats) -> Medi
     return geometric_median(floored_root(inner_products, 0), mass)
 
 
-def median_of_fits(fits: Floats, grams: Floats) -> MedianFit:
+def median_of_fits(fits: Floats, grams: Arrowhead) -> MedianFit:
     """Find the coefficients with the least total distance to `fits` (count, columns).
 
     The distance to a fit is the length of the difference in predictions on that fit's own rows,
-    whose Gram matrix is in `grams` (count, columns, columns), with the intercept first. So it is
+    whose Gram matrix is in the stack `grams`, with the intercept first. So it is
     free of units, and a subset has no vote on what its rows cannot see, such as a level that it
     lacks. When all subsets have the same Gram matrix this is the Euclidean median in whitened
     coordinates.
     """
     mass, scale = _masses_and_scale(grams)
-    grams, fits = rescale(grams, scale), fits * scale
+    grams, fits = grams.divided_by(scale), fits * scale
 
     def distances_from(centre: Floats) -> Floats:
         differences = fits - centre
-        squares: Floats = (differences * _multiply_each(grams, differences)).sum(axis=1)
+        squares: Floats = (differences * grams.times(differences)).sum(axis=1)
         return np.sqrt(np.maximum(squares, 0))
 
     centre = np.median(fits, axis=0)
@@ -135,36 +136,34 @@ def median_of_fits(fits: Floats, grams: Floats) -> MedianFit:
             break
         weights = mass / np.maximum(distance, 1e-6 * typical)
         weights /= weights.sum()
-        gram = np.tensordot(weights, grams, 1)
-        pull = weights @ _multiply_each(grams, fits - centre)
-        step = ridge_solve(gram, pull, _RIDGE)
+        gram = grams.weighted_sum(weights)
+        pull = weights @ grams.times(fits - centre)
+        unit = np.sqrt(np.maximum(gram.diagonal, 1e-300))
+        ridged = gram.divided_by(unit).with_diagonal(np.full(len(unit), 1 + _RIDGE))
+        step = ridged.solve(pull / unit) / unit
         centre = centre + step
         distance = distances_from(centre)
-        rounding = 1e-28 * (centre @ gram @ centre)
-        step_size = np.sqrt(max(float(step @ gram @ step - rounding), 0)) / typical
+        rounding = 1e-28 * (centre @ gram.times(centre))
+        step_size = np.sqrt(max(float(step @ gram.times(step) - rounding), 0)) / typical
         converged = bool(step_size <= 1e-6)
     return MedianFit(weights, converged or bool(step_size <= _FLAT), centre / scale, distance)
 
 
-def _masses_and_scale(grams: Floats) -> tuple[Floats, Floats]:
+def _masses_and_scale(grams: Arrowhead) -> tuple[Floats, Floats]:
     """Return each fit's mass (count,), and each column's typical root mean square (columns,).
 
     A subset with extreme feature values would pull in proportion to them. Its mass caps that at the
     pull of values twice the typical size.
     """
-    squares = np.einsum("cii->ci", grams)
+    squares = grams.diagonal
     mean_squares = squares / np.maximum(squares[:, :1], 1e-300)
-    typical = np.ones(mean_squares.shape[1])
-    for column, own in enumerate(mean_squares.T):
-        if own.any():
-            typical[column] = np.median(own[own > 0])
+    ordered = np.sort(mean_squares, axis=0)
+    count, zeros = len(ordered), (ordered <= 0).sum(axis=0)
+    middle = np.minimum([(zeros + count - 1) // 2, (zeros + count) // 2], count - 1)
+    typical = np.take_along_axis(ordered, middle, axis=0).mean(axis=0)  # of those over zero
+    typical[zeros == count] = 1
     excess = (mean_squares / typical).max(axis=1) / 4
     return 1 / np.sqrt(np.maximum(excess, 1)), np.sqrt(typical)
-
-
-def _multiply_each(matrices: Floats, vectors: Floats) -> Floats:
-    """Multiply each matrix (count, size, size) by its own vector (count, size)."""
-    return np.asarray((matrices @ vectors[..., None])[..., 0])
 
 
 def trim_weights(weights: Floats) -> Floats:

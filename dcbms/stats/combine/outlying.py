@@ -10,12 +10,13 @@ of two: in sigma, or in distance from the median.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints, weighted_median
+from dcbms.stats.arrowhead import Arrowhead
 from dcbms.stats.combine.median import median_of_fits
+from dcbms.stats.combine.subset_fits import fit_subsets
 from dcbms.stats.moments import Moments, merged
 from dcbms.stats.posterior import Selection
 from dcbms.stats.regression import Regression
@@ -89,28 +90,15 @@ def compare_subsets(
         if width + all_rows.widths[term] <= most_columns:
             terms.append(term)
             width += all_rows.widths[term]
-    return _compare_on(subsets, np.flatnonzero(np.isin(space.term_of, terms)), space.intercept)
+    return _compare_on(subsets, np.flatnonzero(np.isin(space.term_of, terms)), space)
 
 
-def gram_with_intercept(moments: Moments, intercept: bool) -> Floats:
-    """Return the cross-products of [1, X - origin]: (1 + columns, 1 + columns).
-
-    For a model without an intercept they are those of X, and the 1 is made orthogonal to it.
-    """
-    size = moments.columns + 1
-    gram = np.zeros((size, size))
-    gram[1:, 1:] = moments.products(intercept)[:-1, :-1]
-    mean = np.append(1.0, moments.mean[:-1] * intercept)
-    gram += moments.weight * np.outer(mean, mean)
-    return gram
-
-
-def _compare_on(subsets: Sequence[Moments], columns: Ints, intercept: bool) -> SubsetComparison:
+def _compare_on(subsets: Sequence[Moments], columns: Ints, space: ModelSpace) -> SubsetComparison:
     """Compare the subsets' flat-prior posteriors over the same `columns`."""
     distance, sigma = np.full((2, len(subsets)), np.nan)
     filled = np.flatnonzero([part.rows > 0 for part in subsets])
-    parts = [part.take(columns) for part in subsets if part.rows]
-    fits = [_fit_subset(part, intercept) for part in parts]
+    parts = [part for part in subsets if part.rows]
+    fits = fit_subsets(parts, space, columns)
     rows = np.array([part.rows for part in parts])
     ranks = np.array([fit.rank for fit in fits])
     variance = np.array([fit.residual_variance for fit in fits])
@@ -134,7 +122,7 @@ def _compare_on(subsets: Sequence[Moments], columns: Ints, intercept: bool) -> S
     # The distance by coefficients. By chance alone, its mean square would be about sigma^2.
     median = median_of_fits(
         np.array([fit.coefficients for fit in fits]),
-        np.array([gram_with_intercept(part, intercept) for part in parts]),
+        Arrowhead.stack([fit.gram for fit in fits]),
     )
     degrees = np.maximum(ranks, 1)
     mean_square = median.distance**2 / degrees
@@ -165,28 +153,3 @@ def _standardise_distances(
     spread = MAD_TO_SD * np.median(np.abs(ratio - np.median(ratio)))
     least_spread = np.maximum(1 / np.sqrt(2 * degrees), 1 / FAR)
     return np.asarray((ratio - max(np.median(ratio), 1.0)) / np.maximum(spread, least_spread))
-
-
-class _SubsetFit(NamedTuple):
-    """Least squares in one subset."""
-
-    coefficients: Floats  # the intercept at the origin, and then the slopes
-    rank: int  # with the intercept
-    residual_variance: float
-    constant_target: bool
-
-
-def _fit_subset(moments: Moments, intercept: bool) -> _SubsetFit:
-    """Fit the anchored target. Subsets share the anchor, so the fits differ as those of y do."""
-    data = Regression.of(moments, ModelSpace.of_columns(moments.columns, intercept=intercept))
-    underdetermined = data.rows <= len(data.estimable)
-    scaled_slopes, rank, squares = data.gram.solve_anchored(underdetermined=underdetermined)
-    slopes = moments.anchored_slopes(data.estimable, scaled_slopes / data.scale)
-    at_origin = (moments.mean[-1] - moments.mean[:-1] @ slopes) * intercept
-    rounding = max(data.floor, 1e-12 * moments.weight * moments.mean[-1] ** 2)
-    return _SubsetFit(
-        coefficients=np.append(at_origin, slopes),
-        rank=rank + intercept,
-        residual_variance=max(squares, data.floor) / max(data.rows - rank, 1),
-        constant_target=data.total <= rounding,
-    )

@@ -18,7 +18,7 @@ from dcbms.arrays import Floats, Ints
 from dcbms.stats.block import Block
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.covariance.sandwich import EXTREME_SHARE, winsorise
-from dcbms.stats.linalg import pseudo_inverse
+from dcbms.stats.whitening import pseudo_solve
 
 MATERIAL_EFFECT = 1.25
 """A variance that is too small by less than this factor changes no conclusion."""
@@ -64,8 +64,7 @@ def has_other_dispersion(fit: FullFit, sample: Block, residuals: Floats, kurtosi
     information, is then nearly a scaled chi-square with the same two moments (Satterthwaite).
     """
     weights = sample.root_weight**2
-    root = fit.to_model.T @ fit.whitening
-    expected = np.clip(1 - weights * sample.quadratic(root @ root.T), 0, 1)
+    expected = np.clip(1 - fit.leverages(sample), 0, 1)
     shares = weights / max(float(weights @ expected), 1e-100)
     variance = float((shares * expected) ** 2 @ np.maximum(2 + kurtosis, 0))
     degrees = 2 / max(variance, 1e-20)
@@ -106,9 +105,10 @@ def _critical_value(fit: FullFit) -> float:
 
 def _squared_influences(fit: FullFit, sample: Block) -> Iterator[Floats]:
     """Yield each row's squared influence on a few slopes at a time, in any unit: (rows, slopes)."""
-    directions = np.eye(len(fit.columns) + 1)[:, :-1]
+    solved, root_weight = fit.on_blocks(fit.inverse[:, :-1]), sample.root_weight[:, None]
     for start in range(0, len(fit.columns), _SLOPES_AT_A_TIME):
-        influence = fit.influence(sample, directions[:, start : start + _SLOPES_AT_A_TIME])
+        influence = sample.times(solved[:, start : start + _SLOPES_AT_A_TIME].copy())
+        influence *= root_weight
         influence /= np.maximum(np.abs(influence).max(axis=0), 1e-300)
         yield np.square(influence, out=influence)
 
@@ -191,6 +191,6 @@ def wald_directions(fit: FullFit, term_of: Ints, terms: int) -> Floats:
     directions = np.zeros((len(term_of) + 1, terms))
     for term in np.unique(term_of):
         own = np.flatnonzero(term_of == term)
-        root = fit.whitening[own]
-        directions[own, term] = pseudo_inverse(root @ root.T, _RANK_TOLERANCE) @ fit.slopes[own]
+        covariance = fit.inverse[np.ix_(own, own)]
+        directions[own, term] = pseudo_solve(covariance, fit.slopes[own], _RANK_TOLERANCE)
     return directions

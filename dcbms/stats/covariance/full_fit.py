@@ -12,10 +12,10 @@ from scipy.special import fdtrc
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.block import Block, Centring, LinearPredictor, Sums
-from dcbms.stats.linalg import inverse_quadratic_form, whitening_matrix
 from dcbms.stats.moments import Moments
 from dcbms.stats.regression import constant_columns
 from dcbms.stats.space import ModelSpace
+from dcbms.stats.whitening import inverse_quadratic_form, whitening_matrix
 
 _FIT_TOLERANCE = 1e-14  # of the largest eigenvalue of the columns' correlations
 _TEST_TOLERANCE = 1e-9  # of a column's variance
@@ -58,9 +58,22 @@ class FullFit:
 
         It picks the model's columns, and centres them at their mean, or at zero with no intercept.
         """
-        matrix: Floats = np.eye(self.scanned.columns + 1)[np.append(self.columns, -1)]
-        matrix[:-1, -1] = -self.moments.mean[:-1] if self.intercept else self.moments.origin[:-1]
+        matrix = np.zeros((len(self.columns) + 1, self.scanned.columns + 1))
+        matrix[np.arange(len(self.columns)), self.columns] = 1
+        matrix[:, -1] = self._row_at_origin
         return matrix
+
+    @property
+    def _row_at_origin(self) -> Floats:
+        moments = self.moments
+        return np.append(-moments.mean[:-1] if self.intercept else moments.origin[:-1], 1.0)
+
+    def on_blocks(self, coefficients: Floats) -> Floats:
+        """Return `to_model.T @ coefficients`, for (columns + 1, any), without that product."""
+        result = np.zeros((self.scanned.columns + 1, *coefficients.shape[1:]))
+        result[self.columns] = coefficients[:-1]
+        result[-1] = self._row_at_origin @ coefficients
+        return result
 
     @cached_property
     def gram(self) -> Floats:
@@ -83,6 +96,17 @@ class FullFit:
         if self.intercept:
             whitening[-1, -1] = self.moments.weight**-0.5
         return whitening
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """The pseudo-inverse W W' of A: (columns + 1, columns + 1)."""
+        return self.whitening @ self.whitening.T
+
+    def leverages(self, block: Block) -> Floats:
+        """Return the diagonal of the hat matrix, for these rows: (rows,)."""
+        return (
+            block.quadratic(self.on_blocks(self.on_blocks(self.inverse).T)) * block.root_weight**2
+        )
 
     @property
     def slope_whitening(self) -> Floats:
@@ -135,7 +159,7 @@ class FullFit:
 
     def predictor_of(self, coefficients: Floats) -> LinearPredictor:
         """Turn any coefficients of this model (columns + 1,) into a function of a block's rows."""
-        return LinearPredictor.from_vector(coefficients @ self.to_model)
+        return LinearPredictor.from_vector(self.on_blocks(coefficients))
 
     def coefficients_of(self, predictor: LinearPredictor) -> Floats:
         """Return the coefficients (columns + 1,) whose predictions are nearest to a predictor's.
@@ -153,7 +177,7 @@ class FullFit:
 
         `directions` (columns + 1, combinations) gives those. The result is (rows, combinations).
         """
-        solved = self.to_model.T @ (self.whitening @ (self.whitening.T @ directions))
+        solved = self.on_blocks(self.whitening @ (self.whitening.T @ directions))
         return block.times(solved) * block.root_weight[:, None]
 
 
@@ -172,7 +196,8 @@ def wald_statistics(
     slopes = np.zeros(moments.columns)
     slopes[inside] = fit.slopes
     with_residual = gram.residual_products(slopes)
-    explained = whitening.T @ gram.features[inside]
+    outside = np.flatnonzero(~selected[space.term_of])
+    explained = whitening.T @ gram.features[np.ix_(inside, outside)]
 
     statistics, degrees = np.zeros(space.terms), np.zeros(space.terms, int)
     for term in np.unique(space.term_of):
@@ -180,11 +205,13 @@ def wald_statistics(
         residual_squares, df_resid = fit.residual_squares, fit.df_resid
         if selected[term]:  # b' V^-1 b, where V is the term's block of A^-1
             root = whitening[np.searchsorted(inside, own)]
+            block = root @ root.T
             change, rank = inverse_quadratic_form(
-                root @ root.T, slopes[own], (root**2).sum(axis=1), _TEST_TOLERANCE
+                block, slopes[own], np.diag(block), _TEST_TOLERANCE
             )
         else:  # e'Z (Z'Z)^-1 Z'e, where Z is what the model leaves of the term's columns
-            partial = gram.features[np.ix_(own, own)] - explained[:, own].T @ explained[:, own]
+            part = explained[:, np.searchsorted(outside, own)]
+            partial = gram.features[np.ix_(own, own)] - part.T @ part
             change, rank = inverse_quadratic_form(
                 partial, with_residual[own], gram.features[own, own], _TEST_TOLERANCE
             )

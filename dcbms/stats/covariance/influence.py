@@ -12,7 +12,7 @@ import numpy as np
 from dcbms.arrays import Floats, Ints
 from dcbms.stats.block import Block
 from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.linalg import pseudo_inverse
+from dcbms.stats.whitening import pseudo_solve
 
 FEW_ROWS = 3
 
@@ -34,7 +34,7 @@ def evidence(fit: FullFit, contrasts: Floats) -> float:
     if not len(contrasts):
         return 0.0
     root, values = contrasts @ fit.whitening[:-1], contrasts @ fit.slopes
-    return float(values @ pseudo_inverse(root @ root.T, _TOLERANCE) @ values)
+    return float(values @ pseudo_solve(root @ root.T, values, _TOLERANCE))
 
 
 class InfluentialRows:
@@ -42,23 +42,23 @@ class InfluentialRows:
 
     def __init__(self, fit: FullFit, sample: Block, residuals: Floats) -> None:
         self._fit = fit
-        root = fit.to_model.T @ fit.whitening
-        leverage = sample.quadratic(root @ root.T) * sample.root_weight**2
+        root, leverage = fit.on_blocks(fit.whitening), fit.leverages(sample)
         residuals = residuals * sample.root_weight
         self._rows = np.union1d(
             np.argsort(leverage)[-_CANDIDATES:], np.argsort(leverage * residuals**2)[-_CANDIDATES:]
         )
         chosen = sample.take(self._rows)
-        self._whitened = chosen.times(root) * chosen.root_weight[:, None]  # H is their products
+        self._whitened = chosen.times(root) * chosen.root_weight[:, None]
+        self._hat = self._whitened @ self._whitened.T
         self._residuals = residuals[self._rows]
 
     def deletions(self, columns: Ints) -> list[Deletion]:
         """Delete the one, two and three rows that give the most to the term with these columns."""
-        root = self._fit.whitening[columns]
-        inverse = pseudo_inverse(root @ root.T, _TOLERANCE)
-        slopes, moves = self._fit.slopes[columns], self._whitened @ root.T
-        with_term = self._residuals, self._whitened @ self._whitened.T
-        without = with_term[0] + moves @ inverse @ slopes, with_term[1] - moves @ inverse @ moves.T
+        fit, with_term = self._fit, (self._residuals, self._hat)
+        slopes, moves = fit.slopes[columns], self._whitened @ fit.whitening[columns].T
+        covariance = fit.inverse[np.ix_(columns, columns)]
+        solved = pseudo_solve(covariance, np.column_stack([slopes, moves.T]), _TOLERANCE)
+        without = with_term[0] + moves @ solved[:, 0], with_term[1] - moves @ solved[:, 1:]
 
         def alone(residuals: Floats, hat: Floats) -> Floats:
             room = 1 - np.diag(hat)
@@ -70,7 +70,7 @@ class InfluentialRows:
             return float(np.sum((residuals[rows] @ directions) ** 2 / room))
 
         order = np.argsort(alone(*with_term) - alone(*without))
-        whole = float(slopes @ inverse @ slopes)
+        whole = float(slopes @ solved[:, 0])
         found = []
         for rows in (order[:count] for count in range(1, FEW_ROWS + 1)):
             misfit = together(rows, *with_term)

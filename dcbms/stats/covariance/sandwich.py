@@ -146,7 +146,7 @@ class RobustErrors:
         since then counts as classical.
         """
         fit, sandwich = self.fit, self.sandwich
-        to_whitened = fit.whitening.T @ fit.to_model
+        to_whitened = fit.on_blocks(fit.whitening).T
         meat = sandwich.meat * fit.moments.rows / sandwich.rows
         effect = to_whitened @ meat @ to_whitened.T / sandwich.residual_variance
         values, vectors = np.linalg.eigh(effect)

@@ -1,8 +1,8 @@
 """Making the row screen from a pilot sample. It runs on the driver.
 
-The steps are: try each feature's far values (`far_values`), fit the other rows robustly
-(`robust_fit`, `trimmed`), learn how their noise varies (`noise`), and try the rows that are far
-from that fit (`far_targets`).
+The steps are: choose among very many curves and interactions (`derived_terms`), try each feature's
+far values (`far_values`), fit the other rows robustly (`robust_fit`, `trimmed`), learn how their
+noise varies (`noise`), and try the rows that are far from that fit (`far_targets`).
 """
 
 from dataclasses import replace
@@ -11,13 +11,16 @@ import numpy as np
 from scipy.special import stdtrit
 
 from dcbms.arrays import Bools
+from dcbms.stats.column_map import ColumnMap
 from dcbms.stats.screen import tails
+from dcbms.stats.screen.derived_terms import needed_columns
 from dcbms.stats.screen.far_targets import with_cutoff
 from dcbms.stats.screen.far_values import Bounds, find_bounds, leverage_weights
 from dcbms.stats.screen.noise import with_filled_values, with_group_scales, with_growth
 from dcbms.stats.screen.robust_fit import Pilot, RobustFit, fit_robustly, flat_fit
 from dcbms.stats.screen.rule import Screen
 from dcbms.stats.screen.trimmed import trimmed_fit
+from dcbms.stats.screen.updates import spread_over
 
 _LOWEST_CUTOFF = 5.5  # robust standard deviations; normal noise passes it in 4 of 100 million rows
 _LOWEST_VALLEY = 2.0  # for a refit, when damage may still be inflating the scale
@@ -30,16 +33,27 @@ def make_screen(pilot: Pilot) -> Screen:
     """Return the screen that this sample of a table calls for."""
     pilot = pilot.take(~pilot.block.too_large())
     with np.errstate(over="ignore", invalid="ignore"):  # damage can be near the largest float
-        bounds = find_bounds(pilot)
-        inside = pilot.take(~bounds.out_of_bounds(pilot.block))
-        fit = fit_robustly(inside, flat_fit(inside), leverage_weights(inside), wary=True)
-        # Bad leverage points bend that fit, and then hide. A trimmed one is used if it shows them.
-        trimmed = trimmed_fit(inside, fit)
-        if trimmed:
-            screen, earned = with_cutoff(_refit(pilot, trimmed, bounds), pilot, bounds.wrong_unit)
-            if earned:
-                return screen
-        return with_cutoff(_refit(pilot, fit, bounds), pilot, bounds.wrong_unit)[0]
+        needed = needed_columns(pilot)
+        if needed.all():
+            return _fit_screen(pilot)
+        screen = _fit_screen(pilot.with_numeric(needed))
+    places = np.append(np.flatnonzero(needed), np.arange(len(needed), pilot.columns))
+    spread = spread_over(screen, ColumnMap(places, pilot.columns), len(needed))
+    return replace(spread, sparse_columns=places[screen.sparse_columns])
+
+
+def _fit_screen(pilot: Pilot) -> Screen:
+    """Make the screen from a fit of all the pilot's columns."""
+    bounds = find_bounds(pilot)
+    inside = pilot.take(~bounds.out_of_bounds(pilot.block))
+    fit = fit_robustly(inside, flat_fit(inside), leverage_weights(inside), wary=True)
+    # Bad leverage points bend that fit, and then hide. A trimmed one is used if it shows them.
+    trimmed = trimmed_fit(inside, fit)
+    if trimmed:
+        screen, earned = with_cutoff(_refit(pilot, trimmed, bounds), pilot, bounds.wrong_unit)
+        if earned:
+            return screen
+    return with_cutoff(_refit(pilot, fit, bounds), pilot, bounds.wrong_unit)[0]
 
 
 def lowest_cutoff(rows: int, rank: int) -> float:

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints
+from dcbms.stats.arrowhead import Arrowhead
 from dcbms.stats.block import Block, LinearPredictor, Sums
 from dcbms.stats.families import Family
 from dcbms.stats.families.dispersion import NominalDispersion
@@ -23,6 +25,15 @@ _PRIOR_SD = 2.0  # of each column's effect on a log or logit scale, which keeps 
 _ROUNDING = 1e-9  # of a typical target: a smaller residual is zero
 _SETTLED = 0.02  # robust standard deviations, by which a last step moves nine rows in ten
 _MOST_STEPS = 60
+_RIDGE = 1e-10  # on unit scale, which lets columns be aliased
+_ALIASED = 1e-8  # of a column's sum of squares
+
+
+class DerivedTerm(NamedTuple):
+    """A curve or an interaction of numbers, by its places among the numeric columns."""
+
+    columns: Ints
+    parents: Ints  # the columns of the terms that a model must have before it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,27 +47,52 @@ class Pilot:
     fixed: Ints  # the columns of [X 1] whose coefficients no fit moves, such as baselines
     derived: Ints = field(default_factory=lambda: np.empty(0, int))  # of curves and interactions
     filled: tuple[slice, ...] = ()  # each filled feature's columns; the last is its missing flag
+    optional: tuple[DerivedTerm, ...] = ()  # which the fit may do without, if they explain nothing
 
     def take(self, rows: Bools) -> "Pilot":
+        """Keep only these rows. If that is all of them, nothing is copied or worked out again."""
+        if rows.all():
+            return self
         uniform = self.uniform[rows]
         return replace(self, block=self.block.take(rows), uniform=uniform | (not uniform.any()))
+
+    def with_numeric(self, kept: Bools) -> "Pilot":
+        """Keep only these numeric columns (numeric,), which must include all but derived ones."""
+        stays = np.append(kept, np.ones(self.columns + 1 - len(kept), bool))
+        place = np.cumsum(stays) - 1
+        return replace(
+            self,
+            block=replace(self.block, dense=self.block.dense[np.append(kept, [True, True])]),
+            fixed=place[self.fixed[stays[self.fixed]]],
+            derived=place[self.derived[stays[self.derived]]],
+            filled=tuple(slice(int(place[own.start]), int(place[own.stop])) for own in self.filled),
+            optional=(),
+        )
 
     @property
     def columns(self) -> int:
         return self.block.starts[-1]
 
+    def is_sparse(self, column: int) -> bool:
+        """Whether a numeric column is mostly one value."""
+        zeros = np.count_nonzero((self.block.numeric[column] == 0) & self.uniform)
+        return bool(2 * zeros >= np.count_nonzero(self.uniform) > 0)
+
     @cached_property
     def sparse_columns(self) -> Ints:
         """The numeric columns that are mostly one value."""
-        return np.flatnonzero([(x[self.uniform] == 0).mean() >= 0.5 for x in self.block.numeric])
+        return np.flatnonzero([self.is_sparse(column) for column in range(len(self.block.numeric))])
 
     @cached_property
     def rank(self) -> int:
         """The number of coefficients that a fit spends rows on, with its intercept."""
         if len(self.block) > 50 * self.columns:  # a few aliased columns then change nothing
             return self.columns + 1 - len(self.fixed)
-        gram, _, unit = self._normal_equations(self.block.ones, self.block.ones)
-        return int(dpstrf(gram, tol=1e-8)[2] - np.isinf(unit).sum())
+        gram, unit = self._gram(self.block.ones)
+        left = gram.with_diagonal(np.ones(len(unit))).complement()
+        # LAPACK takes the first pivot whatever its size.
+        rank = dpstrf(left, tol=_ALIASED)[2] if np.diag(left).max() > _ALIASED else 0
+        return int(len(gram.levels) + rank - np.isinf(unit).sum())
 
     @cached_property
     def target_spread(self) -> float:
@@ -80,31 +116,71 @@ class Pilot:
                 precision[start : start + part.width] = typical**2
         return precision / _PRIOR_SD**2
 
-    def _normal_equations(self, weights: Floats, target: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the Gram matrix of [X 1] on unit scale, X'target likewise, and that scale."""
-        dense = self.block.dense.copy()
-        dense[-2] = target
-        products = Sums.of(Block(dense, self.block.indicators, weights)).products()
-        keep = np.r_[: self.columns, self.columns + 1]
-        unit = np.sqrt(np.diag(products)[keep])
-        unit[unit == 0] = unit[self.fixed] = np.inf
-        gram = products[np.ix_(keep, keep)] / unit / unit[:, None]
-        np.fill_diagonal(gram, 1 + 1e-10)
-        return gram, products[keep, self.columns] / unit, unit
+    @cached_property
+    def _widest(self) -> int:
+        """The place of the indicator with the most levels, which every solve eliminates."""
+        return int(np.argmax([part.width for part in self.block.indicators] or [0]))
+
+    @cached_property
+    def _order(self) -> Ints:
+        """The columns of [X 1] as a Gram matrix has them, with that indicator's last."""
+        order = np.arange(self.columns + 1)
+        if not self.block.indicators:
+            return order
+        levels = slice(*self.block.starts[self._widest : self._widest + 2])
+        return np.append(np.delete(order, levels), order[levels])
+
+    def _gram(self, weights: Floats) -> tuple[Arrowhead, Floats]:
+        """Return the Gram matrix of [X 1] on unit scale, and that scale, both in `_order`.
+
+        A column that is fixed or empty has an infinite scale, and so only zeros.
+        """
+        parts = list(self.block.indicators)
+        widest = parts.pop(self._widest) if parts else None
+        others = Block(self.block.dense, tuple(parts), weights)
+        without_target = np.r_[: others.starts[-1], -1]
+        gram = Arrowhead.dense(Sums.of(others).products()[np.ix_(without_target, without_target)])
+        if widest:
+            weighted = widest.times(weights)
+            levels = np.bincount(widest.codes, widest.times(weighted), widest.width)
+            side = _sum_by_code(others, weighted, widest.codes, widest.width)
+            gram = Arrowhead(gram.corner, side, levels)
+        unit = np.sqrt(gram.diagonal)
+        unit[(unit == 0) | np.isin(self._order, self.fixed)] = np.inf
+        return gram.divided_by(unit), unit
 
     def step(self, weights: Floats, residuals: Floats, start: Floats) -> Floats:
         """Return the weighted least-squares step from the coefficients `start` (columns + 1,)."""
-        gram, side, unit = self._normal_equations(weights, residuals)
-        gram[np.diag_indices_from(gram)] += self._prior_precision / unit / unit
-        side -= self._prior_precision * start / unit
-        return np.asarray(np.linalg.solve(gram, side) / unit)
+        block, order, prior = self.block, self._order, self._prior_precision
+        gram, unit = self._gram(weights)
+        gram = gram.with_diagonal(1 + _RIDGE + prior[order] / unit / unit)
+        scores = weights * residuals
+        by_level = (np.bincount(p.codes, p.times(scores), p.width) for p in block.indicators)
+        gradient = np.concatenate([block.numeric @ scores, *by_level, [block.ones @ scores]])
+        step = np.empty(len(order))
+        step[order] = gram.solve((gradient - prior * start)[order] / unit) / unit
+        return step
 
     def covariance(self, precisions: Floats) -> Floats:
         """Return that of the coefficients, if each row's eta is observed with this precision."""
         largest = precisions.max(initial=1.0)  # the sums of an exact fit's would overflow
-        gram, _, unit = self._normal_equations(precisions / largest, self.block.ones)
-        gram[np.diag_indices_from(gram)] += self._prior_precision / largest / unit / unit
-        return np.asarray(np.linalg.inv(gram) / unit / unit[:, None] / largest)
+        gram, unit = self._gram(precisions / largest)
+        prior = self._prior_precision[self._order] / largest / unit / unit
+        inverse = gram.with_diagonal(1 + _RIDGE + prior).inverse()
+        inverse /= unit
+        inverse /= unit[:, None]
+        inverse /= largest
+        places = np.argsort(self._order)
+        return inverse.take(places, axis=0).take(places, axis=1)
+
+
+def _sum_by_code(block: Block, factors: Floats, codes: Ints, width: int) -> Floats:
+    """Sum the rows of [X 1], each times its factor, by their codes: (width, columns + 1)."""
+    sums = [np.bincount(codes, values * factors, width)[:, None] for values in block.numeric]
+    for part in block.indicators:
+        cells = codes.astype(np.int64) * part.width + part.codes
+        sums.append(np.bincount(cells, part.times(factors), width * part.width).reshape(width, -1))
+    return np.hstack([*sums, np.bincount(codes, block.ones * factors, width)[:, None]])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,12 +266,13 @@ def typical_size(sizes: Floats, keys: Floats | None = None) -> float:
     if not positive.any():
         return 0.0
     sizes = sizes[positive]
+    ordered = np.sort(sizes)
     if keys is None:  # a plain sort is many times faster than one that keeps the places
-        distinct = np.unique(sizes)
+        distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     else:
-        distinct = sizes[np.unique(keys[positive], return_index=True)[1]]
-    median = np.quantile(distinct, 0.5, method="lower")
-    return float(min(median, np.quantile(sizes, 1 - BREAKDOWN, method="lower")))
+        distinct = np.sort(sizes[np.unique(keys[positive], return_index=True)[1]])
+    median = distinct[(len(distinct) - 1) // 2]
+    return float(min(median, ordered[int((len(ordered) - 1) * (1 - BREAKDOWN))]))
 
 
 def flat_fit(pilot: Pilot) -> RobustFit:

@@ -1,5 +1,6 @@
 """What a plan learns from the pilot sample: the origin, the knots, and where the scan starts."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from dcbms.stats.families.expansion import is_supported, is_too_wide
 from dcbms.stats.families.likelihood import Likelihood
 from dcbms.stats.regression import FEWEST_ROWS
 from dcbms.stats.screen.far_values import find_bounds
-from dcbms.stats.screen.robust_fit import Pilot
+from dcbms.stats.screen.robust_fit import DerivedTerm, Pilot
 from dcbms.stats.screen.rule import Screen
 from dcbms.terms.bases import Nonlinear, Numeric, Variable
 from dcbms.terms.columns import ColumnReader
@@ -49,7 +50,7 @@ class PilotSample:
         """Return the usable rows less their medians, that origin, and which rows they are."""
         encoded = encode(design, [self.rows])
         usable = encoded.usable()
-        block = encoded.block.take(usable)
+        block = encoded.block if usable.all() else encoded.block.take(usable)
         uniform = np.flatnonzero(usable) < self.uniform_rows
         if len(block) < FEWEST_ROWS or not uniform.any():
             if self.quick:
@@ -57,7 +58,9 @@ class PilotSample:
             missing = {name: int(rows.sum()) for name, rows in encoded.missing.items()}
             raise too_few_rows_error(len(block), len(usable), missing)
 
-        medians = np.quantile(block.values[:, uniform], 0.5, axis=1, method="lower")
+        count = np.count_nonzero(uniform)  # these rows come first
+        middle = (count - 1) // 2
+        medians = np.array([np.partition(own[:count], middle)[middle] for own in block.values])
         origin = np.zeros(design.width + 1)  # a level's column keeps an origin of zero
         origin[: len(block.numeric)] = medians[:-1]
         origin[-1] = medians[-1]
@@ -83,8 +86,19 @@ class PilotSample:
                 for term in design.scanned
                 if term.is_main_effect and term.variables[0].missing_indicator
             ),
+            optional=tuple(_derived_numeric_terms(design)),
         )
         return pilot, origin, usable
+
+
+def _derived_numeric_terms(design: Design) -> Iterator[DerivedTerm]:
+    """Yield the curves and interactions that have no categorical."""
+    columns = np.arange(design.width)
+    by_key = {term.key: columns[design.span(term)] for term in design.scanned}
+    for term in design.scanned:
+        if not term.is_main_effect and not term.categorical:
+            parents = [by_key[parent.key] for parent in term.ancestors()]
+            yield DerivedTerm(by_key[term.key], np.concatenate(parents))
 
 
 def fit_curves(

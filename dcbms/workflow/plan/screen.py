@@ -28,6 +28,8 @@ from dcbms.text import listed
 
 def screen_from_settings(pilot: Pilot, settings: Settings) -> Screen:
     """Fit the screen to the pilot, and give it the cutoff that `row_screen` asks for."""
+    if settings.classical and settings.row_screen != "off":
+        pilot = replace(pilot, optional=())
     screen = make_screen(pilot)
     if settings.row_screen == "auto":
         return replace(screen, vouches=True)
