@@ -78,6 +78,34 @@ class ColumnProfile:
         self.ranges[name] = min(low, known_low), max(high, known_high)
 
 
+class _Tally:
+    """Counts one categorical's rows by their codes, for as long as batches share their labels."""
+
+    def __init__(self, name: str, profile: ColumnProfile) -> None:
+        self._name, self._profile = name, profile
+        self._labels: pa.Array | None = None
+        self._rows = np.zeros(0, int)
+
+    def add(self, codes: Ints, names: pa.Array) -> None:
+        """Count a batch, whose codes index these labels."""
+        if self._labels is None or not self._labels.equals(names):
+            self.flush()
+            self._labels, self._rows = names, np.zeros(len(names), int)
+        self._rows += np.bincount(codes, minlength=len(names))
+
+    def flush(self) -> None:
+        """Move the counts so far into the profile."""
+        if self._labels is None:
+            return
+        present = np.flatnonzero(self._rows)
+        names, rows = self._labels.take(present).to_pylist(), self._rows[present].tolist()
+        counts: Counter[str | None] = Counter()
+        for name, count in zip(names, rows, strict=True):
+            counts[name] += count  # several codes may share a label
+        self._profile.add_levels(self._name, counts)
+        self._labels = None
+
+
 @dataclass(frozen=True)
 class ProfilePass(Pass[Batch, ColumnProfile, ColumnProfile]):
     """Counts the levels of categoricals, and samples the rows.
@@ -103,14 +131,21 @@ class ProfilePass(Pass[Batch, ColumnProfile, ColumnProfile]):
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, ColumnProfile]]:
         reservoir = Reservoir(self.sample_rows, _join_batches, self.threshold)
         profile = ColumnProfile(reservoir=reservoir)
+        tallies = {variable.name: _Tally(variable.name, profile) for variable in self.categoricals}
         for batch in items:
             profile.rows += len(batch.data)
             profile.file_rows[batch.file] += len(batch.data)
             reader = ColumnReader(batch.data)
-            self._count_levels(reader, profile)
+            for variable in self.categoricals:
+                if profile.levels.get(variable.name, Counter()) is not None:
+                    tallies[variable.name].add(*labels(variable.read_labels(reader)))
             if self.sample_rows:
+                for tally in tallies.values():  # the sample needs to know how many levels there are
+                    tally.flush()
                 self._measure_numbers(reader, profile)
                 self._sample(batch, profile)
+        for tally in tallies.values():
+            tally.flush()
         self._thin(profile)
         yield 0, profile
 
@@ -129,29 +164,17 @@ class ProfilePass(Pass[Batch, ColumnProfile, ColumnProfile]):
     def finish(self, key: int, merged: ColumnProfile | None) -> ColumnProfile:
         return merged or ColumnProfile()
 
-    def _count_levels(self, reader: ColumnReader, profile: ColumnProfile) -> None:
-        for variable in self.categoricals:
-            if profile.levels.get(variable.name, Counter()) is None:
-                continue
-            codes, names = labels(variable.read_labels(reader))
-            rows = np.bincount(codes, minlength=len(names))
-            present = np.flatnonzero(rows)
-            counts: Counter[str | None] = Counter()
-            for name, count in zip(
-                names.take(present).to_pylist(), rows[present].tolist(), strict=True
-            ):
-                counts[name] += count  # several codes may share a label
-            profile.add_levels(variable.name, counts)
-
     def _measure_numbers(self, reader: ColumnReader, profile: ColumnProfile) -> None:
         for variable in self.numbers:
             values = variable.read(reader)
-            if not np.isfinite([values.min(), values.max()]).all():
+            low, high = values.min(), values.max()
+            if not np.isfinite([low, high]).all():
                 finite = np.isfinite(values)
                 profile.missing[variable.name] += int(np.count_nonzero(~finite))
                 values = values[finite]
+                low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
             if len(values):
-                profile.add_range(variable.name, float(values.min()), float(values.max()))
+                profile.add_range(variable.name, float(low), float(high))
 
     def _sample(self, batch: Batch, profile: ColumnProfile) -> None:
         reservoir = profile.reservoir
@@ -190,6 +213,8 @@ class ProfilePass(Pass[Batch, ColumnProfile, ColumnProfile]):
 
 def _first_of_each(codes: Ints) -> Ints:
     """Return the places of the first few occurrences of each code."""
+    if codes.max(initial=0) < 2**15:
+        codes = codes.astype(np.int16)  # which NumPy sorts by radix, many times faster
     by_code = np.argsort(codes, kind="stable")
     ordered = codes[by_code]
     early = np.ones(len(codes), bool)

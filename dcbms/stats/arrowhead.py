@@ -1,4 +1,4 @@
-"""Cross-products that end in the levels of one categorical, which cost little however many they are.
+"""Cross-products that end in the levels of one categorical, which cost little to solve.
 
 No row has two levels, so their products with each other are a diagonal matrix D, and the whole is
 

@@ -1,8 +1,8 @@
 """Pseudo-inverses of large matrices, from a Cholesky factorisation wherever that is safe.
 
 `linalg` defines these results by eigenvalues, which take ten times as long to find. They are only
-needed if some eigenvalue lies near the tolerance. Each function here gives what its namesake there
-does, up to rounding and to a rotation of W, and calls it where it cannot be sure of that.
+needed if some eigenvalue lies near the tolerance. The functions here give the same results, up to
+rounding and to a rotation of W, and use the eigenvalues where they cannot be sure of that.
 """
 
 import numpy as np
@@ -21,12 +21,22 @@ def whitening_matrix(matrix: Floats, tolerance: float) -> Floats:
     return linalg.whitening_matrix(matrix, tolerance) if root is None else root
 
 
-def pseudo_solve(matrix: Floats, right_side: Floats, tolerance: float) -> Floats:
-    """Multiply a vector, or a matrix (size, any), by the pseudo-inverse of A."""
-    root = _root_of_inverse(matrix, linalg.column_scales(matrix), tolerance)
-    if root is None:
-        return linalg.pseudo_inverse(matrix, tolerance) @ right_side
-    return root @ (root.T @ right_side)
+def pseudo_inverse_root(matrix: Floats, tolerance: float) -> Floats:
+    """Return W (size, rank) for which W W' is `linalg.pseudo_inverse` of A."""
+    scale = linalg.column_scales(matrix)
+    root = _root_of_inverse(matrix, scale, tolerance)
+    if root is not None:
+        return root
+    values, vectors = np.linalg.eigh(linalg.rescale(matrix, scale))
+    kept = values > tolerance * values.max(initial=0)
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None])
+
+
+def exceeds(matrix: Floats, least: float) -> bool:
+    """Whether every eigenvalue of a symmetric matrix is over `least`."""
+    shifted = matrix.copy()
+    shifted[np.diag_indices_from(shifted)] -= least
+    return not len(matrix) or not dpotrf(shifted.T, lower=1, clean=0, overwrite_a=1)[1]
 
 
 def inverse_quadratic_form(

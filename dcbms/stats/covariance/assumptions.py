@@ -18,7 +18,6 @@ from dcbms.arrays import Floats, Ints
 from dcbms.stats.block import Block
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.covariance.sandwich import EXTREME_SHARE, winsorise
-from dcbms.stats.whitening import pseudo_solve
 
 MATERIAL_EFFECT = 1.25
 """A variance that is too small by less than this factor changes no conclusion."""
@@ -47,10 +46,12 @@ def is_heteroscedastic(fit: FullFit, sample: Block, residuals: Floats) -> bool:
     if not scores.std() > 0:  # nearly all are tied, so only whether a row is larger can be tested
         scores = (squares > scores).astype(float)
     scores = (scores - scores.mean()) / (scores.std() or 1)
+    factors = np.array([np.ones(len(scores)), squares, scores])
     for influence in _squared_influences(fit, sample):
-        material = squares @ influence > MATERIAL_EFFECT * squares.mean() * influence.sum(axis=0)
-        influence -= influence.mean(axis=0)
-        significant = scores @ influence > _critical_value(fit) * np.linalg.norm(influence, axis=0)
+        total, with_squares, with_scores = factors @ influence
+        material = with_squares > MATERIAL_EFFECT * squares.mean() * total
+        variation = np.einsum("rs,rs->s", influence, influence) - total**2 / len(scores)
+        significant = with_scores > _critical_value(fit) * np.sqrt(np.maximum(variation, 0))
         if (material & significant).any():
             return True
     return False
@@ -104,12 +105,13 @@ def _critical_value(fit: FullFit) -> float:
 
 
 def _squared_influences(fit: FullFit, sample: Block) -> Iterator[Floats]:
-    """Yield each row's squared influence on a few slopes at a time, in any unit: (rows, slopes)."""
-    solved, root_weight = fit.on_blocks(fit.inverse[:, :-1]), sample.root_weight[:, None]
+    """Yield each row's share of the variances of a few slopes at a time: (rows, slopes)."""
+    errors = np.sqrt(np.diag(fit.inverse)[:-1])
+    solved = fit.on_blocks(fit.inverse[:, :-1]) / np.where(errors > 0, errors, 1)
+    root_weight = sample.root_weight[:, None]
     for start in range(0, len(fit.columns), _SLOPES_AT_A_TIME):
         influence = sample.times(solved[:, start : start + _SLOPES_AT_A_TIME].copy())
         influence *= root_weight
-        influence /= np.maximum(np.abs(influence).max(axis=0), 1e-300)
         yield np.square(influence, out=influence)
 
 
@@ -191,6 +193,6 @@ def wald_directions(fit: FullFit, term_of: Ints, terms: int) -> Floats:
     directions = np.zeros((len(term_of) + 1, terms))
     for term in np.unique(term_of):
         own = np.flatnonzero(term_of == term)
-        covariance = fit.inverse[np.ix_(own, own)]
-        directions[own, term] = pseudo_solve(covariance, fit.slopes[own], _RANK_TOLERANCE)
+        root = fit.precision_root(own, _RANK_TOLERANCE)
+        directions[own, term] = root @ (fit.slopes[own] @ root)
     return directions

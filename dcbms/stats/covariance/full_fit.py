@@ -15,7 +15,7 @@ from dcbms.stats.block import Block, Centring, LinearPredictor, Sums
 from dcbms.stats.moments import Moments
 from dcbms.stats.regression import constant_columns
 from dcbms.stats.space import ModelSpace
-from dcbms.stats.whitening import inverse_quadratic_form, whitening_matrix
+from dcbms.stats.whitening import inverse_quadratic_form, pseudo_inverse_root, whitening_matrix
 
 _FIT_TOLERANCE = 1e-14  # of the largest eigenvalue of the columns' correlations
 _TEST_TOLERANCE = 1e-9  # of a column's variance
@@ -101,6 +101,18 @@ class FullFit:
     def inverse(self) -> Floats:
         """The pseudo-inverse W W' of A: (columns + 1, columns + 1)."""
         return self.whitening @ self.whitening.T
+
+    def precision_root(self, columns: Ints, tolerance: float) -> Floats:
+        """Return R (columns, rank) for which R R' inverts these columns' block of A^-1."""
+        key = columns.tobytes(), tolerance
+        if key not in self._precision_roots:
+            block = self.inverse[np.ix_(columns, columns)]
+            self._precision_roots[key] = pseudo_inverse_root(block, tolerance)
+        return self._precision_roots[key]
+
+    @cached_property
+    def _precision_roots(self) -> dict[tuple[bytes, float], Floats]:
+        return {}
 
     def leverages(self, block: Block) -> Floats:
         """Return the diagonal of the hat matrix, for these rows: (rows,)."""

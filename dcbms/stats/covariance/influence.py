@@ -12,7 +12,7 @@ import numpy as np
 from dcbms.arrays import Floats, Ints
 from dcbms.stats.block import Block
 from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.whitening import pseudo_solve
+from dcbms.stats.whitening import pseudo_inverse_root
 
 FEW_ROWS = 3
 
@@ -33,8 +33,13 @@ def evidence(fit: FullFit, contrasts: Floats) -> float:
     """Return the sum of squares of the hypothesis that these contrasts (any, columns) are zero."""
     if not len(contrasts):
         return 0.0
-    root, values = contrasts @ fit.whitening[:-1], contrasts @ fit.slopes
-    return float(values @ pseudo_solve(root @ root.T, values, _TOLERANCE))
+    places, columns = np.nonzero(contrasts)
+    if np.array_equal(places, np.arange(len(contrasts))):  # each is of one column
+        values, precision_root = fit.slopes[columns], fit.precision_root(columns, _TOLERANCE)
+    else:
+        root, values = contrasts @ fit.whitening[:-1], contrasts @ fit.slopes
+        precision_root = pseudo_inverse_root(root @ root.T, _TOLERANCE)
+    return float(np.sum((values @ precision_root) ** 2))
 
 
 class InfluentialRows:
@@ -55,10 +60,10 @@ class InfluentialRows:
     def deletions(self, columns: Ints) -> list[Deletion]:
         """Delete the one, two and three rows that give the most to the term with these columns."""
         fit, with_term = self._fit, (self._residuals, self._hat)
-        slopes, moves = fit.slopes[columns], self._whitened @ fit.whitening[columns].T
-        covariance = fit.inverse[np.ix_(columns, columns)]
-        solved = pseudo_solve(covariance, np.column_stack([slopes, moves.T]), _TOLERANCE)
-        without = with_term[0] + moves @ solved[:, 0], with_term[1] - moves @ solved[:, 1:]
+        root = fit.precision_root(columns, _TOLERANCE)
+        slopes = fit.slopes[columns] @ root
+        moves = self._whitened @ fit.whitening[columns].T @ root
+        without = with_term[0] + moves @ slopes, with_term[1] - moves @ moves.T
 
         def alone(residuals: Floats, hat: Floats) -> Floats:
             room = 1 - np.diag(hat)
@@ -70,7 +75,7 @@ class InfluentialRows:
             return float(np.sum((residuals[rows] @ directions) ** 2 / room))
 
         order = np.argsort(alone(*with_term) - alone(*without))
-        whole = float(slopes @ solved[:, 0])
+        whole = float(slopes @ slopes)
         found = []
         for rows in (order[:count] for count in range(1, FEW_ROWS + 1)):
             misfit = together(rows, *with_term)

@@ -18,6 +18,7 @@ from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.linalg import floored_root, normalise_rows
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Coefficients, Posterior, average_coefficients
+from dcbms.stats.whitening import exceeds, pseudo_inverse_root
 
 SKETCH_SIZE = 256
 """How many hashes of its groups a meat keeps."""
@@ -26,6 +27,7 @@ EXTREME_SHARE = 0.001
 """This share of the squared residuals is winsorised, so that no single row sets their mean."""
 
 _UNMEASURED = 1e-7  # a design effect this small is a direction that lies within one group
+_SAME_DIRECTION = 1e-12  # an eigenvalue of the correlations of a term's coefficients
 _OMITTED_SHARE = 0.1  # of a variance, which is 5% of a standard error
 _GROUPS_A_COLUMN = 3  # with fewer than this, the sandwich is mostly sampling error
 _CHANCE_MARGIN = 1.5  # on the largest eigenvalue that chance gives in the limit of many groups
@@ -149,12 +151,16 @@ class RobustErrors:
         to_whitened = fit.on_blocks(fit.whitening).T
         meat = sandwich.meat * fit.moments.rows / sandwich.rows
         effect = to_whitened @ meat @ to_whitened.T / sandwich.residual_variance
-        values, vectors = np.linalg.eigh(effect)
-        unmeasured = values < self.least_design_effect
-        values[unmeasured] = 1
+        unmeasured = np.empty((len(effect), 0))
+        if not exceeds(effect, self.least_design_effect):
+            values, vectors = np.linalg.eigh(effect)
+            too_small = values < self.least_design_effect
+            values[too_small] = 1
+            effect, unmeasured = (vectors * values) @ vectors.T, vectors[:, too_small]
         measured_share = min(sandwich.residual_variance / self._fit_variance, 1)
-        values = values * measured_share + max(1 - measured_share * sandwich.widening, 0)
-        return _DesignEffect((vectors * values) @ vectors.T, vectors[:, unmeasured])
+        effect = (effect + effect.T) * (measured_share / 2)
+        effect[np.diag_indices_from(effect)] += max(1 - measured_share * sandwich.widening, 0)
+        return _DesignEffect(effect, unmeasured)
 
     @cached_property
     def _regularised(self) -> Floats:
@@ -176,12 +182,17 @@ class RobustErrors:
         share = min(1.0, _GROUPS_A_COLUMN * size / groups)
         root = floored_root((1 - share) * measured + share * target_root @ target_root.T, 1)
 
-        inverse = np.linalg.inv(root)
-        excess, directions = np.linalg.eigh(inverse @ measured @ inverse.T)
-        largest_by_chance = (1 + np.sqrt(size / groups)) ** 2  # the Marchenko-Pastur edge
-        excess[excess < _CHANCE_MARGIN * largest_by_chance] = 1
-        root = root @ directions * np.sqrt(excess)
-        return np.asarray(root @ root.T * self._few_groups_factor)
+        blend = root @ root.T
+        by_chance = (
+            _CHANCE_MARGIN * (1 + np.sqrt(size / groups)) ** 2
+        )  # Marchenko and Pastur's edge
+        if not exceeds(by_chance * blend - measured, 0):
+            inverse = root.T / (root**2).sum(axis=0)[:, None]  # its columns are orthogonal
+            excess, directions = np.linalg.eigh(inverse @ measured @ inverse.T)
+            beyond = excess >= by_chance
+            added = root @ directions[:, beyond] * np.sqrt(excess[beyond] - 1)
+            blend += added @ added.T
+        return np.asarray(blend * self._few_groups_factor)
 
     @property
     def _few_groups_factor(self) -> float:
@@ -257,13 +268,14 @@ class RobustErrors:
 
         For a term of several columns it is the mean over an orthonormal basis of their directions.
         """
-        whitening, effects = self.fit.whitening[:-1], np.ones(terms)
+        whitening, effects = normalise_rows(self.fit.whitening[:-1]), np.ones(terms)
+        weighted = whitening @ self._reported
         for term in np.unique(term_of):
-            own = normalise_rows(whitening[term_of == term])
-            _, singular_values, directions = np.linalg.svd(own, full_matrices=False)
-            directions = directions[singular_values > 1e-6]
-            if len(directions):
-                effects[term] = np.mean((directions @ self._reported * directions).sum(axis=1))
+            own = term_of == term
+            root = pseudo_inverse_root(whitening[own] @ whitening[own].T, _SAME_DIRECTION)
+            if root.size:
+                robust = (root.T @ weighted[own] * (root.T @ whitening[own])).sum(axis=1)
+                effects[term] = robust.mean()
         return effects
 
     def narrowed_to(self, columns: Ints) -> "RobustErrors":

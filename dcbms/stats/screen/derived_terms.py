@@ -10,13 +10,13 @@ import numpy as np
 from scipy.special import chdtrc
 
 from dcbms.arrays import Bools, Floats
-from dcbms.stats.linalg import pseudo_inverse
 from dcbms.stats.screen.far_values import find_bounds, leverage_weights
 from dcbms.stats.screen.harm import CLEAR
 from dcbms.stats.screen.robust_fit import DerivedTerm, Pilot, fit_robustly, flat_fit
+from dcbms.stats.whitening import pseudo_inverse_root
 
 _AFFORDABLE = 2e9  # rows times derived columns squared, which is a twentieth of a second a step
-_FALSE_ALARMS = 0.1  # among all terms. One costs only another fit.
+_FALSE_ALARMS = 0.05  # among all terms. One costs only another fit.
 _TOLERANCE = 1e-12
 
 
@@ -67,10 +67,11 @@ def _residual_scores(pilot: Pilot) -> tuple[Floats, Floats]:
 
 def _p_value(pilot: Pilot, term: DerivedTerm, roots: Floats, scores: Floats) -> float:
     """Test whether a term explains more of the scores than its parents and an intercept do."""
-    columns = pilot.block.dense[np.r_[-1, term.parents, term.columns]] * roots
+    columns = pilot.block.dense[np.r_[-1, term.parents, term.columns]]
+    columns *= roots
     products, sums = columns @ columns.T, columns @ scores
     with_term, without = (
-        sums[:count] @ pseudo_inverse(products[:count, :count], _TOLERANCE) @ sums[:count]
+        np.sum((sums[:count] @ pseudo_inverse_root(products[:count, :count], _TOLERANCE)) ** 2)
         for count in (len(sums), 1 + len(term.parents))
     )
     return float(chdtrc(len(term.columns), max(with_term - without, 0)))

@@ -98,6 +98,9 @@ def _gap(sizes: Floats, least: float) -> float:
     it need a narrower one than a single value does. Only those before the next gap count, or far
     damage would cost the end of a real tail.
     """
+    far = np.sort(sizes[~(sizes <= least / 2)])
+    if len(far) and far[0] < least and (far[1:] / 1.99 < far[:-1]).all():
+        return np.inf  # no gap spans an octave, which most sizes need not be sorted to tell
     octaves = np.log2(np.sort(np.nan_to_num(sizes, nan=np.inf).clip(1, EDGES[-1])))
     gaps = np.diff(octaves)
     wide = np.flatnonzero((gaps > 1) & (octaves[1:] > np.log2(least)))

@@ -11,8 +11,8 @@ import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.block import Block, LinearPredictor
-from dcbms.stats.linalg import minimum_norm_solve, normalise_rows
 from dcbms.stats.screen.robust_fit import BREAKDOWN, Pilot, RobustFit, rescaled
+from dcbms.stats.whitening import pseudo_inverse_root
 
 _COVERAGE = 1 - BREAKDOWN  # with a half, a tight cluster and a slice of the rest could win
 _SAMPLE_ROWS = 2000  # the search sees at least so many, and eight for each column
@@ -103,10 +103,8 @@ def _search(features: Floats, target: Floats, starts: Iterator[Bools]) -> Floats
 
 
 def _least_squares(features: Floats, target: Floats) -> Floats:
-    lengths = np.linalg.norm(features, axis=1)
-    unit = normalise_rows(features)
-    slopes, _ = minimum_norm_solve(unit @ unit.T, unit @ target, 1e-9)
-    return np.asarray(slopes / np.where(lengths > 0, lengths, np.inf))
+    root = pseudo_inverse_root(features @ features.T, 1e-9)
+    return root @ (features @ target @ root)
 
 
 def _covered(rows: int, rank: int) -> int:

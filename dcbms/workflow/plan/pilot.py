@@ -153,12 +153,13 @@ def _default_splines(design: Design, settings: Settings) -> list[Term]:
 
 
 def anchor_close_fit(
-    design: Design, rows: Block, origin: Floats, screen: Screen
+    design: Design, block: Block, kept: Bools, origin: Floats, screen: Screen
 ) -> tuple[Centring, Screen]:
-    """Where a rough fit of these rows explains nearly all of the target, sum what that fit leaves.
+    """Where a rough fit of the `kept` rows explains nearly all of the target, sum what it leaves.
 
     The screen is returned too, since its intercept is relative to the target's origin.
     """
+    rows = block if kept.all() else block.take(kept)
     if not len(rows):
         return Centring(origin, np.zeros(design.width)), screen
     slopes, intercept, residual_sd = screen.predictor.coef, screen.predictor.intercept, screen.scale

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from dcbms.engine.base import Table
 from dcbms.errors import DcbmsError
 from dcbms.io.source import CATEGORICAL
@@ -12,7 +14,7 @@ from dcbms.passes.profile import ColumnProfile
 from dcbms.progress import log
 from dcbms.settings import Settings
 from dcbms.stats.batches.distances import Scales
-from dcbms.stats.block import Block, Sums
+from dcbms.stats.block import Block, Centring, LinearPredictor, Sums
 from dcbms.terms.design import Design
 from dcbms.workflow.plan.features import Candidates
 from dcbms.workflow.plan.levels import add_levels, choose_baselines
@@ -68,7 +70,7 @@ def _make_plan(table: Table, asked: Candidates, settings: Settings, *, quick: bo
     discarded = screen.apply(pilot.block).discarded
     screened_share = float(discarded[pilot.uniform].mean())
     if design.family.quadratic:
-        centring, screen = anchor_close_fit(design, pilot.block.take(~discarded), origin, screen)
+        centring, screen = anchor_close_fit(design, pilot.block, ~discarded, origin, screen)
         target_origin = centring.origin[-1]
         predictor = replace(screen.predictor, intercept=screen.predictor.intercept + target_origin)
     else:
@@ -103,8 +105,12 @@ def _enough_batch_rows(plan: ScanPlan, pilot: Block) -> float:
     """Work out from the pilot, which this overwrites, how many rows it takes to judge a batch."""
     rows = plan.working_rows(pilot)
     squares = (plan.centring.residuals(rows, plan.predictor) * rows.root_weight) ** 2
-    moments = plan.centring.moments(Sums.of(rows))
-    return Scales.of(moments, plan.predictor, max(squares.mean(), 1e-300), plan.family).enough_rows
+    # Only the spread of the predictions counts, so they can stand for all the columns.
+    predicted = Block(np.array([rows.dot(plan.predictor.coef), rows.target, rows.ones]))
+    sums = Sums.of(replace(predicted, weights=rows.weights))
+    moments = Centring(np.zeros(2), np.zeros(1)).moments(sums)
+    itself = LinearPredictor(np.ones(1), 0.0)
+    return Scales.of(moments, itself, max(squares.mean(), 1e-300), plan.family).enough_rows
 
 
 def _complete_design(
