@@ -94,8 +94,7 @@ class _LevelSums:
         values, rows, columns = map(np.concatenate, zip(*self._waiting, strict=True))
         self._waiting, self._waiting_cells = [], 0
         shape = max(self._later.shape[0], int(rows.max()) + 1), self._later.shape[1]
-        self._later.resize(shape)
-        self._later = self._later + csr_array((values, (rows, columns)), shape)
+        self._later = _lengthen(self._later, shape[0]) + csr_array((values, (rows, columns)), shape)
 
     def total(self, groups: int) -> "csr_array":
         """Return the sums so far: (groups, width)."""
@@ -103,9 +102,16 @@ class _LevelSums:
 
         if self._waiting:
             self._sum_waiting()
-        total = csr_array(vstack([csr_array(self._first[:groups]), self._later], format="csr"))
-        total.resize(groups, total.shape[1])
-        return total
+        parts = [csr_array(self._first[:groups]), self._later]
+        return _lengthen(csr_array(vstack(parts, format="csr")), groups)
+
+
+def _lengthen(matrix: "csr_array", rows: int) -> "csr_array":
+    """Add empty rows, until there are so many."""
+    from scipy.sparse import csr_array
+
+    starts = np.pad(matrix.indptr, (0, rows - matrix.shape[0]), "edge")
+    return csr_array((matrix.data, matrix.indices, starts), (rows, matrix.shape[1]))
 
 
 class RunningSums:

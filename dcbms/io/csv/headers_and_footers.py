@@ -303,7 +303,7 @@ def find_footer(lines: list[str], delimiter: str, width: int, earlier: DataRows)
         return replace(earlier, rows=[*earlier.rows, *(row for row in rows if len(row) == width)])
 
     last_rows = _last_rows(lines, delimiter)
-    suspects = [index for index, row in last_rows if _may_be_footer(row)]
+    suspects = [index for index, row in last_rows if may_be_footer(row)]
     # No suspect counts as data when another is judged, or a total would spoil the mean below it.
     above_suspects = data_above(min(suspects, default=0))
     footer = CsvFooter()
@@ -333,12 +333,13 @@ def _last_rows(lines: list[str], delimiter: str) -> list[tuple[int, Row]]:
             break
         rows = parse_rows(lines[index], delimiter)
         last_rows += [(index, row) for row in rows]
-        if rows and not _may_be_footer(rows[-1]):
+        if rows and not may_be_footer(rows[-1]):
             break
     return last_rows
 
 
-def _may_be_footer(row: Row) -> bool:
+def may_be_footer(row: Row) -> bool:
+    """Tell whether a row is labelled as a total, or has nothing but prose."""
     return any(_TOTAL_LABEL.fullmatch(text) for text in row) or _is_only_prose(row)
 
 

@@ -1,7 +1,8 @@
 """How a CSV file was saved: its encoding, its delimiter, its header and its footer.
 
 The layout is detected once, from the start and the end of the file, and then serves every reading
-of its rows. Whatever was assumed or skipped on the way becomes a notice.
+of its rows. Whatever was assumed or skipped on the way becomes a notice. A file that is like the
+one before it is only checked (`same_layout`).
 """
 
 import codecs
@@ -22,6 +23,7 @@ from dcbms.io.csv.headers_and_footers import (
     find_header,
 )
 from dcbms.io.csv.rows import Row, long_line_error, parse_numbered_rows, parse_rows, split_lines
+from dcbms.io.csv.same_layout import ends_in_data, rows_under_same_header
 from dcbms.io.storage import ArrowStorage, redact
 from dcbms.limits import LIMITS
 from dcbms.notices import Code, Notice
@@ -62,11 +64,14 @@ def detect_layout(
     header_line: int | None,
     missing: frozenset[str],
     lookahead_bytes: int,
+    earlier: Layout | None,
+    sample_cells: int,
 ) -> tuple[Layout, FirstRows]:
     """Detect what the user has not given of a file's layout, and sample its first rows.
 
     `missing` has the words for a missing value. Up to `lookahead_bytes` are searched for text that
-    is not UTF-8, and decompressed in order to reach the footer.
+    is not UTF-8, and decompressed in order to reach the footer. Of a file that is laid out like an
+    `earlier` one, little more than `sample_cells` is sampled.
     """
     excerpts = read_excerpts(storage, location, lookahead_bytes)
     encoding = detect_encoding(excerpts, given_encoding)
@@ -77,6 +82,17 @@ def detect_layout(
     if sep_line:
         delimiter = delimiter or sep_line[1]
         lines[0] = " \n"  # a blank line in its place keeps the numbers of the others
+    longest_line = max(map(len, lines), default=0)
+    if earlier and delimiter in (None, earlier.delimiter) and excerpts.tail is not None:
+        known, wanted = earlier.header, sample_cells // len(earlier.header.names)
+        same = rows_under_same_header(lines, earlier.delimiter, known, wanted, header_line, missing)
+        if same:
+            header, rows, all_rows = same
+            end = lines[header.lines :] if complete else _decode_last_lines(excerpts.tail, encoding)
+            above = rows[: len(rows) // 2]
+            if ends_in_data(end, earlier.delimiter, above, missing, complete=complete):
+                layout = Layout(encoding, earlier.delimiter, header, CsvFooter(), longest_line)
+                return layout, FirstRows(rows, complete and all_rows)
     if not delimiter:
         delimiter = _detect_delimiter(lines[:_DELIMITER_SAMPLE_LINES], location)
 
@@ -96,14 +112,13 @@ def detect_layout(
             rows = [row for row in parse_rows(data, delimiter) if len(row) == width]
     elif excerpts.tail is not None:
         last_lines = _decode_last_lines(excerpts.tail, encoding)
-        earlier = DataRows(rows[: len(rows) // 2], missing)
-        footer = find_footer(last_lines, delimiter, width, earlier)
+        first_half = DataRows(rows[: len(rows) // 2], missing)
+        footer = find_footer(last_lines, delimiter, width, first_half)
         if footer.characters:  # a file that is barely longer than the sample has some of it there
             footer_rows = parse_rows("".join(last_lines)[-footer.characters :], delimiter)
             rows = [row for row in rows if row not in footer_rows]
 
-    layout = Layout(encoding, delimiter, header, footer, longest_line=max(map(len, lines)))
-    return layout, FirstRows(rows, complete)
+    return Layout(encoding, delimiter, header, footer, longest_line), FirstRows(rows, complete)
 
 
 def _decode_first_lines(
@@ -126,7 +141,7 @@ def _decode_first_lines(
 
     lines = list(islice(io.StringIO(text, newline=""), LIMITS.csv_sample_lines + 1))
     first_line_is_cut = len(lines) == 1 and not excerpts.complete
-    if first_line_is_cut or any(len(line) > LIMITS.csv_line_bytes for line in lines):
+    if first_line_is_cut or max(map(len, lines), default=0) > LIMITS.csv_line_bytes:
         raise long_line_error(location)
     if excerpts.complete and len(lines) <= LIMITS.csv_sample_lines:
         return lines, True

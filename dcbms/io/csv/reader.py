@@ -245,6 +245,8 @@ def _sample_files(storage: ArrowStorage, listing: Listing, options: CsvOptions) 
                 header_line=options.header_line,
                 missing=options.missing,
                 lookahead_bytes=LIMITS.csv_lookahead_bytes // file_count,
+                earlier=sample.files[-1].layout if sample.files else None,
+                sample_cells=LIMITS.csv_sample_cells // file_count,
             )
         share = LIMITS.csv_sample_cells // len(layout.header.names) // file_count
         most_rows = max(share, _FEWEST_SAMPLED_ROWS)

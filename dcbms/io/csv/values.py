@@ -101,7 +101,9 @@ def decimal_marks_of_each(values: Sequence[str]) -> list[set[str]]:
 
     The digits 1 to 9 all act alike, so a column has few shapes of value, and each is tried once.
     """
-    shapes = [value.translate(_DIGITS_TO_ONE) for value in values]
+    shapes = "\0".join(values).translate(_DIGITS_TO_ONE).split("\0")  # one call is far quicker
+    if len(shapes) != len(values):
+        shapes = [value.translate(_DIGITS_TO_ONE) for value in values]
     marks = {shape: decimal_marks(shape) for shape in set(shapes)}
     return [marks[shape] for shape in shapes]
 

@@ -59,7 +59,7 @@ class Pilot:
     def with_numeric(self, kept: Bools) -> "Pilot":
         """Keep only these numeric columns (numeric,), which must include all but derived ones."""
         stays = np.append(kept, np.ones(self.columns + 1 - len(kept), bool))
-        place = np.cumsum(stays) - 1
+        place = np.cumsum(stays, dtype=np.int64) - 1
         return replace(
             self,
             block=replace(self.block, dense=self.block.dense[np.append(kept, [True, True])]),
@@ -144,7 +144,7 @@ class Pilot:
             weighted = widest.times(weights)
             levels = np.bincount(widest.codes, widest.times(weighted), widest.width)
             side = _sum_by_code(others, weighted, widest.codes, widest.width)
-            gram = Arrowhead(gram.corner, side, levels)
+            gram = Arrowhead(gram.corner, side, levels.astype(float))
         unit = np.sqrt(gram.diagonal)
         unit[(unit == 0) | np.isin(self._order, self.fixed)] = np.inf
         return gram.divided_by(unit), unit
