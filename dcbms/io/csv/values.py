@@ -99,10 +99,11 @@ def decimal_marks(value: str) -> set[str]:
 def decimal_marks_of_each(values: Sequence[str]) -> list[set[str]]:
     """Return `decimal_marks` for each of many values.
 
-    The digits 1 to 9 all act alike, so a column has few shapes of value, and each is tried once.
+    All digits but a leading zero act alike, so a column has few shapes, and each is tried once.
     """
-    shapes = "\0".join(values).translate(_DIGITS_TO_ONE).split("\0")  # one call is far quicker
-    if len(shapes) != len(values):
+    joined = "\0".join(values).translate(_DIGITS_TO_ONE)  # one call is far quicker than many
+    shapes = joined.replace("100", "111").replace("10", "11").split("\0")
+    if len(shapes) != len(values):  # a value holds the separator
         shapes = [value.translate(_DIGITS_TO_ONE) for value in values]
     marks = {shape: decimal_marks(shape) for shape in set(shapes)}
     return [marks[shape] for shape in shapes]

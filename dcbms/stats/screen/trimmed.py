@@ -88,23 +88,37 @@ def _nearest_half(distances: Floats) -> Bools:
 def _search(features: Floats, target: Floats, starts: Iterator[Bools]) -> Floats:
     """The coefficients with the lowest trimmed sum that concentration steps reach."""
     kept = _covered(len(target), len(features))
+    values = np.ascontiguousarray(np.column_stack([features.T, target]))
 
     def concentrate(rows: Bools, steps: int) -> tuple[float, Floats, Bools]:
-        for _ in range(steps):
-            coefficients = _least_squares(features[:, rows], target[rows])
+        products = _products(values[rows])
+        for step in range(1, steps + 1):
+            root = pseudo_inverse_root(products[:-1, :-1], 1e-9)
+            coefficients = root @ (products[-1, :-1] @ root)
             sizes = np.abs(target - coefficients @ features)
             rows, previous = sizes <= np.partition(sizes, kept - 1)[kept - 1], rows
-            if (rows == previous).all():
+            if step == steps or (rows == previous).all():
                 break
+            products = _exchange_rows(products, values, previous, rows)
         return _trimmed_sum(sizes, kept), coefficients, rows
 
     best = min((concentrate(rows, _FIRST_STEPS) for rows in starts), key=lambda found: found[0])
     return concentrate(best[2], _LAST_STEPS)[1]
 
 
-def _least_squares(features: Floats, target: Floats) -> Floats:
-    root = pseudo_inverse_root(features @ features.T, 1e-9)
-    return root @ (features @ target @ root)
+def _products(rows: Floats) -> Floats:
+    return rows.T @ rows
+
+
+def _exchange_rows(products: Floats, values: Floats, old: Bools, new: Bools) -> Floats:
+    """The products of the `new` rows of `values`, from those of the `old` ones, which are alike.
+
+    They are summed afresh if the rows that leave held so much of a column that digits would cancel.
+    """
+    staying = products - _products(values[old & ~new])
+    if not (np.diag(staying) >= 0.1 * np.diag(products)).all():
+        return _products(values[new])
+    return staying + _products(values[new & ~old])
 
 
 def _covered(rows: int, rank: int) -> int:
