@@ -14,8 +14,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcbms.arrays import Floats
+from dcbms.arrays import Floats, Ints
 from dcbms.stats.linalg import rescale
+from dcbms.stats.moments import Moments
+
+_UNCORRELATED = 1e-10  # the sum of a level's cosines with the others, which is rounding error
 
 
 @dataclass(frozen=True)
@@ -97,3 +100,18 @@ class Arrowhead:
         of_levels = np.arange(others, len(inverse))
         inverse[of_levels, of_levels] += 1 / self.levels
         return inverse
+
+
+def are_levels(moments: Moments, columns: Ints, intercept: bool) -> bool:
+    """Whether these columns are orthogonal, as a categorical's are.
+
+    Their products are a diagonal matrix if they only rescale a vector of no special direction.
+    """
+    shift = (moments.mean if intercept else moments.centre)[columns]
+    squares = np.diag(moments.cross)[columns] + moments.weight * shift**2
+    lengths = np.sqrt(np.where(squares > 0, squares, np.inf))
+    vector = np.zeros(len(moments.cross))
+    vector[columns] = np.sqrt(np.linspace(1, 2, len(columns))) / lengths
+    own = vector[columns]
+    products = (moments.cross @ vector)[columns] + moments.weight * shift * (shift @ own)
+    return bool((np.abs(products - squares * own) <= _UNCORRELATED * lengths).all())

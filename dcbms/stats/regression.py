@@ -12,12 +12,17 @@ import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.aliases import Aliases
+from dcbms.stats.arrowhead import Arrowhead, are_levels
 from dcbms.stats.linalg import SINGULAR, column_scales, independent_columns
 from dcbms.stats.moments import Gram, Moments
 from dcbms.stats.space import ModelSpace
+from dcbms.stats.whitening import exceeds
 
 FEWEST_ROWS = 5
 """The posterior variance of sigma^2 is finite only with this many rows or more."""
+
+_MANY_LEVELS = 100  # with fewer, a factorisation of all columns costs next to nothing
+_CLEARLY_INDEPENDENT = 1e-7  # an eigenvalue of the correlations that is far above any rounding
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,11 @@ class Regression:
             gram = own.gram(space.intercept)
             scale = column_scales(gram.features, floor=0)
             gram = gram.divided_by(scale)
-            aliases = Aliases.of(gram, space, space.term_of[columns], rows)
+            term_of = space.term_of[columns]
+            if _independent_beside_levels(own, gram, term_of, space.intercept):
+                aliases = Aliases(space, term_of, len(columns), [])
+            else:
+                aliases = Aliases.of(gram, space, term_of, rows)
             return cls(moments, space, columns, constant, scale, gram, aliases)
 
         regression = regress_on(np.flatnonzero(~constant))
@@ -136,6 +145,30 @@ def constant_columns(moments: Moments, intercept: bool = True) -> Bools:
         return constant
     zero_mean = np.abs(moments.centre[:-1]) <= 1e-12 * np.abs(moments.origin[:-1])
     return np.asarray(constant & zero_mean)
+
+
+def _independent_beside_levels(
+    moments: Moments, unit: Gram, term_of: Ints, intercept: bool
+) -> bool:
+    """Whether most columns are the levels of one categorical, and clearly none is aliased.
+
+    That needs no factorisation of the levels. Centring took uu' from their diagonal block, so they
+    get it back, together with a column of ones whose elimination would take it away again.
+    """
+    widths = np.bincount(term_of, minlength=1)
+    if widths.max() < max(_MANY_LEVELS, len(term_of) / 2):
+        return False
+    levels, others = (np.flatnonzero((term_of == widths.argmax()) == own) for own in (True, False))
+    if not are_levels(moments, levels, intercept):
+        return False
+    with_ones = np.zeros(len(levels))
+    if intercept:
+        with_ones = moments.mean[levels] * np.sqrt(moments.weight / np.diag(moments.cross)[levels])
+    corner = np.eye(len(others) + 1)
+    corner[1:, 1:] = unit.features[np.ix_(others, others)]
+    side = np.column_stack([with_ones, unit.features[np.ix_(levels, others)]])
+    diagonal = 1 + with_ones**2 - _CLEARLY_INDEPENDENT
+    return exceeds(Arrowhead(corner, side, diagonal).complement(), _CLEARLY_INDEPENDENT)
 
 
 def _always_aliased_columns(regression: Regression) -> Bools:

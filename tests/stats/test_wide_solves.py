@@ -13,6 +13,7 @@ from dcbms.stats.arrowhead import Arrowhead
 from dcbms.stats.combine.median import median_of_fits
 from dcbms.stats.combine.subset_fits import fit_subsets
 from dcbms.stats.moments import Moments
+from dcbms.stats.regression import Regression
 from dcbms.stats.screen import derived_terms
 from dcbms.stats.screen.pilot import make_screen
 from dcbms.stats.screen.robust_fit import DerivedTerm
@@ -76,6 +77,18 @@ def test_subsets_fits_are_least_squares_whatever_levels_they_lack(kind, intercep
     median = median_of_fits(coefficients, Arrowhead.stack([fit.gram for fit in fits]))
     direct = median_of_fits(coefficients, Arrowhead.dense(np.array(grams)))
     assert_allclose(median.distance, direct.distance, atol=1e-4)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("flaw", [None, "no baseline", "a trait of the levels", "twins"])
+def test_aliases_are_found_beside_many_levels(flaw, intercept, rng):
+    shop, x = rng.integers(flaw == "no baseline", 150, 2000), rng.normal(size=(2000, 2))
+    x[:, 1] = {"a trait of the levels": np.sin(shop), "twins": 2 * x[:, 0]}.get(flaw, x[:, 1])
+    features = np.column_stack([x, np.eye(150)[shop][:, 1:]])
+    space = ModelSpace.of_columns(3, intercept=intercept)
+    space = replace(space, term_of=np.repeat([0, 1, 2], [1, 1, 149]))
+    data = Regression.of(Moments.of(features, rng.normal(size=2000)), space)
+    assert data.rank == np.linalg.matrix_rank(features - intercept * features.mean(axis=0))
 
 
 @pytest.mark.parametrize("apart", [1, 1e-3, 1e-5, 0])

@@ -10,13 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dcbms.arrays import Floats, Ints
-from dcbms.stats.arrowhead import Arrowhead
+from dcbms.stats.arrowhead import Arrowhead, are_levels
 from dcbms.stats.linalg import SINGULAR
 from dcbms.stats.moments import Gram, Moments
 from dcbms.stats.regression import constant_columns, rounding_floor
 from dcbms.stats.space import ModelSpace
-
-_UNCORRELATED = 1e-10  # the sum of a level's cosines with the others, which is rounding error
 
 
 class SubsetFit(NamedTuple):
@@ -34,7 +32,7 @@ def fit_subsets(subsets: Sequence[Moments], space: ModelSpace, columns: Ints) ->
     widths = np.bincount(space.term_of[columns], minlength=1)
     last = space.term_of[columns] == widths.argmax()
     levels = columns[last]
-    if len(levels) < 2 or not all(_are_levels(part, levels, space.intercept) for part in subsets):
+    if len(levels) < 2 or not all(are_levels(part, levels, space.intercept) for part in subsets):
         last[:] = False
     order, others = np.append(columns[~last], columns[last]), np.count_nonzero(~last)
     return [_fit_subset(part.take(order), int(others), space.intercept) for part in subsets]
@@ -53,21 +51,6 @@ def gram_with_intercept(moments: Moments, intercept: bool, others: int | None = 
     first[1:, 1:] += products[:, :others]
     levels = np.diag(products)[others:] + moments.weight * mean[1 + others :] ** 2
     return Arrowhead(first[: 1 + others], first[1 + others :], levels)
-
-
-def _are_levels(moments: Moments, columns: Ints, intercept: bool) -> bool:
-    """Whether these columns are orthogonal, as a categorical's are.
-
-    Their products are a diagonal matrix if they only rescale a vector of no special direction.
-    """
-    shift = (moments.mean if intercept else moments.centre)[columns]
-    squares = np.diag(moments.cross)[columns] + moments.weight * shift**2
-    lengths = np.sqrt(np.where(squares > 0, squares, np.inf))
-    vector = np.zeros(len(moments.cross))
-    vector[columns] = np.sqrt(np.linspace(1, 2, len(columns))) / lengths
-    own = vector[columns]
-    products = (moments.cross @ vector)[columns] + moments.weight * shift * (shift @ own)
-    return bool((np.abs(products - squares * own) <= _UNCORRELATED * lengths).all())
 
 
 def _fit_subset(moments: Moments, others: int, intercept: bool) -> SubsetFit:
