@@ -15,9 +15,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.linalg import SINGULAR, minimum_norm_solve, pivoted_solve, rescale
+from dcbms.stats.linalg import (
+    SINGULAR,
+    minimum_norm_solve,
+    pivoted_cholesky,
+    pivoted_solve,
+    rescale,
+)
 
 
 @dataclass(frozen=True)
@@ -240,6 +247,24 @@ class Gram:
         """Reorder the columns by a permutation of all of them."""
         places = np.append(columns, len(columns))
         return Gram(self.matrix[np.ix_(places, places)], self._anchor[columns])
+
+    def given(self, inside: Ints, kept: Ints) -> tuple["Gram", Floats]:
+        """Return what a regression on the columns `inside` leaves of the `kept` ones and of y.
+
+        The second result is the pivots of its Cholesky factorisation. Other columns are left out.
+        """
+        slopes = np.zeros(len(self._anchor))
+        slopes[inside], slopes[kept] = self._anchor[inside], self._anchor[kept]
+        with_residual = self.residual_products(slopes)
+        places = np.append(kept, -1)
+        matrix, cross = self.matrix[np.ix_(places, places)], self.matrix[np.ix_(inside, places)]
+        matrix[-1] = matrix[:, -1] = with_residual[places]
+        cross[:, -1] = with_residual[inside]
+        order, factor = pivoted_cholesky(self.matrix[np.ix_(inside, inside)], 0)
+        if rank := factor.shape[1]:
+            explained = solve_triangular(factor[:rank], cross[order[:rank]], lower=True)
+            matrix -= explained.T @ explained
+        return Gram(matrix, self._anchor[kept]), np.diag(factor) ** 2
 
     def divided_by(self, scale: Floats) -> "Gram":
         """Divide each column of X by its `scale` (columns,)."""

@@ -1,33 +1,24 @@
 """The current models of many chains, and the scores of the models that they might move to.
 
-Each chain holds the Gram matrix of [X y], swept on the columns of its model. With M those columns
-and R the rest, which include y, the swept matrix A is
-
-    [ -(M'M)^-1          (M'M)^-1 M'R           ]
-    [  R'M (M'M)^-1      R'R - R'M (M'M)^-1 M'R ]
-
-so its last diagonal entry is the residual sum of squares. Let c be the target's column of A.
-Flipping any set S of columns, in or out or some of each, lowers the residual by c_S' A_SS^-1 c_S
-and multiplies det(M'M) by |det A_SS|. So a move is scored from a few entries of A, and made by a
-low-rank update. Updates gather rounding error, so a matrix is built afresh now and then.
-
-`SweptMatrices` does this algebra on columns. `ChainStates` works on terms, and adds the prior and
+`SweptMatrices` does the algebra on columns. `ChainStates` works on terms, and adds the prior and
 the rules on which models are allowed.
 """
 
 import numpy as np
-from scipy.linalg.blas import dgemm
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.aliases import pivot_tolerance
-from dcbms.stats.moments import Gram
 from dcbms.stats.select.evidence import Evidence
+from dcbms.stats.select.swept import SweptMatrices
 
 ONLY_CHAIN = np.zeros(1, int)
 """The argument `chains` of a search that has just one."""
 
 _LEAST_PIVOT = 1e-14  # of a column that is not aliased
-_MOST_DRIFT = 1e7  # in rounding errors; a matrix that may be further off is built again
+
+_MOST_HELD_TERMS = 8  # since each set of them that a search meets costs a factorisation
+_NARROWEST_HELD = 17  # columns
+_MOST_OPEN = 4  # times the columns of a held term, whose flip takes a solve in the open ones
 
 # These are rough seconds of a fast core. Work is counted and not timed, so that a seed fixes the
 # answer.
@@ -54,14 +45,16 @@ class ChainStates:
         """The estimated seconds that all calls so far have taken."""
 
         basis = data.aliases.examine(models)[0]
-        self._matrices = SweptMatrices(evidence.gram, self._columns_to_sweep(models, basis))
+        held_terms = _terms_to_hold(data.widths)
+        held = held_terms[data.term_of]
+        self._matrices = SweptMatrices(evidence.gram, self._columns_to_sweep(models, basis), held)
         self._unridged = self._matrices
         self._all_matrices = [self._matrices]
         if evidence.has_ridge and data.aliases:
             # A ridge hides aliasing, so the matrix without it is swept as well.
-            self._unridged = SweptMatrices(data.gram, basis)
+            self._unridged = SweptMatrices(data.gram, basis, held)
             self._all_matrices.append(self._unridged)
-        self._aliased_columns = np.flatnonzero(data.aliases.involved)
+        self._aliased_columns = np.flatnonzero(data.aliases.involved[~held])
 
         # These arrays over terms have one more entry, for `no_term`.
         size = space.terms + 1
@@ -71,8 +64,9 @@ class ChainStates:
         self._aliased = np.append(data.aliases.set_of >= 0, False)
         self._penalty = np.bincount(data.term_of, evidence.prior_penalty, size)
         self._log_precision = np.bincount(data.term_of, evidence.log_precision, size)
-        starts = np.cumsum(self._widths) - self._widths
-        self._first_column = np.where(self._widths > 0, starts, self._matrices.no_column)
+        open_widths = np.append(data.widths * ~held_terms, 0)
+        starts = np.cumsum(open_widths) - open_widths
+        self._first_column = np.where(open_widths > 0, starts, self._matrices.no_column)
         self._narrow = self._widths <= 1
         for child, parent in space.heredity:  # the child's leaving may make the parent redundant
             self._narrow[child] &= ~self._aliased[parent]
@@ -87,6 +81,11 @@ class ChainStates:
     def models(self) -> Bools:
         """The current models (chains, terms). This is a view, which later moves change."""
         return self._models[:, :-1]
+
+    @property
+    def cells(self) -> int:
+        """The size of each chain's matrix."""
+        return int(self._matrices.values[0].size)
 
     @property
     def single_flips(self) -> Ints:
@@ -169,11 +168,10 @@ class ChainStates:
         chains, models = chains[allowed], models[allowed]
 
         columns = self._columns_to_sweep(models, basis[allowed])
-        explained, log_det = self._matrices.try_sets(chains, columns, log_det=has_ridge)
-        residual = self._matrices.residual[chains] - explained
+        residual, log_det = self._matrices.try_sets(chains, columns, log_det=has_ridge)
         if has_ridge:
             residual -= ~models @ self._penalty[:-1]
-            log_det += self._matrices.log_det[chains] - models @ self._log_precision[:-1]
+            log_det -= models @ self._log_precision[:-1]
         scores = self.evidence.log_score(residual, rank[allowed], log_det, models.sum(axis=1))
         gains = np.full(len(allowed), -np.inf)
         gains[allowed] = scores - self.scores[chains]
@@ -206,7 +204,7 @@ class ChainStates:
         return np.asarray(np.where(sign > 0, parents, children) == 0)
 
     def _set_models(self, chains: Ints, models: Bools) -> None:
-        update_cost = _CELL_COST * self.data.gram.matrix.size + 5e-6
+        update_cost = _CELL_COST * self.cells + 5e-6
         self.work += 1.5 * _CALL_COST + len(chains) * update_cost
         self._models[chains, :-1] = models
         self._rescore()
@@ -218,176 +216,22 @@ class ChainStates:
         if self.evidence.has_ridge:
             self._residual = self._residual - ~self._models @ self._penalty
             self._log_det = self._log_det - self._models @ self._log_precision
-        self._rank = self._unridged.is_swept.sum(axis=1)
+        self._rank = self._unridged.rank
         self._size = self._models.sum(axis=1)
         self.scores = self.evidence.log_score(self._residual, self._rank, self._log_det, self._size)
         if self._has_heredity:
             self._absent_parents = ~self._models @ self._needs.T
             self._children = self._models @ self._needs
         if self.data.aliases:
-            # The diagonal entry of a swept column is minus its variance inflation.
-            diagonal = self._unridged.values[:, self._aliased_columns, self._aliased_columns]
-            self._tolerance = pivot_tolerance(1 - diagonal.min(axis=1).clip(max=0))
+            self._tolerance = pivot_tolerance(1 + self._unridged.inflation(self._aliased_columns))
             self._tolerance += 1e-15 * self._unridged.drift
 
 
-class SweptMatrices:
-    """Copies of one Gram matrix, each swept on the columns of one chain's model.
-
-    After the columns of X come the `target` and then `no_column`, whose flip changes nothing. Sets
-    of different sizes share an array by being filled up with it.
-    """
-
-    def __init__(self, gram: Gram, is_swept: Bools) -> None:
-        """Sweep on the columns `is_swept` (chains, columns), which must be independent."""
-        chains, columns = is_swept.shape
-        self.gram = gram
-        self.target, self.no_column = columns, columns + 1
-        self.values = np.zeros((chains, columns + 2, columns + 2))
-        self.is_swept = np.pad(is_swept, ((0, 0), (0, 2)))
-        self.log_det = np.zeros(chains)
-        self.drift = np.zeros(chains)  # roughly how many rounding errors the updates have left
-        self._largest_residual = np.zeros(chains)  # since the matrix was last built
-        for chain in range(chains):
-            self._rebuild(chain)
-
-    @property
-    def residual(self) -> Floats:
-        """The residual sums of squares: (chains,)."""
-        return self.values[:, self.target, self.target]
-
-    def keep(self, chains: Ints) -> None:
-        """Go on with the matrices of these chains, of which some may be repeated."""
-        self.values = self.values[chains]
-        self.is_swept = self.is_swept[chains]
-        self.log_det = self.log_det[chains]
-        self.drift = self.drift[chains]
-        self._largest_residual = self._largest_residual[chains]
-
-    def try_pairs(self, chains: Ints, first: Ints, second: Ints) -> tuple[Floats, Floats, Floats]:
-        """Return the fall in the residual, |det A_SS| and the pivot, for flips of two columns.
-
-        The pivot is the share of its variance that an entering column keeps, or the product of the
-        shares if two enter.
-        """
-        size, cells = self.no_column + 1, self.values.reshape(-1)
-        first_row = (chains * size + first) * size
-        second_row = (chains * size + second) * size
-        # A_SS is [[a, b], [b, d]], and c_S is [u, v].
-        a, b, d = cells[first_row + first], cells[first_row + second], cells[second_row + second]
-        u, v = cells[first_row + self.target], cells[second_row + self.target]
-        a += first == self.no_column
-        d += second == self.no_column
-        det = a * d - b * b
-        det[det == 0] = 1e-200
-        explained = ((d * u - 2 * b * v) * u + a * v * v) / det
-        det = np.abs(det)
-        return explained, det, det / np.maximum(-np.minimum(a, d), 1)
-
-    def try_sets(self, chains: Ints, is_swept: Bools, *, log_det: bool) -> tuple[Floats, Floats]:
-        """Return the fall in the residual from sweeping on just these columns (changes, columns).
-
-        The second result is log |det A_SS| if `log_det` asks for it, and otherwise zero.
-        """
-        explained, log_dets = np.zeros((2, len(chains)))
-        changed = is_swept ^ self.is_swept[chains, : self.target]
-        # Sets are padded to the largest of their stack, so a stack holds sets of similar sizes.
-        size_classes = np.ceil(np.log2(np.maximum(changed.sum(axis=1), 4)))
-        for size_class in np.unique(size_classes):
-            stack = np.flatnonzero(size_classes == size_class)
-            columns = self._list_columns(changed[stack])
-            blocks = self._pivot_blocks(chains[stack], columns)
-            side = self.values[chains[stack, None], self.target, columns]
-            explained[stack] = (side * _solve(blocks, side[..., None])[..., 0]).sum(axis=1)
-            if log_det:
-                log_dets[stack] = np.linalg.slogdet(blocks)[1]
-        return explained, log_dets
-
-    def change_to(self, chains: Ints, is_swept: Bools) -> None:
-        """Sweep each of these different chains on just these columns (chains, columns)."""
-        self.flip(chains, self._list_columns(is_swept ^ self.is_swept[chains, : self.target]))
-
-    def flip(self, chains: Ints, columns: Ints) -> None:
-        """Take columns (chains, count) in or out, in each of these different chains."""
-        values, each = self.values, chains[:, None]
-        blocks = self._pivot_blocks(chains, columns)
-        rows = values[each, columns]
-        inverses, log_det = _invert(blocks)
-        slopes = inverses @ rows
-        for chain, row, slope in zip(chains.tolist(), rows, slopes, strict=True):
-            # This is A -= slope' row. BLAS updates in place if it is handed the transposes, which
-            # are in its own order. The last arguments are trans_a, trans_b and overwrite_c.
-            dgemm(-1.0, row.T, slope.T, 1.0, values[chain].T, 0, 1, 1)
-        sign = np.where(self.is_swept[each, columns], -1.0, 1.0)[:, :, None]
-        slopes *= sign
-        values[each, columns] = slopes
-        values[each, :, columns] = slopes
-        corners = -sign * inverses * sign.swapaxes(1, 2)
-        values[each[:, None], columns[:, :, None], columns[:, None]] = corners
-        self.is_swept[each, columns] ^= True
-        values[:, self.no_column, self.no_column] = 0
-        self.is_swept[:, self.no_column] = False
-
-        self.log_det[chains] += log_det
-        self.drift[chains] += 1e3 + (np.abs(blocks) + np.abs(inverses)).max(axis=(1, 2))
-        np.maximum(self._largest_residual, self.residual, out=self._largest_residual)
-        lost_digits = self.residual[chains] < 1e-4 * self._largest_residual[chains]
-        for chain in chains[lost_digits | (self.drift[chains] > _MOST_DRIFT)]:
-            self._rebuild(chain)
-
-    def _rebuild(self, chain: int) -> None:
-        """Compute one chain's matrix from the Gram matrix, which clears its rounding errors."""
-        gram = self.gram.matrix
-        swept = np.flatnonzero(self.is_swept[chain])
-        block = gram[np.ix_(swept, swept)]
-        sides = [np.eye(len(swept)), gram[swept, :-1], self.gram.with_target[swept, None]]
-        inverse, slopes = np.hsplit(_solve(block, np.hstack(sides)), [len(swept)])
-        matrix = self.values[chain, :-1, :-1]
-        matrix[:] = gram - gram[:, swept] @ slopes
-        matrix[swept] = slopes
-        matrix[:, swept] = slopes.T
-        matrix[np.ix_(swept, swept)] = -(inverse + inverse.T) / 2
-
-        # The target's row is taken from the residual itself, which keeps its digits in a close fit.
-        estimate = np.zeros(self.target)
-        estimate[swept] = slopes[:, -1]
-        target_row = self.gram.residual_products(estimate)
-        target_row[swept] = estimate[swept]
-        matrix[-1] = matrix[:, -1] = target_row
-        self.log_det[chain] = np.linalg.slogdet(block)[1]
-        self.drift[chain] = 0
-        self._largest_residual[chain] = target_row[-1]
-
-    def _list_columns(self, masks: Bools) -> Ints:
-        """Return the columns that each row of `masks` marks, filled up with `no_column`."""
-        counts = masks.sum(axis=1)
-        columns = np.full((len(masks), max(counts.max(), 1)), self.no_column)
-        columns[np.arange(columns.shape[1]) < counts[:, None]] = np.nonzero(masks)[1]
-        return columns
-
-    def _pivot_blocks(self, chains: Ints, columns: Ints) -> Floats:
-        """Return each A_SS (sets, count, count), with a 1 on the diagonal for `no_column`."""
-        blocks = self.values[chains[:, None, None], columns[:, :, None], columns[:, None]]
-        diagonals = np.einsum("cii->ci", blocks)  # a view
-        diagonals += columns == self.no_column
-        return np.asarray(blocks)
-
-
-def _invert(blocks: Floats) -> tuple[Floats, Floats]:
-    """Return the inverses of symmetric blocks, and the logs of their absolute determinants."""
-    if blocks.shape[1] == 2:  # most flips, for which a formula is far quicker than LAPACK
-        a, b, d = blocks[:, 0, 0], blocks[:, 0, 1], blocks[:, 1, 1]
-        det = a * d - b * b
-        if det.all():
-            inverses = (np.array([d, -b, -b, a]) / det).T.reshape(-1, 2, 2)
-            return inverses, np.log(np.abs(det))
-    inverses = _solve(blocks, np.eye(blocks.shape[1])[None])
-    return (inverses + inverses.swapaxes(1, 2)) / 2, np.linalg.slogdet(blocks)[1]
-
-
-def _solve(blocks: Floats, sides: Floats) -> Floats:
-    """Solve a stack of symmetric systems, which need not be definite."""
-    try:
-        return np.linalg.solve(blocks, sides)
-    except np.linalg.LinAlgError:  # rounding has made a barely regular block singular
-        return np.asarray(np.linalg.pinv(blocks) @ sides)
+def _terms_to_hold(widths: Ints) -> Bools:
+    """Mark as many of the widest terms as each outweigh a good part of all the narrower ones."""
+    widest = np.argsort(-widths, kind="stable")[:_MOST_HELD_TERMS]
+    narrower = widths.sum() - np.cumsum(widths[widest])
+    pays = (widths[widest] >= _NARROWEST_HELD) & (_MOST_OPEN * widths[widest] >= narrower)
+    held = np.zeros(len(widths), bool)
+    held[widest[: np.flatnonzero(pays).max(initial=-1) + 1]] = True
+    return held
