@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.linalg import SINGULAR, pivoted_cholesky
@@ -272,10 +273,10 @@ def _numerical_rank(gram: Gram, order: Ints, factor: Floats, rows: float) -> int
 def _find_dependencies(order: Ints, factor: Floats, rank: int) -> list[Ints]:
     """List, for each column outside the basis, the basis columns that it needs and then itself."""
     basis, aliased = order[:rank], order[rank:]
-    inverse = solve_triangular(factor[:rank, :rank], np.eye(rank), lower=True)
+    inverse = dtrtri(factor[:rank, :rank], lower=1)[0]
     slopes = factor[rank:, :rank] @ inverse
     # This much of each aliased column would be unexplained without each column of the basis.
-    unexplained = slopes**2 / (inverse**2).sum(axis=0)
+    unexplained = slopes**2 / np.einsum("rc,rc->c", inverse, inverse)
     return [
         np.append(basis[shares > _ROUNDING], column)
         for column, shares in zip(aliased, unexplained, strict=True)

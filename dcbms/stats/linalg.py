@@ -11,7 +11,7 @@ common scale, and is used as it is.
 
 import numpy as np
 from scipy.linalg import cho_solve
-from scipy.linalg.lapack import dpstrf
+from scipy.linalg.lapack import dpocon, dpotrf, dpotrs, dpstrf
 
 from dcbms.arrays import Bools, Floats, Ints
 
@@ -80,6 +80,19 @@ def minimum_norm_solve(unit: Floats, right_side: Floats, tolerance: float) -> tu
     """
     solution, _, rank, _ = np.linalg.lstsq(unit, right_side, rcond=tolerance)
     return solution, int(rank)
+
+
+def truncated_solve(unit: Floats, right_side: Floats, tolerance: float) -> Floats:
+    """Solve C x = b in the directions whose eigenvalue is over `tolerance` times the largest.
+
+    Where C is well clear of that, a Cholesky factorisation gives the same far more quickly.
+    """
+    if not len(unit):
+        return right_side
+    factor, failed = dpotrf(unit)
+    if not failed and dpocon(factor, np.abs(unit).sum(axis=0).max())[0] > 100 * tolerance:
+        return np.asarray(dpotrs(factor, right_side)[0])
+    return np.asarray(np.linalg.pinv(unit, tolerance, hermitian=True) @ right_side)
 
 
 def pivoted_solve(unit: Floats, right_side: Floats, tolerance: float) -> tuple[Floats, int]:

@@ -23,12 +23,15 @@ from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.base import Family
 from dcbms.stats.families.calibration import LEAST_SAMPLED, calibrate
 from dcbms.stats.families.level_sample import LevelSample
+from dcbms.stats.families.sample_rows import SampleRows
 from dcbms.stats.families.stand_ins import Targets
+from dcbms.stats.linalg import normalise_rows, truncated_solve
 
 _EXACT_CELLS = 20_000_000  # a whole table up to this size is used whole
 _SAMPLE_CELLS = 4_000_000  # of any other sample
 _FEWEST_ROWS = 3000
 _MOST_ROWS = 30_000
+_STEPS_AT_ONCE = 64  # whose moves of eta are worked out as one product
 _MOST_STEPS = 60
 _MOST_HALVINGS = 40
 _LONGEST_MOVE = 1e4  # of eta, in one step before its halving
@@ -137,6 +140,10 @@ class Likelihood:
         return self.rows.size * (1 + len(self.fit.columns) / 30)
 
     @cached_property
+    def _rows(self) -> SampleRows:
+        return SampleRows.of(self.rows)
+
+    @cached_property
     def _start_mean(self) -> Floats:
         return self.family.link.inverse(self.eta)
 
@@ -169,12 +176,12 @@ class Likelihood:
         """The gradient g, plus the sum of w * b'(eta0) * x: all that multiplies d but for y."""
         gradient = self.fit.gram @ (self.fit.coefficients - self.start)
         expected = self.weights * self._start_mean * self._start_slope
-        return np.asarray(gradient + expected @ self.rows)
+        return np.asarray(gradient + self._rows.weighted_sum(expected))
 
     def evaluate(self, coefficients: Floats) -> tuple[float, Floats]:
         """Return the log likelihood at these coefficients, and each sampled row's eta."""
         change = coefficients - self.start
-        eta = self.eta + self.rows @ change
+        eta = self.eta + self._rows.times(change)
         expansion = float(
             np.dot(self._linear_part - self.unsampled_information @ change / 2, change)
         )
@@ -200,7 +207,10 @@ class Likelihood:
 
     def step_size(self, change: Floats) -> StepSize:
         """Measure a step from t0."""
-        information, moves = self._start_information, self.rows @ change
+        return self._measure_from_start(change, self._rows.times(change))
+
+    def _measure_from_start(self, change: Floats, moves: Floats) -> StepSize:
+        information = self._start_information
         squared_length = max(float(change @ self.fit.gram @ change), 0)
         size = self._measure(np.sqrt(squared_length), moves, self._start_mean, information)
         # A step that the sample does not see may move its own rows by any amount.
@@ -213,8 +223,13 @@ class Likelihood:
     def moves_by_column(self) -> Floats:
         """How far one standard error of each slope moves eta: (columns,)."""
         whitening = self.fit.whitening
-        changes = (whitening @ row / max(np.linalg.norm(row), 1e-300) for row in whitening[:-1])
-        return np.array([self.step_size(change).eta_move for change in changes])
+        changes = normalise_rows(whitening[:-1]) @ whitening.T
+        sizes: list[StepSize] = []
+        for first in range(0, len(changes), _STEPS_AT_ONCE):
+            some = changes[first : first + _STEPS_AT_ONCE]
+            moves = np.ascontiguousarray(self._rows.times(some.T).T)
+            sizes += map(self._measure_from_start, some, moves)
+        return np.array([size.eta_move for size in sizes])
 
     def _measure(self, length: float, moves: Floats, mean: Floats, information: Floats) -> StepSize:
         """Measure a step that makes these `moves` of eta. Each row counts by its part in it."""
@@ -241,14 +256,13 @@ class Likelihood:
         the rows are separated, it stops once next to nothing is left to gain.
         """
         free = np.append(columns, -1) if self.fit.intercept else columns
-        rows, unsampled = self.rows[:, free], self.unsampled_information
+        rows, unsampled = self._rows.take(free), self.unsampled_information
+        own_unsampled = unsampled[np.ix_(free, free)]
         coefficients, basis = self._approximation(columns)
         coefficients, value, eta = self._best_start(coefficients, guess, free, basis)
 
-        def invert(information: Floats) -> Floats:
-            curvature = rows.T @ (rows * information[:, None]) + unsampled[np.ix_(free, free)]
-            inverse = np.linalg.pinv(basis.T @ curvature @ basis, _RANK_TOLERANCE, hermitian=True)
-            return np.asarray(basis @ inverse @ basis.T)
+        def curvature_in_basis(information: Floats) -> Floats:
+            return np.asarray(basis.T @ (rows.cross_products(information) + own_unsampled) @ basis)
 
         endless_step = None
         for _ in range(_MOST_STEPS):
@@ -256,18 +270,18 @@ class Likelihood:
             slope = self.family.natural_slope(mean)
             expected = mean * slope - self.response * (slope - self._start_slope)
             gradient = (self._linear_part - unsampled @ (coefficients - self.start))[free]
-            gradient -= (self.weights * expected) @ rows
+            gradient -= rows.weighted_sum(self.weights * expected)
             # Far from its target, a row's likelihood is a straight line, which gives no step.
             least = np.abs((self.response - mean) * slope) / _LONGEST_MOVE
             observed = self.family.observed_information(self.response, mean)
             information = self.weights * np.maximum(observed, least)
-            covariance = invert(information)
+            curvature = curvature_in_basis(information)
 
             step = np.zeros(len(coefficients))
-            step[free] = covariance @ gradient
+            step[free] = basis @ truncated_solve(curvature, gradient @ basis, _RANK_TOLERANCE)
             decrement = float(np.sqrt(max(float(gradient @ step[free]), 0)))
             # Doubling the decrement stops a little past the point where a scan sees separation.
-            size = self._measure(2 * decrement, rows @ step[free], mean, information)
+            size = self._measure(2 * decrement, rows.times(step[free]), mean, information)
             if size.separates:
                 endless_step = step
                 break
@@ -280,7 +294,8 @@ class Likelihood:
 
         fishers = self.weights * self.family.link.mean_slope(mean) * slope
         if not np.allclose(fishers, information, rtol=1e-9, atol=0):
-            covariance = invert(fishers)
+            curvature = curvature_in_basis(fishers)
+        covariance = basis @ truncated_solve(curvature, basis.T, _RANK_TOLERANCE)
         total = float(fishers.sum() + unsampled[-1, -1])
         return Maximum(coefficients, covariance, value, total, endless_step)
 

@@ -198,8 +198,12 @@ class ClosedForm(Method):
     def closed_form(self) -> "ClosedForm":
         return self
 
+    def samples(self, data: Regression) -> bool:
+        """Whether the models of this regression are sampled, and not enumerated."""
+        return self.always_sample or enumeration.cost(data) > LIMITS.enumeration_cost
+
     def select(self, data: Regression, rng: np.random.Generator, *, average: bool) -> Selection:
-        if not self.always_sample and enumeration.cost(data) <= LIMITS.enumeration_cost:
+        if not self.samples(data):
             return enumeration.enumerate_models(self.evidence(data), average=average)
         return sampler.sample_models(self.evidence(data), self.sampler_options, rng)
 

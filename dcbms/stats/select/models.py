@@ -18,7 +18,7 @@ from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.linalg import SINGULAR, rescale
 from dcbms.stats.posterior import Coefficients
 from dcbms.stats.regression import Regression
-from dcbms.stats.select.evidence import Criterion, Evidence
+from dcbms.stats.select.evidence import Evidence
 
 _BATCH_CELLS = 4_000_000
 
@@ -92,8 +92,9 @@ def _solve_batch(
 
 def least_squares(data: Regression, model: Bools) -> tuple[float, int]:
     """Return the residual sum of squares of one model (terms,), and its rank."""
-    fit = next(solve_models(Criterion(data, "bic"), model[None]))
-    return float(fit.residual[0]), int(fit.rank[0])
+    basis = np.flatnonzero(data.aliases.examine(model[None]).basis[0])
+    left, _ = data.gram.given(basis, np.empty(0, int))
+    return max(left.target_squares, data.floor), len(basis)
 
 
 def log_scores(evidence: Evidence, models: Bools) -> Floats:

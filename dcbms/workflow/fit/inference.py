@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from dcbms.arrays import Bools, Floats
+from dcbms.arrays import Bools, Floats, Ints
 from dcbms.engine.base import Engine, apply_to_each
 from dcbms.errors import DcbmsError
 from dcbms.notices import without_repeats
@@ -26,10 +26,13 @@ from dcbms.stats.families.selection import Scoring, refine_estimate
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.posterior import Posterior
 from dcbms.stats.regression import Regression
+from dcbms.stats.select.chains import SamplerOptions
 from dcbms.stats.select.evidence import Criterion
-from dcbms.stats.select.method import Method
+from dcbms.stats.select.method import ClosedForm, Method
 from dcbms.stats.select.models import solve_models
+from dcbms.stats.select.stepwise import stepwise_search
 from dcbms.terms.averages import effects_about_averages, term_effects
+from dcbms.terms.design import Design
 from dcbms.workflow.fit import covariance, diagnostics
 from dcbms.workflow.fit.essentials import Essentials
 from dcbms.workflow.fit.full_model import FullModel, fit_full_model
@@ -43,6 +46,7 @@ from dcbms.workflow.plan.subsets import may_reject_subsets
 
 _NEGLIGIBLE_EFFECT = 0.05  # in sigmas, or on the scale of a log or logit link
 _REMEASUREMENTS = 2  # of the sandwich, since right errors can change the selection
+_BRIEF_RUN = SamplerOptions(warmup=10, draws=30, quiet=True)
 _ETA_MARGIN = float(np.log(3))  # a prediction may pass the range of the fit's own by this factor
 
 
@@ -70,7 +74,7 @@ def infer(
     far = subsets.comparison.far
     rows = scan.used_rows(far) if scan else None
     about = None
-    for _ in range(1 + _REMEASUREMENTS):
+    for remeasurements_left in range(_REMEASUREMENTS, -1, -1):
         full = fit_full_model(statistics, earlier, settings, subsets.method.space, far, rows, about)
         if not quadratic:  # only now is the dispersion known that the subsets select with
             subsets = _with_dispersion(subsets, statistics, settings, full.dispersion, engine)
@@ -78,20 +82,21 @@ def infer(
         scoring = (
             errors.scoring_moments(full.corrected_moments) if errors else full.corrected_moments
         )
+        # The errors must be right for the model that is reported.
+        may_remeasure = rows and remeasurements_left
+        if may_remeasure and quadratic and not settings.classical:
+            preview = _preview_selection(method, scoring, first=about is None)
+            wanted = _columns_to_measure_about(preview, about, design, full, scoring)
+            if wanted is not None:
+                about = wanted
+                continue
         essentials = Essentials(statistics, earlier, settings, far, full, rows)
         estimate = _estimate(statistics, subsets, full, scoring, essentials)
-        # The errors must be right for the model that is reported.
-        selected = replace(
-            full.fit, columns=design.model_columns[estimate.selected[design.term_of]]
-        )
-        if not (rows and errors and scoring):
+        if not may_remeasure:
             break
+        about = _columns_to_measure_about(estimate.selected, about, design, full, scoring)
         if about is None:
-            if not errors.misleads_about(selected, scoring):
-                break
-        elif np.array_equal(about, selected.columns):
             break
-        about = selected.columns
 
     supported = estimate.selected
     if method.rule == "smallest":  # the subsets' method does not reduce
@@ -270,6 +275,41 @@ def _require_something_to_fit(regression: Regression, settings: Settings) -> Non
             f"The terms of `always` have {forced} columns, too many for"
             f" {regression.moments.rows:,.0f} rows."
         )
+
+
+def _preview_selection(method: Method, scoring: Moments | None, *, first: bool) -> Bools | None:
+    """Return about the model that a sampler would select, or None if no long run is to be spared.
+
+    A run is wasted if its model has the sandwich measured again, which a rough model shows as well.
+    The `first` is by steps, which costs little where that does not happen. Others are by short runs.
+    """
+    if scoring is None or not isinstance(method, ClosedForm) or method.rule == "smallest":
+        return None
+    data = Regression.of(scoring, method.space)
+    if not method.samples(data):
+        return None
+    if first:
+        return np.asarray(stepwise_search(method.evidence(data)).models[0])
+    brief = replace(method, sampler_options=_BRIEF_RUN)
+    return method.choose_model(brief.select(data, method.rng(0), average=False), data)
+
+
+def _columns_to_measure_about(
+    model: Bools | None,
+    about: Ints | None,
+    design: Design,
+    full: FullModel,
+    scoring: Moments | None,
+) -> Ints | None:
+    """Return a model's scanned columns, or None if the sandwich `about` others serves it too."""
+    if model is None or not (full.errors and scoring):
+        return None
+    columns = design.model_columns[model[design.term_of]]
+    if about is None:
+        serves = not full.errors.misleads_about(replace(full.fit, columns=columns), scoring)
+    else:
+        serves = np.array_equal(about, columns)
+    return None if serves else columns
 
 
 def _estimate(
