@@ -23,6 +23,7 @@ from dcbms.stats.moments import Gram
 from dcbms.stats.space import ModelSpace
 
 _ROUNDING = 1e-13  # a share of variance under this is rounding error, whatever the target says
+_CLEAR_PIVOT = 1e-6  # a share of variance that is far from rounding error
 _MOST_CACHED = 50_000  # models for each collinear set
 
 
@@ -75,9 +76,9 @@ class CollinearSet:
         order, factor = self._factorise(present)
         rank = factor.shape[1]
         aliased = np.zeros(len(self.columns), bool)
-        aliased[order[rank:]] = True
         redundant = np.zeros(len(self.terms), bool)
         if rank < len(order):
+            aliased[self._widest_first(order, rank)[rank:]] = True
             narrow_enough = np.bincount(self.owner) <= len(order) - rank
             for term in np.flatnonzero(present & self.fully_involved & narrow_enough):
                 others = present & (np.arange(len(present)) != term)
@@ -86,6 +87,21 @@ class CollinearSet:
         if len(self._cache) < _MOST_CACHED:
             self._cache[key] = answer
         return answer
+
+    def _widest_first(self, order: Ints, rank: int) -> Ints:
+        """Reorder a model's columns so that the basis has those of wide terms, where that is safe.
+
+        The basis then changes little as narrow terms come and go, which makes a search's moves cheap.
+        """
+        columns = np.sort(order)
+        widths = np.bincount(self.owner)[self.owner[columns]]
+        if widths.min() == widths.max():
+            return order
+        scale = np.maximum(widths / widths.max(), 0.01)
+        cross = self.cross[columns[:, None], columns] * scale * scale[:, None]
+        places, factor = pivoted_cholesky(cross, 0)
+        shares = (np.diag(factor) / scale[places[: factor.shape[1]]]) ** 2
+        return columns[places] if (shares[:rank] > _CLEAR_PIVOT).sum() == rank else order
 
     def null_space(self, present: Bools) -> Floats:
         """Return orthonormal combinations of a model's columns that are zero: (columns, count)."""
@@ -157,6 +173,10 @@ class Aliases:
         return bool(self.collinear_sets)
 
     @cached_property
+    def _widths(self) -> Ints:
+        return np.bincount(self.term_of, minlength=self.space.terms)
+
+    @cached_property
     def set_of(self) -> Ints:
         """The place of each term's collinear set, or -1 if it is in none: (terms,)."""
         set_of = np.full(self.space.terms, -1)
@@ -204,7 +224,7 @@ class Aliases:
 
         A term that is forced, or that an interaction in the model needs, is never redundant.
         """
-        basis = models[:, self.term_of]
+        basis = np.repeat(models, self._widths, axis=1)
         redundant = np.zeros(models.shape, bool)
         if not len(models):
             return ModelAliasing(basis, redundant)

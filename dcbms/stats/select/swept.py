@@ -18,6 +18,7 @@ regression on the held columns that its model has. This *base* is worked out onc
 A model with other held columns is solved from its own base, so holding changes no score.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -49,18 +50,18 @@ class SweptMatrices:
     def __init__(self, gram: Gram, is_swept: Bools, held: Bools) -> None:
         """Sweep on the columns `is_swept` (chains, columns), which must be independent."""
         self._gram, self._bases = gram, dict[bytes, _Base]()
-        self._held, self._open = np.flatnonzero(held), np.flatnonzero(~held)
+        self._held, self._open = held, np.flatnonzero(~held)
         chains, columns = len(is_swept), len(self._open)
         self.target, self.no_column = columns, columns + 1
         self.values = np.zeros((chains, columns + 2, columns + 2))
         self.is_swept = np.pad(is_swept[:, self._open], ((0, 0), (0, 2)))
-        self._held_swept = is_swept[:, self._held]
+        self._held_swept = is_swept & held
+        self._held_rank = np.zeros(chains, int)
         self._held_inflation = np.zeros(chains)
         self.log_det = np.zeros(chains)
         self.drift = np.zeros(chains)  # roughly how many rounding errors the updates have left
         self._largest_residual = np.zeros(chains)  # since the matrix was last built
-        for chain in range(chains):
-            self._rebuild(chain)
+        self._rebuild(np.arange(chains))
 
     @property
     def residual(self) -> Floats:
@@ -70,7 +71,7 @@ class SweptMatrices:
     @property
     def rank(self) -> Ints:
         """The number of swept columns: (chains,)."""
-        return np.asarray(self.is_swept.sum(axis=1) + self._held_swept.sum(axis=1))
+        return np.asarray(self.is_swept.sum(axis=1) + self._held_rank)
 
     def inflation(self, columns: Ints) -> Floats:
         """Return the largest variance inflation of these columns, or of a held one: (chains,)."""
@@ -83,6 +84,7 @@ class SweptMatrices:
         self.values = self.values[chains]
         self.is_swept = self.is_swept[chains]
         self._held_swept = self._held_swept[chains]
+        self._held_rank = self._held_rank[chains]
         self._held_inflation = self._held_inflation[chains]
         self.log_det = self.log_det[chains]
         self.drift = self.drift[chains]
@@ -113,21 +115,19 @@ class SweptMatrices:
 
         The second result is the log determinant of their block, if `log_det` asks for it.
         """
-        if not len(self._held):
-            return self._try_open(chains, is_swept, log_det=log_det)
+        opened, near = is_swept[:, self._open], self._keeps_base(chains, is_swept)
+        if near.all():
+            return self._try_open(chains, opened, log_det=log_det)
         results = np.empty((2, len(chains)))
-        held, opened = is_swept[:, self._held], is_swept[:, self._open]
-        same_base = (held == self._held_swept[chains]).all(axis=1)
-        results[:, same_base] = self._try_open(
-            chains[same_base], opened[same_base], log_det=log_det
-        )
-        by_base: dict[bytes, list[int]] = {}
-        for index in np.flatnonzero(~same_base).tolist():
-            by_base.setdefault(held[index].tobytes(), []).append(index)
-        for sets in by_base.values():
-            base = self._base(held[sets[0]])
-            results[:, sets] = _solve_from(base, opened[sets], log_det=log_det)
+        results[:, near] = self._try_open(chains[near], opened[near], log_det=log_det)
+        far = np.flatnonzero(~near)
+        for base, places in self._by_base(is_swept[far] & self._held):
+            results[:, far[places]] = _solve_from(base, opened[far[places]], log_det=log_det)
         return results[0], results[1]
+
+    def _keeps_base(self, chains: Ints, is_swept: Bools) -> Bools:
+        """Return which sets (sets, columns) have just the held columns that their chain has."""
+        return np.asarray(((is_swept & self._held) == self._held_swept[chains]).all(axis=1))
 
     def _try_open(self, chains: Ints, is_swept: Bools, *, log_det: bool) -> tuple[Floats, Floats]:
         """Do as `try_sets` does, for sets (sets, open columns) that keep their chain's base."""
@@ -147,29 +147,41 @@ class SweptMatrices:
 
     def change_to(self, chains: Ints, is_swept: Bools) -> None:
         """Sweep each of these different chains on just these columns (chains, columns)."""
-        held, opened = is_swept[:, self._held], is_swept[:, self._open]
-        same_base = (held == self._held_swept[chains]).all(axis=1)
-        for index in np.flatnonzero(~same_base):
-            self._held_swept[chains[index]] = held[index]
-            self.is_swept[chains[index], : self.target] = opened[index]
-            self._rebuild(chains[index])
-        if same_base.any():
-            changed = opened[same_base] ^ self.is_swept[chains[same_base], : self.target]
-            self.flip(chains[same_base], _list_columns(changed, self.no_column))
+        opened, near = is_swept[:, self._open], self._keeps_base(chains, is_swept)
+        if not near.all():
+            far = chains[~near]
+            self._held_swept[far] = is_swept[~near] & self._held
+            self.is_swept[far, : self.target] = opened[~near]
+            self._rebuild(far)
+            chains, opened = chains[near], opened[near]
+        if len(chains):
+            changed = opened ^ self.is_swept[chains, : self.target]
+            self.flip(chains, _list_columns(changed, self.no_column))
 
     def flip(self, chains: Ints, columns: Ints) -> None:
         """Take columns (chains, count) in or out, in each of these different chains."""
-        values, each = self.values, chains[:, None]
         blocks = self._pivot_blocks(chains, columns)
-        rows = values[each, columns]
+        rows = self.values[chains[:, None], columns]
         inverses, log_det = _invert(blocks)
-        slopes = inverses @ rows
+        self._sweep(chains, columns, rows, inverses @ rows, inverses)
+
+        self.log_det[chains] += log_det
+        self.drift[chains] += 1e3 + (np.abs(blocks) + np.abs(inverses)).max(axis=(1, 2))
+        np.maximum(self._largest_residual, self.residual, out=self._largest_residual)
+        lost_digits = self.residual[chains] < 1e-4 * self._largest_residual[chains]
+        self._rebuild(chains[lost_digits | (self.drift[chains] > _MOST_DRIFT)])
+
+    def _sweep(
+        self, chains: Ints, columns: Ints, rows: Floats, slopes: Floats, inverses: Floats
+    ) -> None:
+        """Flip the columns S, given the rows A_S, the slopes A_SS^-1 A_S, and A_SS^-1."""
+        values, each = self.values, chains[:, None]
         for chain, row, slope in zip(chains.tolist(), rows, slopes, strict=True):
             # This is A -= slope' row. BLAS updates in place if it is handed the transposes, which
             # are in its own order. The last arguments are trans_a, trans_b and overwrite_c.
             dgemm(-1.0, row.T, slope.T, 1.0, values[chain].T, 0, 1, 1)
         sign = np.where(self.is_swept[each, columns], -1.0, 1.0)[:, :, None]
-        slopes *= sign
+        slopes = slopes * sign
         values[each, columns] = slopes
         values[each, :, columns] = slopes
         corners = -sign * inverses * sign.swapaxes(1, 2)
@@ -178,48 +190,50 @@ class SweptMatrices:
         values[:, self.no_column, self.no_column] = 0
         self.is_swept[:, self.no_column] = False
 
-        self.log_det[chains] += log_det
-        self.drift[chains] += 1e3 + (np.abs(blocks) + np.abs(inverses)).max(axis=(1, 2))
-        np.maximum(self._largest_residual, self.residual, out=self._largest_residual)
-        lost_digits = self.residual[chains] < 1e-4 * self._largest_residual[chains]
-        for chain in chains[lost_digits | (self.drift[chains] > _MOST_DRIFT)]:
-            self._rebuild(chain)
+    def _by_base(self, held_swept: Bools) -> Iterator[tuple[_Base, list[int]]]:
+        """Yield the base of each different set of held columns (sets, columns), and its places."""
+        places: dict[bytes, list[int]] = {}
+        for place, columns in enumerate(held_swept):
+            places.setdefault(columns.tobytes(), []).append(place)
+        for key, own in places.items():
+            if key not in self._bases:
+                if len(self._bases) * self.target**2 > _MOST_BASE_CELLS:
+                    del self._bases[next(iter(self._bases))]
+                gram, pivots = self._gram.given(np.flatnonzero(held_swept[own[0]]), self._open)
+                inflation = float((1 / pivots).max(initial=0))
+                self._bases[key] = _Base(gram, float(np.log(pivots).sum()), inflation)
+            yield self._bases[key], own
 
-    def _base(self, held_swept: Bools) -> _Base:
-        """Return the base of the models that have these of the held columns (held,)."""
-        key = held_swept.tobytes()
-        if key not in self._bases:
-            if len(self._bases) * self.target**2 > _MOST_BASE_CELLS:
-                del self._bases[next(iter(self._bases))]
-            gram, pivots = self._gram.given(self._held[held_swept], self._open)
-            inflation = float((1 / pivots).max(initial=0))
-            self._bases[key] = _Base(gram, float(np.log(pivots).sum()), inflation)
-        return self._bases[key]
+    def _rebuild(self, chains: Ints) -> None:
+        """Compute these chains' matrices from their bases, which clears their rounding errors."""
+        for base, places in self._by_base(self._held_swept[chains]):
+            self._rebuild_from(base, chains[places])
 
-    def _rebuild(self, chain: int) -> None:
-        """Compute one chain's matrix from its base, which clears its rounding errors."""
-        base = self._base(self._held_swept[chain])
-        gram = base.gram.matrix
-        swept = np.flatnonzero(self.is_swept[chain])
-        block = gram[np.ix_(swept, swept)]
-        sides = [np.eye(len(swept)), gram[swept, :-1], base.gram.with_target[swept, None]]
-        inverse, slopes = np.hsplit(_solve(block, np.hstack(sides)), [len(swept)])
-        matrix = self.values[chain, :-1, :-1]
-        matrix[:] = gram - gram[:, swept] @ slopes
-        matrix[swept] = slopes
-        matrix[:, swept] = slopes.T
-        matrix[np.ix_(swept, swept)] = -(inverse + inverse.T) / 2
+    def _rebuild_from(self, base: _Base, chains: Ints) -> None:
+        gram, target = base.gram, self.target
+        is_swept = self.is_swept[chains, :target]
+        columns = _list_columns(is_swept, self.no_column)
+        self.is_swept[chains] = False
+        self.values[chains, :-1, :-1] = gram.matrix
+        self.values[chains, :target, target] = gram.with_target
+        blocks, rows = self._pivot_blocks(chains, columns), self.values[chains[:, None], columns]
+        # The slopes take a solve, since multiplying by the inverse loses digits to collinearity.
+        count = columns.shape[1]
+        identities = np.broadcast_to(np.eye(count), blocks.shape)
+        solved = _solve(blocks, np.concatenate([identities, rows], axis=2))
+        inverses, slopes = solved[:, :, :count], solved[:, :, count:]
+        self._sweep(chains, columns, rows, slopes, (inverses + inverses.swapaxes(1, 2)) / 2)
 
         # The target's row is taken from the residual itself, which keeps its digits in a close fit.
-        estimate = np.zeros(self.target)
-        estimate[swept] = slopes[:, -1]
-        target_row = base.gram.residual_products(estimate)
-        target_row[swept] = estimate[swept]
-        matrix[-1] = matrix[:, -1] = target_row
-        self.log_det[chain] = base.log_det + np.linalg.slogdet(block)[1]
-        self._held_inflation[chain] = base.inflation
-        self.drift[chain] = 0
-        self._largest_residual[chain] = target_row[-1]
+        estimates = self.values[chains, target, :target] * is_swept
+        target_rows = np.array([gram.residual_products(estimate) for estimate in estimates])
+        target_rows[:, :-1][is_swept] = estimates[is_swept]
+        self.values[chains, target, :-1] = self.values[chains, :-1, target] = target_rows
+        self.log_det[chains] = base.log_det + np.linalg.slogdet(blocks)[1]
+        self.drift[chains] = 0
+        self._held_rank[chains] = self._held_swept[chains[0]].sum()
+        self._held_inflation[chains] = base.inflation
+        self._largest_residual[chains] = target_rows[:, -1]
 
     def _pivot_blocks(self, chains: Ints, columns: Ints) -> Floats:
         """Return each A_SS (sets, count, count), with a 1 on the diagonal for `no_column`."""
