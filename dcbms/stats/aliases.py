@@ -91,7 +91,7 @@ class CollinearSet:
     def _widest_first(self, order: Ints, rank: int) -> Ints:
         """Reorder a model's columns so that the basis has those of wide terms, where that is safe.
 
-        The basis then changes little as narrow terms come and go, which makes a search's moves cheap.
+        The basis then changes little as narrow terms come and go, so a search's moves are cheap.
         """
         columns = np.sort(order)
         widths = np.bincount(self.owner)[self.owner[columns]]

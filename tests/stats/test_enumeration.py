@@ -5,31 +5,18 @@ import numpy as np
 import pytest
 from helpers import direct_bma
 from scipy.special import softmax
+from searches import EVIDENCE, assert_chain_states_keep_their_scores
 
 from dcbms.limits import LIMITS
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import average_coefficients
 from dcbms.stats.regression import Regression
-from dcbms.stats.select.chain_states import ChainStates
 from dcbms.stats.select.chains import SamplerOptions
 from dcbms.stats.select.enumeration import enumerate_models
-from dcbms.stats.select.evidence import Conjugate, ConjugatePrior, Criterion, GPrior
-from dcbms.stats.select.g_priors import GMixture
+from dcbms.stats.select.evidence import GPrior
 from dcbms.stats.select.models import log_scores, posteriors
 from dcbms.stats.select.sampler import sample_models
 from dcbms.stats.space import ModelSpace
-
-EVIDENCE = {
-    "g": GPrior,
-    "jzs": lambda data: GMixture(data, "jzs"),
-    "aic": lambda data: Criterion(data, "aic"),
-    "conjugate": lambda data: Conjugate(
-        data,
-        ConjugatePrior(
-            np.linspace(-1, 1, len(data.estimable)), np.full(len(data.estimable), 0.7), 2, 3
-        ),
-    ),
-}
 
 
 def problem(seed, anchored=False):
@@ -43,28 +30,6 @@ def problem(seed, anchored=False):
     moments = replace(Moments.of(features, target - features @ anchor), anchor=anchor)
     space = ModelSpace(np.repeat(range(6), widths), np.zeros(6, bool), np.empty((0, 2), int))
     return groups, target, moments, space
-
-
-def assert_chain_states_keep_their_scores(evidence):
-    """Random moves of one and two terms gain what direct solves say, or are refused as they are."""
-    rng, space, chains = np.random.default_rng(0), evidence.regression.space, np.arange(3)
-    states = ChainStates(evidence, np.tile(space.always, (3, 1)))
-    for _ in range(40):
-        moves = np.array([rng.choice(space.terms, 2, replace=False) for _ in chains])
-        moves[rng.random(3) < 0.5, 1] = states.no_term
-        models, narrow = states.models_after(chains, moves), states.is_narrow(moves)
-        expected = np.where(space.allows(models), log_scores(evidence, models), -np.inf)
-        gains = states.gains_to(chains, models)
-        np.testing.assert_allclose(states.scores + gains, expected, atol=1e-7)
-        by_formula = states.narrow_gains(chains[narrow], moves[narrow])
-        np.testing.assert_allclose(by_formula, gains[narrow], atol=1e-7)
-        allowed = np.isfinite(gains)
-        take_narrow, take_wide = allowed & narrow, allowed & ~narrow
-        if take_narrow.any():
-            states.take_narrow(chains[take_narrow], moves[take_narrow])
-        if take_wide.any():
-            states.go_to(chains[take_wide], models[take_wide])
-        np.testing.assert_allclose(states.scores[allowed], expected[allowed], atol=1e-7)
 
 
 def tangled():

@@ -136,3 +136,11 @@ def test_whitened_columns_are_orthonormal(aliased):
     scaled = aliased * UNITS
     whitened = scaled @ linalg.whitening_matrix(scaled.T @ scaled, 1e-14)
     assert_allclose(whitened.T @ whitened, np.eye(4), atol=1e-13)
+
+
+@pytest.mark.parametrize("least", [0.1, 1e-9, 1e-15, 0, -1e-15])
+def test_a_truncated_solve_leaves_out_just_the_directions_under_its_tolerance(least):
+    vectors = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+    values = np.array([1, 0.5, 0.2, least])
+    solution = linalg.truncated_solve(vectors * values @ vectors.T, vectors @ values, 1e-13)
+    np.testing.assert_allclose(solution @ vectors, values > 1e-13, atol=1e-5)

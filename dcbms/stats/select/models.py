@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.linalg import SINGULAR, rescale
@@ -21,6 +22,7 @@ from dcbms.stats.regression import Regression
 from dcbms.stats.select.evidence import Evidence
 
 _BATCH_CELLS = 4_000_000
+_WIDEST_STACKED = 64  # columns; wider models gain nothing from being solved in one call
 
 
 @dataclass(frozen=True)
@@ -68,15 +70,12 @@ def _solve_batch(
             null = data.aliases.null_space(models[index])[columns[index]]
             projections[index] = null @ null.T
             blocks[index] += projections[index]
-    sign, log_det = np.linalg.slogdet(blocks)
-    blocks[sign <= 0] += SINGULAR * np.eye(width)
-    inverse = np.linalg.inv(blocks)
+    sides = gram.with_target[columns]
+    estimate, inverse, log_det, positive = _by_cholesky(blocks, sides) or _by_lu(blocks, sides)
     for index, projection in projections.items():
         inverse[index] -= projection
     variance_inflation = np.abs(np.einsum("mii->mi", inverse)).max(axis=1, initial=0)
 
-    # This takes a second solve, since multiplying by the inverse loses digits to collinearity.
-    estimate = np.linalg.solve(blocks, gram.with_target[columns][..., None])[..., 0]
     residual = gram.least_squares_residuals(columns, estimate)
     return Solutions(
         indices=indices,
@@ -85,9 +84,35 @@ def _solve_batch(
         inverse=inverse,
         residual=evidence.floor_residual(residual - ~included @ evidence.prior_penalty),
         log_det=log_det - evidence.log_precision[columns].sum(axis=1),
-        regular=(sign > 0) & (variance_inflation < 1e3 / SINGULAR) & supported,
+        regular=positive & (variance_inflation < 1e3 / SINGULAR) & supported,
         rank=ranks,
     )
+
+
+def _by_lu(blocks: Floats, sides: Floats) -> tuple[Floats, Floats, Floats, Bools]:
+    """Return a stack's solutions, inverses, log determinants, and which of those are positive."""
+    sign, log_det = np.linalg.slogdet(blocks)
+    blocks[sign <= 0] += SINGULAR * np.eye(blocks.shape[1])
+    # This takes a second solve, since multiplying by the inverse loses digits to collinearity.
+    solutions = np.linalg.solve(blocks, sides[..., None])[..., 0]
+    return solutions, np.linalg.inv(blocks), log_det, sign > 0
+
+
+def _by_cholesky(blocks: Floats, sides: Floats) -> tuple[Floats, Floats, Floats, Bools] | None:
+    """Do as `_by_lu` does in a quarter of the work. Return None for narrow or singular blocks."""
+    if blocks.shape[1] <= _WIDEST_STACKED:
+        return None
+    solutions, inverses = np.empty_like(sides), np.empty_like(blocks)
+    log_det = np.empty(len(blocks))
+    for index, block in enumerate(blocks):
+        factor, failed = dpotrf(block)
+        if failed:
+            return None
+        solutions[index] = dpotrs(factor, sides[index])[0]
+        log_det[index] = 2 * np.log(np.diag(factor)).sum()
+        upper = dpotri(factor)[0]
+        inverses[index] = upper + np.triu(upper, 1).T
+    return solutions, inverses, log_det, np.ones(len(blocks), bool)
 
 
 def least_squares(data: Regression, model: Bools) -> tuple[float, int]:

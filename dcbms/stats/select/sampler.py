@@ -114,9 +114,7 @@ class _Sampler:
         self.states.go_to(np.zeros(1, int), self.best[None])
         self._best_score = self.states.scores[0]
         self._warmed_up = False
-        self._inclusion = np.zeros(
-            self.states.models.shape
-        )  # conditional, at each term's last turn
+        self._inclusion: Floats = np.zeros(self.states.models.shape)  # at each term's last turn
         self._sweeps = 0
         self._last_chance = np.zeros(data.space.terms + 1, int)  # a sweep; the last is `no_term`'s
 
@@ -139,7 +137,7 @@ class _Sampler:
         for done in range(0, sweeps, self._branches):
             if len(models) >= _FEWEST_SWEEPS and states.work > work_limit:
                 break
-            inclusion.append(self._sweep())
+            inclusion.append(self._sweep(complete=len(models) % _SETTLED_EVERY == 0))
             models.append(states.models.copy())
             report(done)
         if not self._warmed_up and sweeps:
@@ -193,9 +191,13 @@ class _Sampler:
         stacked = np.reshape(steps, (len(steps), chains, self._branches, terms))
         return stacked.swapaxes(0, 1).reshape(chains, -1, terms)[:, :sweeps]
 
-    def _sweep(self) -> Floats:
-        """Propose each move that is due, and return each term's inclusion at its last turn."""
-        states, resting = self.states, self._resting_terms()
+    def _sweep(self, *, complete: bool) -> Floats:
+        """Propose each move once, and return each term's conditional inclusion at its last turn.
+
+        Unless the sweep is `complete`, the moves of settled terms are left out.
+        """
+        states = self.states
+        resting = np.append(self._settled_terms() & (not complete), False)  # and `no_term`
         moves = np.vstack([self.rng.permutation(states.single_flips), self.partners.draw(self.rng)])
         moves = moves[~resting[moves].any(axis=1)]
         is_narrow = states.is_narrow(moves)
@@ -207,8 +209,8 @@ class _Sampler:
             self._inclusion[:, terms] = conditional_inclusion(before, gains[:, : len(terms)])
             self._last_chance[of_kind[(gains > _REAL_CHANCE).any(axis=0)]] = self._sweeps
         for jump in self._jumps[~(self._jumps @ resting[:-1])]:
-            thresholds = self.rng.logistic(size=len(states.scores))
-            if self._propose_models(states.models ^ jump, thresholds) > _REAL_CHANCE:
+            needed: Floats = self.rng.logistic(size=len(states.scores))
+            if self._propose_models(states.models ^ jump, needed) > _REAL_CHANCE:
                 self._last_chance[np.flatnonzero(jump)] = self._sweeps
         # The first joint proposal holds the slowest term, and has a second turn.
         for proposal in self._joint_proposals + self._joint_proposals[:1]:
@@ -217,17 +219,12 @@ class _Sampler:
         self._sweeps += 1
         return self._inclusion.copy()
 
-    def _resting_terms(self) -> Bools:
-        """Mark the terms that this sweep leaves alone: (terms + 1,), with `no_term` last.
-
-        A term on which the branches disagree is not settled.
-        """
+    def _settled_terms(self) -> Bools:
+        """Mark the settled terms (terms,). One on which the branches disagree never is."""
         states = self.states
-        if self._sweeps % _SETTLED_EVERY == 0:
-            return np.zeros(states.no_term + 1, bool)
         settled = self._sweeps > 2 * self._last_chance[:-1] + _SETTLED_EVERY
         settled &= (states.models == states.models[0]).all(axis=0)
-        return np.append(settled & ~states.is_narrow(states.single_flips), False)
+        return np.asarray(settled & ~states.is_narrow(states.single_flips))
 
     def _draw_uniform(self, count: int) -> Floats:
         """Draw (all branches, count) numbers: a Latin hypercube over the branches of each chain.

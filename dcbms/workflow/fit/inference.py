@@ -278,10 +278,10 @@ def _require_something_to_fit(regression: Regression, settings: Settings) -> Non
 
 
 def _preview_selection(method: Method, scoring: Moments | None, *, first: bool) -> Bools | None:
-    """Return about the model that a sampler would select, or None if no long run is to be spared.
+    """Return roughly the model that a sampler would select, or None if there is no run to spare.
 
     A run is wasted if its model has the sandwich measured again, which a rough model shows as well.
-    The `first` is by steps, which costs little where that does not happen. Others are by short runs.
+    The `first` is found by steps, since most fits measure only once. A later one is by a short run.
     """
     if scoring is None or not isinstance(method, ClosedForm) or method.rule == "smallest":
         return None
