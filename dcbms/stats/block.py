@@ -101,7 +101,7 @@ class Block:
     def take(self, rows: Ints | Bools | slice) -> "Block":
         """Copy some rows, or for a slice view them."""
         return Block(
-            self.dense[:, rows],
+            _take_last_axis(self.dense, rows),
             tuple(part.take(rows) for part in self.indicators),
             _take_rows(self.weights, rows),
             _take_rows(self.response, rows),
@@ -114,6 +114,8 @@ class Block:
 
     def too_large(self) -> Bools:
         """Mark the rows with a value whose square could overflow a sum: (rows,)."""
+        if self.dense.min(initial=0) > -HUGE and self.dense.max(initial=0) < HUGE:
+            return np.zeros(len(self), bool)
         return np.asarray(~(np.abs(self.dense) < HUGE).all(axis=0))
 
     def blank(self, rows: Ints) -> None:
@@ -184,7 +186,14 @@ def _join_rows(arrays: Sequence[Any]) -> Floats | None:
 
 
 def _take_rows(values: Floats | None, rows: Ints | Bools | slice) -> Floats | None:
-    return None if values is None else values[..., rows]
+    return None if values is None else _take_last_axis(values, rows)
+
+
+def _take_last_axis(values: Floats, rows: Ints | Bools | slice) -> Floats:
+    """Keep each column contiguous, which indexing with an array does not."""
+    if isinstance(rows, slice):
+        return values[..., rows]
+    return values.compress(rows, -1) if rows.dtype == bool else values.take(rows, -1)
 
 
 @dataclass(frozen=True)

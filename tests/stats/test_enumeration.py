@@ -11,6 +11,7 @@ from dcbms.limits import LIMITS
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import average_coefficients
 from dcbms.stats.regression import Regression
+from dcbms.stats.select.certain_terms import certain_terms
 from dcbms.stats.select.chains import SamplerOptions
 from dcbms.stats.select.enumeration import enumerate_models
 from dcbms.stats.select.evidence import GPrior
@@ -165,3 +166,33 @@ def test_a_parent_may_have_parents():
     np.testing.assert_allclose(enumerate_models(evidence).inclusion, inclusion, atol=1e-11)
     narrow = replace(space, term_of=np.arange(6))
     assert_chain_states_keep_their_scores(GPrior(Regression.of(moments.take(np.arange(6)), narrow)))
+
+
+@pytest.mark.parametrize("kind", EVIDENCE)
+@pytest.mark.parametrize("seed", range(6))
+def test_terms_are_certain_only_where_every_model_says_so(seed, kind):
+    """Three strong terms, one of them an interaction, beside near twins and weak terms."""
+    rng = np.random.default_rng(seed)
+    features = rng.normal(size=(2000, 11))
+    features[:, 5] = features[:, 4] + 0.01 * features[:, 5]
+    target = features @ [1, 0.5, -1, 1, 2, 0, 0, 0.07, 0.2, 0, 1] + rng.normal(size=2000)
+    anchor = rng.normal(size=11) * (seed % 2)
+    moments = replace(Moments.of(features, target - features @ anchor), anchor=anchor)
+    term_of = np.array([0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8])
+    prior = ["beta-binomial", "uniform", 2.5][seed % 3]
+    space = ModelSpace(term_of, np.zeros(9, bool), np.array([[8, 1], [8, 7]]), prior)
+    evidence = EVIDENCE[kind](Regression.of(moments, space))
+    certain = [] if evidence.has_ridge else [0, 1, 7, 8]
+    assert np.flatnonzero(certain_terms(evidence)).tolist() == certain
+
+    models = np.array(list(itertools.product([False, True], repeat=9)))
+    models = models[space.allows(models)]
+    probability = softmax(log_scores(evidence, models))
+    found = enumerate_models(evidence, average=True)
+    np.testing.assert_allclose(found.inclusion, probability @ models, atol=1e-7)
+    direct = average_coefficients(posteriors(evidence, models), probability)
+    np.testing.assert_allclose(found.average.mean, direct.mean, atol=1e-6)
+    np.testing.assert_allclose(found.average.covariance, direct.covariance, atol=1e-6)
+
+    capped = EVIDENCE[kind](Regression.of(moments, replace(space, max_terms=2)))
+    assert not certain_terms(capped).any()

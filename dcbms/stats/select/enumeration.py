@@ -9,7 +9,7 @@ A second pass, from the leaves to the root, back-substitutes the same pivots to 
 and covariance of the coefficients over all models.
 
 A term that is partly aliased with those above it is pivoted by its pseudo-inverse, and adds only
-its rank.
+its rank. A term that is certain has no nodes without it, and so halves the work.
 
 The same leaves give every model's residual sum of squares, for the shares and the path.
 """
@@ -24,6 +24,7 @@ from dcbms.stats.linalg import SINGULAR
 from dcbms.stats.moments import Gram
 from dcbms.stats.posterior import OMITTED_MASS, Coefficients, Selection, best_first
 from dcbms.stats.regression import Regression
+from dcbms.stats.select.certain_terms import certain_terms
 from dcbms.stats.select.evidence import Evidence, GPrior, LeastSquares, Shrinkage
 from dcbms.stats.select.models import unscale_posterior
 
@@ -68,7 +69,7 @@ def cost(data: Regression) -> float:
     nodes_by_size[0] = 1
     undecided = len(data.estimable) + 1
     cells = 0.0
-    for term in _order_terms(data):
+    for term in _order_terms(data, data.space.always):
         width = int(data.widths[term])
         undecided -= width
         added = np.append(0, nodes_by_size[:-1])
@@ -87,14 +88,14 @@ def enumerate_models(evidence: Evidence, *, average: bool = False) -> Selection:
     them depends on its order.
     """
     data = evidence.regression
-    terms, columns = _order_terms_and_columns(data)
+    forced = certain_terms(evidence)
     if evidence.has_ridge and data.aliases:
         # A ridge hides aliasing, so a tree without it says which models there are, and their ranks.
-        template, plain = _grow_tree(GPrior(data), terms, columns)
-        levels, leaves = _grow_tree(evidence, terms, columns, template)
+        template, plain = _grow_tree(GPrior(data), forced)
+        levels, leaves = _grow_tree(evidence, forced, template)
         leaves = replace(leaves, rank=plain.rank, deficient=plain.deficient)
     else:
-        levels, leaves = _grow_tree(evidence, terms, columns)
+        levels, leaves = _grow_tree(evidence, forced)
 
     probability, all_possible = _leaf_probabilities(evidence, levels, leaves)
     inclusion, node_probabilities = _sum_to_root(levels, probability)
@@ -103,6 +104,7 @@ def enumerate_models(evidence: Evidence, *, average: bool = False) -> Selection:
         kept = np.flatnonzero(probability > _NEGLIGIBLE)
         if all_possible and len(kept) > len(probability) / 4:
             kept = np.arange(len(probability))  # whole arrays are quicker than most of them
+        columns = _columns_of(data, [level.term for level in levels])
         coefficients = _average(evidence, columns, levels, leaves, node_probabilities, kept)
     listed = best_first(probability)
     models = _models_of(levels, listed)
@@ -111,13 +113,13 @@ def enumerate_models(evidence: Evidence, *, average: bool = False) -> Selection:
 
 def all_models(data: Regression) -> tuple[Bools, Floats]:
     """Return every allowed model (models, terms), and its residual sum of squares."""
-    levels, leaves = _grow_tree(LeastSquares(data), *_order_terms_and_columns(data))
+    levels, leaves = _grow_tree(LeastSquares(data), data.space.always)
     return _models_of(levels, np.arange(len(leaves.size))), leaves.residual
 
 
 def best_of_each_size(data: Regression) -> Bools:
     """Return the allowed model of each size that has the least residual: (sizes, terms)."""
-    levels, leaves = _grow_tree(LeastSquares(data), *_order_terms_and_columns(data))
+    levels, leaves = _grow_tree(LeastSquares(data), data.space.always)
     least = np.full(data.space.terms + 1, np.inf)
     np.minimum.at(least, leaves.size, leaves.residual)
     best = np.flatnonzero(leaves.residual == least[leaves.size])
@@ -125,21 +127,24 @@ def best_of_each_size(data: Regression) -> Bools:
     return _models_of(levels, best[first_of_size])
 
 
-def _order_terms_and_columns(data: Regression) -> tuple[Ints, Ints]:
-    terms = _order_terms(data)
-    return terms, np.concatenate([np.flatnonzero(data.term_of == term) for term in terms])
+def _columns_of(data: Regression, terms: list[int]) -> Ints:
+    return np.concatenate([np.flatnonzero(data.term_of == term) for term in terms])
 
 
-def _order_terms(data: Regression) -> Ints:
+def _order_terms(data: Regression, forced: Bools) -> Ints:
     """Put forced terms first, parents before interactions, and wide terms while nodes are few."""
-    return np.lexsort((-data.widths, data.space.ancestor_counts, ~data.space.always))
+    return np.lexsort((-data.widths, data.space.ancestor_counts, ~forced))
 
 
 def _grow_tree(
-    evidence: Evidence, terms: Ints, columns: Ints, template: list[_Level] | None = None
+    evidence: Evidence, forced: Bools, template: list[_Level] | None = None
 ) -> tuple[list[_Level], _Nodes]:
-    """Return the levels and leaves of the tree of allowed models, or of one like `template`."""
-    gram = evidence.gram.take(columns)
+    """Return the levels and leaves of the tree of allowed models that have the `forced` terms.
+
+    With a `template`, it has the same nodes as that tree.
+    """
+    terms = _order_terms(evidence.regression, forced).tolist()
+    gram = evidence.gram.take(_columns_of(evidence.regression, terms))
     nodes = _Nodes(
         schur=gram.matrix[:, :, None],
         size=np.zeros(1, np.int32),
@@ -151,16 +156,23 @@ def _grow_tree(
     )
     levels = []
     span = slice(0, 0)
-    for depth, term in enumerate(terms.tolist()):
+    for depth, term in enumerate(terms):
         span = slice(span.stop, span.stop + int(evidence.regression.widths[term]))
         sources = template[depth].sources if template else None
-        level, nodes = _decide_term(evidence, gram, nodes, term, span, sources)
+        level, nodes = _decide_term(evidence, gram, nodes, term, span, sources, forced=forced[term])
         levels.append(level)
     return levels, nodes
 
 
 def _decide_term(
-    evidence: Evidence, gram: Gram, nodes: _Nodes, term: int, span: slice, sources: Ints | None
+    evidence: Evidence,
+    gram: Gram,
+    nodes: _Nodes,
+    term: int,
+    span: slice,
+    sources: Ints | None,
+    *,
+    forced: bool,
 ) -> tuple[_Level, _Nodes]:
     """Split the nodes into those without a term and those with it.
 
@@ -180,7 +192,7 @@ def _decide_term(
     if sources is None:
         sources = np.flatnonzero(_may_add(data, nodes, term, added_rank))
     adding = _as_slice_if_all(sources, len(nodes.size))
-    without = 0 if space.always[term] else len(nodes.size)
+    without = 0 if forced else len(nodes.size)
 
     rest = len(schur) - width
     new_schur = np.empty((rest, rest, without + len(sources)))

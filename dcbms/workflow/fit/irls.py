@@ -34,6 +34,7 @@ from dcbms.terms.design import Design
 from dcbms.workflow.fit.scans import Scan, UsedRows
 from dcbms.workflow.plan.method import make_method
 from dcbms.workflow.plan.subsets import may_reject_subsets
+from dcbms.workflow.threads import blas_threads_for
 
 _NEWTON_ERROR = 2e-3  # of the step left untaken, in standard errors; the sample mends most of it
 _EXACT_MOVE = 1e-6  # where the sample is the table, the moments themselves must be at the mode
@@ -125,9 +126,13 @@ class Irls:
 
     def __call__(self, scan: Scan) -> ScanPlan | None:
         self.state = replace(self.state, scans=self.state.scans + 1)
-        plan, design = scan.plan, scan.plan.design
-        if plan.family.quadratic or scan.sample is None or not len(scan.sample.block):
+        if scan.plan.family.quadratic or scan.sample is None or not len(scan.sample.block):
             return None
+        with blas_threads_for(len(scan.plan.design.model_columns)):
+            return self._next_plan(scan)
+
+    def _next_plan(self, scan: Scan) -> ScanPlan | None:
+        plan, design = scan.plan, scan.plan.design
         subsets = scan.moments
         if self._earlier:
             subsets = [old + new for old, new in zip(self._earlier, subsets, strict=True)]

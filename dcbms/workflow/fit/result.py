@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from threadpoolctl import threadpool_limits
-
 from dcbms.engine.base import Engine
 from dcbms.present.notices import notices_about
 from dcbms.result.fit_result import FitResult
@@ -17,8 +15,7 @@ from dcbms.workflow.fit.inference import infer
 from dcbms.workflow.fit.scans import Scan
 from dcbms.workflow.plan.levels import choose_baselines
 from dcbms.workflow.plan.profile import too_few_rows_error
-
-_THREADED_COLUMNS = 500  # with fewer, BLAS threads spend more time waiting than they save
+from dcbms.workflow.threads import blas_threads_for
 
 
 def build_result(
@@ -40,7 +37,7 @@ def build_result(
     design = choose_baselines(statistics.plan.design, settings, counts.kept_by_column)
     statistics = replace(statistics, plan=replace(statistics.plan, design=design))
 
-    with threadpool_limits(1 if len(design.model_columns) < _THREADED_COLUMNS else None):
+    with blas_threads_for(len(design.model_columns)):
         inference = infer(statistics, earlier, settings, scan, engine)
         notices = [*inference.diagnostics.notices, *notices_about(inference)]
         return FitResult(

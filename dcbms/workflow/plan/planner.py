@@ -36,6 +36,7 @@ from dcbms.workflow.plan.screen import screen_from_settings, switched_off
 from dcbms.workflow.plan.subsets import make_partitioner
 from dcbms.workflow.plan.target import settle_target, target_notices
 from dcbms.workflow.plan.term_names import require_width
+from dcbms.workflow.threads import blas_threads_for
 
 
 def make_plan(
@@ -61,11 +62,25 @@ def _make_plan(table: Table, asked: Candidates, settings: Settings, *, quick: bo
         table_rows=table.count() or profile.rows,
         quick=quick,
     )
-    design, notices = _complete_design(table, candidates.design, profile, sample, settings)
+    with blas_threads_for(len(candidates.design.variables)):
+        design, notices = _complete_design(table, candidates.design, profile, sample, settings)
+    with blas_threads_for(len(design.model_columns)):
+        plan = _plan_from_pilot(table, design, profile, sample, asked.split_column, settings)
+    return replace(plan, notices=(*candidates.notices, *notices))
 
+
+def _plan_from_pilot(
+    table: Table,
+    design: Design,
+    profile: ColumnProfile,
+    sample: PilotSample,
+    split_column: str | None,
+    settings: Settings,
+) -> ScanPlan:
+    """Choose the subsets, the screen, and the point about which the scan sums the rows."""
     pilot, origin, _ = sample.encode(design)
     complete_rows = sample.table_rows * pilot.uniform.sum() / sample.uniform_rows
-    partitioner = make_partitioner(design, profile, complete_rows, asked.split_column, settings)
+    partitioner = make_partitioner(design, profile, complete_rows, split_column, settings)
     screen = screen_from_settings(pilot, settings)
     discarded = screen.apply(pilot.block).discarded
     screened_share = float(discarded[pilot.uniform].mean())
@@ -87,8 +102,7 @@ def _make_plan(table: Table, asked: Candidates, settings: Settings, *, quick: bo
         centring=centring,
         target_origin=float(target_origin),
         predictor=predictor,
-        notices=(*candidates.notices, *notices),
-        from_quick_sample=quick,
+        from_quick_sample=sample.quick,
         expected_rows=int(complete_rows),
         expected_screened_share=screened_share,
     )
