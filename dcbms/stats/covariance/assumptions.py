@@ -137,6 +137,8 @@ def moulton_factors(
     scaled = np.clip(scaled, *np.quantile(scaled, [_CLIPPED_SHARE, 1 - _CLIPPED_SHARE]))
     influence = None
     for index, (values, numeric) in enumerate(groupings):
+        if np.count_nonzero(np.diff(np.sort(values)) == 0) < _FEWEST_REPEATS:
+            continue  # which a plain sort tells many times sooner than the groups would
         _, group_of, sizes = np.unique(values, return_inverse=True, return_counts=True)
         # A value that so many rows have is a zero, a cap or a default, and no cluster.
         clustered = (sizes > 1) & (sizes <= _LARGEST_GROUP * len(values))
