@@ -1,4 +1,4 @@
-"""Searches among categoricals of many levels, whose columns are held and whose moves are rare."""
+"""Searches among categoricals of many levels, whose columns are held outside the matrices."""
 
 from dataclasses import replace
 
@@ -123,3 +123,17 @@ def test_a_sandwich_that_is_measured_again_costs_only_one_long_run(monkeypatch):
     plain = dcbms.fit(frame, target="y", search="sample")
     assert runs.count(False) > 2
     pd.testing.assert_frame_equal(previewed.coefficients, plain.coefficients)
+
+
+def test_remembered_scores_hold_at_a_billion_rows():
+    """The weak effects shrink as the rows are repeated, so that the same terms stay in doubt."""
+    features, target, space = shops()
+    rows = np.column_stack([features, np.ones(ROWS)])
+    fitted = rows @ np.linalg.lstsq(rows, target, rcond=None)[0]
+    strong = 30 * features[:, space.term_of == SHOP][:, :5].sum(axis=1)
+    moments = Moments.of(features, strong + 1.5e-3 * fitted + target - fitted).scaled(1e6)
+    evidence = GPrior(Regression.of(moments, space))
+    exact = enumerate_models(evidence).inclusion
+    found = sampler.sample_models(evidence, SamplerOptions(draws=300), np.random.default_rng(0))
+    assert ((exact > 0.02) & (exact < 0.98)).any()
+    assert (np.abs(found.inclusion - exact) < 4 * found.convergence.error + 1e-3).all()

@@ -4,10 +4,13 @@
 the rules on which models are allowed.
 """
 
+from itertools import repeat
+
 import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.aliases import pivot_tolerance
+from dcbms.stats.select.chains import model_keys
 from dcbms.stats.select.evidence import Evidence
 from dcbms.stats.select.swept import SweptMatrices
 
@@ -15,6 +18,8 @@ ONLY_CHAIN = np.zeros(1, int)
 """The argument `chains` of a search that has just one."""
 
 _LEAST_PIVOT = 1e-14  # of a column that is not aliased
+_MOST_KNOWN_SCORES = 200_000
+_SLIGHT_GAIN = 10.0  # in log score; a model that is no better than this costs no digits to score
 
 _MOST_HELD_TERMS = 8  # since each set of them that a search meets costs a factorisation
 _NARROWEST_HELD = 17  # columns
@@ -43,6 +48,7 @@ class ChainStates:
         self.no_term = space.terms
         self.work = 0.0
         """The estimated seconds that all calls so far have taken."""
+        self._known_scores: dict[bytes, float] = {}
 
         basis = data.aliases.examine(models)[0]
         held_terms = _terms_to_hold(data.widths)
@@ -159,8 +165,24 @@ class ChainStates:
         return np.where(allowed, scores - self.scores[chains], -np.inf)
 
     def gains_to(self, chains: Ints, models: Bools) -> Floats:
-        """Return the gain from going to each of any models, or minus infinity if it is barred."""
+        """Return the gain from going to each of any models, or minus infinity if it is barred.
+
+        Chains propose the same models again and again, so scores are remembered. That of a far
+        better one is not, since a close fit loses digits when it is scored from a loose one.
+        """
         self.work += 4 * _CALL_COST + _WIDE_MOVE_COST * len(chains)
+        keys, known = model_keys(models).tolist(), self._known_scores
+        scores = np.fromiter(map(known.get, keys, repeat(np.nan)), float, len(keys))
+        if len(new := np.flatnonzero(np.isnan(scores))):
+            scores[new] = self._score(chains[new], models[new])
+            if len(known) > _MOST_KNOWN_SCORES:
+                known.clear()
+            kept = new[scores[new] < self.scores[chains[new]] + _SLIGHT_GAIN]
+            known.update(zip([keys[i] for i in kept.tolist()], scores[kept].tolist(), strict=True))
+        return np.asarray(scores - self.scores[chains])
+
+    def _score(self, chains: Ints, models: Bools) -> Floats:
+        """Work out each model's log score from the matrix of its chain."""
         data, has_ridge = self.data, self.evidence.has_ridge
         basis, redundant = data.aliases.examine(models)
         rank = basis.sum(axis=1)
@@ -172,10 +194,9 @@ class ChainStates:
         if has_ridge:
             residual -= ~models @ self._penalty[:-1]
             log_det -= models @ self._log_precision[:-1]
-        scores = self.evidence.log_score(residual, rank[allowed], log_det, models.sum(axis=1))
-        gains = np.full(len(allowed), -np.inf)
-        gains[allowed] = scores - self.scores[chains]
-        return gains
+        scores = np.full(len(allowed), -np.inf)
+        scores[allowed] = self.evidence.log_score(residual, rank[allowed], log_det, models.sum(1))
+        return scores
 
     def take_narrow(self, chains: Ints, moves: Ints) -> None:
         """Make a narrow move in each of these different chains."""

@@ -123,11 +123,15 @@ def average_over_copies(inclusion: Floats, data: Regression) -> None:
             inclusion[..., exchangeable] = inclusion[..., exchangeable].mean(axis=-1, keepdims=True)
 
 
+def model_keys(models: Bools) -> np.ndarray:
+    """Return one string of bytes for each of these models (models, terms): (models,)."""
+    packed = np.ascontiguousarray(np.packbits(models, axis=1))
+    return packed.view(f"V{packed.shape[1]}").ravel()
+
+
 def count_models(models: Bools, weights: Floats | None = None) -> tuple[Bools, Floats]:
     """Return the different models among these with their counts or total weights, largest first."""
-    packed = np.ascontiguousarray(np.packbits(models, axis=1))
-    keys = packed.view(f"V{packed.shape[1]}").ravel()  # one string of bytes for each model
-    _, first, key_of = np.unique(keys, return_index=True, return_inverse=True)
+    _, first, key_of = np.unique(model_keys(models), return_index=True, return_inverse=True)
     totals = np.bincount(key_of, weights).astype(float)
     order = np.argsort(-totals, kind="stable")
     return models[first[order]], totals[order]

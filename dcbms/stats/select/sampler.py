@@ -14,11 +14,6 @@ when the gain in log score exceeds a logistic random number, which has the proba
 p' / (p + p') (Barker's rule). The fourth is a Metropolis-Hastings step. So each step leaves the
 posterior unchanged.
 
-A move of a term with several columns takes a solve, and most such terms are far from doubt. One is
-*settled* while no move that flips it has had a real chance in the latter half of the run so far.
-Its moves are then proposed only in every few sweeps. No term is ever fixed, so the posterior is
-still that over all models, and a move that has a chance brings its terms back into every sweep.
-
 All chains advance as one array. A NumPy call costs little more for 64 of them than for one, so a
 long run splits each chain into *branches*, which share its sweeps between them. The branches of a
 chain take evenly spread random numbers, so part of their error cancels in the chain's mean.
@@ -53,10 +48,7 @@ _RESCORED_MODELS = 500
 
 _SHORTEST_BRANCH = 60  # sweeps; shorter branches would only repeat their common start
 _MOST_BRANCHES, _MOST_CELLS = 64, 1.5e6  # of all chains together, and of their swept matrices
-_NARROW_AT_ONCE, _WIDE_AT_ONCE = 1024, 128  # moves that are scored together, over all branches
-
-_REAL_CHANCE = -9.0  # a gain, at which about one proposal in 10,000 is accepted
-_SETTLED_EVERY = 8  # sweeps, in one of which the settled terms are proposed too
+_NARROW_AT_ONCE, _WIDE_AT_ONCE = 1024, 512  # moves that are scored together, over all branches
 
 _CLOSE_PARTNERS = 8  # the most correlated terms that each term is paired with
 _ANY_PARTNER_SHARE = 0.25  # of the pairs, whose partner is drawn without regard to correlation
@@ -114,9 +106,6 @@ class _Sampler:
         self.states.go_to(np.zeros(1, int), self.best[None])
         self._best_score = self.states.scores[0]
         self._warmed_up = False
-        self._inclusion: Floats = np.zeros(self.states.models.shape)  # at each term's last turn
-        self._sweeps = 0
-        self._last_chance = np.zeros(data.space.terms + 1, int)  # a sweep; the last is `no_term`'s
 
     @property
     def _branches(self) -> int:
@@ -137,7 +126,7 @@ class _Sampler:
         for done in range(0, sweeps, self._branches):
             if len(models) >= _FEWEST_SWEEPS and states.work > work_limit:
                 break
-            inclusion.append(self._sweep(complete=len(models) % _SETTLED_EVERY == 0))
+            inclusion.append(self._sweep())
             models.append(states.models.copy())
             report(done)
         if not self._warmed_up and sweeps:
@@ -178,9 +167,7 @@ class _Sampler:
             self.options.chains * sweeps / _SHORTEST_BRANCH,
         )
         while 2 * len(self.states.scores) <= most:
-            doubled = np.repeat(np.arange(len(self.states.scores)), 2)
-            self.states.keep(doubled)
-            self._inclusion = self._inclusion[doubled]
+            self.states.keep(np.repeat(np.arange(len(self.states.scores)), 2))
 
     def _join_branches(self, steps: list[np.ndarray], sweeps: int) -> np.ndarray:
         """Return (chains, sweeps, terms), in which a chain's branches take turns.
@@ -191,40 +178,25 @@ class _Sampler:
         stacked = np.reshape(steps, (len(steps), chains, self._branches, terms))
         return stacked.swapaxes(0, 1).reshape(chains, -1, terms)[:, :sweeps]
 
-    def _sweep(self, *, complete: bool) -> Floats:
-        """Propose each move once, and return each term's conditional inclusion at its last turn.
-
-        Unless the sweep is `complete`, the moves of settled terms are left out.
-        """
+    def _sweep(self) -> Floats:
+        """Propose every move once, and return each term's conditional inclusion at its turn."""
         states = self.states
-        resting = np.append(self._settled_terms() & (not complete), False)  # and `no_term`
         moves = np.vstack([self.rng.permutation(states.single_flips), self.partners.draw(self.rng)])
-        moves = moves[~resting[moves].any(axis=1)]
         is_narrow = states.is_narrow(moves)
+        inclusion = np.empty(states.models.shape)
         for narrow in True, False:
             of_kind = moves[is_narrow == narrow]
             terms = of_kind[of_kind[:, 1] == states.no_term, 0]  # the single flips, which are first
             before = states.models[:, terms]
             gains = self._propose_moves(of_kind, narrow=narrow)
-            self._inclusion[:, terms] = conditional_inclusion(before, gains[:, : len(terms)])
-            self._last_chance[of_kind[(gains > _REAL_CHANCE).any(axis=0)]] = self._sweeps
-        for jump in self._jumps[~(self._jumps @ resting[:-1])]:
-            needed: Floats = self.rng.logistic(size=len(states.scores))
-            if self._propose_models(states.models ^ jump, needed) > _REAL_CHANCE:
-                self._last_chance[np.flatnonzero(jump)] = self._sweeps
+            inclusion[:, terms] = conditional_inclusion(before, gains[:, : len(terms)])
+        for jump in self._jumps:
+            self._propose_models(states.models ^ jump, self.rng.logistic(size=len(inclusion)))
         # The first joint proposal holds the slowest term, and has a second turn.
         for proposal in self._joint_proposals + self._joint_proposals[:1]:
             models, thresholds = proposal.draw(states.models, self._draw_uniform(2))
             self._propose_models(models, thresholds)
-        self._sweeps += 1
-        return self._inclusion.copy()
-
-    def _settled_terms(self) -> Bools:
-        """Mark the settled terms (terms,). One on which the branches disagree never is."""
-        states = self.states
-        settled = self._sweeps > 2 * self._last_chance[:-1] + _SETTLED_EVERY
-        settled &= (states.models == states.models[0]).all(axis=0)
-        return np.asarray(settled & ~states.is_narrow(states.single_flips))
+        return inclusion
 
     def _draw_uniform(self, count: int) -> Floats:
         """Draw (all branches, count) numbers: a Latin hypercube over the branches of each chain.
@@ -236,19 +208,15 @@ class _Sampler:
         points = self.rng.permuted(strata, axis=1) + self.rng.random((chains, 1, count))
         return np.asarray(points.reshape(chains * branches, count) / branches)
 
-    def _propose_models(self, models: Bools, thresholds: Floats) -> float:
-        """Move each branch to its model (all branches, terms), if that gains over its threshold.
-
-        Return the largest gain.
-        """
+    def _propose_models(self, models: Bools, thresholds: Floats) -> None:
+        """Move each branch to its model (all branches, terms), if that gains over its threshold."""
         branches = np.flatnonzero(np.isfinite(thresholds))
         if not len(branches):
-            return -np.inf
+            return
         gains = self.states.gains_to(branches, models[branches])
         accepted = branches[gains > thresholds[branches]]
         if len(accepted):
             self.states.go_to(accepted, models[accepted])
-        return float(gains.max())
 
     def _propose_moves(self, moves: Ints, *, narrow: bool) -> Floats:
         """Propose these moves in turn to each branch, and return their gains: (branches, moves).
