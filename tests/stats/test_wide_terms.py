@@ -131,7 +131,7 @@ def test_remembered_scores_hold_at_a_billion_rows():
     rows = np.column_stack([features, np.ones(ROWS)])
     fitted = rows @ np.linalg.lstsq(rows, target, rcond=None)[0]
     strong = 30 * features[:, space.term_of == SHOP][:, :5].sum(axis=1)
-    moments = Moments.of(features, strong + 1.5e-3 * fitted + target - fitted).scaled(1e6)
+    moments = Moments.of(features, strong + 1.2e-3 * fitted + target - fitted).scaled(1e6)
     evidence = GPrior(Regression.of(moments, space))
     exact = enumerate_models(evidence).inclusion
     found = sampler.sample_models(evidence, SamplerOptions(draws=300), np.random.default_rng(0))
