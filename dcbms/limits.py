@@ -89,6 +89,7 @@ class Limits:
     # A column of a batch stays in the processor's cache. Arrow's Parquet reader grows its buffers
     # by powers of two, and copies the values least when a batch is a little above one of those.
     batch_rows: int = 40_000
+    enlarged_batch_width: int = 64  # a batch of narrower rows is made up to about this size
     batch_cells: int = 12_000_000
     parquet_piece_rows: int = 250_000  # smaller row groups of one file are read together
     spark_listed_files: int = 5000  # past this, Spark is not asked to list a path again

@@ -48,6 +48,7 @@ class Task:
     pieces: Sequence[Piece]
     schema: pa.Schema
     quick_sample: int | None = None  # about how many rows to read from each piece; None for all
+    enlargement: int = 1  # of its batches
 
     @property
     def rows(self) -> int:
@@ -56,7 +57,7 @@ class Task:
 
     def __iter__(self) -> Iterator[Batch]:
         for piece in self.pieces:
-            yield from piece.read(self.schema, self.quick_sample)
+            yield from piece.read(self.schema, self.quick_sample, self.enlargement)
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,10 @@ class PieceTable(Table):
     ) -> list[Result]:
         if quick_sample is not None:
             return self.engine.run(job, self._sample_tasks(job.columns, quick_sample.rows))
-        tasks = self.tasks(job.columns, job.task_rows)
+        tasks = [
+            replace(task, enlargement=job.enlargement)
+            for task in self.tasks(job.columns, job.task_rows)
+        ]
         if not tasks:  # even an empty table has a task, so that an output has a file
             tasks = [Task([], self.fields(job.columns))]
         return self.engine.run(job, tasks)

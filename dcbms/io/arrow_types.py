@@ -11,6 +11,7 @@ from dcbms.arrays import Floats
 
 _MICROSECONDS_A_DAY = 86_400e6
 _ML_VECTOR = ["type", "size", "indices", "values"]
+_CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 _NUMPY_TYPES = {
     pa.from_numpy_dtype(dtype).id: dtype
     for dtype in map(np.dtype, ["f2", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"])
@@ -119,6 +120,8 @@ def cast_values(values: pa.Array, kind: pa.DataType) -> pa.Array:
         return values
     if types.is_dictionary(values.type) and is_text(values.type):
         # Wide codes leave room for the dictionaries of several batches to be joined.
+        if values.type == _CODED_TEXT and not values.dictionary.null_count:
+            return values
         text = values.dictionary.cast(pa.string())
         if not text.null_count:
             return pa.DictionaryArray.from_arrays(values.indices.cast(pa.int32()), text, safe=False)

@@ -202,10 +202,12 @@ class MatchingRows:
     def file_name(self) -> str:
         return self.piece.file_name
 
-    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
+    def read(
+        self, schema: pa.Schema, quick_sample: int | None = None, enlargement: int = 1
+    ) -> Iterator[Batch]:
         only_tested = [field for field in self.tested if field.name not in schema.names]
         rows_left = quick_sample
-        for batch in self._read_candidates(pa.schema([*schema, *only_tested])):
+        for batch in self._read_candidates(pa.schema([*schema, *only_tested]), enlargement):
             rows = pc.indices_nonzero(self.condition.holds(batch.data))[:rows_left]
             data, positions = batch.data.select(schema.names), batch.positions
             if 0 < len(rows) < len(positions):
@@ -224,10 +226,10 @@ class MatchingRows:
         batches = self._read_candidates(self.tested)
         return sum(self.condition.holds(batch.data).true_count for batch in batches)
 
-    def _read_candidates(self, schema: pa.Schema) -> Iterator[Batch]:
+    def _read_candidates(self, schema: pa.Schema, enlargement: int = 1) -> Iterator[Batch]:
         """Read the piece, without the parts that its statistics rule out if it has any."""
         pieces = [self.piece]
         if hasattr(self.piece, "skip_row_groups"):
             pieces = self.piece.skip_row_groups(self.condition, self.tested)
         for piece in pieces:
-            yield from piece.read(schema)
+            yield from piece.read(schema, None, enlargement)

@@ -31,13 +31,15 @@ class RowRange:
         columns = {name: _copy_slice(values) for name, values in self.columns.items()}
         return RowRange, (columns, self.start, self.size)
 
-    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
+    def read(
+        self, schema: pa.Schema, quick_sample: int | None = None, enlargement: int = 1
+    ) -> Iterator[Batch]:
         if quick_sample:
             rng = np.random.default_rng(self.start)
             picked = rng.choice(self.size, min(quick_sample, self.size), replace=False)
             yield self._take_rows(schema, np.sort(picked), contiguous=False)
             return
-        step = batch_rows(len(schema))
+        step = enlargement * batch_rows(len(schema))
         for start in range(0, self.size, step):
             rows = np.arange(start, min(start + step, self.size))
             yield self._take_rows(schema, rows, contiguous=True)
@@ -79,13 +81,15 @@ class DatasetFile:
     size: int
     file_name = ""
 
-    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
+    def read(
+        self, schema: pa.Schema, quick_sample: int | None = None, enlargement: int = 1
+    ) -> Iterator[Batch]:
         position = self.start
         with file_errors("read", self.fragment.path):
             for data in self.fragment.to_batches(
                 schema=self.dataset_schema,
                 columns=schema.names,
-                batch_size=batch_rows(len(schema)),
+                batch_size=enlargement * batch_rows(len(schema)),
                 batch_readahead=1,
                 use_threads=False,
             ):

@@ -185,7 +185,9 @@ class RowGroups:
     def file_name(self) -> str:
         return self.file.name
 
-    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
+    def read(
+        self, schema: pa.Schema, quick_sample: int | None = None, enlargement: int = 1
+    ) -> Iterator[Batch]:
         stored = {  # the file's own spelling of each column that is read from it
             name: self.names[name.lower()]
             for name in schema.names
@@ -200,7 +202,7 @@ class RowGroups:
                 text = [stored[field.name] for field in fields if field.type == pa.string()]
                 coded = _dictionary_columns(parquet.metadata.row_group(self.groups[0]), text)
                 parquet = _open(handle, metadata=parquet.metadata, read_dictionary=coded)
-            rows = min(quick_sample or self.size, batch_rows(len(schema)))
+            rows = min(quick_sample or self.size, enlargement * batch_rows(len(schema)))
             columns = list(stored.values())
             for data in parquet.iter_batches(rows, self.groups, columns, use_threads=False):
                 if self.old_calendar:

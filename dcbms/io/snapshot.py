@@ -163,14 +163,16 @@ class LiveRows:
         runs = self.groups.skip_row_groups(condition, pa.schema(same))
         return [replace(self, groups=run, size=run.size) for run in runs]
 
-    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
+    def read(
+        self, schema: pa.Schema, quick_sample: int | None = None, enlargement: int = 1
+    ) -> Iterator[Batch]:
         keys = (name.lower() for name in schema.names)
         wanted = pa.schema(self.stored[key] for key in keys if key in self.stored)
         live = np.ones(self.groups.size if self.deleted else 0, bool)
         if self.deleted:
             live[self.deleted.positions()] = False
         given = 0
-        for batch in self.groups.read(wanted, None if self.deleted else quick_sample):
+        for batch in self.groups.read(wanted, None if self.deleted else quick_sample, enlargement):
             data, positions = batch.data, batch.positions
             if not wanted.equals(schema):
                 columns = [self._column(batch, f.name.lower(), f.type) for f in schema]

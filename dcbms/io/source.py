@@ -48,8 +48,13 @@ class Piece(Protocol):
     def file_name(self) -> str:
         """The name of its file within the table, or an empty text if it has none."""
 
-    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
-        """Yield these columns of every row, or of about `quick_sample` rows that come cheaply."""
+    def read(
+        self, schema: pa.Schema, quick_sample: int | None = None, enlargement: int = 1
+    ) -> Iterator[Batch]:
+        """Yield these columns of every row, or of about `quick_sample` rows that come cheaply.
+
+        A batch may have up to `enlargement` times the usual rows.
+        """
 
 
 @dataclass(frozen=True)
@@ -96,6 +101,14 @@ def batch_rows(columns: int) -> int:
     They are few enough that a column stays in the cache, and a block within about 100 MB.
     """
     return min(LIMITS.batch_rows, max(2048, LIMITS.batch_cells // max(columns, 1)))
+
+
+def enlargement_for(width: int) -> int:
+    """Return how many times the usual rows a batch may have, if a row becomes so many numbers.
+
+    Each NumPy call has a fixed cost, and threads wait for each other between calls.
+    """
+    return next((times for times in (4, 2) if times * width <= LIMITS.enlarged_batch_width), 1)
 
 
 def bundles(batches: Iterable[Batch]) -> Iterator[list[Batch]]:

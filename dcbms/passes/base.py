@@ -58,6 +58,11 @@ class Pass(ABC, Generic[Item, Part, Result]):
         return 0
 
     @property
+    def enlargement(self) -> int:
+        """How many times the usual rows a batch may have, where the pass makes little of each."""
+        return 1
+
+    @property
     def result_bytes(self) -> int:
         """The rough size of all results together, or 0 if they are sure to be small."""
         return 0

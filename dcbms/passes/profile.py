@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.io import arrow_types
-from dcbms.io.source import Batch
+from dcbms.io.source import Batch, enlargement_for
 from dcbms.limits import LIMITS
 from dcbms.passes.base import Pass
 from dcbms.passes.partition import random_keys
@@ -127,6 +127,10 @@ class ProfilePass(Pass[Batch, ColumnProfile, ColumnProfile]):
     def columns(self) -> list[str]:
         own = [variable.column for variable in (*self.numbers, *self.categoricals)]
         return list(dict.fromkeys([*self.other_columns, *own]))
+
+    @property
+    def enlargement(self) -> int:
+        return 1 if self.sample_rows else enlargement_for(len(self.columns))
 
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, ColumnProfile]]:
         reservoir = Reservoir(self.sample_rows, _join_batches, self.threshold)

@@ -12,7 +12,7 @@ from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
-from dcbms.io.source import Batch, bundles
+from dcbms.io.source import Batch, bundles, enlargement_for
 from dcbms.limits import LIMITS
 from dcbms.passes.accumulators import (
     Accumulator,
@@ -162,6 +162,17 @@ class ScanPass(Pass[Batch, _Part, _Result]):
             self._moment_bytes > LIMITS.task_moment_bytes
             and self.plan.partitioner.subsets > LIMITS.task_moment_subsets
         )
+
+    @property
+    def enlargement(self) -> int:
+        design = self.plan.design
+        if any(variable.element for variable in design.variables):
+            return 1  # a vector is unpacked whole, however few of its elements are used
+        width = sum(
+            prod(len(each.column_names) for each in term.variables if not each.categorical)
+            for term in design.scanned
+        )
+        return enlargement_for(max(width + 2, len(self.columns)))
 
     @property
     def task_rows(self) -> int:

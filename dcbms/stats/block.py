@@ -11,7 +11,8 @@ A scan subtracts the origin and the anchor of a `Centring` from each block, adds
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, combinations_with_replacement
+from itertools import accumulate, combinations_with_replacement, groupby
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -257,22 +258,29 @@ class Sums:
         """Add rows that are in subset order, where `ends` (subsets,) closes each subset's rows."""
         if ends is None:
             ends = np.array([len(block)])
-        starts = np.append(0, ends[:-1])
-        self._add_dense(block, starts, ends)
+        subset_rows = np.diff(ends, prepend=0)
+        self._add_dense(block, subset_rows)
         if block.indicators and len(block):
-            self._add_indicators(block, ends - starts)
+            self._add_indicators(block, subset_rows)
 
-    def _add_dense(self, block: Block, starts: Ints, ends: Ints) -> None:
+    def _add_dense(self, block: Block, subset_rows: Ints) -> None:
+        """Multiply the rows of adjacent subsets of one size as a stack.
+
+        For a single small product, NumPy would not let the other threads run.
+        """
         root_weight = None if block.weights is None else block.root_weight
-        filled = np.flatnonzero(ends > starts)
-        bounds = zip(filled.tolist(), starts[filled].tolist(), ends[filled].tolist(), strict=True)
-        for subset, start, end in bounds:
-            own = block.dense[:, start:end]
-            if root_weight is not None:
-                own = own * root_weight[start:end]
-            self._dense[subset] += own @ own.T
-        if len(filled):
-            self.rows[filled] += np.add.reduceat(block.ones, starts[filled])
+        end, first = 0, 0
+        for size, alike in groupby(subset_rows.tolist()):
+            subsets = slice(first, first + len(list(alike)))
+            shape = subsets.stop - first, size
+            start, end, first = end, end + prod(shape), subsets.stop
+            if size:
+                own = block.dense[:, start:end]
+                self.rows[subsets] += own[-1].reshape(shape).sum(axis=1)
+                if root_weight is not None:
+                    own = own * root_weight[start:end]
+                stack = own.reshape(-1, *shape).swapaxes(0, 1)
+                self._dense[subsets] += stack @ stack.swapaxes(1, 2)
 
     def _add_indicators(self, block: Block, subset_rows: Ints) -> None:
         """Add each row's products to its cells. A cell is one level in one subset."""

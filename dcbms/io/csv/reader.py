@@ -132,7 +132,9 @@ class CsvPiece:
         """A rough count of the file's rows."""
         return self.csv.file.entry.size // self.csv.layout.longest_line + 1
 
-    def read(self, schema: pa.Schema, quick_sample: int | None = None) -> Iterator[Batch]:
+    def read(
+        self, schema: pa.Schema, quick_sample: int | None = None, enlargement: int = 1
+    ) -> Iterator[Batch]:
         """Read the schema's columns of every row, or of at least the first `quick_sample`."""
         file = self.csv.file
         in_file = self.csv.column_positions()
