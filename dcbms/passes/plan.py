@@ -33,9 +33,10 @@ class PreparedRows:
         self.encoded = plan.encode([batch.data for batch in batches], self.order)
         self.block = self.encoded.block
         self.missing = self.encoded.incomplete()
-        self.screen_result = (
-            plan.screen.apply(self.block) if screens else ScreenResult.unjudged(len(self.block))
-        )
+        if screens:
+            self.screen_result = plan.screen.apply(self.block, self.encoded.extents)
+        else:
+            self.screen_result = ScreenResult.unjudged(len(self.block))
         self.screened = self.screen_result.discarded & ~self.missing
         self._working: Block | None = None
 

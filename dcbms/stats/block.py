@@ -131,7 +131,7 @@ class Block:
         """Return X @ slopes: (rows,)."""
         total = slopes[: len(self.numeric)] @ self.numeric
         for start, part in zip(self.starts, self.indicators, strict=False):
-            total += part.times(slopes[start : start + part.width][part.codes])
+            total += part.times(slopes[start : start + part.width].take(part.codes, mode="wrap"))
         return total
 
     def times(self, matrix: Floats) -> Floats:

@@ -32,6 +32,7 @@ class Encoded:
     missing: dict[str, Bools]  # a null, or a number that is not finite
     unknown_levels: dict[str, Bools]  # a level that the design does not have
     undefined: dict[str, Bools]  # those of `missing` in which a function, such as log, has no value
+    extents: Floats  # (2, numeric): each column's least and greatest value, or NaN if not measured
 
     def incomplete(self, names: Collection[str] | None = None) -> Bools:
         """Mark the rows that lack any of these variables, or by default any at all."""
@@ -61,11 +62,15 @@ def encode(
     encoder = _Encoder(batches, order)
     numeric = [term for term in design.scan_order if not term.categorical]
     block = Block.allocate(sum(term.width for term in numeric), encoder.rows)
+    extents = np.full((2, len(block.numeric)), np.nan)
     with np.errstate(over="ignore", invalid="ignore"):
         for term in numeric:
             span = design.span(term)
             encoder.write_products(term.variables, block.numeric[span])
             block.numeric[span] -= origin[span, None]
+            if len(term.variables) == 1:
+                extents[:, span.start] = encoder.extents.get(term.variables[0].name, np.nan)
+        extents -= origin[: len(block.numeric)]
 
         encoder.write_columns(design.target, block.target[None])
         sizes = encoder.read_positive(design.size, "sizes") if design.size else None
@@ -81,7 +86,7 @@ def encode(
     for column in design.clusters:
         encoder.note_nulls(column)
     block = replace(block, indicators=tuple(indicators), weights=weights)
-    return Encoded(block, encoder.missing, encoder.unknown_levels, encoder.undefined)
+    return Encoded(block, encoder.missing, encoder.unknown_levels, encoder.undefined, extents)
 
 
 class _Encoder:
@@ -95,12 +100,16 @@ class _Encoder:
         self.missing: dict[str, Bools] = {}
         self.unknown_levels: dict[str, Bools] = {}
         self.undefined: dict[str, Bools] = {}
+        self.extents: dict[str, tuple[float, float]] = {}  # of the numbers that no row lacks
 
     def write_columns(self, variable: Variable, out: Floats) -> None:
         """Write the columns of a variable that is not categorical to `out` (columns, rows)."""
         values = variable.read(self._reader)
-        # The sum also draws the column into the cache, which speeds up the gather.
-        all_finite = math.isfinite(np.add.reduce(values))
+        # This also draws the column into the cache, which speeds up the gather.
+        low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+        all_finite = math.isfinite(low) and math.isfinite(high)
+        if all_finite and not variable.nonlinear:
+            self.extents[variable.name] = low, high
         if self._order is None:
             out[0] = values
         else:

@@ -171,19 +171,23 @@ def test_a_parent_may_have_parents():
 @pytest.mark.parametrize("kind", EVIDENCE)
 @pytest.mark.parametrize("seed", range(6))
 def test_terms_are_certain_only_where_every_model_says_so(seed, kind):
-    """Three strong terms, one of them an interaction, beside near twins and weak terms."""
+    """Three strong terms, one an interaction, beside near twins and weak terms, or strong ones."""
     rng = np.random.default_rng(seed)
     features = rng.normal(size=(2000, 11))
-    features[:, 5] = features[:, 4] + 0.01 * features[:, 5]
-    target = features @ [1, 0.5, -1, 1, 2, 0, 0, 0.07, 0.2, 0, 1] + rng.normal(size=2000)
+    effects, certain = np.ones(11), list(range(9))
+    if seed > 1:
+        features[:, 5] = features[:, 4] + 0.01 * features[:, 5]
+        effects, certain = [1, 0.5, -1, 1, 2, 0, 0, 0.07, 0.2, 0, 1], [0, 1, 7, 8]
+    target = features @ effects + rng.normal(size=2000)
     anchor = rng.normal(size=11) * (seed % 2)
     moments = replace(Moments.of(features, target - features @ anchor), anchor=anchor)
     term_of = np.array([0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8])
     prior = ["beta-binomial", "uniform", 2.5][seed % 3]
     space = ModelSpace(term_of, np.zeros(9, bool), np.array([[8, 1], [8, 7]]), prior)
     evidence = EVIDENCE[kind](Regression.of(moments, space))
-    certain = [] if evidence.has_ridge else [0, 1, 7, 8]
-    assert np.flatnonzero(certain_terms(evidence)).tolist() == certain
+    assert np.flatnonzero(certain_terms(evidence)).tolist() == (
+        [] if evidence.has_ridge else certain
+    )
 
     models = np.array(list(itertools.product([False, True], repeat=9)))
     models = models[space.allows(models)]

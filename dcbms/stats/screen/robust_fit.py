@@ -218,7 +218,9 @@ class RobustFit:
     def sizes(self, block: Block, eta: Floats) -> Floats:
         """Return how far each row is from these predictions, in robust standard deviations."""
         if self.family.quadratic:
-            sizes = np.abs(block.target - eta) / self.scale
+            sizes = block.target - eta
+            np.abs(sizes, out=sizes)
+            sizes /= self.scale
             return sizes if block.weights is None else sizes * block.root_weight
         deviances = -2 * self.family.log_likelihoods(self.family.observations(block, 0), eta)
         return np.sqrt(np.maximum(deviances, 0)) / self.scale

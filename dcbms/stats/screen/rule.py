@@ -96,7 +96,7 @@ class Screen(RobustFit):
         for start, part in block.indicator_at.items():
             own = self.group_scale[start : start + part.width]
             if own.max(initial=1) > 1:
-                np.maximum(scales, own[part.codes], out=scales)
+                np.maximum(scales, own.take(part.codes, mode="wrap"), out=scales)
         for group in self.value_groups:
             members = block.numeric[group.column] == group.value
             np.maximum(scales, members * group.scale, out=scales)
@@ -104,29 +104,36 @@ class Screen(RobustFit):
             scales *= self.growth.factors(self.growth.information(self, block, eta))
         return scales
 
-    def out_of_bounds(self, block: Block) -> Bools:
-        """Mark the rows with a feature out of bounds, or not a number."""
-        numeric, outside = block.numeric, np.zeros(len(block), bool)
-        if len(block):
-            inside = (numeric.min(axis=1) >= self.low) & (numeric.max(axis=1) <= self.high)
-            for column in np.flatnonzero(~inside):
-                values = numeric[column]
-                outside |= ~((values >= self.low[column]) & (values <= self.high[column]))
+    def out_of_bounds(self, block: Block, extents: Floats | None = None) -> Bools:
+        """Mark the rows with a feature out of bounds, or not a number.
+
+        A column is not looked at if its `extents` (2, numeric) are known to be within its bounds.
+        """
+        outside, in_doubt = np.zeros(len(block), bool), np.ones(len(self.low), bool)
+        if extents is not None:
+            in_doubt = ~((extents[0] >= self.low) & (extents[1] <= self.high))
+        for column in np.flatnonzero(in_doubt).tolist():
+            values, low, high = block.numeric[column], self.low[column], self.high[column]
+            if not (values.min(initial=high) >= low and values.max(initial=low) <= high):
+                outside |= ~((values >= low) & (values <= high))
         return outside
 
-    def apply(self, block: Block) -> ScreenResult:
+    def apply(self, block: Block, extents: Floats | None = None) -> ScreenResult:
         """Judge each row of a block. Runs on executors, for every block."""
         judged = self.judged(block)
         sizes: Floats
         plain: Floats
-        sizes = plain = np.zeros(len(block))
-        if judged.any():
+        if not judged.any():
+            sizes = plain = np.zeros(len(block))
+        else:
             with np.errstate(over="ignore", invalid="ignore"):
                 eta = self.eta(block)
-                plain = self.sizes(block, eta)
+                sizes = plain = self.sizes(block, eta)
                 plain[~judged] = 0
-                sizes = plain / self.noise(block, eta)
+                if self.widest_group > 1 or self.growth.rate:
+                    sizes = plain / self.noise(block, eta)
         sizes[np.isnan(block.target)] = np.nan  # the family cannot have that target
-        outside = self.out_of_bounds(block)
-        discarded = outside | ~(sizes < self.cutoff) | (np.abs(block.target) >= HUGE)
+        outside = self.out_of_bounds(block, extents)
+        huge = (block.target >= HUGE) | (block.target <= -HUGE)
+        discarded = outside | ~(sizes < self.cutoff) | huge
         return ScreenResult(sizes, plain, judged & ~outside, discarded)

@@ -25,8 +25,10 @@ _TAIL_ROWS = 100  # the most rows that a tail's rate of decay is read from
 def histogram(sizes: Floats) -> Ints:
     """Count by half octave. The exponent bits of a square are its root's half octave."""
     with np.errstate(over="ignore"):
-        exponent = (sizes * sizes).view(np.int64) >> 52
-    counts = np.bincount(exponent & 0x7FF, minlength=2048)
+        bits = (sizes * sizes).view(np.int64)
+    bits >>= 52
+    bits &= 0x7FF
+    counts = np.bincount(bits, minlength=2048)
     first = 1023 - 20
     inside = counts[first : first + BINS].copy()
     inside[0] += counts[:first].sum()
