@@ -26,7 +26,7 @@ from dcbms.stats.posterior import OMITTED_MASS, Coefficients, Selection, best_fi
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.certain_terms import certain_terms
 from dcbms.stats.select.evidence import Evidence, GPrior, LeastSquares, Shrinkage
-from dcbms.stats.select.models import posteriors, unscale_posterior
+from dcbms.stats.select.models import unscale_posterior
 
 _NEGLIGIBLE = 1e-18  # nodes with less probability than this are left out of the second pass
 
@@ -89,9 +89,6 @@ def enumerate_models(evidence: Evidence, *, average: bool = False) -> Selection:
     """
     data = evidence.regression
     forced = certain_terms(evidence)
-    if data.space.free.any() and forced[data.space.free].all():  # one model is left
-        only = posteriors(evidence, forced[None])[0] if average else None
-        return Selection("enumeration", 1.0 * forced, forced[None], np.ones(1), average=only)
     if evidence.has_ridge and data.aliases:
         # A ridge hides aliasing, so a tree without it says which models there are, and their ranks.
         template, plain = _grow_tree(GPrior(data), forced)
