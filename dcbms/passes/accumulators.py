@@ -15,10 +15,11 @@ from dcbms.limits import LIMITS
 from dcbms.passes.counts import FARTHEST_KEPT, WORST_ROWS, DiscardedRow, KeptRow, Reach, RowCounts
 from dcbms.passes.plan import PreparedRows, ScanPlan
 from dcbms.passes.reservoir import Reservoir
-from dcbms.stats.block import Block, Sums, join_blocks
+from dcbms.stats.block import Block, join_blocks
 from dcbms.stats.groups import group_counts
 from dcbms.stats.moments import Moments
 from dcbms.stats.screen import tails
+from dcbms.stats.sums import Sums
 from dcbms.terms.columns import ColumnReader
 from dcbms.terms.design import Design
 from dcbms.terms.labels import group_ids

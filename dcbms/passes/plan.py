@@ -10,10 +10,11 @@ from dcbms.arrays import Floats, Ints
 from dcbms.io.source import Batch
 from dcbms.notices import Notice
 from dcbms.passes.partition import Partitioner, random_keys
-from dcbms.stats.block import Block, Centring, LinearPredictor
+from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.families import Family
 from dcbms.stats.families.base import Observations
 from dcbms.stats.screen.rule import Screen, ScreenResult
+from dcbms.stats.sums import Centring
 from dcbms.terms.design import Design
 from dcbms.terms.encoding import Encoded, encode
 from dcbms.terms.row_order import RowOrder

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcbms.arrays import Floats, Ints
-from dcbms.stats.block import Centring, LinearPredictor
+from dcbms.stats.block import LinearPredictor
 from dcbms.stats.covariance.sandwich import Meat
 from dcbms.stats.moments import Moments
+from dcbms.stats.sums import Centring
 
 
 @dataclass(frozen=True)

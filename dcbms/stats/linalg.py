@@ -45,6 +45,13 @@ def normalise_rows(root: Floats) -> Floats:
     return np.asarray(root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), _TINY))
 
 
+def mirrored(triangle: Floats) -> Floats:
+    """Return the symmetric matrix of a triangle, whose other half holds zeros."""
+    matrix = triangle + triangle.T
+    np.fill_diagonal(matrix, np.diag(triangle))
+    return matrix
+
+
 def pseudo_inverse(matrix: Floats, tolerance: float) -> Floats:
     """Invert A in the directions where C's eigenvalue is over `tolerance` times its largest."""
     unit, scale = equilibrate(matrix)

@@ -267,13 +267,15 @@ class Posterior:
         fit, size = self.average, len(origin)
         slope_places = columns[fit.columns]
         places = np.append(slope_places, size - 1)
-        to_origin = np.eye(len(places))
-        to_origin[-1, :-1] = origin[slope_places] - self.centre[fit.columns]
+        to_origin = np.append(origin[slope_places] - self.centre[fit.columns], 1)
         mean = np.zeros(size)
-        mean[places] = to_origin @ np.append(fit.mean, fit.centred_intercept)
+        mean[slope_places] = fit.mean
+        mean[-1] = to_origin @ np.append(fit.mean, fit.centred_intercept)
         joint = fit.joint(self.intercept_weight)
+        joint[-1] = to_origin @ joint  # only the intercept changes
+        joint[:, -1] = joint @ to_origin
         covariance = np.zeros((size, size))
-        covariance[np.ix_(places, places)] = to_origin @ joint @ to_origin.T
+        covariance[np.ix_(places, places)] = joint
         return LinearPredictor.from_vector(mean), covariance
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:

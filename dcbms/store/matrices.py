@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from dcbms.arrays import Floats
-from dcbms.stats.block import Centring
 from dcbms.stats.covariance.sandwich import Meat
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Coefficients, Posterior
 from dcbms.stats.residuals import ResidualQuantiles
+from dcbms.stats.sums import Centring
 from dcbms.store.schema.scan import StoredPosterior
 
 

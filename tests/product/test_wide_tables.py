@@ -13,7 +13,7 @@ from dcbms.passes.plan import ScanPlan
 from dcbms.passes.profile import ColumnProfile
 from dcbms.passes.scan import ScanPass
 from dcbms.settings import Settings
-from dcbms.stats.block import Centring
+from dcbms.stats.sums import Centring
 from dcbms.workflow.plan.features import choose_candidates
 from dcbms.workflow.plan.subsets import make_partitioner
 

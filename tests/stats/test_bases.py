@@ -8,9 +8,10 @@ import pyarrow as pa
 import pytest
 
 from dcbms.io.arrow_types import numbers
-from dcbms.stats.block import Centring, LinearPredictor, Sums
+from dcbms.stats.block import LinearPredictor
 from dcbms.stats.families import FAMILIES
 from dcbms.stats.families.dispersion import NominalDispersion
+from dcbms.stats.sums import Centring, Sums
 from dcbms.store.schema.plan import StoredDesign
 from dcbms.terms.bases import MISSING_CODE, UNKNOWN_CODE, Binary, Categorical, Nonlinear, Numeric
 from dcbms.terms.columns import ColumnReader

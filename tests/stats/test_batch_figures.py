@@ -7,8 +7,9 @@ import statsmodels.api as sm
 from dcbms.stats.batches.distances import medians
 from dcbms.stats.batches.figures import CALIBRATION, FIRST_COLUMN, LEVEL, NOISE, measure_batches
 from dcbms.stats.batches.sums import BatchSums
-from dcbms.stats.block import Block, Centring, Indicator, LinearPredictor, Sums
+from dcbms.stats.block import Block, Indicator, LinearPredictor
 from dcbms.stats.families import FAMILIES
+from dcbms.stats.sums import Centring, Sums
 
 
 def measure(block, residuals, codes, reference, family="gaussian"):

@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dcbms.stats.block import Block, Centring, Indicator, Sums, join_blocks
+from dcbms.stats.block import Block, Indicator, join_blocks
 from dcbms.stats.moments import Moments, leave_each_out, merged, merged_except
+from dcbms.stats.sums import Centring, Sums
 
 
 def random_block(rng, rows=200):

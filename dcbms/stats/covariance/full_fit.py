@@ -11,10 +11,11 @@ import numpy as np
 from scipy.special import fdtrc
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.block import Block, Centring, LinearPredictor, Sums
+from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.moments import Moments
 from dcbms.stats.regression import constant_columns
 from dcbms.stats.space import ModelSpace
+from dcbms.stats.sums import Centring, Sums
 from dcbms.stats.whitening import inverse_quadratic_form, pseudo_inverse_root, whitening_matrix
 
 _FIT_TOLERANCE = 1e-14  # of the largest eigenvalue of the columns' correlations

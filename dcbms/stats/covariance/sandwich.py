@@ -13,11 +13,12 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from dcbms.arrays import Floats, Ints
-from dcbms.stats.block import Block, Sums
+from dcbms.stats.block import Block
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.linalg import floored_root, normalise_rows
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Coefficients, Posterior, average_coefficients
+from dcbms.stats.sums import Sums
 from dcbms.stats.whitening import exceeds, pseudo_inverse_root
 
 SKETCH_SIZE = 256

@@ -15,12 +15,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcbms.arrays import Floats, Ints
-from dcbms.stats.block import Block, Centring, LinearPredictor, Sums
+from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.column_map import ColumnMap
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.base import Family, Observations
 from dcbms.stats.families.selection import with_residual_variance
 from dcbms.stats.moments import Moments
+from dcbms.stats.sums import Centring, Sums
 
 _ETA_SLICES = 100
 _SHORTEST_SECANT = 1e-4  # in eta. A shorter one is the tangent, and would lose its digits.

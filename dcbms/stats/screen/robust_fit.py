@@ -9,10 +9,11 @@ from scipy.linalg.lapack import dpstrf
 
 from dcbms.arrays import MAD_TO_SD, Bools, Floats, Ints
 from dcbms.stats.arrowhead import Arrowhead
-from dcbms.stats.block import Block, LinearPredictor, Sums
+from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.families import Family
 from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.screen.harm import CLEAR
+from dcbms.stats.sums import Sums
 
 BREAKDOWN = 0.4
 """Damage is never this share of the rows. At a half, nothing could tell it from the rest."""

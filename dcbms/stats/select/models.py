@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
 from dcbms.arrays import Bools, Floats, Ints
-from dcbms.stats.linalg import SINGULAR, rescale
+from dcbms.stats.linalg import SINGULAR, mirrored, rescale
 from dcbms.stats.posterior import Coefficients
 from dcbms.stats.regression import Regression
 from dcbms.stats.select.evidence import Evidence
@@ -110,8 +110,7 @@ def _by_cholesky(blocks: Floats, sides: Floats) -> tuple[Floats, Floats, Floats,
             return None
         solutions[index] = dpotrs(factor, sides[index])[0]
         log_det[index] = 2 * np.log(np.diag(factor)).sum()
-        upper = dpotri(factor)[0]
-        inverses[index] = upper + np.triu(upper, 1).T
+        inverses[index] = mirrored(dpotri(factor, overwrite_c=1)[0])
     return solutions, inverses, log_det, np.ones(len(blocks), bool)
 
 

@@ -11,11 +11,12 @@ from dcbms.result.batches import BatchLog
 from dcbms.result.fit_result import FitResult
 from dcbms.result.inference import Diagnostics, Support
 from dcbms.result.statistics import IrlsState, Statistics
-from dcbms.stats.block import Centring, LinearPredictor
+from dcbms.stats.block import LinearPredictor
 from dcbms.stats.covariance.sandwich import Meat
 from dcbms.stats.families.secant import SampledMoments
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Posterior
+from dcbms.stats.sums import Centring
 from dcbms.store.schema import Stored, require_lengths
 from dcbms.store.schema.diagnostics import StoredNoise, StoredShape
 from dcbms.store.schema.plan import StoredDesign, StoredScreen, StoredSubsets

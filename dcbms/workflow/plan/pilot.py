@@ -10,7 +10,7 @@ from dcbms.arrays import Bools, Floats
 from dcbms.errors import DcbmsError
 from dcbms.notices import Notice
 from dcbms.settings import Settings
-from dcbms.stats.block import HUGE, Block, Centring, LinearPredictor
+from dcbms.stats.block import HUGE, Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.families.expansion import is_supported, is_too_wide
@@ -19,6 +19,7 @@ from dcbms.stats.regression import FEWEST_ROWS
 from dcbms.stats.screen.far_values import find_bounds
 from dcbms.stats.screen.robust_fit import DerivedTerm, Pilot
 from dcbms.stats.screen.rule import Screen
+from dcbms.stats.sums import Centring
 from dcbms.terms.bases import Nonlinear, Numeric, Variable
 from dcbms.terms.columns import ColumnReader
 from dcbms.terms.curves import FEWEST_VALUES, SPLINE_SIZE, Curve

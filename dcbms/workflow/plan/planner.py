@@ -14,7 +14,8 @@ from dcbms.passes.profile import ColumnProfile
 from dcbms.progress import log
 from dcbms.settings import Settings
 from dcbms.stats.batches.distances import Scales
-from dcbms.stats.block import Block, Centring, LinearPredictor, Sums
+from dcbms.stats.block import Block, LinearPredictor
+from dcbms.stats.sums import Centring, Sums
 from dcbms.terms.design import Design
 from dcbms.workflow.plan.features import Candidates
 from dcbms.workflow.plan.levels import add_levels, choose_baselines

@@ -7,11 +7,12 @@ from dcbms.result.batches import BatchLog
 from dcbms.result.fit_result import FitResult
 from dcbms.stats.batches.distances import RECENT, level_allowance, medians
 from dcbms.stats.batches.figures import CALIBRATION, FIRST_COLUMN, LEVEL, Measurement
-from dcbms.stats.block import LinearPredictor, Sums
+from dcbms.stats.block import LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.linalg import ridge_solve
 from dcbms.stats.moments import Moments
 from dcbms.stats.regression import constant_columns
+from dcbms.stats.sums import Sums
 from dcbms.workflow.fit.batches import ScanBatches
 from dcbms.workflow.update.planning import UpdatePlan
 
