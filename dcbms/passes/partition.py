@@ -18,7 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dcbms.arrays import Floats, Ints
 from dcbms.io.source import Batch
 from dcbms.terms.labels import labels
-from dcbms.terms.row_order import Move, RowOrder
+from dcbms.terms.row_order import Stretch, RowOrder
 
 NO_GROUP = "(missing)"
 
@@ -175,14 +175,16 @@ class Partitioner:
         whole, short = slice(head, rows - tail), {}
         if head:
             runs -= 1  # so that the whole runs count from 0
-            short[int(runs.argmin())] = Move(slice(head), head, _ONLY_RUN)
+            short[int(runs.argmin())] = Stretch(slice(head), head, _ONLY_RUN)
         if tail:
-            short[int(runs.argmax())] = Move(slice(rows - tail, rows), tail, _ONLY_RUN)
+            short[int(runs.argmax())] = Stretch(slice(rows - tail, rows), tail, _ONLY_RUN)
 
-        moves, start, ends = [], 0, run_ends * length
-        for place, move in sorted(short.items()):
-            moves += [Move(whole, length, runs[start:place]), move]
-            ends[run_ends > place] -= length - move.run_length
+        stretches, start, ends = [], 0, run_ends * length
+        for place, stretch in sorted(short.items()):
+            stretches += [Stretch(whole, length, runs[start:place]), stretch]
+            ends[run_ends > place] -= length - stretch.run_length
             start = place + 1
-        moves.append(Move(whole, length, runs[start:]))
-        return Arrangement(RowOrder([move for move in moves if len(move.runs)]), ends, None)
+        stretches.append(Stretch(whole, length, runs[start:]))
+        return Arrangement(
+            RowOrder([stretch for stretch in stretches if len(stretch.runs)]), ends, None
+        )

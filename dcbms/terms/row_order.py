@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from dcbms.arrays import Ints
 
 
-class Move(NamedTuple):
-    """Cut the `source` rows into runs of equal length, and take the runs with these numbers."""
+class Stretch(NamedTuple):
+    """A part of the new order: the `source` rows are cut into equal runs, and these are taken."""
 
     source: slice
     run_length: int
@@ -25,17 +25,17 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True)
 class RowOrder:
-    """The rows that each move takes, one move after another. Every row is taken once."""
+    """The rows of one stretch after another. Every row is taken once."""
 
-    moves: Sequence[Move]
+    stretches: Sequence[Stretch]
 
     @classmethod
     def of(cls, places: Ints) -> "RowOrder":
         """Make the order that takes the rows at these places singly."""
-        return cls([Move(slice(None), 1, places)])
+        return cls([Stretch(slice(None), 1, places)])
 
     def __len__(self) -> int:
-        return sum(move.run_length * len(move.runs) for move in self.moves)
+        return sum(each.run_length * len(each.runs) for each in self.stretches)
 
     @cached_property
     def places(self) -> Ints:
@@ -47,7 +47,7 @@ class RowOrder:
         if out is None:
             out = np.empty(len(values), values.dtype)
         end = 0
-        for source, length, runs in self.moves:
+        for source, length, runs in self.stretches:
             start, end = end, end + length * len(runs)
             into = out[start:end].reshape(-1, length)
             values[source].reshape(-1, length).take(runs, 0, into, "wrap")  # "raise" copies first
