@@ -18,7 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dcbms.arrays import Floats, Ints
 from dcbms.io.source import Batch
 from dcbms.terms.labels import labels
-from dcbms.terms.row_order import Stretch, RowOrder
+from dcbms.terms.row_order import RowOrder, Stretch
 
 NO_GROUP = "(missing)"
 
@@ -185,6 +185,5 @@ class Partitioner:
             ends[run_ends > place] -= length - stretch.run_length
             start = place + 1
         stretches.append(Stretch(whole, length, runs[start:]))
-        return Arrangement(
-            RowOrder([stretch for stretch in stretches if len(stretch.runs)]), ends, None
-        )
+        order = RowOrder([stretch for stretch in stretches if len(stretch.runs)])
+        return Arrangement(order, ends, None)

@@ -168,11 +168,7 @@ class ScanPass(Pass[Batch, _Part, _Result]):
         design = self.plan.design
         if any(variable.element for variable in design.variables):
             return 1  # a vector is unpacked whole, however few of its elements are used
-        width = sum(
-            prod(len(each.column_names) for each in term.variables if not each.categorical)
-            for term in design.scanned
-        )
-        return enlargement_for(max(width + 2, len(self.columns)))
+        return enlargement_for(max(design.filled + 2, len(self.columns)))
 
     @property
     def task_rows(self) -> int:

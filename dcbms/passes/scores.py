@@ -4,7 +4,6 @@ A row's score is [x 1] times its weight and its residual from a given model. The
 the outer products of the rows' scores, or with `cluster_by`, of each cluster's total score.
 """
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
@@ -39,11 +38,8 @@ class Scores:
 
     @property
     def filled(self) -> int:
-        """How many entries of one score are not zero by design, which is one for a categorical."""
-        return 1 + sum(
-            math.prod(len(each.column_names) for each in term.variables if not each.categorical)
-            for term in self.plan.design.scanned
-        )
+        """How many entries of one score are not zero by design."""
+        return 1 + self.plan.design.filled
 
     def of(self, batches: list[Batch]) -> tuple[Block, Floats]:
         """Return the rows, and each one's weighted residual. Rows that were not used are blank."""

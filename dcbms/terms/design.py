@@ -224,6 +224,14 @@ class Design:
         return sum(term.width for term in self.scanned)
 
     @cached_property
+    def filled(self) -> int:
+        """The number of scanned columns that one row can fill, which is one for a categorical."""
+        return sum(
+            math.prod(len(each.column_names) for each in term.variables if not each.categorical)
+            for term in self.scanned
+        )
+
+    @cached_property
     def starts(self) -> dict[str, int]:
         """Each term's first scanned column, by its name."""
         starts, start = {}, 0

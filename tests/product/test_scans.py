@@ -39,9 +39,11 @@ def test_runs_give_the_answer_of_single_rows_in_batches_of_any_size(tmp_path, mo
     np.testing.assert_allclose(in_runs.subsets["sigma"], cut_otherwise.subsets["sigma"])
 
 
-@pytest.mark.parametrize("combine", ["model", "estimate"])
-def test_classical_fits_deal_single_rows(combine, short_tables_in_runs):
-    assert run_length(dcbms.fit(shops(), target="y", subsets=5, combine=combine)) == 1
+@pytest.mark.parametrize(
+    "settings", [{"combine": "model"}, {"combine": "estimate"}, {"row_screen": "off"}], ids=str
+)
+def test_rows_are_dealt_singly_where_a_subset_can_be_outvoted(settings, short_tables_in_runs):
+    assert run_length(dcbms.fit(shops(), target="y", subsets=5, **settings)) == 1
 
 
 @pytest.mark.parametrize(("first_rows", "length"), [(600, 1), (3000, 4)])

@@ -34,7 +34,7 @@ from dcbms.workflow.plan.profile import (
     profile_candidates,
 )
 from dcbms.workflow.plan.screen import screen_from_settings, switched_off
-from dcbms.workflow.plan.subsets import make_partitioner
+from dcbms.workflow.plan.subsets import make_partitioner, with_runs
 from dcbms.workflow.plan.target import settle_target, target_notices
 from dcbms.workflow.plan.term_names import require_width
 from dcbms.workflow.threads import blas_threads_for
@@ -107,6 +107,7 @@ def _plan_from_pilot(
         expected_rows=int(complete_rows),
         expected_screened_share=screened_share,
     )
+    plan = with_runs(plan, complete_rows, settings)
     usable = pilot.uniform & ~discarded
     if settings.classical or not table.knows_files or not usable.any():
         return plan

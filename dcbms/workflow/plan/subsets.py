@@ -37,10 +37,6 @@ def make_partitioner(
         _require_room(count, design, rows)
     by_file = settings.split_by is not None and column is None
     partitioner = Partitioner(count, settings.seed, column, by_file)
-    if not (partitioner.grouped or settings.classical) and (
-        rows >= count * _FEWEST_RUNS * _RUN_LENGTH
-    ):
-        return replace(partitioner, run_length=_RUN_LENGTH)
     group_rows = _rows_by_group(profile, column) if partitioner.grouped else None
     if group_rows is None:
         return partitioner
@@ -70,6 +66,19 @@ def may_reject_subsets(plan: ScanPlan, settings: Settings) -> bool:
     has tried those and kept them, rejecting their subsets would only cut off a real tail.
     """
     return plan.partitioner.grouped or not plan.screen.vouches or settings.classical
+
+
+def with_runs(plan: ScanPlan, rows: float, settings: Settings) -> ScanPlan:
+    """Deal the rows of a large table in short runs, which are quicker to copy.
+
+    The few most extreme rows of a sorted table then share a subset. So that is done only where it
+    cannot get the subset rejected.
+    """
+    partitioner = plan.partitioner
+    too_few = rows < partitioner.subsets * _FEWEST_RUNS * _RUN_LENGTH
+    if too_few or may_reject_subsets(plan, settings):
+        return plan
+    return replace(plan, partitioner=replace(partitioner, run_length=_RUN_LENGTH))
 
 
 def add_groups(
