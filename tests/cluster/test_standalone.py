@@ -11,11 +11,11 @@ import dcbms
 # Runs in each scan task, and makes it fail part of the way through, once for each fault.
 SABOTEUR = """
 import os, signal
-from dcbms.passes.plan import ScanPlan
+from dcbms.passes.plan import PreparedRows
 
-prepare, calls = ScanPlan.prepare, 0
+prepare, calls = PreparedRows.__init__, 0
 
-def prepare_or_fail(self, batches):
+def prepare_or_fail(*arguments, **options):
     global calls
     calls += 1
     for fault in ("raise", "kill") if calls > 1 else ():
@@ -28,9 +28,9 @@ def prepare_or_fail(self, batches):
         daemon = open(f"/proc/{os.getppid()}/stat").read().rpartition(")")[2].split()
         os.kill(int(daemon[1]), signal.SIGKILL)  # this worker's own executor
         os._exit(1)
-    return prepare(self, batches)
+    prepare(*arguments, **options)
 
-ScanPlan.prepare = prepare_or_fail
+PreparedRows.__init__ = prepare_or_fail
 """
 FAULTY_JOB = """
 import sys
