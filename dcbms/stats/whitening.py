@@ -23,7 +23,8 @@ def whitening_matrix(matrix: Floats, tolerance: float) -> Floats:
 
 def pseudo_inverse_root(matrix: Floats, tolerance: float) -> Floats:
     """Return W (size, rank) for which W W' is `linalg.pseudo_inverse` of A."""
-    scale = linalg.column_scales(matrix)
+    # Rounding errors must give no weight to a column without spread.
+    scale = np.where(np.diag(matrix) > 0, linalg.column_scales(matrix), np.inf)
     root = _root_of_inverse(matrix, scale, tolerance)
     if root is not None:
         return root

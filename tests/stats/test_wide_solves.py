@@ -126,3 +126,12 @@ def test_the_screen_fits_only_the_curves_that_are_real(rng, monkeypatch):
     assert np.flatnonzero(screen.predictor.coef[12:36]).tolist() == [3, 7, 15, 19]
     assert screen.predictor.coef[[15, 31]] == pytest.approx([40, 0.5], abs=0.1)
     assert (screen.apply(pilot.block).discarded == bad).all()
+
+
+@pytest.mark.parametrize("columns", [8, 70])
+def test_a_column_of_zeros_gets_no_slope_beside_aliased_ones(columns):
+    features = np.random.default_rng(columns).normal(size=(200, columns))
+    features[:, 3], features[:, 4] = 0, -features[:, 0]
+    root = whitening.pseudo_inverse_root(features.T @ features, 1e-9)
+    slopes = root @ (features[:, 1] @ features @ root)
+    assert_allclose(slopes, np.eye(columns)[1], atol=1e-9)
