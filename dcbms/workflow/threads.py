@@ -7,7 +7,7 @@ from typing import cast
 import scipy.linalg  # noqa: F401  # SciPy has a BLAS of its own, which must be loaded to be found
 from threadpoolctl import ThreadpoolController
 
-_THREADED_COLUMNS = 500  # with fewer, BLAS threads spend more time waiting than they save
+_THREADED_COLUMNS = 1000  # with fewer, BLAS threads spend more time waiting than they save
 
 
 @cache
