@@ -119,9 +119,9 @@ def cast_values(values: pa.Array, kind: pa.DataType) -> pa.Array:
     if values.type == kind:
         return values
     if types.is_dictionary(values.type) and is_text(values.type):
-        # Wide codes leave room for the dictionaries of several batches to be joined.
         if values.type == _CODED_TEXT and not values.dictionary.null_count:
             return values
+        # Wide codes leave room for the dictionaries of several batches to be joined.
         text = values.dictionary.cast(pa.string())
         if not text.null_count:
             return pa.DictionaryArray.from_arrays(values.indices.cast(pa.int32()), text, safe=False)

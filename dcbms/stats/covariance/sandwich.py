@@ -184,9 +184,8 @@ class RobustErrors:
         root = floored_root((1 - share) * measured + share * target_root @ target_root.T, 1)
 
         blend = root @ root.T
-        by_chance = (
-            _CHANCE_MARGIN * (1 + np.sqrt(size / groups)) ** 2
-        )  # Marchenko and Pastur's edge
+        # By chance, the eigenvalues reach Marchenko and Pastur's edge.
+        by_chance = _CHANCE_MARGIN * (1 + np.sqrt(size / groups)) ** 2
         if not exceeds(by_chance * blend - measured, 0):
             inverse = root.T / (root**2).sum(axis=0)[:, None]  # its columns are orthogonal
             excess, directions = np.linalg.eigh(inverse @ measured @ inverse.T)
