@@ -111,7 +111,7 @@ def enlargement_for(width: int) -> int:
     return next((times for times in (4, 2) if times * width <= LIMITS.enlarged_batch_width), 1)
 
 
-def bundles(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
+def bundles(batches: Iterable[Batch], enlargement: int) -> Iterator[list[Batch]]:
     """Gather small batches, such as small files give, so that they share each NumPy call."""
     bundle: list[Batch] = []
     for batch in batches:
@@ -119,7 +119,8 @@ def bundles(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
             yield bundle
             bundle = []
         bundle.append(batch)
-        if sum(len(part.data) for part in bundle) > 0.75 * batch_rows(batch.data.num_columns):
+        full = enlargement * batch_rows(batch.data.num_columns)
+        if sum(len(part.data) for part in bundle) > 0.75 * full:
             yield bundle
             bundle = []
     if bundle:

@@ -173,9 +173,9 @@ class RunningSums:
         rows = self._sums.view(as_one)[:, 0]
         for start in range(0, len(places), step):
             own = places[start : start + step]
-            known = rows[own]
-            known.view(float).reshape(-1, count)[:] += sums[start : start + step]
-            rows[own] = known
+            known = self._sums.take(own, axis=0)
+            known += sums[start : start + step]
+            rows.put(own, known.view(as_one))
 
     def add_sums(self, part: GroupSums) -> None:
         """Add sums that were taken elsewhere."""

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from dcbms.arrays import Floats, Ints
-from dcbms.io.source import Batch
+from dcbms.io.source import Batch, enlargement_for
 from dcbms.notices import Notice
 from dcbms.passes.partition import Partitioner, random_keys
 from dcbms.stats.block import Block, LinearPredictor
@@ -115,6 +115,13 @@ class ScanPlan:
         """The table's columns that a scan reads."""
         split = [self.partitioner.column] if self.partitioner.column else []
         return list(dict.fromkeys(self.design.scan_columns + split))
+
+    @property
+    def enlargement(self) -> int:
+        """How many times the usual rows a batch may have."""
+        if any(variable.element for variable in self.design.variables):
+            return 1  # a vector is unpacked whole, however few of its elements are used
+        return enlargement_for(max(self.design.filled + 2, len(self.table_columns)))
 
     def encode(self, batches: Sequence[pa.RecordBatch], order: RowOrder | None = None) -> Encoded:
         """Encode rows relative to the origins of their features and their target."""

@@ -12,7 +12,7 @@ from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
-from dcbms.io.source import Batch, bundles, enlargement_for
+from dcbms.io.source import Batch, bundles
 from dcbms.limits import LIMITS
 from dcbms.passes.accumulators import (
     Accumulator,
@@ -104,7 +104,7 @@ class ScanPass(Pass[Batch, _Part, _Result]):
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, _Part]]:
         accumulators = self._new_accumulators()
         key_of = {slot: key for key, slot in enumerate(self._slots)}
-        for bundle in bundles(items):
+        for bundle in bundles(items, self.enlargement):
             rows = PreparedRows(self.plan, bundle, screens=self.screens)
             for name, accumulator in accumulators.items():
                 for own_key, part in accumulator.add(rows):
@@ -165,10 +165,7 @@ class ScanPass(Pass[Batch, _Part, _Result]):
 
     @property
     def enlargement(self) -> int:
-        design = self.plan.design
-        if any(variable.element for variable in design.variables):
-            return 1  # a vector is unpacked whole, however few of its elements are used
-        return enlargement_for(max(design.filled + 2, len(self.columns)))
+        return self.plan.enlargement
 
     @property
     def task_rows(self) -> int:

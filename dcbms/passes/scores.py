@@ -30,6 +30,7 @@ class Scores:
     plan: ScanPlan
     model: LinearPredictor
     rejected: Bools  # (subsets,)
+    screens: bool  # False where the screen is known to discard no row
 
     @property
     def width(self) -> int:
@@ -46,7 +47,9 @@ class Scores:
         plan = self.plan
         encoded = plan.encode([batch.data for batch in batches])
         block = encoded.block
-        unused = encoded.incomplete() | plan.screen.apply(block).discarded
+        unused = encoded.incomplete()
+        if self.screens:
+            unused |= plan.screen.apply(block, encoded.extents).discarded
         if self.rejected.any():
             subsets, _ = zip(*map(plan.partitioner.assign, batches), strict=True)
             unused |= self.rejected[np.concatenate(subsets)]
@@ -67,9 +70,13 @@ class RowScoresPass(Pass[Batch, Meat, Meat | None]):
     def columns(self) -> list[str]:
         return self.scores.plan.table_columns
 
+    @property
+    def enlargement(self) -> int:
+        return self.scores.plan.enlargement
+
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, Meat]]:
         total = None
-        for bundle in bundles(items):
+        for bundle in bundles(items, self.enlargement):
             block, weighted_residuals = self.scores.of(bundle)
             meat = Meat(row_products(block, weighted_residuals**2), int(block.ones.sum()))
             total = total + meat if total else meat
@@ -100,6 +107,10 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
         return self.scores.plan.table_columns
 
     @property
+    def enlargement(self) -> int:
+        return self.scores.plan.enlargement
+
+    @property
     def _groupings(self) -> int:
         return 2 * len(self.scores.plan.design.clusters) - 1
 
@@ -125,7 +136,7 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, list[GroupSums]]]:
         most_groups = min(LIMITS.task_score_cells // self.scores.filled, int(self.rows))
         running: dict[int, RunningSums] = {}
-        for bundle in bundles(items):
+        for bundle in bundles(items, self.enlargement):
             block, weighted_residuals = self.scores.of(bundle)
             ids = self._group_ids(bundle)
             used = block.ones > 0

@@ -134,7 +134,7 @@ def _has_other_variances(
 
 def _sum_every_score(plan: ScanPlan, rows: UsedRows, fit: FullFit) -> tuple[Meat, ...]:
     log.info("Summing the scores of every row")
-    scores = Scores(plan, fit.predictor, rows.rejected)
+    scores = Scores(plan, fit.predictor, rows.rejected, rows.may_be_screened)
     if not plan.design.clusters:
         return tuple(meat for meat in rows.table.run(RowScoresPass(scores)) if meat)
     job = GroupScoresPass(scores, rows.moments.rows, rows.table.engine.cores)

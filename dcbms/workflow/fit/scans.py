@@ -38,6 +38,11 @@ class Scan:
     batches: ScannedBatches | None
     votes: list[Vote]  # empty if the subsets did not select
 
+    @property
+    def may_be_screened(self) -> bool:
+        """Whether the screen could discard any row, if the table is read again by this plan."""
+        return not self.table.repeatable or self.counts.totals.screened > 0
+
     def used_rows(self, rejected: Bools) -> "UsedRows | None":
         """Return its rows that are in none of the `rejected` subsets; None if none is sampled."""
         if self.sample is None:
@@ -53,6 +58,7 @@ class Scan:
             sample.subsets,
             sample.clusters,
             self.levels.outside(rejected) if self.levels else None,
+            self.may_be_screened,
         )
 
 
@@ -67,6 +73,7 @@ class UsedRows:
     sample_subsets: Ints  # (sampled rows,)
     sample_clusters: Ints  # (columns of `cluster_by`, sampled rows)
     levels: LevelSample | None
+    may_be_screened: bool  # whether the screen could discard any row in another pass
 
 
 class Revision(Protocol):
@@ -106,7 +113,7 @@ def run_scan(
     known = None
     if earlier and table.repeatable and plan.keeps_the_rows_of(earlier.plan):
         known = earlier
-    screens = known is None or known.counts.totals.screened > 0
+    screens = known is None or known.may_be_screened
     job = ScanPass(plan, method, repeats=known is not None, screens=screens)
     results = table.run(job)
 
