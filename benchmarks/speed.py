@@ -52,7 +52,7 @@ def calls_in_turns(repeats: int, *entrants: tuple[str, str]) -> list[list[dict[s
 
         for (contestant, _), path in zip(entrants, paths, strict=True):
             release, _, name = contestant.rpartition(" ")
-            command = [sys.executable, "-m", "benchmarks.contestants", name, str(path)]
+            command = [sys.executable, "-m", "benchmarks.runner", name, str(path)]
             place = {"cwd": _package_folder(release), "env": environment}
             processes.append(stack.enter_context(subprocess.Popen(command, **pipes, **place)))
             answer(processes[-1])

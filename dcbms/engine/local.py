@@ -10,9 +10,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 
-from threadpoolctl import threadpool_limits
-
 from dcbms import progress
+from dcbms.engine.threads import one_blas_thread
 from dcbms.io.source import Batch
 from dcbms.limits import LIMITS
 from dcbms.passes.base import Item, Merger, Part, Pass, Result
@@ -58,7 +57,7 @@ class LocalEngine:
             for key, part in parts:
                 merger.add(key, part)
         # Finishing is mostly small NumPy calls, for which threads would only fight over the lock.
-        with nullcontext() if job.light else threadpool_limits(1):
+        with nullcontext() if job.light else one_blas_thread():
             return [merger.finish(key) for key in range(job.keys)]
 
     def _map_on_threads(
@@ -68,7 +67,7 @@ class LocalEngine:
         if len(items) == 1:
             yield function(items[0])
             return
-        with threadpool_limits(1), ThreadPoolExecutor(self.cores) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(self.cores) as pool:
             try:
                 yield from pool.map(function, items)
             finally:

@@ -196,8 +196,12 @@ class RowGroups:
         fields = [field for field in schema if field.name in stored]
         position = self.first_row
         with _open_as_listed(self.storage, self.file) as file:
-            handle = pa.BufferReader(file.read_buffer()) if file.size() <= _SMALL_FILE else file
-            parquet = _open(handle, metadata=self._read_metadata(handle))
+            if file.size() <= _SMALL_FILE:
+                handle = pa.BufferReader(file.read_buffer())
+                self._read_footer(handle)
+                parquet = _open(handle)
+            else:
+                handle, parquet = file, _open(file, metadata=self._read_metadata(file))
             if pa.string() in schema.types:
                 text = [stored[field.name] for field in fields if field.type == pa.string()]
                 coded = _dictionary_columns(parquet.metadata.row_group(self.groups[0]), text)
@@ -259,15 +263,18 @@ class RowGroups:
             row += group.num_rows
         return runs
 
-    def _read_metadata(self, handle: pa.NativeFile) -> pq.FileMetaData:
-        """Parse the footer, which must be the one that the scan was planned from."""
+    def _read_footer(self, handle: pa.NativeFile) -> bytes:
+        """Read the file from its footer on, which must be the one that the scan was planned on."""
         end = self.file.entry.size - 8
         tail = handle.read_at(8, end)
         length = min(int.from_bytes(tail[:4], "little"), end)
         footer = handle.read_at(length, end - length)
         if _digest(footer) != self.digest:
             raise changed_file_error(self.file.entry.location)
-        return _open(pa.BufferReader(MAGIC + footer + tail)).metadata
+        return bytes(footer + tail)
+
+    def _read_metadata(self, handle: pa.NativeFile) -> pq.FileMetaData:
+        return _open(pa.BufferReader(MAGIC + self._read_footer(handle))).metadata
 
 
 def _refuse_old_times(file: DataFile, data: pa.RecordBatch) -> None:

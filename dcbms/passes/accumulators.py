@@ -255,7 +255,7 @@ class SampleAccumulator(Accumulator[Reservoir[RowSample], RowSample | None]):
     """Samples the kept rows, for the diagnostics and for a likelihood that is not quadratic."""
 
     _MARGIN = 1.5  # on the share of the rows that is wanted, since some will be dropped
-    _HELD_SAMPLES = 2  # a task thins its candidates when they are this many times the sample
+    _HELD_SAMPLES = 2  # the candidates are thinned when they are this many times the sample
 
     def __init__(self, plan: ScanPlan) -> None:
         super().__init__(plan)
@@ -268,23 +268,30 @@ class SampleAccumulator(Accumulator[Reservoir[RowSample], RowSample | None]):
         chosen = np.flatnonzero(keys <= reservoir.threshold)
         chosen = chosen[~(rows.missing[chosen] | rows.screened[chosen])]
         reservoir.add(RowSample.of(self.plan, rows, chosen), keys[chosen])
-        if reservoir.held > self._HELD_SAMPLES * reservoir.size:
-            reservoir.thin()
+        self._thin_if_full(reservoir)
         return ()
 
     def parts(self) -> Iterator[tuple[int, Reservoir[RowSample]]]:
-        self._reservoir.thin()
+        if self._reservoir.held > self._reservoir.size:
+            self._reservoir.thin()
         yield 0, self._reservoir
 
     def merge(
         self, first: Reservoir[RowSample], second: Reservoir[RowSample]
     ) -> Reservoir[RowSample]:
         first.absorb(second)
-        first.thin()
+        self._thin_if_full(first)
         return first
 
     def result(self, merged: Reservoir[RowSample] | None) -> RowSample | None:
-        return merged.sample if merged else None
+        if merged is None:
+            return None
+        merged.thin()
+        return merged.sample
+
+    def _thin_if_full(self, reservoir: Reservoir[RowSample]) -> None:
+        if reservoir.held > self._HELD_SAMPLES * reservoir.size:
+            reservoir.thin()
 
 
 class MomentAccumulator(Accumulator[Moments, Moments]):

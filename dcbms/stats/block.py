@@ -106,6 +106,20 @@ class Block:
         """Mark the numeric values that are out of bounds, or not numbers: (numeric, rows)."""
         return ~((self.numeric >= low[:, None]) & (self.numeric <= high[:, None]))
 
+    def any_outside(self, low: Floats, high: Floats, extents: Floats | None = None) -> Bools:
+        """Mark the rows with a numeric value that is out of bounds, or not a number: (rows,).
+
+        A column is not looked at if its `extents` (2, numeric) are known to be within its bounds.
+        """
+        outside, in_doubt = np.zeros(len(self), bool), np.ones(len(low), bool)
+        if extents is not None:
+            in_doubt = ~((extents[0] >= low) & (extents[1] <= high))
+        for column in np.flatnonzero(in_doubt).tolist():
+            values, least, most = self.numeric[column], low[column], high[column]
+            if not (values.min(initial=most) >= least and values.max(initial=least) <= most):
+                outside |= ~((values >= least) & (values <= most))
+        return outside
+
     def too_large(self) -> Bools:
         """Mark the rows with a value whose square could overflow a sum: (rows,)."""
         if self.dense.min(initial=0) > -HUGE and self.dense.max(initial=0) < HUGE:

@@ -52,10 +52,18 @@ def mirrored(triangle: Floats) -> Floats:
     return matrix
 
 
+def scales_with_spread(matrix: Floats) -> Floats:
+    """Return the diagonal of S, but infinity for a column without spread, which leaves it out.
+
+    Rounding errors could otherwise give such a column a huge weight in an inverse.
+    """
+    return np.where(np.diag(matrix) > 0, column_scales(matrix), np.inf)
+
+
 def pseudo_inverse(matrix: Floats, tolerance: float) -> Floats:
     """Invert A in the directions where C's eigenvalue is over `tolerance` times its largest."""
-    unit, scale = equilibrate(matrix)
-    return rescale(np.linalg.pinv(unit, tolerance, hermitian=True), scale)
+    scale = scales_with_spread(matrix)
+    return rescale(np.linalg.pinv(rescale(matrix, scale), tolerance, hermitian=True), scale)
 
 
 def inverse_quadratic_form(

@@ -86,7 +86,7 @@ class Sums:
         for index, part in enumerate(parts):
             if part.values is not None:
                 values[index] = part.times(weights)
-        by_cell = _sum_by_cell(cells, values, len(mixed) * levels, block.dense).reshape(mixed.shape)
+        by_cell = sum_by_cell(cells, values, len(mixed) * levels, block.dense).reshape(mixed.shape)
         mixed += by_cell
 
         for index, part in enumerate(parts):
@@ -124,7 +124,7 @@ class Sums:
         return replace(like, rows=float(self.rows[subset]), weight=weight, mean=mean, cross=cross)
 
 
-def _sum_by_cell(
+def sum_by_cell(
     cells: Sequence[Ints], values: Sequence[Floats | None], count: int, columns: Floats
 ) -> Floats:
     """Sum `columns` (any, rows) by cell, in one sparse product: (count, any).

@@ -23,8 +23,7 @@ def whitening_matrix(matrix: Floats, tolerance: float) -> Floats:
 
 def pseudo_inverse_root(matrix: Floats, tolerance: float) -> Floats:
     """Return W (size, rank) for which W W' is `linalg.pseudo_inverse` of A."""
-    # Rounding errors must give no weight to a column without spread.
-    scale = np.where(np.diag(matrix) > 0, linalg.column_scales(matrix), np.inf)
+    scale = linalg.scales_with_spread(matrix)
     root = _root_of_inverse(matrix, scale, tolerance)
     if root is not None:
         return root

@@ -31,15 +31,16 @@ def kind_of(column_type: pa.DataType) -> Kind | None:
 
 
 class ColumnReader:
-    """Reads the columns of some batches as if they were one. A vector column is unpacked once."""
+    """Reads batches of one schema as if they were one batch. A vector column is unpacked once."""
 
     def __init__(self, *batches: pa.RecordBatch) -> None:
         self._batches = batches
+        self._places = {name: place for place, name in enumerate(batches[0].schema.names)}
         self._matrices: dict[str, Floats] = {}
 
     def column(self, name: str) -> pa.Array:
         """Join a column's pieces. Doing so only now leaves the copy in the cache for its use."""
-        pieces = [batch.column(name) for batch in self._batches]
+        pieces = [batch.column(self._places[name]) for batch in self._batches]
         return pa.concat_arrays(pieces) if len(pieces) > 1 else pieces[0]
 
     def type_of(self, name: str) -> pa.DataType:

@@ -34,7 +34,7 @@ def calibrate(
     The sample has all the rows of the `whole_groups` (columns,). The work is done in coordinates in
     which the information of all rows is the identity.
     """
-    to_whitened = sampled.to_model.T @ sampled.whitening
+    to_whitened = sampled.on_blocks(sampled.whitening)
     rows = sample.times(to_whitened)
     stand_ins = StandIns.of(family, sample, targets, sampled.scanned, predictor, whole_groups)
     whole = rows_in_groups(sample, whole_groups) & ~stand_ins.replaced

@@ -45,7 +45,7 @@ class Bounds:
     wrong_unit: Bools  # it is in a damaged set of many values, whose smaller ones may be in bounds
 
     def out_of_bounds(self, block: Block) -> Bools:
-        return np.asarray(block.outside(self.low, self.high).any(axis=0))
+        return block.any_outside(self.low, self.high)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # damage can be near the largest float

@@ -13,7 +13,7 @@ from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.families import Family
 from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.screen.harm import CLEAR
-from dcbms.stats.sums import Sums
+from dcbms.stats.sums import Sums, sum_by_cell
 
 BREAKDOWN = 0.4
 """Damage is never this share of the rows. At a half, nothing could tell it from the rest."""
@@ -177,11 +177,12 @@ class Pilot:
 
 def _sum_by_code(block: Block, factors: Floats, codes: Ints, width: int) -> Floats:
     """Sum the rows of [X 1], each times its factor, by their codes: (width, columns + 1)."""
-    sums = [np.bincount(codes, values * factors, width)[:, None] for values in block.numeric]
+    dense = sum_by_cell([codes], [factors], width, block.dense)
+    sums: list[Floats | Ints] = [dense[:, :-2]]
     for part in block.indicators:
         cells = codes.astype(np.int64) * part.width + part.codes
         sums.append(np.bincount(cells, part.times(factors), width * part.width).reshape(width, -1))
-    return np.hstack([*sums, np.bincount(codes, block.ones * factors, width)[:, None]])
+    return np.hstack([*sums, dense[:, -1:]])
 
 
 @dataclass(frozen=True, kw_only=True)

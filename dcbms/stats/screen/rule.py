@@ -105,18 +105,7 @@ class Screen(RobustFit):
         return scales
 
     def out_of_bounds(self, block: Block, extents: Floats | None = None) -> Bools:
-        """Mark the rows with a feature out of bounds, or not a number.
-
-        A column is not looked at if its `extents` (2, numeric) are known to be within its bounds.
-        """
-        outside, in_doubt = np.zeros(len(block), bool), np.ones(len(self.low), bool)
-        if extents is not None:
-            in_doubt = ~((extents[0] >= self.low) & (extents[1] <= self.high))
-        for column in np.flatnonzero(in_doubt).tolist():
-            values, low, high = block.numeric[column], self.low[column], self.high[column]
-            if not (values.min(initial=high) >= low and values.max(initial=low) <= high):
-                outside |= ~((values >= low) & (values <= high))
-        return outside
+        return block.any_outside(self.low, self.high, extents)
 
     def apply(self, block: Block, extents: Floats | None = None) -> ScreenResult:
         """Judge each row of a block. Runs on executors, for every block."""

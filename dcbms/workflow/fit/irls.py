@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcbms.arrays import Bools, Ints
+from dcbms.engine.threads import blas_threads_for
 from dcbms.errors import DcbmsError
 from dcbms.limits import LIMITS
 from dcbms.passes.plan import ScanPlan
@@ -34,7 +35,6 @@ from dcbms.terms.design import Design
 from dcbms.workflow.fit.scans import Scan, UsedRows
 from dcbms.workflow.plan.method import make_method
 from dcbms.workflow.plan.subsets import may_reject_subsets
-from dcbms.workflow.threads import blas_threads_for
 
 _NEWTON_ERROR = 2e-3  # of the step left untaken, in standard errors; the sample mends most of it
 _EXACT_MOVE = 1e-6  # where the sample is the table, the moments themselves must be at the mode

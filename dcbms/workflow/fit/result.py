@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from dcbms.engine.base import Engine
+from dcbms.engine.threads import blas_threads_for
 from dcbms.present.notices import notices_about
 from dcbms.result.fit_result import FitResult
 from dcbms.result.inference import Diagnostics
@@ -15,7 +16,6 @@ from dcbms.workflow.fit.inference import infer
 from dcbms.workflow.fit.scans import Scan
 from dcbms.workflow.plan.levels import choose_baselines
 from dcbms.workflow.plan.profile import too_few_rows_error
-from dcbms.workflow.threads import blas_threads_for
 
 
 def build_result(

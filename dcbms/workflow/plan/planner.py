@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcbms.engine.base import Table
+from dcbms.engine.threads import blas_threads_for
 from dcbms.errors import DcbmsError
 from dcbms.io.source import CATEGORICAL
 from dcbms.notices import Notice
@@ -37,7 +38,6 @@ from dcbms.workflow.plan.screen import screen_from_settings, switched_off
 from dcbms.workflow.plan.subsets import make_partitioner, with_runs
 from dcbms.workflow.plan.target import settle_target, target_notices
 from dcbms.workflow.plan.term_names import require_width
-from dcbms.workflow.threads import blas_threads_for
 
 
 def make_plan(

@@ -1,6 +1,6 @@
 """How many threads the driver's linear algebra may use."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import cast
 
@@ -16,10 +16,14 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Hold BLAS to one thread within a block."""
+    return cast(AbstractContextManager[object], _libraries().limit(limits=1))
+
+
 def blas_threads_for(columns: int) -> AbstractContextManager[object]:
     """Hold BLAS to one thread within a block, unless the matrices have very many columns.
 
     On a busy machine, threads that wait for each other make small products many times slower.
     """
-    limit = _libraries().limit(limits=1 if columns < _THREADED_COLUMNS else None)
-    return cast(AbstractContextManager[object], limit)
+    return one_blas_thread() if columns < _THREADED_COLUMNS else nullcontext()
