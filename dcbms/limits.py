@@ -72,6 +72,7 @@ class Limits:
     task_moment_subsets: int = 5  # held whatever their size, so that two can be outvoted
     free_shuffle_bytes: int = 16 * _MB  # what a task may shuffle, however few rows it reads
     task_score_cells: int = 32_000_000  # past this, a task sends on its sums by cluster
+    part_score_cells: int = 100_000  # of those at a time; Spark moves large parts more slowly
     bucket_score_cells: int = 128_000_000  # sent to one key, if every row is a cluster
     local_threads: int = 8  # past this, the interpreter lock is the limit
 

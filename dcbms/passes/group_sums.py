@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _CACHED_CELLS = 50_000  # sums that are fetched, added to and put back in one go
 _DENSE_CELLS = 1_000_000  # of the levels' sums, which are written out in full at one time
 _SPARSE_COST = 100  # of one product in a sparse matrix, over that of one in a dense matrix
+_MOSTLY_DISTINCT = 0.75  # groups for each row; with more, summing by group first does not pay
 
 
 @dataclass(frozen=True)
@@ -126,6 +127,8 @@ class RunningSums:
         self._sums = np.zeros((most_groups + 1, 1 + numeric))
         self._levels = _LevelSums(levels, most_groups)
         self._slots = np.zeros(2 << most_groups.bit_length(), np.int32)
+        self._chosen_row = np.empty(most_groups + 1, np.int32)  # one of each group's latest rows
+        self._distinct_share = 0.0  # the groups among the latest rows, as a share of those rows
 
     @property
     def total(self) -> GroupSums:
@@ -144,7 +147,7 @@ class RunningSums:
         return self._levels.cells
 
     def _places(self, ids: Ints) -> Ints:
-        """Find the place of each of these distinct ids, by linear probing. New ids get new ones."""
+        """Find the place of each of these ids, by linear probing. New ids get new ones."""
         places = np.empty(len(ids), int)
         waiting = np.arange(len(ids))  # the ids whose slot so far holds another id
         slots = splitmix(ids, 2)
@@ -167,15 +170,17 @@ class RunningSums:
 
     def _add(self, places: Ints, sums: Floats) -> None:
         """Add to the dense sums of these distinct places."""
-        count = sums.shape[1]
-        step = max(_CACHED_CELLS // count, 1)
-        as_one = f"V{8 * count}"  # NumPy moves a row much faster as one item
+        as_one = f"V{8 * sums.shape[1]}"  # NumPy moves a row much faster as one item
         rows = self._sums.view(as_one)[:, 0]
-        for start in range(0, len(places), step):
-            own = places[start : start + step]
-            known = self._sums.take(own, axis=0)
-            known += sums[start : start + step]
-            rows.put(own, known.view(as_one))
+        for own in self._stretches(len(places)):
+            known = self._sums.take(places[own], axis=0)
+            known += sums[own]
+            rows.put(places[own], known.view(as_one))
+
+    def _stretches(self, rows: int) -> list[slice]:
+        """Cut so many rows of dense sums into parts that stay in the cache."""
+        step = max(_CACHED_CELLS // self._sums.shape[1], 1)
+        return [slice(start, start + step) for start in range(0, rows, step)]
 
     def add_sums(self, part: GroupSums) -> None:
         """Add sums that were taken elsewhere."""
@@ -187,18 +192,42 @@ class RunningSums:
 
     def add_rows(self, ids: Ints, block: Block, factors: Floats) -> None:
         """Add each row's [1 x], times its factor, to the sum of the group with its id."""
+        add = self._add_singly if self._distinct_share > _MOSTLY_DISTINCT else self._add_by_group
+        places, groups = add(ids, block.numeric, factors)
+        self._distinct_share = groups / max(len(ids), 1)
+        for start, part in block.indicator_at.items():
+            columns = start - len(block.numeric) + part.codes
+            self._levels.add(places - 1, columns, part.times(factors))
+
+    def _add_by_group(self, ids: Ints, numeric: Floats, factors: Floats) -> tuple[Ints, int]:
+        """Add the dense sums of each group. Return the rows' places, and the number of groups."""
         from pandas import factorize
         from scipy.sparse import csc_array
 
         codes, distinct = factorize(ids)
         places = self._places(distinct)
         by_group = csc_array((factors, codes, np.arange(len(ids) + 1)), (len(distinct), len(ids)))
-        dense = np.empty((len(ids), len(block.numeric) + 1))
-        dense[:, 0], dense[:, 1:] = 1, block.numeric.T
-        self._add(places, np.asarray(by_group @ dense))
-        for start, part in block.indicator_at.items():
-            columns = start - len(block.numeric) + part.codes
-            self._levels.add(places[codes] - 1, columns, part.times(factors))
+        self._add(places, np.asarray(by_group @ _with_intercept(numeric)))
+        return places[codes], len(distinct)
+
+    def _add_singly(self, ids: Ints, numeric: Floats, factors: Floats) -> tuple[Ints, int]:
+        """Do the same in half the time where few rows share a group, by summing only those."""
+        places, rows = self._places(ids), np.arange(len(ids), dtype=np.int32)
+        self._chosen_row[places] = rows
+        repeats = np.flatnonzero(self._chosen_row[places] != rows)
+        self._add_by_group(ids[repeats], numeric[:, repeats], factors[repeats])
+        others = places.copy()
+        others[repeats] = 0  # whose sums are never read
+        for own in self._stretches(len(ids)):
+            self._add(others[own], _with_intercept(numeric[:, own] * factors[own], factors[own]))
+        return places, len(ids) - len(repeats)
+
+
+def _with_intercept(columns: Floats, intercept: Floats | float = 1) -> Floats:
+    """Lay out columns (any, rows) by row, after the intercept's: (rows, 1 + any)."""
+    rows = np.empty((columns.shape[1], 1 + len(columns)))
+    rows[:, 0], rows[:, 1:] = intercept, columns.T
+    return rows
 
 
 def merge_group_sums(parts: list[GroupSums]) -> GroupSums:

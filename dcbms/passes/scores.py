@@ -22,6 +22,8 @@ from dcbms.stats.covariance.sandwich import SKETCH_SIZE, Meat, row_products
 from dcbms.terms.columns import ColumnReader
 from dcbms.terms.labels import group_ids
 
+_FEW_PARTS = 200
+
 
 @dataclass(frozen=True)
 class Scores:
@@ -166,15 +168,21 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
         self, grouping: int, total: GroupSums
     ) -> Iterator[tuple[int, list[GroupSums]]]:
         buckets = splitmix(total.ids, 0) % self._buckets
+        step = max(LIMITS.part_score_cells * len(total.ids) // max(total.cells, 1), 1)
         for bucket in np.unique(buckets).tolist():
-            part = total.take(np.flatnonzero(buckets == bucket))
-            yield grouping * self._buckets + bucket, [part]
+            own = np.flatnonzero(buckets == bucket)
+            for start in range(0, len(own), step):
+                yield grouping * self._buckets + bucket, [total.take(own[start : start + step])]
 
     def merge(self, first: list[GroupSums], second: list[GroupSums]) -> list[GroupSums]:
-        """Let parts wait until they are as large as the first, so that no group is copied often."""
+        """Let parts wait until they are as large as the first, so that no group is copied often.
+
+        A few may wait longer, as far as the memory of one task allows for all buckets.
+        """
         parts = first + second
         waiting = sum(part.cells for part in parts[1:])
-        return [merge_group_sums(parts)] if waiting >= parts[0].cells else parts
+        few = len(parts) <= _FEW_PARTS and waiting < LIMITS.task_score_cells // self.keys
+        return parts if few or waiting < parts[0].cells else [merge_group_sums(parts)]
 
     def finish(self, key: int, merged: list[GroupSums] | None) -> Meat:
         if merged is None:

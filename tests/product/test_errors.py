@@ -73,6 +73,7 @@ def test_groups_are_summed_across_batches_tasks_and_spellings(tmp_path, monkeypa
     table = panel()
     expected = dcbms.fit(table, target="y", cluster_by=["shop", "week"], **FULL)
     monkeypatch.setattr(LIMITS, "task_score_cells", 400)
+    monkeypatch.setattr(LIMITS, "part_score_cells", 30)
     monkeypatch.setattr(LIMITS, "bucket_score_cells", 100)
     monkeypatch.setattr(LIMITS, "batch_rows", 100)
     table["shop"] = [f"s{shop}{' ' * (row % 2)}" for row, shop in enumerate(table["shop"])]

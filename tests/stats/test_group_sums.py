@@ -8,13 +8,13 @@ from dcbms.stats.block import Block, Indicator
 
 
 @pytest.mark.parametrize("widths", [(), (3,), (2, 90)])
-@pytest.mark.parametrize("groups", [1, 7, 1023, 20_000])
+@pytest.mark.parametrize("groups", [1, 7, 1023, 20_000, 200_000])
 def test_running_sums_equal_a_groupby(groups, widths, monkeypatch):
     monkeypatch.setattr(group_sums, "_DENSE_CELLS", 1000)
     rng = np.random.default_rng(groups)
     names = np.append(0, rng.integers(-(2**63), 2**63 - 1, groups - 1))
     tasks, rows = [RunningSums(2, sum(widths), groups) for _ in range(4)], []
-    for batch, size in enumerate([0, 1, 5000, 20_000, 0, 9000, 40]):
+    for batch, size in enumerate([0, 1, 5000, 20_000, 0, 9000, 40, 7000, 0]):
         ids, factors = rng.choice(names, size), rng.normal(size=size)
         parts = [
             Indicator(width, rng.integers(width, size=size), rng.normal(size=size) if at else None)

@@ -135,3 +135,5 @@ def test_a_column_of_zeros_gets_no_slope_beside_aliased_ones(columns):
     root = whitening.pseudo_inverse_root(features.T @ features, 1e-9)
     slopes = root @ (features[:, 1] @ features @ root)
     assert_allclose(slopes, np.eye(columns)[1], atol=1e-9)
+    slopes = linalg.pseudo_inverse(features.T @ features, 1e-9) @ (features[:, 1] @ features)
+    assert_allclose(slopes, np.eye(columns)[1], atol=1e-9)
