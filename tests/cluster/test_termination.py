@@ -22,6 +22,12 @@ def inputs(tmp_path_factory):
     return folder / "fit", folder / "table"
 
 
+def is_writing(folder):
+    """Spark names a part when it begins it. In process, a part is hidden until it is whole."""
+    names = ["*part*", "." + 32 * "[0-9a-f]"]
+    return any(any(folder.glob(f".new.dcbms-new-*/**/{name}")) for name in names)
+
+
 @pytest.mark.parametrize(
     ("engine", "kill"),
     [("local", os.kill), ("spark", os.kill), ("spark", os.killpg)],
@@ -35,7 +41,7 @@ def test_sigterm_leaves_nothing_behind(inputs, tmp_path, engine, kill):
         stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True,
     )  # fmt: skip
     try:
-        while job.poll() is None and not list(tmp_path.glob("out/.new.dcbms-new-*/**/*part*")):
+        while job.poll() is None and not is_writing(tmp_path / "out"):
             time.sleep(0.01)
         kill(job.pid, signal.SIGTERM)
         printed, errors = job.communicate(timeout=120)  # the JVM holds the pipe until it ends
