@@ -198,7 +198,7 @@ class RowGroups:
         with _open_as_listed(self.storage, self.file) as file:
             if file.size() <= _SMALL_FILE:
                 handle = pa.BufferReader(file.read_buffer())
-                self._read_footer(handle)
+                self._read_footer(handle)  # only to refuse a file that has changed
                 parquet = _open(handle)
             else:
                 handle, parquet = file, _open(file, metadata=self._read_metadata(file))

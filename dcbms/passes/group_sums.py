@@ -169,7 +169,7 @@ class RunningSums:
         return places
 
     def _add(self, places: Ints, sums: Floats) -> None:
-        """Add to the dense sums of these distinct places."""
+        """Add to the dense sums of these places. Only place 0, which is no group's, may repeat."""
         as_one = f"V{8 * sums.shape[1]}"  # NumPy moves a row much faster as one item
         rows = self._sums.view(as_one)[:, 0]
         for own in self._stretches(len(places)):

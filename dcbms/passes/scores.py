@@ -22,7 +22,7 @@ from dcbms.stats.covariance.sandwich import SKETCH_SIZE, Meat, row_products
 from dcbms.terms.columns import ColumnReader
 from dcbms.terms.labels import group_ids
 
-_FEW_PARTS = 200
+_FEW_PARTS = 200  # of one bucket; more would be slow to count again at each merge
 
 
 @dataclass(frozen=True)
