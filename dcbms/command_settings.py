@@ -26,6 +26,8 @@ OF_EVALUATE = tuple(name for name in OF_UPDATE if name in (*HOW_TO_READ, "max_er
 _FIXED_BY_THE_SCAN = (
     "target",
     "categorical",
+    "shrink",
+    "absorb",
     "max_levels",
     "weights",
     "family",

@@ -23,6 +23,8 @@ class Limits:
     subsets: int = 1000
     driver_moment_bytes: int = 4096 * _MB  # of all subsets together
     counted_levels: int = 100_000  # the distinct values of a column are counted up to here
+    levels: int = 20_000_000  # of one shrunken or absorbed categorical
+    level_cells: int = 250_000_000  # of the sums of all their levels with the other columns
     draw_cells: int = 200_000_000  # of one table of posterior draws, or of a sampler's chains
     sweeps: int = 1_000_000  # of `draws`, and of `warmup`
     irls_scans: int = 20
@@ -75,6 +77,16 @@ class Limits:
     part_score_cells: int = 100_000  # of those at a time; Spark moves large parts more slowly
     bucket_score_cells: int = 128_000_000  # sent to one key, if every row is a cluster
     local_threads: int = 8  # past this, the interpreter lock is the limit
+
+    # Shrunken and absorbed terms.
+    level_pairs: int = 16_000_000  # that are held; with more, each product with them is a scan
+    waiting_pairs: int = 4_000_000  # that a task lists before it sums them
+    part_level_cells: int = 4_000_000  # of one key's sums by level
+    factorised_levels: int = 2500  # beside the largest term's; with more, the solver iterates
+    factorised_products: int = 30_000_000  # that it takes to form their matrix
+    level_steps: int = 2000  # of conjugate gradients
+    level_scans: int = 100  # the same, where each step reads the table
+    reduced_cells: int = 8_000_000  # of the sample, once the levels have made all columns dense
 
     # Searches over models.
     enumeration_cost: float = 2e8  # in `enumeration.cost`: 23 plain terms, or a few seconds

@@ -42,6 +42,13 @@ Code = Literal[
     "aliased-terms",
     "aliased-columns",
     "too-many-columns",
+    # Shrunken and absorbed terms
+    "too-many-levels",
+    "absorbed-columns",
+    "single-row-levels",
+    "far-levels",
+    "unfitted-levels",
+    "levels-not-converged",
     # Missing values
     "dropped-rows",
     "few-complete-rows",

@@ -89,8 +89,23 @@ class Settings(BaseModel):
         "Terms",
         "A categorical's baseline level, as `column=level`; the first in sorted order if unset.",
     )
+    shrink: Names | None = _setting(
+        None,
+        "Terms",
+        "Categoricals whose level effects share a normal prior with a learnt spread. If unset, the"
+        " fit chooses among IDs and categoricals with many levels; an empty list shrinks none.",
+    )
+    absorb: Names = _setting(
+        (),
+        "Terms",
+        "Categoricals with a free effect for each level, in every model, and without columns.",
+    )
     max_levels: int = _setting(
-        500, "Terms", "Past this many levels, a categorical's rarest are pooled as `(other)`.", ge=2
+        500,
+        "Terms",
+        "Past this many levels, a categorical has no columns and is shrunken. If it may not be, its"
+        " rarest levels are pooled as `(other)`.",
+        ge=2,
     )
     intercept: bool = _setting(True, "Terms", "Whether every model has an intercept.")
     weights: str | None = _setting(
@@ -167,7 +182,9 @@ class Settings(BaseModel):
         "`beta-binomial`, `uniform`, or the expected number of terms, each entering independently.",
     )
     max_terms: Count | None = _setting(
-        None, "Selection", "The most terms in a model, those of `always` included."
+        None,
+        "Selection",
+        "The most terms in a model, with those of `always`. Shrunken and absorbed ones are free.",
     )
 
     errors: Literal["auto", "classical", "robust"] = _setting(
@@ -374,6 +391,9 @@ class Settings(BaseModel):
                 raise ValueError(pair.reason)
         if len(set(self.cluster_by)) < len(self.cluster_by):
             raise ValueError("`cluster_by` names one column twice")
+        for name in self.absorb:
+            if name in (self.shrink or ()):
+                raise ValueError(f"{name!r} is in both `shrink` and `absorb`")
         return self
 
     @property
@@ -457,6 +477,23 @@ REFUSED_PAIRS = (
         _given("cluster_by"),
         _one_of("errors", "classical"),
         "errors='classical' takes rows to be independent, and `cluster_by` does not",
+    ),
+    RefusedPair(
+        _given("shrink"), _other_than("combine", "pooled"), "`shrink` needs combine='pooled'"
+    ),
+    RefusedPair(
+        _given("absorb"), _other_than("combine", "pooled"), "`absorb` needs combine='pooled'"
+    ),
+    RefusedPair(
+        _given("absorb"),
+        _one_of("intercept", False),
+        "absorbed levels add up to an intercept, so `absorb` needs one",
+    ),
+    RefusedPair(
+        _given("absorb"),
+        _one_of("family", "binomial"),
+        "free effects bias a logistic fit unless every level has many rows, so name those of"
+        " `absorb` in `shrink`",
     ),
     RefusedPair(
         _given("exposure"),

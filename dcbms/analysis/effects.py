@@ -16,12 +16,14 @@ import pandas as pd
 from dcbms.analysis.importance import Importance
 from dcbms.arrays import Bools, Floats
 from dcbms.result.fit_result import FitResult
+from dcbms.result.level_effects import LevelEffects
 from dcbms.stats.linalg import SINGULAR, pseudo_inverse
 from dcbms.stats.moments import Moments
 from dcbms.stats.regression import constant_columns
 from dcbms.terms.averages import average_bases, columns_at
 from dcbms.terms.bases import Categorical, Variable
 from dcbms.terms.design import Term
+from dcbms.terms.factors import Factor
 
 _INVERSES = {"log": np.exp, "log1p": np.expm1, "sqrt": np.square}
 _GRID_POINTS = 41
@@ -44,7 +46,7 @@ class Effects:
         of the effect that it has with its near twin, or one that the twin cancels.
         """
         design, submodels = self.result.design, Importance.of(self.result).submodels
-        moments, intercept = submodels.moments, submodels.settings.intercept
+        moments, intercept = submodels.searched_moments, submodels.settings.intercept
         kept = design.model_columns[terms[design.term_of]]
         kept = kept[~constant_columns(moments, intercept)[kept]]
         products = moments.products(intercept)[kept, :-1]
@@ -67,6 +69,9 @@ class Effects:
 
     def table(self, term: Term) -> pd.DataFrame:
         """Tabulate a term's effect, with its standard deviation and 95% interval, on a grid."""
+        result = self.result
+        if term.by_level and result.levels:
+            return LevelEffects(result.statistics, result.levels, result.posterior).table(term)
         variables = term.base_variables
         numbers = [variable for variable in variables if not variable.categorical]
         grids = [self._make_grid(variable, few=variable in numbers[1:]) for variable in variables]
@@ -157,8 +162,8 @@ def _essential_effects(result: FitResult) -> Effects:
 
 def on_table_scale(variable: Variable, values: Floats) -> Any:
     """Return a variable's values as the table has them: levels, times, or a function's argument."""
-    if isinstance(variable, Categorical):
-        return np.array(variable.cells, object)[np.rint(values).astype(int)]
+    if isinstance(variable, Categorical | Factor):
+        return np.asarray(variable.cells, object)[np.rint(values).astype(int)]
     if variable.function in _INVERSES:
         return _INVERSES[str(variable.function)](values)
     if variable.kind == "time" and not variable.function:

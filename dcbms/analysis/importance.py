@@ -115,7 +115,7 @@ class Importance:
             "rmse": submodels.rmse(path.deviances),
             "held_out_rmse": np.nan,
         }
-        if self._summary["held_out"]:
+        if self._summary["held_out"] and not submodels.has_levels:
             columns["held_out_rmse"] = submodels.rmse(submodels.held_out_deviances())
         return pd.DataFrame(columns, index=pd.Index(path.sizes, name="size"))
 
@@ -132,8 +132,9 @@ class Importance:
             models=models,
             probability=listed["probability"].to_numpy(),
         )
-        moments = submodels.moments.take(submodels.design.model_columns)
-        return find_alternatives(selection, moments, submodels.space)
+        moments = submodels.searched_moments.take(submodels.design.model_columns)
+        space = replace(submodels.space, term_of=submodels.design.term_of)
+        return find_alternatives(selection, moments, space)
 
     def alternatives_table(self) -> pd.DataFrame:
         """Make a row for each of those sets."""

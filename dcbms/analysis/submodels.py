@@ -13,6 +13,7 @@ from dcbms.result.inference import Diagnostics
 from dcbms.result.statistics import Statistics, expanded_terms
 from dcbms.settings import Settings
 from dcbms.stats.covariance.full_fit import FullFit
+from dcbms.stats.families.secant import with_deviances
 from dcbms.stats.families.selection import with_residual_variance
 from dcbms.stats.families.wald import with_scaled_slopes
 from dcbms.stats.importance.deviance import Deviances, optimism
@@ -22,6 +23,8 @@ from dcbms.stats.importance.shapley import shapley_shares
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.space import ModelSpace
 from dcbms.terms.design import Design
+
+_LEAST_GAIN = 1e-6  # of the deviance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +48,28 @@ class Submodels:
 
     @cached_property
     def space(self) -> ModelSpace:
+        """Here a shrunken or absorbed term that the rows support has one column: its effect."""
         space = self.design.model_space(self.settings.always, self.settings.intercept)
-        return replace(space, always=space.always & self.reference)  # a constant is never in
+        always = space.always & self.reference  # a constant is never in
+        return replace(space, always=always, term_of=self._columns[1])
+
+    @cached_property
+    def _columns(self) -> tuple[Ints, Ints]:
+        """The places of that space's columns in the moments that have them, and their terms."""
+        design, levels = self.design, self.diagnostics.levels
+        if not (levels and levels.described_terms):
+            return design.model_columns, design.term_of
+        names = [term.name for term in design.terms]
+        term_of = np.append(design.term_of, [names.index(each) for each in levels.described_terms])
+        effects = len(levels.columns) + np.arange(len(levels.described_terms))
+        columns = np.append(levels.columns.searchsorted(design.model_columns), effects)
+        order = np.argsort(term_of, kind="stable")
+        return columns[order], term_of[order]
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether the rows support any shrunken or absorbed term."""
+        return bool(self.diagnostics.levels and self.diagnostics.levels.described_terms)
 
     @cached_property
     def base_of(self) -> Ints:
@@ -60,20 +83,40 @@ class Submodels:
         return merged_except(self.statistics.moments, self.far)
 
     @property
+    def searched_moments(self) -> Moments:
+        """Those of the reduced rows, if there are shrunken or absorbed terms."""
+        return self.diagnostics.levels.moments if self.diagnostics.levels else self.moments
+
+    @property
     def row_moments(self) -> Moments:
         """Those of the rows at their own weights. Only the features' part is always theirs."""
         return self.diagnostics.sampled.plain if self.diagnostics.sampled else self.moments
 
     @cached_property
     def _secant(self) -> Moments:
-        sampled = self.diagnostics.sampled
-        return (sampled.secant if sampled else self.moments).take(self.design.model_columns)
+        sampled, levels, (columns, term_of) = (
+            self.diagnostics.sampled,
+            self.diagnostics.levels,
+            self._columns,
+        )
+        if not (levels and self.has_levels):
+            return (sampled.secant if sampled else self.moments).take(columns)
+        if sampled is None:
+            return levels.described.take(columns)
+        # The working rows stand in for the secant, scaled to the deviance that new rows would have.
+        total = sampled.secant.gram(self.settings.intercept).target_squares
+        left = self.diagnostics.deviance[0] + levels.dispersion * sum(
+            term.df for term in levels.terms
+        )
+        fit = FullFit(levels.described, columns[self.reference[term_of]], self.settings.intercept)
+        gain = max(total - left, _LEAST_GAIN * total)
+        return with_deviances(fit, gain, total - gain).take(columns)
 
     @cached_property
     def _tangent(self) -> Moments | None:
         """The working moments as the search saw them, if they say more than the secant."""
         design, sampled = self.design, self.diagnostics.sampled
-        if sampled is None or sampled.rough:
+        if sampled is None or sampled.rough or self.has_levels:
             return None
         fit = FullFit(self.moments, design.model_columns, self.settings.intercept)
         fit = replace(fit, scanned=with_residual_variance(fit, 1.0))
@@ -95,6 +138,7 @@ class Submodels:
         if self.with_rivals:
             widths = np.bincount(space.term_of, minlength=space.terms)
             rivals = self.base_of == np.arange(space.terms)
+            rivals &= [not term.by_level for term in self.design.terms]
             if not self.settings.classical:
                 rivals &= widths == 1
             children, parents = space.heredity.T

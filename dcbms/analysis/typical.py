@@ -6,6 +6,8 @@ n1 n2 / (n1 + n2) times its square, for levels with n1 and n2 rows. So a rare le
 if it matters. A missing value competes as a level does. An interaction takes such a step in each of
 its variables, and its effect is the difference of the differences.
 
+A shrunken or absorbed term goes from the 10th to the 90th percentile of its rows' effects.
+
 A number that the other terms nearly fix cannot cross its range while they are held still: no row is
 like that. So it takes only the step that they leave it. Of near twins, the one with the largest
 share instead crosses its range with the others in step, unless they mostly cancel it.
@@ -82,6 +84,8 @@ def typical_range(effects: Effects, variable: Variable) -> Floats:
 
 def typical_effect(effects: Effects, term: Term) -> TypicalEffect:
     """Choose the steps of one of the effects' terms, and find what they change."""
+    if term.by_level:
+        return _effect_of_levels(effects, term)
     alone = _effect_alone(effects, term)
     twins = _lesser_twins(effects, term) if alone.tied_to else None
     if twins is None or not twins.any():
@@ -91,6 +95,31 @@ def typical_effect(effects: Effects, term: Term) -> TypicalEffect:
         return alone
     importance = Importance.of(effects.result)
     return replace(together, followers=tuple(importance.names[importance.leaders(twins)]))
+
+
+def _effect_of_levels(effects: Effects, term: Term) -> TypicalEffect:
+    """Go from the level at the 10th percentile of the rows' effects to that at the 90th."""
+    table = effects.table(term)
+    values, rows = np.nan_to_num(table["effect"].to_numpy()), table["rows"].to_numpy()
+    order = np.argsort(values, kind="stable")
+    low, high = order[np.cumsum(rows[order]).searchsorted(_PERCENTILES * rows.sum())]
+    if low == high:  # one level has most rows
+        low, high = order[rows[order] > 0][[0, -1]]
+    steps = [Step(term.grouping, float(low), float(high))]
+    ends = values[[low, high]] - np.average(values, weights=rows)
+    if term.slope:
+        values, _ = _list_points(effects, term.slope, 1.0, 2)
+        steps.insert(0, Step(term.slope, float(values[0]), float(values[1])))
+        ends = ends * (values[1] - values[0])
+    change, ratio = _on_target_scale(effects, np.zeros(effects.result.design.width), ends)
+    return TypicalEffect(
+        effects=effects,
+        steps=tuple(steps),
+        tied_to=None,
+        link_change=float(ends[1] - ends[0]),
+        change=change,
+        ratio=ratio,
+    )
 
 
 def _lesser_twins(effects: Effects, number: Term) -> Bools:

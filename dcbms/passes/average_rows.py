@@ -40,7 +40,7 @@ class AverageRow:
     ) -> tuple[Floats, Floats]:
         """Return the mean and the variance of eta for some rows, which have the fit's columns."""
         eta, variance = np.zeros((2, len(data)))
-        step = max(LIMITS.batch_cells // 10 // self.design.width, 1)
+        step = max(LIMITS.batch_cells // 10 // (self.design.width + 1), 1)
         for start in range(0, len(data), step):
             own = slice(start, start + step)
             bases, lacking = self._read(data[own])
@@ -56,7 +56,9 @@ class AverageRow:
         reader, bases, lacking = ColumnReader(data), {}, {}
         for variable in self.design.variables:
             average = self.bases[variable.name]
-            if isinstance(variable, Categorical):
+            if variable.by_level:  # whose effects are not among the slopes
+                basis, unknown = average, np.zeros(len(data), bool)
+            elif isinstance(variable, Categorical):
                 codes = variable.codes(reader)
                 basis = variable.at(codes.astype(float))
                 unknown = (codes < 0) | (average[codes.clip(0), 0] == 0)

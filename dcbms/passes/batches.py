@@ -91,6 +91,7 @@ class BatchAccumulator(Accumulator[list[_BatchPart], ScannedBatches]):
         with np.errstate(over="ignore", invalid="ignore"):
             eta = block.dot(reference.coef)
             fitted = block.dot(reference.coef - centring.anchor) if centring.close_fit else eta
+            fitted = reference.with_levels(block, fitted)
             residuals = block.target - fitted + float(centring.origin[-1] - reference.intercept)
             sums = BatchSums.of(block, eta, residuals, codes)
         last_subsets = np.zeros(len(present), int)

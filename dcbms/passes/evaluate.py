@@ -79,7 +79,7 @@ class EvaluatePass(Pass[Batch, Evaluation, Evaluation]):
         if plan.design.weights and plan.design.weights.column not in predictor.inputs:
             weights = plan.observations(replace(rows.encoded.block, weights=None)).prior_weights
         scored = ~(rows.unpredicted | rows.unobserved) & (weights > 0) & np.isfinite(weights)
-        screened = rows.screened & ~rows.encoded.incomplete()
+        screened = rows.screened & ~predictor.unjudged(rows.encoded)
         for group, places in self._groups(data):
             own, sums = places[scored[places]], None
             if len(own):

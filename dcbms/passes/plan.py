@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from dcbms.arrays import Floats, Ints
+from dcbms.arrays import Bools, Floats, Ints
 from dcbms.io.source import Batch, enlargement_for
 from dcbms.notices import Notice
 from dcbms.passes.partition import Partitioner, random_keys
@@ -134,7 +134,8 @@ class ScanPlan:
             self.screen is earlier.screen
             and self.partitioner is earlier.partitioner
             and self.centring is earlier.centring
-            and replace(self.design, family=earlier.family) == earlier.design
+            and replace(self.design, family=earlier.family).with_shrunken(())
+            == earlier.design.with_shrunken(())
         )
 
     def observations(self, block: Block) -> Observations:
@@ -155,3 +156,25 @@ class ScanPlan:
         """
         origin = self.centring.origin[-1]
         return self.family.working_rows(block, predictor or self.predictor, origin)
+
+
+@dataclass(frozen=True)
+class KeptRows:
+    """The rows that a scan kept, outside some subsets, for a pass that needs them in no order."""
+
+    plan: ScanPlan
+    rejected: Bools  # (subsets,)
+    screens: bool  # False where the screen is known to discard no row
+
+    def of(self, batches: list[Batch]) -> Block:
+        """Encode some batches' rows, of which all others are blank."""
+        plan = self.plan
+        encoded = plan.encode([batch.data for batch in batches])
+        unused = encoded.incomplete()
+        if self.screens:
+            unused |= plan.screen.apply(encoded.block, encoded.extents).discarded
+        if self.rejected.any():
+            subsets, _ = zip(*map(plan.partitioner.assign, batches), strict=True)
+            unused |= self.rejected[np.concatenate(subsets)]
+        encoded.block.blank(np.flatnonzero(unused))
+        return encoded.block

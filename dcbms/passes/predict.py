@@ -24,9 +24,11 @@ from dcbms.io.storage import file_errors
 from dcbms.limits import LIMITS
 from dcbms.passes.average_rows import AverageRow
 from dcbms.passes.base import Pass
+from dcbms.passes.level_predictor import LevelPredictor
 from dcbms.passes.plan import ScanPlan
 from dcbms.stats.block import LinearPredictor
 from dcbms.stats.families.base import Observations, Predictions, PredictiveDistribution
+from dcbms.stats.levels.fit import LevelFit
 from dcbms.stats.posterior import Posterior
 from dcbms.terms.design import Design
 from dcbms.terms.encoding import Encoded
@@ -39,7 +41,8 @@ UNPREDICTED = "unpredicted"
 PARTS = "parts"
 _AVERAGED = "Rows predicted from the average of a variable that they lack"
 _HELD = "Rows whose prediction would run far beyond the fit's own, and is held near that range"
-REMARKS = _AVERAGED, _HELD
+_NEW_LEVEL = "Rows with a new level of a shrunken term, which gets no effect and a wider interval"
+REMARKS = _AVERAGED, _HELD, _NEW_LEVEL
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +72,7 @@ class Predictor:
     inputs: dict[str, str]  # the fit's columns that the table has, and what it calls them
     prefix: str
     eta_range: tuple[float, float] | None
+    levels: LevelPredictor | None = None  # with them, `mean` is that of the reduced rows
     average: AverageRow | None = None  # None if a row that lacks a variable gets nulls
     averages_unseen_levels: bool = False  # if not, `average` serves only rows with missing values
 
@@ -81,12 +85,14 @@ class Predictor:
         schema: pa.Schema,
         coverage: float,
         prefix: str,
+        levels: LevelFit | None = None,
     ) -> "Predictor":
         """Make one for a table with this schema, which must have the columns that the fit needs."""
         design, origin = replace(plan.design, clusters=()), plan.centring.origin
         columns = design.model_columns
         in_models = set(design.term_of[posterior.average.columns].tolist())
         needed = {design.terms[term].name for term in in_models - set(posterior.dispensable)}
+        needed.update(levels.names if levels else ())
         column_means = np.zeros(len(origin))
         column_means[columns] = posterior.centre - origin[columns]
         fill_values: dict[str, Floats] = {
@@ -96,7 +102,7 @@ class Predictor:
         }
         mean, covariance = posterior.linear_predictor(columns, origin)
         predictor = cls(
-            plan=replace(plan, design=design),
+            plan=replace(plan, design=design, predictor=mean),
             mean=mean,
             covariance=covariance,
             distribution=design.family.predictive_distribution(
@@ -107,6 +113,9 @@ class Predictor:
             inputs=_match_inputs(design, schema, _needed_variables(design, fill_values)),
             prefix=prefix,
             eta_range=posterior.eta_range,
+            levels=LevelPredictor.of(design, levels, mean, covariance)
+            if levels and levels.terms
+            else None,
         )
         taken = {name.lower() for name in schema.names}
         for name in predictor.fields.names:
@@ -138,6 +147,10 @@ class Predictor:
     @cached_property
     def _needed(self) -> set[str]:
         return _needed_variables(self.plan.design, self.fill_values)
+
+    @cached_property
+    def _by_level(self) -> set[str]:
+        return {variable.name for variable in self.plan.design.variables if variable.by_level}
 
     def output_schema(self, carried: pa.Schema) -> pa.Schema:
         """Return the schema of these columns of the table, followed by the new ones."""
@@ -185,14 +198,19 @@ class Predictor:
             undefined = encoded.undefined.get(name, np.zeros(len(block), bool))
             causes[f"a missing value in {name!r}"] = encoded.missing[name] & ~undefined
             causes[f"a value at which {name!r} is not defined"] = undefined
-        for name in encoded.unknown_levels.keys() & self._needed:
-            causes[f"an unseen level in {name!r}"] = encoded.unknown_levels[name]
+        unseen = {
+            name: encoded.unknown_levels[name]
+            for name in encoded.unknown_levels.keys() & self._needed - self._by_level
+        }
+        if self.levels:
+            unseen |= self.levels.unseen(encoded, absorbed=True)
+        causes |= {f"an unseen level in {name!r}": rows for name, rows in unseen.items()}
         if not len(self.empty_columns):
             return causes
 
         indicator_at = block.indicator_at
         for term in design.scanned:
-            if term.name in self.fill_values or not term.categorical:
+            if term.name in self.fill_values or not term.categorical or term.by_level:
                 continue
             start = design.starts[term.name]
             names = {variable.base.name for variable in term.variables}
@@ -215,7 +233,27 @@ class Predictor:
             gaps = [encoded.missing[name] for name in encoded.missing.keys() & self._needed]
             rows &= np.any(gaps, axis=0)
         lacking = self._as_fitted(data).filter(rows)
-        return rows, *self.average.predict(lacking, self.mean, self.covariance)
+        eta, variance = self.average.predict(lacking, self.mean, self.covariance)
+        if self.levels:
+            effects, own_variance = self.levels.effects(encoded)
+            eta, variance = eta + effects[rows], variance + own_variance[rows]
+        return rows, eta, variance
+
+    def eta_and_variance(self, encoded: Encoded) -> tuple[Floats, Floats]:
+        """Return the mean and the variance of each row's eta."""
+        block = encoded.block
+        if self.levels is None:
+            return self.mean.eta(block), np.maximum(block.quadratic(self.covariance), 0)
+        effects, variance = self.levels.effects(encoded)
+        return self.mean.eta(block) + effects, variance + self.levels.variance_of_slopes(encoded)
+
+    def unjudged(self, encoded: Encoded) -> Bools:
+        """Mark the rows that the screen cannot judge. It needs no level of a factor."""
+        factors = {factor.name for factor in self.plan.design.factors}
+        unknown = {
+            name: rows for name, rows in encoded.unknown_levels.items() if name not in factors
+        }
+        return replace(encoded, unknown_levels=unknown).incomplete()
 
     def predict(self, data: pa.RecordBatch, counts: Counter[str]) -> PredictedRows:
         """Predict a batch. Rows without a prediction are counted in `counts`, by cause."""
@@ -230,7 +268,7 @@ class Predictor:
             impossible = np.isnan(block.target)
             block.target[:] = 0  # a wild target must not spoil the row's variance
             self.fill_dispensable_terms(encoded)
-            eta, variance = self.mean.eta(block), np.maximum(block.quadratic(self.covariance), 0)
+            eta, variance = self.eta_and_variance(encoded)
             causes = self.unpredictable_rows(encoded)
             unpredicted = reduce(np.logical_or, causes.values(), np.zeros(len(data), bool))
             averaged, *from_averages = self.predict_averaged(data, encoded, unpredicted)
@@ -246,6 +284,9 @@ class Predictor:
         causes["a value too large to compute with"] = too_large
         unpredicted = unpredicted | too_large
         remarks = {_AVERAGED: averaged & ~unpredicted, _HELD: (held != eta) & ~unpredicted}
+        if self.levels:
+            new = self.levels.unseen(encoded, absorbed=False).values()
+            remarks[_NEW_LEVEL] = np.any([*new], axis=0) & ~unpredicted
         for cause, rows in {UNPREDICTED: unpredicted, **causes, **remarks}.items():
             if rows.any():
                 counts[cause] += int(np.count_nonzero(rows))
@@ -270,7 +311,7 @@ class Predictor:
                 residuals = rows.target - rows.predictions.mean
             unknown = rows.unpredicted | rows.unobserved | np.isnan(residuals)
             arrays.append(_with_nulls(residuals, unknown))
-            arrays.append(_with_nulls(rows.screened, rows.encoded.incomplete()))
+            arrays.append(_with_nulls(rows.screened, self.unjudged(rows.encoded)))
         return arrays
 
 

@@ -53,12 +53,16 @@ class ColumnProfile:
 
     def has_missing(self, variable: Variable) -> bool:
         """Whether any profiled row lacks a variable."""
+        if variable.by_level and not isinstance(variable, Categorical):
+            return False
         name = variable.base.name
         return self.missing[name] > 0 or None in (self.levels.get(name) or ())
 
     def is_empty(self, variable: Variable) -> bool:
         """Whether every profiled row lacks a variable."""
         base = variable.base
+        if base.by_level:  # whose levels another pass lists
+            return False
         if not base.categorical:
             return base.name not in self.ranges
         counts = self.levels[base.name]

@@ -26,7 +26,9 @@ from dcbms.passes.accumulators import (
 from dcbms.passes.base import Pass
 from dcbms.passes.batches import BatchAccumulator
 from dcbms.passes.level_sample import LevelSampleAccumulator, level_sample_size
+from dcbms.passes.level_sums import LevelSumAccumulator
 from dcbms.passes.plan import PreparedRows, ScanPlan
+from dcbms.passes.screened_levels import ScreenedLevelAccumulator
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Selection
 from dcbms.stats.select.method import Method
@@ -80,11 +82,15 @@ class ScanPass(Pass[Batch, _Part, _Result]):
             accumulators["sample"] = SampleAccumulator(self.plan)
             if prod(level_sample_size(self.plan)):
                 accumulators["levels"] = LevelSampleAccumulator(self.plan)
+            if self.plan.design.factors:
+                accumulators["screened levels"] = ScreenedLevelAccumulator(self.plan)
         if self.plan.design.multiplicative:
             accumulators["reach"] = ReachAccumulator(self.plan)
         # The rest take the working rows, which overwrite the others.
         if self.plan.batches:
             accumulators["batches"] = BatchAccumulator(self.plan, self.plan.batches)
+        if self.plan.design.factors:
+            accumulators["level sums"] = LevelSumAccumulator(self.plan)
         return accumulators | {"moments": moments(self.plan)}
 
     @cached_property
@@ -154,7 +160,10 @@ class ScanPass(Pass[Batch, _Part, _Result]):
         sampled_rows = 0 if self.repeats else min(size, self.plan.expected_rows or size)
         sample_bytes = 8 * sampled_rows * (len(self.plan.design.scanned) + 4)
         batches = len(self.plan.batches.names) if self.plan.batches else 0
-        return self._moment_bytes + sample_bytes + 8 * 5 * batches * self.plan.design.width
+        sum_bytes = LevelSumAccumulator(self.plan).result_bytes
+        return (
+            self._moment_bytes + sample_bytes + sum_bytes + 8 * 5 * batches * self.plan.design.width
+        )
 
     @property
     def bulky(self) -> bool:

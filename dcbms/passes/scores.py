@@ -10,15 +10,16 @@ from functools import reduce
 
 import numpy as np
 
-from dcbms.arrays import Bools, Floats, Ints
+from dcbms.arrays import Floats, Ints
 from dcbms.io.source import Batch, bundles
 from dcbms.limits import LIMITS
 from dcbms.passes.base import Pass
 from dcbms.passes.group_sums import GroupSums, RunningSums, merge_group_sums
 from dcbms.passes.partition import splitmix
-from dcbms.passes.plan import ScanPlan
+from dcbms.passes.plan import KeptRows, ScanPlan
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.sandwich import SKETCH_SIZE, Meat, row_products
+from dcbms.stats.levels.fit import LevelFit
 from dcbms.terms.columns import ColumnReader
 from dcbms.terms.labels import group_ids
 
@@ -27,12 +28,16 @@ _FEW_PARTS = 200  # of one bucket; more would be slow to count again at each mer
 
 @dataclass(frozen=True)
 class Scores:
-    """Which rows have a score, and what it is."""
+    """Which rows have a score, and what it is. With `levels`, it is that of the reduced row."""
 
-    plan: ScanPlan
+    rows: KeptRows
     model: LinearPredictor
-    rejected: Bools  # (subsets,)
-    screens: bool  # False where the screen is known to discard no row
+    levels: LevelFit | None = None
+    nested: tuple[str, ...] = ()  # the shrunken terms whose effects are part of a cluster's score
+
+    @property
+    def plan(self) -> ScanPlan:
+        return self.rows.plan
 
     @property
     def width(self) -> int:
@@ -42,23 +47,23 @@ class Scores:
     @property
     def filled(self) -> int:
         """How many entries of one score are not zero by design."""
-        return 1 + self.plan.design.filled
+        return 1 + (self.levels.dense_columns + 1 if self.levels else self.plan.design.filled)
 
-    def of(self, batches: list[Batch]) -> tuple[Block, Floats]:
-        """Return the rows, and each one's weighted residual. Rows that were not used are blank."""
-        plan = self.plan
-        encoded = plan.encode([batch.data for batch in batches])
-        block = encoded.block
-        unused = encoded.incomplete()
-        if self.screens:
-            unused |= plan.screen.apply(block, encoded.extents).discarded
-        if self.rejected.any():
-            subsets, _ = zip(*map(plan.partitioner.assign, batches), strict=True)
-            unused |= self.rejected[np.concatenate(subsets)]
-        block.blank(np.flatnonzero(unused))
-        block = plan.working_rows(block)
+    def of(self, batches: list[Batch]) -> Iterator[tuple[slice, Block, Floats]]:
+        """Yield runs of rows, with each one's weighted residual. Rows not used are blank."""
+        block = self.rows.of(batches)
+        if self.levels:
+            block.blank(np.flatnonzero(self.levels.alone_in_a_level(block)))
+        block = self.plan.working_rows(block)
         weights = block.ones if block.weights is None else block.weights
-        return block, plan.centring.residuals(block, self.model) * weights
+        residuals = self.plan.centring.residuals(block, self.model) * weights
+        if self.levels is None:
+            yield slice(None), block, residuals
+            return
+        step = max(LIMITS.reduced_cells // 4 // self.filled, 1)
+        for start in range(0, len(block), step):
+            own = slice(start, start + step)
+            yield own, self.levels.reduced(block.take(own), self.nested), residuals[own]
 
 
 @dataclass(frozen=True)
@@ -79,9 +84,9 @@ class RowScoresPass(Pass[Batch, Meat, Meat | None]):
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, Meat]]:
         total = None
         for bundle in bundles(items, self.enlargement):
-            block, weighted_residuals = self.scores.of(bundle)
-            meat = Meat(row_products(block, weighted_residuals**2), int(block.ones.sum()))
-            total = total + meat if total else meat
+            for _, block, weighted_residuals in self.scores.of(bundle):
+                meat = Meat(row_products(block, weighted_residuals**2), int(block.ones.sum()))
+                total = total + meat if total else meat
         if total:
             yield 0, total
 
@@ -138,13 +143,7 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
     def emit(self, task: int, items: Iterable[Batch]) -> Iterator[tuple[int, list[GroupSums]]]:
         most_groups = min(LIMITS.task_score_cells // self.scores.filled, int(self.rows))
         running: dict[int, RunningSums] = {}
-        for bundle in bundles(items, self.enlargement):
-            block, weighted_residuals = self.scores.of(bundle)
-            ids = self._group_ids(bundle)
-            used = block.ones > 0
-            if not used.all():
-                block, weighted_residuals = block.take(used), weighted_residuals[used]
-                ids = ids[:, used]
+        for block, weighted_residuals, ids in self._used_rows(items):
             for grouping, own_ids in enumerate(ids):
                 if grouping in running and _is_full(running[grouping], len(own_ids)):
                     yield from self._split_into_buckets(grouping, running.pop(grouping).total)
@@ -154,6 +153,17 @@ class GroupScoresPass(Pass[Batch, list[GroupSums], Meat]):
                 running[grouping].add_rows(own_ids, block, weighted_residuals)
         for grouping in list(running):
             yield from self._split_into_buckets(grouping, running.pop(grouping).total)
+
+    def _used_rows(self, items: Iterable[Batch]) -> Iterator[tuple[Block, Floats, Ints]]:
+        """Yield runs of the used rows, with their weighted residuals and their groups."""
+        for bundle in bundles(items, self.enlargement):
+            ids = self._group_ids(bundle)
+            for own, block, residuals in self.scores.of(bundle):
+                used = block.ones > 0
+                if used.all():
+                    yield block, residuals, ids[:, own]
+                else:
+                    yield block.take(used), residuals[used], ids[:, own][:, used]
 
     def _group_ids(self, batches: list[Batch]) -> Ints:
         """Return each row's group in each grouping: (groupings, rows)."""

@@ -132,6 +132,8 @@ def _remaining_rows(importance: Importance, hidden: list[int]) -> list[AnswerRow
 
 def _describe_steps(importance: Importance, place: int, term: Term, effect: TypicalEffect) -> str:
     (first, *later), curved = effect.steps, importance.curved[place]
+    if term.by_level:
+        return _describe_levels(term, effect)
     coded = term.categorical and first.variable.kind == "number"  # its levels read as no range
     text = " to ".join(_format_ends(first))
     if effect.tied_to and not (curved or first.variable.function or math.isnan(first.end)):
@@ -149,6 +151,14 @@ def _describe_steps(importance: Importance, place: int, term: Term, effect: Typi
         names = [printable(name, _LONGEST_NAME) for name in effect.followers]
         text += f", with {join_with_and(names, 1)} in step"
     return text
+
+
+def _describe_levels(term: Term, effect: TypicalEffect) -> str:
+    levels = counted(term.grouping.size, "level")
+    if not term.slope:
+        return f"low to high, of {levels}"
+    name = printable(axis_name(term.slope), _LONGEST_NAME)
+    return f"{name} {' to '.join(_format_ends(effect.steps[0]))}, at a high and not a low slope"
 
 
 def _format_increase(step: Step) -> str:
@@ -209,6 +219,8 @@ def _legend(result: FitResult, importance: Importance, typical: list[TypicalEffe
     ]
     if any(len(effect.steps) > 1 for effect in typical):
         sentences.append("An interaction's is what it adds to that of its first part.")
+    if any(step.variable.by_level for effect in typical for step in effect.steps):
+        sentences.append("Low and high levels are at the 10th and 90th percentiles of the rows.")
     if any(effect.tied_to for effect in typical):
         sentences.append("A term that is nearly a copy of others can move only a little by itself.")
     path = importance.submodels.path

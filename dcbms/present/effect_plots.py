@@ -47,6 +47,8 @@ def effect_plots(result: FitResult) -> tuple[dict[str, Figure], dict[str, Figure
 
 def _plot_essential_effect(effects: Effects, term: Term) -> Figure:
     """Draw a number that others nearly fix with its twins in step, or within what they leave it."""
+    if term.by_level:
+        return _plot_effect(effects, term)
     typical = typical_effect(effects, term)
     step = typical.steps[0]
     if typical.tied_to and not np.isnan(step.end):
@@ -79,6 +81,8 @@ def _plot_effect(effects: Effects, term: Term) -> Figure:
     level.
     """
     table, effect_label = effects.table(term), _effect_label(effects)
+    if term.by_level:
+        return _plot_effect_by_level(table, None, "slope" if term.slope else effect_label)
     partial_residuals = _partial_residuals(effects, term)
     variables = term.base_variables
     numeric = [place for place, variable in enumerate(variables) if not variable.categorical]
@@ -123,7 +127,7 @@ def _plot_effect_by_level(
     if len(table) > _MAX_LEVELS:
         x_label += f",\nin {_MAX_LEVELS} of {len(table):,} levels"
     table = table.sort_values("rows", ascending=False, kind="stable").head(_MAX_LEVELS)
-    names = [", ".join(key) if isinstance(key, tuple) else key for key in table.index]
+    names = [", ".join(key) if isinstance(key, tuple) else str(key) for key in table.index]
     figure, axes = new_figure_with_rows(names, x_label, extra_height=0.2)
     counts = axes.secondary_yaxis("right")
     counts.set_yticks(range(len(table)), [f"{rows:,}" for rows in table["rows"]])

@@ -82,7 +82,7 @@ def standardised_coefficients(result: FitResult) -> pd.DataFrame:
     The columns are mean, lower, upper and least_squares, and the largest |mean| comes first.
     """
     importance, design = Importance.of(result), result.design
-    table = result.tables["coefficients"].iloc[int(result.settings.intercept) :]
+    table = result.model_coefficients
     plain = (importance.selected & ~importance.curved)[design.term_of]
     scaled = table[_ESTIMATES].mul(table["column_sd"], axis=0)[plain & table["column_sd"].gt(0)]
     curves = importance.leaders(importance.curved)
@@ -145,7 +145,7 @@ def _plot_coefficients(result: FitResult) -> Figure | None:
 def _plot_robustness(result: FitResult) -> Figure | None:
     """Draw the standardised coefficients beside those of least squares on all rows."""
     table = standardised_coefficients(result).head(MAX_ROWS)
-    if table.empty or not result.family.quadratic:
+    if table["least_squares"].isna().all():
         return None
     figure, axes = new_figure_with_rows(table.index, "change for one SD", extra_height=0.3)
     mark_zero(axes)

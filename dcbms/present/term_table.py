@@ -52,8 +52,7 @@ def term_rows(result: FitResult, max_terms: int | None) -> list[TermRow]:
     """List up to `max_terms` leading terms with their largest levels, or with None everything."""
     terms = {term.name: term for term in result.design.terms}
     coefficients = result.tables["coefficients"]
-    slopes = coefficients.iloc[1:] if result.settings.intercept else coefficients
-    slopes = slopes.assign(
+    slopes = result.model_coefficients.assign(
         rows=result.statistics.counts.kept_by_column[result.design.model_columns]
     )
     ranked = ranked_terms(result)
@@ -93,6 +92,15 @@ def _rows_of_term(
     curve = selected and term.nonlinear  # its share is in the row above it
     share = format_share(figures["importance"]) if selected and not curve else ""
     plausible = selected or figures["inclusion_probability"] > CLEARLY_OUT
+    if term.by_level and selected:
+        value = f"{term.grouping.size:,} {'slopes' if term.slope else 'levels'}"
+        spread = (
+            "absorbed" if term.absorbed else f"shrunken, sd {format_number(figures['level_sd'])}"
+        )
+        yield TermRow(name, probability, share, value=value, interval=spread)
+        if (result.tables["coefficients"]["term"] == term.name).any():
+            yield from _rows_of_levels(result, term, everything)
+        return
     if not plausible or not columns["sd"].any():
         yield TermRow(name, probability, share, selected=selected)
         return
@@ -111,6 +119,15 @@ def _rows_of_term(
     )
     if (selected or everything) and term.width > 1:
         yield from _detail_rows(result, term, columns[columns.index != term.name], everything)
+
+
+def _rows_of_levels(result: FitResult, term: Term, everything: bool) -> Iterator[TermRow]:
+    """Yield the levels of a shrunken categorical, as those of any other."""
+    table = fitted_effects(result).table(term).rename(columns={"effect": "mean"})
+    names = [f"{term.name}[{level}]" for level in table.index]
+    return _detail_rows(
+        result, term, table.set_axis(names)[table["rows"].to_numpy() > 0], everything
+    )
 
 
 def _describe_columns(term: Term) -> str:
@@ -160,7 +177,12 @@ def _detail_rows(
     shown = columns if everything or len(columns) <= _MAX_LEVELS else columns[: _MAX_LEVELS - 1]
     levels = []
     first = term.variables[0]
-    if term.is_main_effect and isinstance(first, Categorical) and first.baseline is not None:
+    if (
+        term.is_main_effect
+        and isinstance(first, Categorical)
+        and first.baseline is not None
+        and not first.shrunken
+    ):
         counts = result.statistics.counts.kept_by_column[result.design.span(term)]
         levels.append((counts[first.baseline_column], first.baseline, "baseline", ""))
     for name, column in shown.iterrows():
@@ -171,7 +193,7 @@ def _detail_rows(
     for rows, label, value, interval in sorted(levels, key=lambda level: -level[0]):
         yield TermRow(
             name=printable(label, _LONGEST_NAME),
-            rows=f"{rows:,}" if term.categorical else "",
+            rows=f"{int(rows):,}" if term.categorical else "",
             value=value,
             interval=interval,
             detail=True,

@@ -11,6 +11,7 @@ from dcbms.result.inference import Diagnostics
 from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
 from dcbms.stats.families import Family
+from dcbms.stats.levels.fit import LevelFit
 from dcbms.stats.posterior import Posterior
 from dcbms.terms.design import Design
 
@@ -57,6 +58,16 @@ class FitResult:
     @property
     def family(self) -> Family:
         return self.design.family
+
+    @property
+    def levels(self) -> LevelFit | None:
+        return self.diagnostics.levels
+
+    @property
+    def model_coefficients(self) -> pd.DataFrame:
+        """The rows of the table `coefficients` that are of the model's columns."""
+        first = int(self.settings.intercept)
+        return self.tables["coefficients"].iloc[first : first + len(self.posterior.centre)]
 
     def public_summary(self) -> dict[str, Any]:
         """Return the summary with its format and the settings, without any credentials in them."""

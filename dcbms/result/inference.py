@@ -15,6 +15,7 @@ from dcbms.stats.block import LinearPredictor
 from dcbms.stats.combine.estimate import CombinedEstimate, HeldOutAccuracy
 from dcbms.stats.covariance.sandwich import RobustErrors, Sandwich
 from dcbms.stats.families.secant import SampledMoments
+from dcbms.stats.levels.fit import LevelFit
 from dcbms.stats.moments import Moments
 from dcbms.stats.residuals import ResidualHistogram, ResidualQuantiles
 from dcbms.stats.select.method import Method
@@ -34,6 +35,7 @@ class Residuals:
     predictor: LinearPredictor
     quantiles: ResidualQuantiles | None  # None if there were too few rows
     histogram: ResidualHistogram
+    level_terms: tuple[str, ...] = ()  # the shrunken and absorbed terms that it had
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ class Diagnostics:
     """
 
     measures_residuals: bool = True  # False for a fit that began in format 1, which kept none
+    levels: LevelFit | None = None  # None if no candidate is shrunken or absorbed
     sandwich: Sandwich | None = None  # None if the full model leaves no residuals to measure
     residuals: Residuals | None = None
     intraclass: dict[str, IntraclassCorrelation] = field(default_factory=dict)  # by term
@@ -117,6 +120,10 @@ class Inference:
     @property
     def design(self) -> Design:
         return self.statistics.plan.design
+
+    @property
+    def levels(self) -> LevelFit | None:
+        return self.diagnostics.levels
 
     @property
     def term_names(self) -> np.ndarray:

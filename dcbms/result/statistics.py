@@ -1,7 +1,7 @@
 """The second stage of a fit: what its scans gathered, which is enough for a refit or an update."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dcbms.passes.counts import RowCounts
 from dcbms.passes.plan import ScanPlan
 from dcbms.result.batches import BatchLog
 from dcbms.stats.block import LinearPredictor
+from dcbms.stats.levels.sums import LevelSums
 from dcbms.stats.moments import Moments
 from dcbms.terms.design import Design
 
@@ -50,6 +51,16 @@ class Provenance:
         }
 
 
+class MarginalFit(NamedTuple):
+    """The mode of a likelihood without its factors, by which batches are judged.
+
+    The factors' effects would flatter the batches that they were fitted to, beside any later one.
+    """
+
+    predictor: LinearPredictor
+    variance: float  # of a working residual of weight 1
+
+
 @dataclass(frozen=True, kw_only=True)
 class IrlsState:
     """How the scans came to the mode. The defaults are those of a quadratic likelihood."""
@@ -61,6 +72,7 @@ class IrlsState:
     scatter: float = 0.0  # their mean squared distance from it
     terms: tuple[str, ...] | None = None  # of the model whose mode it is; None for all candidates
     separated: bool = False  # whether that model has no mode, and the scans stopped short of one
+    marginal: MarginalFit | None = None  # None without factors
 
 
 def expanded_terms(design: Design, irls: IrlsState) -> Bools:
@@ -77,5 +89,6 @@ class Statistics:
     counts: RowCounts
     provenance: Provenance
     irls: IrlsState
+    level_sums: LevelSums | None = None  # of the factors, in the subsets that are not rejected
     batches: BatchLog = field(default_factory=BatchLog)
     notices: tuple[Notice, ...] = ()  # of the scans that were just run

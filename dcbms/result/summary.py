@@ -82,8 +82,10 @@ def count_rows(statistics: Statistics, rejected: Bools) -> dict[str, int]:
 def _in_sample_accuracy(inference: Inference) -> dict[str, Any] | None:
     if not inference.design.family.quadratic:
         return inference.sample_metrics
-    near = inference.estimate.regression.moments
-    return _squared_error_metrics(inference, _squared_error(inference, near))
+    squares = _squared_error(inference, inference.estimate.regression.moments)
+    if inference.levels:
+        squares = max(squares - inference.levels.penalty(inference.predictor.coef), 0)
+    return _squared_error_metrics(inference, squares)
 
 
 def _held_out_accuracy(inference: Inference) -> dict[str, Any] | None:
@@ -98,9 +100,12 @@ def _held_out_accuracy(inference: Inference) -> dict[str, Any] | None:
 def _squared_error_metrics(inference: Inference, squares: float) -> dict[str, float]:
     """Turn the squared errors of the near subsets' rows into RMSE and R-squared.
 
-    `rmse_all_rows` adds the errors of the far subsets and of the screened rows.
+    `rmse_all_rows` adds the errors of the far subsets and of the screened rows. Those are without
+    any effects of shrunken and absorbed levels.
     """
     near = inference.estimate.regression.moments
+    if inference.levels:
+        near = inference.used_moments
     far = np.flatnonzero(inference.estimate.comparison.far).tolist()
     others = [inference.subset_moments[subset] for subset in far]
     screened = inference.statistics.counts.screened_moments

@@ -1,8 +1,9 @@
 """A fit's tables, with names in place of the inference's arrays. See docs/usage.md."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,10 @@ import pandas as pd
 from dcbms.arrays import Floats, Ints
 from dcbms.result.fit_result import TABLES
 from dcbms.result.inference import Inference
+from dcbms.result.level_effects import LevelEffects
 from dcbms.result.statistics import Statistics
 from dcbms.stats.combine.estimate import as_posterior
+from dcbms.stats.levels.fit import LevelFit
 from dcbms.stats.moments import merged
 from dcbms.stats.posterior import TABLED_MODELS, Selection
 from dcbms.stats.regression import Regression
@@ -45,15 +48,42 @@ def _terms_table(inference: Inference) -> pd.DataFrame:
         "subset_support": np.mean(votes, axis=0) * estimable if votes else np.nan,
         "design_effect": errors.design_effects(space.term_of, space.terms) if errors else 1.0,
     }
+    if inference.levels:
+        columns |= _columns_with_level_terms(inference, inference.levels, columns)
     convergence = estimate.selection.convergence
     if convergence:
         columns |= {"r_hat": convergence.r_hat, "monte_carlo_error": convergence.error}
     return pd.DataFrame(columns, index=inference.term_names)
 
 
+def _columns_with_level_terms(
+    inference: Inference, levels: LevelFit, columns: dict[str, Any]
+) -> dict[str, Floats]:
+    """Fill in the shrunken and absorbed terms, on which neither subsets nor a sandwich bear."""
+    design, settings = inference.design, inference.settings
+    by_level = np.array([term.by_level for term in design.terms])
+    forced = design.model_space(settings.always, settings.intercept).always
+    variance = inference.estimate.posterior.average.residual_variance
+    level_sd, effect = np.where(by_level, 0.0, np.nan), columns["effect"].copy()
+    spreads = dict(zip(levels.described_terms, levels.spreads(), strict=True))
+    for term in levels.terms:
+        place = inference.term_names == term.name
+        level_sd[place] = np.nan if term.absorbed else np.sqrt(term.ratio * variance)
+        effect[place] = spreads[term.name]
+    prior = np.where(forced, 1, 0.5) if inference.estimate.posterior.bayesian else np.nan
+    return {
+        "prior_probability": np.where(by_level, prior, columns["prior_probability"]),
+        "effect": effect,
+        "subset_support": np.where(by_level, np.nan, columns["subset_support"]),
+        "level_sd": level_sd,
+    }
+
+
 def _coefficients_table(inference: Inference) -> pd.DataFrame:
     design, family = inference.design, inference.design.family
     posterior, moments = inference.estimate.posterior, inference.row_moments
+    if inference.levels:
+        posterior = posterior.with_intercept_variance(inference.levels.intercept_variance)
     mean, sd = posterior.marginals(posterior.average)
     column_sd = np.sqrt(np.maximum(np.diag(moments.cross)[:-1], 0) / moments.weight)
     table = pd.DataFrame(
@@ -68,6 +98,8 @@ def _coefficients_table(inference: Inference) -> pd.DataFrame:
         },
         index=["Intercept", *design.model_names],
     )
+    if inference.levels:
+        table = pd.concat([table, *_coefficients_of_levels(inference, inference.levels)])
     if family.link.multiplicative:
         ratio = f"{family.wording.ratio}_ratio"
         with np.errstate(over="ignore"):
@@ -76,11 +108,24 @@ def _coefficients_table(inference: Inference) -> pd.DataFrame:
     return table if inference.settings.intercept else table.iloc[1:]
 
 
+def _coefficients_of_levels(inference: Inference, levels: LevelFit) -> Iterator[pd.DataFrame]:
+    effects = LevelEffects(inference.statistics, levels, inference.estimate.posterior)
+    for term in effects.listed_terms(inference.settings.max_levels):
+        table = effects.table(term).rename(columns={"effect": "mean"})
+        shares = table.pop("rows") / inference.used_moments.rows
+        table.insert(0, "term", term.name)
+        table = table.assign(column_sd=np.sqrt(shares * abs(1 - shares)), least_squares=np.nan)
+        yield table.set_axis([f"{term.name}[{level}]" for level in table.index])
+
+
 def _least_squares_of_all_rows(inference: Inference) -> Floats:
     """Fit the selected terms to all complete rows, the screened and rejected ones too.
 
-    The intercept comes first, and the columns of other terms get NaN.
+    The intercept comes first, and the columns of other terms get NaN. So do all beside shrunken or
+    absorbed terms, since the rows that were not used have no sums by level.
     """
+    if inference.levels and inference.levels.terms:
+        return np.full(len(inference.design.term_of) + 1, np.nan)
     space, parts = inference.method.space, list(inference.subset_moments)
     screened = inference.statistics.counts.screened_moments
     if screened:

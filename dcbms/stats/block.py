@@ -5,8 +5,8 @@ A `Block` never writes out a categorical's dummy columns. Each row fills just on
 levels. Numeric columns are dense, with the rows along the last axis.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import accumulate, combinations_with_replacement
 from typing import Any
 
@@ -45,6 +45,7 @@ class Block:
     weights: Floats | None = None  # (rows,); None for ones
     response: Floats | None = None  # (2, rows), for IRLS: each target, and its trials or exposure
     offset: Floats | None = None  # (rows,): the column of `offset`
+    factors: Mapping[str, Indicator] = field(default_factory=dict)  # by term; they are not in X
 
     @classmethod
     def allocate(cls, numeric: int, rows: int) -> "Block":
@@ -100,6 +101,7 @@ class Block:
             _take_rows(self.weights, rows),
             _take_rows(self.response, rows),
             _take_rows(self.offset, rows),
+            {name: part.take(rows) for name, part in self.factors.items()},
         )
 
     def outside(self, low: Floats, high: Floats) -> Bools:
@@ -129,10 +131,20 @@ class Block:
     def blank(self, rows: Ints) -> None:
         """Make these rows add nothing to any sum, which is cheaper than removing them."""
         self.dense[:, rows] = 0
-        indicator_values = (part.values for part in self.indicators)
+        indicator_values = (part.values for part in (*self.indicators, *self.factors.values()))
         for values in (self.weights, self.response, self.offset, *indicator_values):
             if values is not None:
                 values[..., rows] = 0
+
+    def columns(self, columns: Ints) -> Floats:
+        """Write out these columns of X: (columns, rows)."""
+        places = np.full(self.starts[-1], len(columns))  # the others go to a spare row
+        places[columns] = np.arange(len(columns))
+        dense = np.zeros((len(columns) + 1, len(self)))
+        dense[places[: len(self.numeric)]] = self.numeric
+        for start, part in self.indicator_at.items():
+            dense[places[start + part.codes], np.arange(len(self))] = part.times(self.ones)
+        return dense[:-1]
 
     def dot(self, slopes: Floats) -> Floats:
         """Return X @ slopes: (rows,)."""
@@ -174,18 +186,21 @@ class Block:
 
 def join_blocks(blocks: Sequence[Block]) -> Block:
     """Concatenate the rows of blocks that have the same columns."""
-    indicators = []
-    for parts in zip(*(block.indicators for block in blocks), strict=True):
-        codes = np.concatenate([part.codes for part in parts])
-        values = _join_rows([part.values for part in parts])
-        indicators.append(Indicator(parts[0].width, codes, values))
+    indicators = map(_join_indicators, zip(*(block.indicators for block in blocks), strict=True))
+    factors = {name: [block.factors[name] for block in blocks] for name in blocks[0].factors}
     return Block(
         np.concatenate([block.dense for block in blocks], axis=-1),
         tuple(indicators),
         _join_rows([block.weights for block in blocks]),
         _join_rows([block.response for block in blocks]),
         _join_rows([block.offset for block in blocks]),
+        {name: _join_indicators(parts) for name, parts in factors.items()},
     )
+
+
+def _join_indicators(parts: Sequence[Indicator]) -> Indicator:
+    codes = np.concatenate([part.codes for part in parts])
+    return Indicator(parts[0].width, codes, _join_rows([part.values for part in parts]))
 
 
 def _join_rows(arrays: Sequence[Any]) -> Floats | None:
@@ -208,11 +223,13 @@ def _take_last_axis(values: Floats, rows: Ints | Bools | slice) -> Floats:
 class LinearPredictor:
     """The function eta = (x - origin) @ coef + intercept, of the rows of a block.
 
-    Its intercept is therefore the prediction at the block's origin, and not at zero.
+    Its intercept is therefore the prediction at the block's origin, and not at zero. Any effects of
+    factors are added to eta, but are no part of its `vector`, nor of what moments say of it.
     """
 
     coef: Floats  # (scanned columns,)
     intercept: float
+    levels: Mapping[str, Floats] = field(default_factory=dict)  # by term: (levels,)
 
     @classmethod
     def from_vector(cls, vector: Floats) -> "LinearPredictor":
@@ -226,7 +243,13 @@ class LinearPredictor:
 
     def eta(self, block: Block) -> Floats:
         """Predict each row of a block: (rows,)."""
-        return block.dot(self.coef) + self.intercept
+        return self.with_levels(block, block.dot(self.coef)) + self.intercept
+
+    def with_levels(self, block: Block, eta: Floats) -> Floats:
+        """Add the effect of each row's levels of the factors to `eta` (rows,)."""
+        for name, effects in self.levels.items():
+            eta = eta + block.factors[name].times(effects[block.factors[name].codes])
+        return eta
 
     def mean_and_sd(self, rows: Moments) -> tuple[float, float]:
         """Return the weighted mean and standard deviation of eta, over some rows."""

@@ -38,7 +38,7 @@ class ColumnMap:
 
     def widen_predictor(self, predictor: LinearPredictor) -> LinearPredictor:
         """Return the predictor that gives every old row the same eta."""
-        return LinearPredictor(self.widen(predictor.coef), predictor.intercept)
+        return replace(predictor, coef=self.widen(predictor.coef))
 
     def widen_centring(self, centring: Centring) -> Centring:
         """Return the centring in which the new columns have an origin and an anchor of zero."""

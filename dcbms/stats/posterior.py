@@ -212,6 +212,19 @@ class Posterior:
             return self.clusters - 1, 1.0
         return self.degrees_of_freedom, self._t_scale
 
+    def with_intercept_variance(self, added: float) -> "Posterior":
+        """Make the intercept less certain, by this multiple of the residual variance."""
+
+        def widen(part: Coefficients) -> Coefficients:
+            joint = part.joint(self.intercept_weight)
+            joint[-1, -1] += added * part.residual_variance
+            return part.with_joint(joint)
+
+        if not added:
+            return self
+        parts = list(map(widen, self.components))
+        return replace(self, average=widen(self.average), components=parts)
+
     def marginals(self, part: Coefficients) -> tuple[Floats, Floats]:
         """Return the means and standard deviations of the intercept at zero, then of every slope.
 

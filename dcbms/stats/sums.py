@@ -194,7 +194,7 @@ class Centring:
         """Return y - eta, for a block that is relative to the origin: (rows,)."""
         # The two constants may be huge and nearly equal, so they cancel before they meet the rows.
         constant = float(self.origin[-1] - predictor.intercept)
-        return block.target - block.dot(predictor.coef) + constant
+        return block.target - predictor.with_levels(block, block.dot(predictor.coef)) + constant
 
     def moments(self, sums: Sums, subset: int = 0) -> Moments:
         """Return one subset's moments, from the sums of prepared blocks."""

@@ -17,6 +17,7 @@ from dcbms.errors import StoredFitError
 from dcbms.result.fit_result import TABLES, FitResult
 from dcbms.settings import Settings
 from dcbms.store.batches import batches_from, batches_table
+from dcbms.store.levels import LEVEL_TABLES, level_tables, with_levels
 from dcbms.store.matrices import (
     meats_from,
     meats_table,
@@ -39,8 +40,8 @@ from dcbms.store.summary_file import (
 
 REPORT = "report.html"
 _SCAN = "scan.json"
-_PARQUET = (*TABLES, "moments", "posterior", "sandwich", "batches", "sampled")
-_ADDED_LATER = ("sandwich", "history", "batches", "sampled")
+_PARQUET = (*TABLES, "moments", "posterior", "sandwich", "batches", "sampled", *LEVEL_TABLES)
+_ADDED_LATER = ("sandwich", "history", "batches", "sampled", *LEVEL_TABLES)
 FILES = {SUMMARY, REPORT, _SCAN, *(f"{name}.parquet" for name in _PARQUET)}
 FILES_OF_EVERY_FORMAT = FILES - {REPORT, *(f"{name}.parquet" for name in _ADDED_LATER)}
 
@@ -65,6 +66,7 @@ def to_files(result: FitResult) -> dict[str, bytes]:
     tables["batches"] = batches_table(statistics.batches)
     sampled = result.diagnostics.sampled
     tables["sampled"] = moments_table([sampled.plain, sampled.secant] if sampled else [], 0)
+    tables |= level_tables(result)
 
     files = {f"{name}.parquet": _as_parquet(table) for name, table in tables.items()}
     files[_SCAN] = json.dumps(as_json_values(StoredScan.of(result).model_dump())).encode()
@@ -137,7 +139,7 @@ def _restore(contents: Contents) -> FitResult:
         moments_from(tables.get("sampled", pa.table({})), plan.centring),
     )
     quantiles = diagnostics.residuals.quantiles if diagnostics.residuals else None
-    return FitResult(
+    result = FitResult(
         settings=settings,
         summary=summary,
         tables={name: _as_pandas(name, tables[name]) for name in TABLES},
@@ -149,6 +151,7 @@ def _restore(contents: Contents) -> FitResult:
         ),
         diagnostics=diagnostics,
     )
+    return with_levels(result, stored.levels, tables) if stored.levels else result
 
 
 def _as_parquet(table: pa.Table) -> bytes:

@@ -113,6 +113,8 @@ def _from_2_to_3(contents: Contents) -> Contents:
         }
         for text in summary["warnings"]
     ]
+    # It shrank no categorical, and its refits and updates go on in that way.
+    summary = summary | {"settings": summary["settings"] | {"shrink": []}}
     return Contents(
         summary
         | {"notices": notices, "dispersion": None, "reader_reason": None, "reduced_from": None},

@@ -31,7 +31,7 @@ def columns_at(design: Design, terms: list[Term], bases: Mapping[str, Floats]) -
     `bases` has each variable's columns, as (columns, points) or for all points as (columns, 1).
     """
     columns = np.zeros((design.width, max(basis.shape[1] for basis in bases.values())))
-    for term in terms:
+    for term in (term for term in terms if term.width):
         columns[design.span(term)] = term.products(bases)
     return columns
 
@@ -46,7 +46,7 @@ def slopes_at_averages(
     terms = [term for term in design.scanned if name in term.base.key]
     at_average = coef @ columns_at(design, terms, averages)
     slopes = np.zeros(design.width)
-    for own in (term for term in terms if len(term.variables) == 1):
+    for own in (term for term in terms if len(term.variables) == 1 and term.width):
         moved = {**averages, own.name: averages[own.name] + np.eye(own.width)}
         slopes[design.span(own)] = coef @ columns_at(design, terms, moved) - at_average
     return slopes

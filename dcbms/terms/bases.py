@@ -66,6 +66,11 @@ class Variable(ABC):
         return False
 
     @property
+    def by_level(self) -> bool:
+        """Whether it is shrunken or absorbed, so that no model has columns for it."""
+        return False
+
+    @property
     @abstractmethod
     def column_names(self) -> list[str]:
         """The names of its columns, a baseline's included."""
@@ -149,6 +154,16 @@ class Categorical(Variable):
     levels: tuple[str, ...] = ()  # empty until the table has been profiled
     pooled: bool = False  # whether the last level stands for all that are not listed
     baseline: str | None = None  # the level that models leave out; None if they have every level
+    shrunken: bool = False
+
+    @property
+    def by_level(self) -> bool:
+        return self.shrunken
+
+    @property
+    def size(self) -> int:
+        """The number of its levels, with any for missing values."""
+        return len(self.cells)
 
     @property
     def labelled(self) -> bool:

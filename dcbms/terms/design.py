@@ -1,7 +1,7 @@
 """Terms, and the design: all that decides how a table's columns become those of X."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import permutations, product
@@ -14,7 +14,8 @@ from dcbms.stats.column_map import ColumnMap
 from dcbms.stats.families import Family
 from dcbms.stats.families.dispersion import NominalDispersion
 from dcbms.stats.space import ModelSpace
-from dcbms.terms.bases import Binary, Variable
+from dcbms.terms.bases import Binary, Categorical, Variable
+from dcbms.terms.factors import Factor
 from dcbms.text import nearest
 
 
@@ -49,6 +50,27 @@ class Term:
     def categorical(self) -> bool:
         """Whether any of its variables is, so that each row fills only some of its columns."""
         return any(variable.categorical for variable in self.variables)
+
+    @cached_property
+    def by_level(self) -> bool:
+        """Whether it is shrunken or absorbed: a categorical's effects, or its levels' slopes."""
+        return any(variable.by_level for variable in self.variables)
+
+    @property
+    def grouping(self) -> Categorical | Factor:
+        """The categorical of such a term."""
+        return next(each for each in self.variables if isinstance(each, Categorical | Factor))
+
+    @property
+    def slope(self) -> Variable | None:
+        """The number by which such a term multiplies its categorical, if it does."""
+        return next((each for each in self.variables if not each.categorical), None)
+
+    @property
+    def absorbed(self) -> bool:
+        """Whether it is an absorbed factor. That one's slopes are shrunken all the same."""
+        first, *others = self.variables
+        return isinstance(first, Factor) and first.absorbed and not others
 
     @property
     def nonlinear(self) -> bool:
@@ -119,6 +141,8 @@ class Term:
 
     def model_columns(self) -> Iterator[int]:
         """Yield the places of its columns that involve no baseline level."""
+        if self.by_level:
+            return
         baselines = [variable.baseline_column for variable in self.variables]
         for index, cell in enumerate(self.cells()):
             if all(place != baseline for place, baseline in zip(cell, baselines, strict=True)):
@@ -158,6 +182,26 @@ class Design:
         by_name = {variable.name: variable for term in self.scanned for variable in term.variables}
         return list(by_name.values())
 
+    @cached_property
+    def level_terms(self) -> list[Term]:
+        """The candidates that are shrunken or absorbed."""
+        return [term for term in self.terms if term.by_level]
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        """The variables that have no columns."""
+        return [variable for variable in self.variables if isinstance(variable, Factor)]
+
+    @cached_property
+    def summed_levels(self) -> dict[str, int]:
+        """The number of levels of each scanned term with a factor, by its name."""
+        return {
+            term.name: variable.size
+            for term in self.scanned
+            for variable in term.variables
+            if isinstance(variable, Factor)
+        }
+
     @property
     def roles(self) -> list[Variable]:
         """The variables that are not features: the target, and any weights, size and offset."""
@@ -182,6 +226,15 @@ class Design:
             if all(variable.name in by_name for variable in term.variables)
         ]
         return replace(self, scanned=tuple(terms))
+
+    def with_shrunken(self, names: Collection[str]) -> "Design":
+        """Shrink just these of the categoricals that have columns."""
+        changed = [
+            replace(each, shrunken=not each.shrunken)
+            for each in self.variables
+            if isinstance(each, Categorical) and each.shrunken != (each.name in names)
+        ]
+        return self.with_variables([*self.variables, *changed]) if changed else self
 
     def without_curves(self) -> "Design":
         """Leave out every term that has a spline or a polynomial."""
@@ -229,6 +282,7 @@ class Design:
         return sum(
             math.prod(len(each.column_names) for each in term.variables if not each.categorical)
             for term in self.scanned
+            if term.width
         )
 
     @cached_property
@@ -247,7 +301,16 @@ class Design:
     def map_onto(self, wider: "Design") -> ColumnMap:
         """Find the scanned columns among those of a design with more levels or indicators."""
         place_of = {key: place for place, key in enumerate(wider._column_keys())}
-        return ColumnMap(np.array([place_of[key] for key in self._column_keys()]), wider.width)
+        return ColumnMap(np.array([place_of[key] for key in self._column_keys()], int), wider.width)
+
+    def level_places(self, wider: "Design") -> dict[str, ColumnMap]:
+        """Find each summed term's levels in such a design. A level for nulls comes before them."""
+        old, new = ({term.name: term for term in each.scanned} for each in (self, wider))
+        places = {}
+        for name, size in self.summed_levels.items():
+            first = new[name].grouping.missing_indicator - old[name].grouping.missing_indicator
+            places[name] = ColumnMap(first + np.arange(size), wider.summed_levels[name])
+        return places
 
     def _column_keys(self) -> Iterator[tuple[Hashable, ...]]:
         for term in self.scan_order:
@@ -284,7 +347,8 @@ class Design:
         """Describe the models of the candidates that heredity allows, with these terms in all."""
         place = {term.key: index for index, term in enumerate(self.terms)}
         forced = np.zeros(len(self.terms), bool)
-        for term in terms_named(self.terms, always, "always"):
+        absorbed = [term for term in self.terms if term.absorbed]
+        for term in (*terms_named(self.terms, always, "always"), *absorbed):
             forced[[place[needed.key] for needed in term.lineage()]] = True
         links = [
             (place[term.key], place[parent.key])

@@ -17,6 +17,7 @@ from dcbms.stats.block import Block, Indicator
 from dcbms.terms.bases import MISSING_CODE, UNKNOWN_CODE, Categorical, Variable
 from dcbms.terms.columns import ColumnReader
 from dcbms.terms.design import Design, Term
+from dcbms.terms.factors import Factor
 from dcbms.terms.functions import OF_NUMBERS
 from dcbms.terms.row_order import RowOrder
 
@@ -80,12 +81,20 @@ def encode(
         block.target[:] -= origin[-1]
 
         indicators: list[Indicator] = []
+        factors: dict[str, Indicator] = {}
         for term in design.scan_order[len(numeric) :]:
-            indicators += encoder.make_indicators(term)
+            if term.name in design.summed_levels:
+                values = (
+                    block.numeric[design.starts[term.slope.name]].copy() if term.slope else None
+                )
+                codes = encoder.read_codes(term.grouping)
+                factors[term.name] = Indicator(design.summed_levels[term.name], codes, values)
+            else:
+                indicators += encoder.make_indicators(term)
         weights = encoder.read_positive(design.weights, "weights") if design.weights else None
     for column in design.clusters:
         encoder.note_nulls(column)
-    block = replace(block, indicators=tuple(indicators), weights=weights)
+    block = replace(block, indicators=tuple(indicators), weights=weights, factors=factors)
     return Encoded(block, encoder.missing, encoder.unknown_levels, encoder.undefined, extents)
 
 
@@ -136,9 +145,9 @@ class _Encoder:
     def make_indicators(self, term: Term) -> list[Indicator]:
         """Encode a term with a categorical, as one indicator for each product of its numbers."""
         first, *others = (each for each in term.variables if isinstance(each, Categorical))
-        codes, width = self._read_codes(first), len(first.cells)
+        codes, width = self.read_codes(first), len(first.cells)
         for other in others:
-            codes = codes * len(other.cells) + self._read_codes(other)
+            codes = codes * len(other.cells) + self.read_codes(other)
             width *= len(other.cells)
         numbers = [variable for variable in term.variables if not variable.categorical]
         if not numbers:
@@ -173,7 +182,7 @@ class _Encoder:
             missing = self._in_order(nulls.to_numpy(zero_copy_only=False))
             self.missing[column] = missing | self.missing.get(column, False)
 
-    def _read_codes(self, variable: Categorical) -> Ints:
+    def read_codes(self, variable: Categorical | Factor) -> Ints:
         """Read a categorical once, for all terms that have it. A row that lacks it gets code 0."""
         if variable.name not in self._codes:
             codes = self._in_order(variable.codes(self._reader))

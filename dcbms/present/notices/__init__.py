@@ -4,7 +4,7 @@ Notices about the files, the plan and the scans are made where those are, and co
 """
 
 from dcbms.notices import Notice
-from dcbms.present.notices import assumptions, rows, terms
+from dcbms.present.notices import assumptions, levels, rows, terms
 from dcbms.result.inference import Inference
 
 _TOPICS = (
@@ -14,6 +14,7 @@ _TOPICS = (
     rows.about_far_subsets,
     rows.about_robustness,
     terms.about_useless_columns,
+    levels.about_levels,
     terms.about_aliases,
     terms.about_too_many_columns,
     terms.about_leaks,

@@ -184,6 +184,20 @@ def _lighter_penalty(inference: Inference) -> str | None:
     return None if settings.method == "aic" else "method='aic'"
 
 
+def _distance_from_the_expansion(inference: Inference) -> float:
+    """Return the root mean square change of eta, from the last scan's predictor to the fit's."""
+    start, levels = inference.statistics.plan.predictor, inference.levels
+    end = levels.completed(inference.predictor) if levels else inference.predictor
+    squares, sums = (
+        end.distance(start, inference.used_moments) ** 2,
+        inference.statistics.level_sums,
+    )
+    for name, own in sums.terms.items() if sums else ():
+        change = end.levels.get(name, 0) - start.levels.get(name, 0)
+        squares += (own.squares * change**2).sum() / inference.used_moments.weight
+    return float(np.sqrt(squares))
+
+
 def about_irls(inference: Inference) -> Iterator[Notice]:
     """Say so if the likelihood was expanded too far from this fit's mode."""
     plan, irls = inference.statistics.plan, inference.statistics.irls
@@ -198,7 +212,7 @@ def about_irls(inference: Inference) -> Iterator[Notice]:
         )
     distance = irls.drift
     if inference.sample_metrics is None:  # no rows were at hand to take the models to their modes
-        step = inference.predictor.distance(plan.predictor, inference.used_moments)
+        step = _distance_from_the_expansion(inference)
         # The error of a Newton step is about half its length times the share by which it changes
         # the weights. That is its move of eta, or under a logit link |1 - 2p| times as much.
         length = step * np.sqrt(inference.used_moments.weight / inference.dispersion)

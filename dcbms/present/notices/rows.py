@@ -28,9 +28,13 @@ def about_filled_values(inference: Inference) -> Iterator[Notice]:
     origin = inference.statistics.plan.centring.origin[:-1]
     ones = np.where(origin == 0, counts.kept_by_column, kept - counts.kept_by_column)
     filled: Counter[str] = Counter()
-    numbers = set()
+    numbers, sums = set(), inference.statistics.level_sums
     for term in design.terms:
-        if term.is_main_effect and term.variables[0].missing_indicator:
+        if not (term.is_main_effect and term.variables[0].missing_indicator):
+            continue
+        if sums and term.name in sums.terms:
+            filled[term.name] = int(sums.terms[term.name].rows[0])
+        else:
             filled[term.name] = int(ones[design.span(term)][-1])  # the indicator is the last column
             if not term.categorical:
                 numbers.add(term.name)

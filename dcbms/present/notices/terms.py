@@ -6,6 +6,7 @@ from itertools import compress
 import numpy as np
 
 from dcbms.notices import Notice
+from dcbms.present.notices.levels import absorbed_columns
 from dcbms.result.inference import CLEARLY_OUT, Inference
 from dcbms.stats.select.evidence import Criterion
 from dcbms.stats.select.models import solve_models
@@ -21,8 +22,9 @@ def about_useless_columns(inference: Inference) -> Iterator[Notice]:
     regression, design = inference.estimate.regression, inference.design
     names = np.array(design.model_names)
     # A categorical with one level has only its baseline, and so no column at all.
-    without_columns = np.delete(inference.term_names, design.term_of).tolist()
-    constant = without_columns + names[regression.constant].tolist()
+    by_level = np.flatnonzero([term.by_level for term in design.terms])
+    without_columns = np.delete(inference.term_names, np.append(design.term_of, by_level)).tolist()
+    constant = without_columns + names[regression.constant & ~absorbed_columns(inference)].tolist()
     if constant:
         yield Notice("constant-columns", f"Left out {listed(constant)}: constant in the rows used.")
     redundant = np.setdiff1d(np.flatnonzero(~regression.constant), regression.estimable)
@@ -148,6 +150,8 @@ def about_separation(inference: Inference) -> Iterator[Notice]:
     terms, levels, serious = [], [], False
     for index in np.flatnonzero(inference.estimate.selected):
         term = design.terms[index]
+        if term.by_level:
+            continue
         columns = design.scanned_names[design.span(term)]
         own = np.isin(columns, diagnostics.one_outcome_columns)
         if own.any() or term.name in diagnostics.separating_terms:

@@ -65,12 +65,14 @@ def combine(
     selections: Sequence[Selection | None],
     comparison: SubsetComparison,
     scoring: Moments | None = None,
+    pooled: Regression | None = None,
 ) -> CombinedEstimate:
     """Combine the subsets in the method's way. They are pooled if fewer than two have a selection.
 
     When they are pooled, `scoring` takes the place of their moments in the models' scores.
+    `pooled` is the regression of the near subsets, if it is not just that of their merged moments.
     """
-    pooled = pool_near_subsets(method, subsets, comparison)
+    pooled = pooled or pool_near_subsets(method, subsets, comparison)
     voters = sum(selection is not None for selection in selections)
     if method.combination.name != "pooled" and voters > 1:
         combiner = _MedianCombiner(method, subsets, selections, pooled, comparison)
@@ -91,7 +93,7 @@ def combine(
         posterior=estimate.posterior,
         regression=pooled,
         comparison=comparison,
-        shares=rows * ~comparison.far / pooled.moments.rows,
+        shares=rows * ~comparison.far / rows[~comparison.far].sum(),
         rejected=comparison.far,
         medians_converged=comparison.converged,
     )

@@ -40,6 +40,7 @@ class SubsetComparison:
     disagree: bool  # even the typical subset is far from the median, so none stands out
     converged: bool  # whether the iterations for the median did
     binding: bool = True  # if not, the distances are only reported
+    settled: Bools | None = None  # the far subsets, where earlier sums have fixed them
 
     @property
     def outlying(self) -> Bools:
@@ -49,7 +50,7 @@ class SubsetComparison:
     @property
     def far(self) -> Bools:
         """Those of them that are left out, or outweighed: (subsets,)."""
-        return self.outlying & self.binding
+        return self.outlying & self.binding if self.settled is None else self.settled
 
 
 def compare_within_periods(

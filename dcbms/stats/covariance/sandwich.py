@@ -15,7 +15,7 @@ from scipy.special import ndtr, stdtrit
 from dcbms.arrays import Floats, Ints
 from dcbms.stats.block import Block
 from dcbms.stats.covariance.full_fit import FullFit
-from dcbms.stats.linalg import floored_root, normalise_rows
+from dcbms.stats.linalg import floored_root, normalise_rows, rescale
 from dcbms.stats.moments import Moments
 from dcbms.stats.posterior import Coefficients, Posterior, average_coefficients
 from dcbms.stats.sums import Sums
@@ -108,6 +108,15 @@ class Sandwich:
             total = by_first + by_second - by_both
         return total * (self.rows - 1) / max(self.rows - self.rank, 1)
 
+    def carried_over(self, before: Moments, after: Moments) -> "Sandwich":
+        """Keep the design effects, where other shrunken terms have changed the rows' moments."""
+        old, new = (each.row_products() for each in (before, after))
+        scale = np.sqrt(np.maximum(np.maximum(np.diag(old), np.diag(new)), 1e-300))
+        change = _power(rescale(new, scale), 0.5) @ _power(rescale(old, scale), -0.5)
+        change *= scale[:, None] / scale * np.sqrt(before.rows / after.rows)
+        meats = (replace(each, products=change @ each.products @ change.T) for each in self.meats)
+        return replace(self, meats=tuple(meats))
+
     def followed_by(self, new: "Sandwich") -> "Sandwich":
         """Add the sandwich of later rows, whose groups are taken to be new ones."""
         return replace(
@@ -117,6 +126,13 @@ class Sandwich:
             sampled=self.sampled + new.sampled,
             heteroscedastic=self.heteroscedastic or new.heteroscedastic,
         )
+
+
+def _power(matrix: Floats, power: float) -> Floats:
+    """Raise a symmetric matrix on unit scale to a power, within the space that it spans."""
+    values, vectors = np.linalg.eigh(matrix)
+    spanned = values > _SAME_DIRECTION
+    return np.asarray(vectors[:, spanned] * values[spanned] ** power @ vectors[:, spanned].T)
 
 
 class _DesignEffect(NamedTuple):

@@ -95,10 +95,12 @@ class Likelihood:
         dispersion: float,
         *,
         levels: LevelSample | None = None,
+        penalised: bool = False,
     ) -> "Likelihood":
         """Build it from `fit`, of a scan at `predictor`, and a sample in random order.
 
-        Both samples are of the rows of `sampled`, which are all of the fit's, or an update's.
+        Both samples are of the rows of `sampled`, which are all of the fit's, or an update's. A
+        `penalised` fit has information from priors too, for which no row stands.
         """
         fit, sampled = fit.over_dispersion(dispersion), sampled.over_dispersion(dispersion)
         width = len(fit.columns) + 1
@@ -127,7 +129,7 @@ class Likelihood:
                 family, sample, targets, sampled, predictor, whole_groups=whole
             )
             rows += np.outer(rows[:, -1], (fit.to_model - sampled.to_model)[:, -1])  # recentred
-        if exact and population == fit.moments.rows:
+        if exact and population == fit.moments.rows and not penalised:
             unsampled = np.zeros_like(fit.gram)
         else:
             _, information = targets.scores_and_information(family)

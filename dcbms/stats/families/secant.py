@@ -102,6 +102,8 @@ def with_deviances(fit: FullFit, gain: float, deviance: float) -> Moments:
     """Scale a fit's scanned moments so that it explains `gain`, and leaves `deviance`."""
     if gain > 0 and fit.explained_squares > 0:
         fit = fit.over_dispersion(fit.explained_squares / gain)
+    elif gain > 0:  # which is then not of any column, but is still part of the total
+        deviance += gain
     return with_residual_variance(fit, deviance / max(fit.df_resid, 1))
 
 

@@ -1,6 +1,7 @@
 """The row screen as executors apply it: bounds on the features, and a cutoff on the residuals."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -74,6 +75,9 @@ class Screen(RobustFit):
     vouches: bool = False  # the rows that it keeps have stood trial, so they cost no subset
     settled: bool = False  # the cutoff rests on more than the scan's histogram could show
     unscreened: LinearPredictor | None = None  # the pilot's fit with its discarded rows, if many
+    spared: Mapping[str, Ints] = field(
+        default_factory=dict
+    )  # by factor: levels that are really far
 
     @property
     def widest_group(self) -> float:
@@ -110,6 +114,8 @@ class Screen(RobustFit):
     def apply(self, block: Block, extents: Floats | None = None) -> ScreenResult:
         """Judge each row of a block. Runs on executors, for every block."""
         judged = self.judged(block)
+        for name, levels in self.spared.items():
+            judged = judged & ~np.isin(block.factors[name].codes, levels)
         sizes: Floats
         plain: Floats
         if not judged.any():

@@ -20,7 +20,7 @@ def certain_terms(evidence: Evidence) -> Bools:
     """Mark the forced terms, and those that the bound shows to be as certain: (terms,)."""
     data, space = evidence.regression, evidence.regression.space
     full_model = space.always | space.free
-    allowed = space.max_size == full_model.sum() and data.widths[full_model].all()
+    allowed = space.max_size == full_model.sum() and ((data.widths > 0) == full_model).all()
     if evidence.has_ridge or data.aliases or not allowed:
         return space.always
     [full] = solve_models(evidence, full_model[None])

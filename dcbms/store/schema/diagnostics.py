@@ -103,6 +103,7 @@ class StoredResiduals(Stored):
     residual_edges: list[float]
     counts: list[list[int]]
     coverage_by_fifth: list[float]
+    level_terms: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, residuals: Residuals) -> Self:
@@ -114,6 +115,7 @@ class StoredResiduals(Stored):
             residual_edges=histogram.residual_edges.tolist(),
             counts=histogram.counts.tolist(),
             coverage_by_fifth=histogram.coverage.tolist(),
+            level_terms=residuals.level_terms,
         )
 
     def restore(self) -> Residuals:
@@ -124,7 +126,9 @@ class StoredResiduals(Stored):
             np.array(self.coverage_by_fifth),
         )
         predictor = LinearPredictor.from_vector(np.array(self.line))
-        return Residuals(predictor, self.bands.restore() if self.bands else None, histogram)
+        return Residuals(
+            predictor, self.bands.restore() if self.bands else None, histogram, self.level_terms
+        )
 
 
 class StoredSharedNoise(Stored):

@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any, Literal, Self
 
 import numpy as np
+import pyarrow as pa
 from pydantic import (
     Field,
     NonNegativeFloat,
@@ -24,6 +25,7 @@ from dcbms.store.schema import Stored, require_lengths
 from dcbms.terms.bases import Binary, Categorical, Nonlinear, Numeric, Variable
 from dcbms.terms.curves import Curve
 from dcbms.terms.design import Design, Term
+from dcbms.terms.factors import Factor, LevelList
 from dcbms.terms.functions import FUNCTIONS
 
 
@@ -51,7 +53,7 @@ class StoredCurve(Stored):
 
 
 class StoredVariable(Stored):
-    """A variable of any kind. It has `levels`, a `curve` or `outcomes`, or else is a number."""
+    """Any variable. Without `levels`, `listed_as`, a `curve` or `outcomes`, it is a number."""
 
     name: str
     column: str
@@ -67,6 +69,8 @@ class StoredVariable(Stored):
     curve: StoredCurve | None = None
     outcomes: tuple[str, str] | None = None
     argument: str | None = None  # the name of the variable that a curve is of
+    by_level: Literal["shrunken", "absorbed"] | None = None
+    listed_as: Literal["text", "integers"] | None = None  # a factor's levels, in `levels.parquet`
 
     @field_validator("function")
     @classmethod
@@ -79,6 +83,10 @@ class StoredVariable(Stored):
         fields: dict[str, Any] = {"levels": None, "pooled": False, "baseline": None}
         if isinstance(base, Categorical):
             fields = {"levels": base.levels, "pooled": base.pooled, "baseline": base.baseline}
+        if base.by_level:
+            fields["by_level"] = "absorbed" if Term((base,)).absorbed else "shrunken"
+        if isinstance(base, Factor):
+            fields["listed_as"] = "text" if base.levels.is_text else "integers"
         if isinstance(base, Numeric):
             fields["fill"] = base.fill
         if isinstance(base, Binary):
@@ -105,9 +113,19 @@ class StoredVariable(Stored):
             "time_zone": self.time_zone,
             "missing_indicator": self.flagged,
         }
+        if self.listed_as:
+            levels = LevelList(
+                pa.array([], pa.string() if self.listed_as == "text" else pa.int64())
+            )
+            return Factor(self.name, levels=levels, absorbed=self.by_level == "absorbed", **common)
         if self.levels is not None:
             return Categorical(
-                self.name, levels=self.levels, pooled=self.pooled, baseline=self.baseline, **common
+                self.name,
+                levels=self.levels,
+                pooled=self.pooled,
+                baseline=self.baseline,
+                shrunken=bool(self.by_level),
+                **common,
             )
         if self.outcomes:
             return Binary(self.name, outcomes=self.outcomes, **common)
@@ -218,6 +236,7 @@ class StoredScreen(Stored):
     growth: StoredGrowth = StoredGrowth()
     vouches: bool = False
     unscreened: list[float] | None = None
+    spared_levels: dict[str, list[int]] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -247,6 +266,7 @@ class StoredScreen(Stored):
             by_family=not screen.family.quadratic,
             growth=StoredGrowth(**asdict(screen.growth)),
             vouches=screen.vouches,
+            spared_levels={name: own.tolist() for name, own in screen.spared.items()},
             unscreened=screen.unscreened.vector.tolist() if screen.unscreened else None,
         )
 
@@ -257,6 +277,7 @@ class StoredScreen(Stored):
             predictor=LinearPredictor(np.array(self.slopes), self.offset),
             growth=NoiseGrowth(**self.growth.model_dump()),
             vouches=self.vouches,
+            spared={name: np.array(own) for name, own in self.spared_levels.items()},
             unscreened=LinearPredictor.from_vector(unscreened) if self.unscreened else None,
             scale=self.scale,
             cutoff=self.cutoff,

@@ -10,7 +10,7 @@ from dcbms.passes.plan import ScanPlan
 from dcbms.result.batches import BatchLog
 from dcbms.result.fit_result import FitResult
 from dcbms.result.inference import Diagnostics, Support
-from dcbms.result.statistics import IrlsState, Statistics
+from dcbms.result.statistics import IrlsState, MarginalFit, Statistics
 from dcbms.stats.block import LinearPredictor
 from dcbms.stats.covariance.sandwich import Meat
 from dcbms.stats.families.secant import SampledMoments
@@ -19,6 +19,7 @@ from dcbms.stats.posterior import Posterior
 from dcbms.stats.sums import Centring
 from dcbms.store.schema import Stored, require_lengths
 from dcbms.store.schema.diagnostics import StoredNoise, StoredShape
+from dcbms.store.schema.levels import StoredLevels
 from dcbms.store.schema.plan import StoredDesign, StoredScreen, StoredSubsets
 from dcbms.store.schema.statistics import StoredCounts, StoredProvenance
 
@@ -68,6 +69,7 @@ class StoredExpansion(Stored):
     deviance: tuple[float, float] = (0.0, 0.0)
     eta_slices: list[float] = Field(default_factory=list)
     rough_sample: bool = False
+    marginal: tuple[list[float], float] | None = None  # its line, and its variance
 
     @classmethod
     def of(cls, result: FitResult) -> Self:
@@ -87,6 +89,8 @@ class StoredExpansion(Stored):
             deviance=result.diagnostics.deviance,
             eta_slices=sampled.eta.tolist() if sampled else [],
             rough_sample=bool(sampled and sampled.rough),
+            marginal=irls.marginal
+            and (irls.marginal.predictor.vector.tolist(), irls.marginal.variance),
         )
 
 
@@ -110,6 +114,7 @@ class StoredScan(Stored):
     noise: StoredNoise | None = None
     batch_columns: tuple[str, ...] = ()  # those whose slopes `batches.parquet` has
     target_origin: float | None = None  # without it, that is the last of `origin`
+    levels: StoredLevels | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -140,6 +145,7 @@ class StoredScan(Stored):
             counts=StoredCounts.of(result.statistics.counts),
             provenance=StoredProvenance.of(result.statistics.provenance),
             posterior=StoredPosterior.of(result.posterior),
+            levels=StoredLevels.of(result),
             batch_columns=result.statistics.batches.columns,
             notes=[notice.text for notice in diagnostics.notices],
             note_codes=[notice.code for notice in diagnostics.notices],
@@ -165,6 +171,10 @@ class StoredScan(Stored):
         """Take the rows of `moments.parquet`: each subset's, and then any of the screened rows."""
         subsets, expansion = self.subsets.count, self.expansion
         mean_line = np.array(expansion.mean_line) if expansion.mean_line else None
+        marginal = None
+        if expansion.marginal:
+            line, variance = expansion.marginal
+            marginal = MarginalFit(LinearPredictor.from_vector(np.array(line)), variance)
         return Statistics(
             plan=plan,
             moments=moments[:subsets],
@@ -180,6 +190,7 @@ class StoredScan(Stored):
                 if mean_line is None
                 else LinearPredictor.from_vector(mean_line),
                 scatter=expansion.scatter,
+                marginal=marginal,
             ),
             batches=batches,
         )

@@ -37,7 +37,7 @@ def with_batches(plan: ScanPlan, table: Table, update: int = 0) -> ScanPlan:
     periods = order_batches(table.file_times(), update)
     if not periods:
         return plan
-    most = min(LIMITS.batches, max(LIMITS.batch_sum_cells // (5 * plan.design.width), 1))
+    most = min(LIMITS.batches, max(LIMITS.batch_sum_cells // (5 * plan.design.width or 1), 1))
     groups = [each.tolist() for each in np.array_split(list(periods), min(len(periods), most))]
     places = {name: place for place, own in enumerate(groups) for name in own}
     rows = np.zeros(len(groups))
@@ -187,6 +187,7 @@ class Findings:
     log: BatchLog
     scales: Scales
     used: Moments
+    variance: float  # of a residual of weight 1
     lasting: LastingChange | None
 
 
@@ -199,7 +200,7 @@ def compare_batches(scan: Scan, settings: Settings) -> Findings | None:
     log, found = batches.measure()
     scales = batches.scales
     if len(log) < 3:
-        return Findings(log, scales, used, None)
+        return Findings(log, scales, used, batches.variance, None)
     if scan.plan.family.quadratic:  # the pilot may have lacked some batches' levels
         whole = FullFit(used, scan.plan.design.model_columns, settings.intercept).predictor
         step = whole.vector - batches.reference.vector
@@ -218,4 +219,4 @@ def compare_batches(scan: Scan, settings: Settings) -> Findings | None:
     records = [
         replace(each, far=True) if own else each for each, own in zip(log.records, far, strict=True)
     ]
-    return Findings(replace(log, records=tuple(records)), scales, used, lasting)
+    return Findings(replace(log, records=tuple(records)), scales, used, batches.variance, lasting)

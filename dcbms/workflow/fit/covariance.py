@@ -78,17 +78,30 @@ def measure_sandwich(
     if fit.residual_squares <= _ROUNDING * fit.moments.gram(fit.intercept).target_squares:
         return unchanged
 
-    sample = plan.working_rows(rows.sample.take(np.arange(len(rows.sample))))
-    residuals = plan.centring.residuals(sample, fit.predictor)
+    reduction, own_rows, spreads = rows.reduction, np.arange(len(rows.sample)), np.ones(1)
+    if reduction:
+        own_rows = own_rows[reduction.has_residual]
+        spreads = np.sqrt(reduction.shares[own_rows])
+    if not len(own_rows):
+        return unchanged
+    unworked = rows.sample.take(own_rows)
+    sample = plan.working_rows(unworked if plan.family.quadratic else rows.sample.take(own_rows))
+    residuals = plan.centring.residuals(sample, fit.predictor) / spreads
     # With nothing but the scores to set the dispersion, a sample may have too few of the events.
-    sampled = len(sample) < rows.moments.rows
+    sampled = len(rows.sample) < rows.moments.rows
     quasi = _is_quasi_likelihood(plan.design) and may_depart_from_classical(settings)
     model = fit if about is None else replace(fit, columns=about)
     if _needs_every_score(settings) or (quasi and sampled):
-        meats, scored_rows = _sum_every_score(plan, rows, model), rows.moments.rows
+        meats, scored_rows = _sum_every_score(rows, model), rows.moments.rows
     else:
-        own = residuals if about is None else plan.centring.residuals(sample, model.predictor)
-        meats, scored_rows = (sampled_meat(sample, own, rows.moments),), len(sample)
+        own = residuals
+        if about is not None:
+            own = plan.centring.residuals(sample, model.predictor) / spreads
+        scored = replace(rows.moments, rows=rows.moments.rows * (len(sample) / len(rows.sample)))
+        meats, scored_rows = (sampled_meat(sample, own, scored),), len(rows.sample)
+    if reduction:  # a sandwich is scaled to the fit's rows, of which absorbed levels have used some
+        factor = reduction.levels.described.rows / fit.moments.rows
+        meats = tuple(replace(meat, products=meat.products * factor) for meat in meats)
     sandwich = Sandwich(
         meats=meats,
         residual_variance=fit.residual_variance,
@@ -96,7 +109,7 @@ def measure_sandwich(
         widening=max(model.residual_variance / fit.residual_variance, 1),
         rows=rows.moments.rows,
         sampled=scored_rows,
-        heteroscedastic=_has_other_variances(plan, rows, fit, sample, residuals),
+        heteroscedastic=_has_other_variances(plan, unworked, fit, sample, residuals),
         clustered=bool(settings.cluster_by),
     )
     notices: tuple[Notice, ...] = ()
@@ -106,8 +119,9 @@ def measure_sandwich(
 
     intraclass = earlier.intraclass
     mostly_new_rows = 2 * rows.moments.rows >= fit.moments.rows
-    if mostly_new_rows and not settings.cluster_by:
-        intraclass = _find_intraclass_correlations(plan.design, fit, sample, residuals)
+    if mostly_new_rows and len(fit.columns) and not settings.cluster_by:
+        values = rows.whole_sample.numeric[:, own_rows] if reduction else sample.numeric
+        intraclass = _find_intraclass_correlations(plan.design, fit, sample, residuals, values)
     return MeasuredSandwich(sandwich, intraclass, notices)
 
 
@@ -117,7 +131,7 @@ def _is_quasi_likelihood(design: Design) -> bool:
 
 
 def _has_other_variances(
-    plan: ScanPlan, rows: UsedRows, fit: FullFit, working: Block, residuals: Floats
+    plan: ScanPlan, sample: Block, fit: FullFit, working: Block, residuals: Floats
 ) -> bool:
     """A dispersion that is estimated can only be wrong by being unequal; a fixed one, by size."""
     family = plan.family
@@ -125,17 +139,28 @@ def _has_other_variances(
         return is_heteroscedastic(fit, working, residuals)
     if _is_quasi_likelihood(plan.design):
         return True
-    observations, eta = plan.observations_and_eta(rows.sample, plan.predictor)
+    observations, eta = plan.observations_and_eta(sample, plan.predictor)
     kurtosis = family.excess_kurtosis(observations, family.link.inverse(eta))
     if has_other_dispersion(fit, working, residuals, kurtosis):
         return True
     return is_overdispersed(fit, working, residuals)
 
 
-def _sum_every_score(plan: ScanPlan, rows: UsedRows, fit: FullFit) -> tuple[Meat, ...]:
+def _sum_every_score(rows: UsedRows, fit: FullFit) -> tuple[Meat, ...]:
     log.info("Summing the scores of every row")
-    scores = Scores(plan, fit.predictor, rows.rejected, rows.may_be_screened)
-    if not plan.design.clusters:
+    reduction = rows.reduction
+    if reduction is None:
+        return _run_score_pass(Scores(rows.kept, fit.predictor), rows)
+    levels, nested = reduction.levels, reduction.nested_in(rows.sample_clusters)
+    left_in = tuple(each.name for each in levels.terms if each.name in nested and not each.absorbed)
+    meats = _run_score_pass(
+        Scores(rows.kept, levels.completed(fit.predictor), levels, left_in), rows
+    )
+    return tuple(reduction.completed_meat(meat, fit, nested, rows.moments.rows) for meat in meats)
+
+
+def _run_score_pass(scores: Scores, rows: UsedRows) -> tuple[Meat, ...]:
+    if not scores.plan.design.clusters:
         return tuple(meat for meat in rows.table.run(RowScoresPass(scores)) if meat)
     job = GroupScoresPass(scores, rows.moments.rows, rows.table.engine.cores)
     return job.meats(rows.table.run(job))
@@ -154,14 +179,14 @@ def _repeated_cluster_notices(old: Sandwich, new: Sandwich, settings: Settings) 
 
 
 def _find_intraclass_correlations(
-    design: Design, fit: FullFit, sample: Block, residuals: Floats
+    design: Design, fit: FullFit, sample: Block, residuals: Floats, values: Floats
 ) -> dict[str, IntraclassCorrelation]:
-    """Find the terms whose variance is inflated by the clusters of some number's values.
+    """Find the terms whose variance is inflated by the clusters of some number's `values`.
 
     A categorical cannot show any, since the full model leaves no residual to any of its levels.
     """
     features = [term for term in design.scanned if term.is_main_effect and not term.categorical]
-    groupings = [(sample.numeric[design.starts[term.name]], True) for term in features]
+    groupings = [(values[design.starts[term.name]], True) for term in features]
     factors, sources = moulton_factors(fit, sample, residuals, design.term_of, groupings)
     return {
         term.name: IntraclassCorrelation(float(factor), features[source].name)
@@ -215,17 +240,24 @@ def add_residuals(
     They join the earlier ones if those are current and are the more, and else replace them.
     """
     sample = rows.sample
-    predictions = predictor.eta(sample)
+    predictions, residuals = predictor.eta(sample), plan.centring.residuals(sample, predictor)
+    level_terms = rows.reduction.levels.names if rows.reduction else ()
+    if rows.reduction:
+        own = rows.reduction.has_residual
+        predictions, residuals = (each[own] for each in rows.reduction.left_out(predictor))
+        sample = sample.take(own)
+    if not len(sample):
+        return earlier
     # The rows have drawn the predictor toward them, which new rows will not do.
     columns = int(estimate.regression.widths @ estimate.selected) + fit.intercept
     shrinkage = np.sqrt(max(1 - columns / fit.moments.rows, 0.25))
-    residuals = plan.centring.residuals(sample, predictor) / shrinkage
+    residuals = residuals / shrinkage
     sampling_weight = rows.moments.rows / len(sample)
     enough_rows = len(sample) >= BAND_ROWS
 
     if earlier and earlier.quantiles:
         fewer = rows.moments.rows < earlier.quantiles.rows.sum()
-        if is_current(earlier, predictor, fit) and (fewer or not enough_rows):
+        if is_current(earlier, predictor, fit, level_terms) and (fewer or not enough_rows):
             quantiles = earlier.quantiles.joined_by(
                 predictions, residuals, sample.root_weight, sampling_weight
             )
@@ -239,12 +271,17 @@ def add_residuals(
     histogram = ResidualHistogram.of(
         predictions, residuals * sample.root_weight, banded=bool(new and new.non_normal)
     )
-    return Residuals(predictor, new, histogram)
+    return Residuals(predictor, new, histogram, level_terms)
 
 
-def is_current(residuals: Residuals | None, predictor: LinearPredictor, fit: FullFit) -> bool:
+def is_current(
+    residuals: Residuals | None,
+    predictor: LinearPredictor,
+    fit: FullFit,
+    level_terms: tuple[str, ...],
+) -> bool:
     """Whether measured residuals are nearly those of this predictor, in the rows of `fit`."""
-    if residuals is None:
+    if residuals is None or set(residuals.level_terms) != set(level_terms):
         return False
     squares = predictor.distance(residuals.predictor, fit.scanned) ** 2 * fit.moments.weight
     return squares <= _SAME_PREDICTIONS**2 * fit.residual_variance * fit.moments.rows

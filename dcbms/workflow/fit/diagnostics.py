@@ -23,6 +23,7 @@ from dcbms.stats.moments import Moments
 from dcbms.terms.curves import FEWEST_VALUES, SPLINE_SIZE, Curve
 from dcbms.terms.design import Term
 from dcbms.text import listed
+from dcbms.workflow.fit.reduction import Reduction
 from dcbms.workflow.fit.scans import UsedRows
 
 _SAMPLE_CELLS = 400_000
@@ -83,6 +84,17 @@ def held_out_metrics(
     return None if metrics is None else metrics | {"exact": False}
 
 
+def left_out_metrics(reduction: Reduction, predictor: LinearPredictor) -> dict[str, Any] | None:
+    """Measure each sampled row by the effects that its levels would have without it."""
+    plan, own = reduction.plan, reduction.has_residual
+    if not own.any():
+        return None
+    observations = plan.observations(reduction.sample.take(own))
+    eta = reduction.left_out(predictor)[0][own] + observations.offset
+    metrics = plan.family.sample_metrics(observations, eta)
+    return None if metrics is None else metrics | {"exact": False}
+
+
 @dataclass(frozen=True, kw_only=True)
 class ResidualSample:
     """Some of the used rows, as working rows at the fit's predictor, and their residuals."""
@@ -118,7 +130,9 @@ class ResidualSample:
 
     @property
     def main_effects(self) -> list[Term]:
-        return [term for term in self.plan.design.terms if term.is_main_effect]
+        return [
+            term for term in self.plan.design.terms if term.is_main_effect and not term.by_level
+        ]
 
     def values(self, term: Term) -> Floats:
         """Return a number's values, with NaN where it is missing; or a categorical's codes."""
@@ -247,7 +261,11 @@ def _advise_logarithm(sample: ResidualSample) -> Iterator[Notice]:
     logged.target[:] = np.log(target)
     fit = FullFit.of_rows(logged, np.append(origin[:-1], 0), design.model_columns, intercept=True)
     geometric_mean = np.exp(logged.target.mean())
-    gain = 1 - geometric_mean * np.sqrt(fit.residual_variance * len(target) / sample.deviance)
+    deviance = sample.deviance
+    if design.level_terms:  # which the other fit lacks too
+        plain = FullFit.of_rows(sample.block, origin, design.model_columns, intercept=True)
+        deviance = max(plain.residual_variance * len(target), deviance)
+    gain = 1 - geometric_mean * np.sqrt(fit.residual_variance * len(target) / deviance)
     if gain > _WORTH_A_LOGARITHM:
         name = design.target.name
         yield Notice(

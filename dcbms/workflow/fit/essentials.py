@@ -12,6 +12,7 @@ from dcbms.settings import Settings
 from dcbms.stats.families.likelihood import Likelihood
 from dcbms.stats.families.secant import SampledMoments
 from dcbms.stats.posterior import Selection
+from dcbms.workflow.fit.diagnostics import add_deviance
 from dcbms.workflow.fit.full_model import FullModel
 from dcbms.workflow.fit.scans import UsedRows
 
@@ -27,7 +28,8 @@ class Essentials:
     settings: Settings
     far: Bools
     full: FullModel
-    rows: UsedRows | None
+    rows: UsedRows | None  # as the table has them, and not reduced
+    settled: Bools | None = None  # the essential terms, if they are known already
     _sampled: dict[bytes, SampledMoments] = field(default_factory=dict)
     _smallest: dict[bytes, Bools] = field(default_factory=dict)
 
@@ -46,7 +48,8 @@ class Essentials:
     def _measure(self, model: Bools, rows: UsedRows, likelihood: Likelihood) -> SampledMoments:
         plan, design = self.statistics.plan, self.statistics.plan.design
         columns = np.flatnonzero(model[design.term_of])
-        mode = likelihood.mode_of(columns)
+        mode = likelihood.fit.predictor_of(likelihood.mode_of(columns).coefficients)
+        levels = self.earlier.levels
         rate = min(len(rows.sample) / rows.moments.rows, 1)
         sample, chances = rows.sample, np.full(len(rows.sample), rate)
         if rows.levels:
@@ -58,25 +61,43 @@ class Essentials:
             chances=chances,
             rows=rows.moments.rows,
             centring=plan.centring,
-            mode=likelihood.fit.predictor_of(mode.coefficients),
+            mode=levels.completed(mode) if levels else mode,
             columns=design.model_columns[columns],
             intercept=self.settings.intercept,
         )
 
+    @property
+    def _level_terms(self) -> Bools:
+        """Mark the shrunken and absorbed terms that the rows support, of which no search knows."""
+        names = self.earlier.levels.described_terms if self.earlier.levels else ()
+        return np.array([term.name in names for term in self.statistics.plan.design.terms])
+
     def _submodels(self, model: Bools, *, enumerated: bool) -> Submodels:
         sampled, corrections = self.sampled_moments(model), self.full.wald_corrections
+        earlier, plan = self.earlier, self.statistics.plan
+        if earlier.levels:
+            predictor = earlier.levels.completed(self.full.fit.predictor)
+            earlier = replace(
+                earlier, deviance=add_deviance(earlier.deviance, plan, self.rows, predictor)
+            )
         return Submodels(
             statistics=self.statistics,
-            diagnostics=replace(self.earlier, sampled=sampled, wald_corrections=corrections),
+            diagnostics=replace(earlier, sampled=sampled, wald_corrections=corrections),
             settings=self.settings,
             far=self.far,
-            reference=model,
+            reference=model | self._level_terms,
             enumerated=enumerated,
         )
 
     def reduce(self, model: Bools, selection: Selection) -> Bools:
-        """Return the essential terms of a model that this selection gave."""
-        if model.any() and model.tobytes() not in self._smallest:
+        """Return the essential terms of a model that this selection gave, but for level terms."""
+        return self.essential(model, selection) & ~self._level_terms
+
+    def essential(self, model: Bools, selection: Selection) -> Bools:
+        """Return them with the shrunken and absorbed terms that are essential."""
+        if self.settled is not None:
+            return self.settled
+        if (model | self._level_terms).any() and model.tobytes() not in self._smallest:
             submodels = self._submodels(model, enumerated=selection.search == "enumeration")
             self._smallest[model.tobytes()] = submodels.essential()
         return self._smallest.get(model.tobytes(), model)
@@ -86,7 +107,10 @@ class Essentials:
         design = self.statistics.plan.design
         notices = (*self.earlier.notices, *self.statistics.notices)
         zeros_and_ones = any(notice.code == "binary-target" for notice in notices)
-        terms = np.flatnonzero(selected & [term.is_main_effect for term in design.terms])
+        terms = np.flatnonzero(
+            (selected | self._level_terms)
+            & [term.is_main_effect and term.width > 0 for term in design.terms]
+        )
         if not len(terms) or (design.event is None and not zeros_and_ones):
             return {}
         submodels = self._submodels(selected, enumerated=False)

@@ -15,8 +15,9 @@ from dcbms.result.batches import BatchLog
 from dcbms.result.fit_result import FitResult
 from dcbms.result.history import history_row, history_table
 from dcbms.result.inference import Diagnostics
-from dcbms.result.statistics import Provenance, Statistics
+from dcbms.result.statistics import MarginalFit, Provenance, Statistics
 from dcbms.settings import Settings
+from dcbms.text import counted
 from dcbms.workflow.fit.batches import (
     Findings,
     compare_batches,
@@ -24,6 +25,7 @@ from dcbms.workflow.fit.batches import (
     with_change_between_subsets,
 )
 from dcbms.workflow.fit.irls import Irls
+from dcbms.workflow.fit.penalised_irls import PenalisedIrls
 from dcbms.workflow.fit.result import build_result
 from dcbms.workflow.fit.scans import Revision, Scan, run_scan, scan_until_settled
 from dcbms.workflow.gates import check_fit
@@ -60,26 +62,33 @@ def fit_rows(
     revisions: list[Revision] = [
         partial(_plan_from_every_row, candidates, settings),
         partial(_revise_cutoff, settings),
+        _spare_far_levels,
         partial(_split_at_a_change, settings),
         irls,
     ]
     scan = scan_until_settled(run_scan(table, plan, settings), revisions, settings)
-    findings = compare_batches(scan, settings)
+    findings, state = compare_batches(scan, settings), irls.state
+    if findings and scan.plan.design.factors and not scan.plan.family.quadratic:
+        state = replace(state, marginal=MarginalFit(scan.plan.predictor, findings.variance))
+    penalised = PenalisedIrls(settings, state)
+    scan = scan_until_settled(replace(scan, plan=replace(scan.plan, batches=None)), [penalised])
     batches = left_out
     if findings:
         batches = findings.log.followed_by(left_out.with_columns(findings.log.columns))
         batches = batches.take(batches.order_in_time())
         notices += tuple(_about_batches(findings, scan, settings))
     statistics = Statistics(
-        plan=replace(scan.plan, batches=None),
+        plan=scan.plan,
         moments=scan.moments,
         counts=scan.counts,
         provenance=provenance,
-        irls=irls.state,
+        irls=penalised.state,
         batches=batches,
         notices=(*notices, *scan.plan.notices),
     )
-    return build_result(statistics, Diagnostics(), settings, table.engine, scan)
+    return build_result(
+        statistics, Diagnostics(levels=penalised.levels), settings, table.engine, scan
+    )
 
 
 def _plan_scan(
@@ -99,6 +108,30 @@ def _about_batches(findings: Findings, scan: Scan, settings: Settings) -> Iterat
     splitting = (splitting_column(record.name, columns) for record in log.records)
     if log.is_far.any() and settings.split_by not in ("file", *splitting):
         yield from words.about_far_batches(log.is_far)
+
+
+def _spare_far_levels(scan: Scan) -> ScanPlan | None:
+    """Scan again, once, if the screen took the effects of some factor's levels for damage."""
+    plan, spared = scan.plan, {}
+    if plan.screen.spared or scan.level_sums is None:
+        return None
+    for factor, screened in zip(plan.design.factors, scan.screened_levels, strict=False):
+        if screened and len(real := screened.real(scan.level_sums.terms[factor.name].rows)):
+            spared[factor.name] = real
+    if not spared:
+        return None
+    which = " and ".join(
+        f"{counted(len(own), 'level')} of {name!r}" for name, own in spared.items()
+    )
+    notice = Notice(
+        "far-levels",
+        f"Kept the rows of {which}, whose targets are mostly far from all others. The fit takes"
+        " that for their effect. If it is damage, find them with `effect`, and leave them out by"
+        " `where`.",
+    )
+    return replace(
+        plan, screen=replace(plan.screen, spared=spared), notices=(*plan.notices, notice)
+    )
 
 
 def _split_at_a_change(settings: Settings, scan: Scan) -> ScanPlan | None:

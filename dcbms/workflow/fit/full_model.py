@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dcbms.arrays import Bools, Ints
+from dcbms.arrays import Ints
 from dcbms.result.inference import Diagnostics
 from dcbms.result.statistics import Statistics, expanded_terms
 from dcbms.settings import Settings
@@ -20,7 +20,7 @@ from dcbms.stats.families.likelihood import Likelihood
 from dcbms.stats.families.selection import with_residual_variance
 from dcbms.stats.families.separation import VANISHED_DESIGN_EFFECT
 from dcbms.stats.families.wald import wald_corrections, with_scaled_slopes
-from dcbms.stats.moments import Moments, merged_except
+from dcbms.stats.moments import Moments
 from dcbms.stats.space import ModelSpace
 from dcbms.terms.design import Design
 from dcbms.workflow.fit import covariance, separation
@@ -49,16 +49,16 @@ def fit_full_model(
     earlier: Diagnostics,
     settings: Settings,
     space: ModelSpace,
-    far: Bools,
+    pooled: Moments,
     rows: UsedRows | None,
     about: Ints | None = None,
 ) -> FullModel:
-    """Fit the subsets that are not `far`, of whose rows these were just scanned.
+    """Fit the `pooled` moments of the near subsets, of whose rows these were just scanned.
 
     With `about`, the sandwich is of the residuals of the model with these scanned columns.
     """
     plan, design = statistics.plan, statistics.plan.design
-    fit = FullFit(merged_except(statistics.moments, far), design.model_columns, space.intercept)
+    fit = FullFit(pooled, design.model_columns, space.intercept)
     measured = covariance.measure_sandwich(earlier, plan, rows, fit, about, settings)
     errors = covariance.choose_errors(earlier, measured.sandwich, fit, settings)
     if design.family.quadratic:

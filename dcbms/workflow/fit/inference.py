@@ -7,6 +7,7 @@ errors; select and estimate; and then look at the residuals of the answer.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,13 +20,14 @@ from dcbms.progress import log
 from dcbms.result.inference import Diagnostics, Inference, Residuals
 from dcbms.result.statistics import Statistics, expanded_terms
 from dcbms.settings import Settings
-from dcbms.stats.combine.combination import combine, pool_near_subsets
-from dcbms.stats.combine.estimate import CombinedEstimate, Folds, cross_validate
+from dcbms.stats.block import LinearPredictor
+from dcbms.stats.combine.combination import combine
+from dcbms.stats.combine.estimate import CombinedEstimate, Folds, HeldOutAccuracy, cross_validate
 from dcbms.stats.combine.outlying import SubsetComparison, compare_subsets, compare_within_periods
 from dcbms.stats.families.selection import Scoring, refine_estimate
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.stats.posterior import Posterior
-from dcbms.stats.regression import Regression
+from dcbms.stats.regression import FEWEST_ROWS, Regression
 from dcbms.stats.select.chains import SamplerOptions
 from dcbms.stats.select.evidence import Criterion
 from dcbms.stats.select.method import ClosedForm, Method
@@ -33,10 +35,12 @@ from dcbms.stats.select.models import solve_models
 from dcbms.stats.select.stepwise import stepwise_search
 from dcbms.terms.averages import effects_about_averages, term_effects
 from dcbms.terms.design import Design
+from dcbms.text import listed
 from dcbms.workflow.fit import covariance, diagnostics
 from dcbms.workflow.fit.essentials import Essentials
 from dcbms.workflow.fit.full_model import FullModel, fit_full_model
 from dcbms.workflow.fit.irls import compare_working_subsets
+from dcbms.workflow.fit.pool import Pool, far_as_summed
 from dcbms.workflow.fit.scans import Scan
 from dcbms.workflow.fit.sensitivity import TermTests
 from dcbms.workflow.fit.separation import find_separating_terms
@@ -60,6 +64,13 @@ class _Subsets:
     comparison: SubsetComparison
 
 
+class _Smallest(NamedTuple):
+    """What `method="smallest"` has found, if it must solve again without some shrunken terms."""
+
+    supported: Bools
+    essential: Bools
+
+
 def infer(
     statistics: Statistics,
     earlier: Diagnostics,
@@ -68,14 +79,27 @@ def infer(
     engine: Engine | None,
 ) -> Inference:
     """Select and estimate. What the rows of `scan` show is added to the `earlier` diagnostics."""
+    subsets = _compare_subsets(statistics, settings, scan, engine)
+    pool = Pool.of(statistics, earlier, settings, scan, subsets.comparison.far)
+    return _infer_from(pool, subsets, earlier, settings, engine)
+
+
+def _infer_from(
+    pool: Pool,
+    compared: _Subsets,
+    stored: Diagnostics,
+    settings: Settings,
+    engine: Engine | None,
+    smallest: _Smallest | None = None,
+) -> Inference:
+    statistics, rows, earlier = pool.reduced, pool.rows, pool.carry_over(stored)
     plan, design = statistics.plan, statistics.plan.design
-    quadratic = design.family.quadratic
-    subsets = _compare_subsets(statistics, settings, scan.votes if scan else (), engine)
-    far = subsets.comparison.far
-    rows = scan.used_rows(far) if scan else None
+    quadratic, far = design.family.quadratic, compared.comparison.far
+    subsets = _with_estimable_terms(compared, pool, settings, engine)
     about = None
     for remeasurements_left in range(_REMEASUREMENTS, -1, -1):
-        full = fit_full_model(statistics, earlier, settings, subsets.method.space, far, rows, about)
+        space = subsets.method.space
+        full = fit_full_model(statistics, earlier, settings, space, pool.moments, rows, about)
         if not quadratic:  # only now is the dispersion known that the subsets select with
             subsets = _with_dispersion(subsets, statistics, settings, full.dispersion, engine)
         method, measured, errors = subsets.method, full.measured, full.errors
@@ -90,8 +114,9 @@ def infer(
             if wanted is not None:
                 about = wanted
                 continue
-        essentials = Essentials(statistics, earlier, settings, far, full, rows)
-        estimate = _estimate(statistics, subsets, full, scoring, essentials)
+        settled = smallest.essential if smallest else None
+        essentials = Essentials(statistics, earlier, settings, far, full, pool.whole_rows, settled)
+        estimate = _estimate(pool, subsets, full, scoring, essentials)
         if not may_remeasure:
             break
         about = _columns_to_measure_about(estimate.selected, about, design, full, scoring)
@@ -99,8 +124,17 @@ def infer(
             break
 
     supported = estimate.selected
-    if method.rule == "smallest":  # the subsets' method does not reduce
+    if smallest:
+        supported = smallest.supported
+    elif method.rule == "smallest":  # the subsets' method does not reduce
         supported = method.choose_model(estimate.selection, estimate.regression)
+        essential = essentials.essential(supported, estimate.selection)
+        supported = supported | pool.level_terms
+        if (pool.level_terms & ~essential).any():
+            smallest = _Smallest(supported, essential)
+            return _infer_from(
+                pool.keeping(essential), compared, stored, settings, engine, smallest
+            )
     sampled = essentials.sampled_moments(supported)
 
     # What predictions need: the residuals of the answer, and what a row must have.
@@ -108,17 +142,18 @@ def infer(
     residuals = earlier.residuals
     if rows and measured.sandwich and quadratic:
         residuals = covariance.add_residuals(residuals, plan, rows, estimate, predictor, full.fit)
-    current = residuals if covariance.is_current(residuals, predictor, full.fit) else None
+    is_current = covariance.is_current(residuals, predictor, full.fit, pool.names)
+    current = residuals if is_current else None
     row_moments = estimate.regression.moments
+    if pool.names:
+        row_moments = pool.terms.moments.take(design.model_columns)
     if sampled:
         row_moments = sampled.plain.take(design.model_columns)
     slopes = estimate.posterior.average.slopes(len(design.term_of))
     effects = term_effects(design, row_moments, slopes)
     used_moments = merged_except(statistics.moments, estimate.rejected)
     if earlier.measures_residuals:  # a fit of format 1 goes on predicting as it always did
-        posterior = _prepare_to_predict(
-            estimate, statistics, current, effects, used_moments, settings
-        )
+        posterior = _prepare_to_predict(estimate, pool, current, effects, used_moments, settings)
         estimate = replace(estimate, posterior=posterior)
 
     # What the user should be told.
@@ -128,11 +163,11 @@ def infer(
     )
     intraclass = measured.intraclass
     if rows:
-        intraclass = tests.name_cluster_columns(intraclass, plan, full.fit, rows.table)
+        intraclass = tests.name_cluster_columns(intraclass, plan, full.fit, rows)
     tested = estimate.selected & method.space.free & (not settings.classical)
     support = SupportTests(
         plan=plan,
-        moments=used_moments,
+        moments=pool.moments if pool.names else used_moments,
         selected=estimate.selected,
         tested=tested & (not estimate.regression.is_rounding(residual_squares)),
         intercept=method.space.intercept,
@@ -142,9 +177,9 @@ def infer(
     thin_support = sampled_support | support.of_rare_levels(statistics.counts)
 
     binned = earlier.binned if current else diagnostics.without_residuals(earlier.binned)
-    advice = []
-    if rows and rows.moments.rows >= estimate.regression.moments.rows:  # none are from earlier
-        sample = diagnostics.ResidualSample.of(plan, rows.sample, predictor)
+    advice, whole_rows, whole = [], pool.whole_rows, pool.completed(predictor)
+    if whole_rows and whole_rows.moments.rows >= pool.terms.moments.rows:  # none are from earlier
+        sample = diagnostics.ResidualSample.of(plan, whole_rows.sample, whole)
         binned = diagnostics.describe_variables(sample, effects * estimate.selected)
         if not estimate.regression.is_rounding(residual_squares):
             advice = diagnostics.advise(sample)
@@ -154,23 +189,18 @@ def infer(
         design, earlier, full.likelihood, method.space, estimate.selected
     )
 
-    held_out, held_out_metrics, pooled = None, None, estimate.regression.moments
-    folds = Folds.of(method, subsets.moments, estimate)
-    if folds and _clusters_stay_in_subsets(settings):
-        if quadratic:
-            held_out = cross_validate(folds, pooled)
-        elif rows:
-            held_out_metrics = diagnostics.held_out_metrics(plan, rows, predictor, folds, pooled)
+    held_out, held_out_metrics = _held_out(pool, subsets, estimate, predictor, residual_squares)
     return Inference(
-        statistics=statistics,
+        statistics=pool.statistics,
         diagnostics=Diagnostics(
+            levels=pool.described_at(predictor),
             measures_residuals=earlier.measures_residuals,
             sandwich=measured.sandwich,
             residuals=residuals,
             intraclass=intraclass,
             thin_support=sampled_support,
             binned=binned,
-            deviance=diagnostics.add_deviance(earlier.deviance, plan, rows, predictor),
+            deviance=diagnostics.add_deviance(earlier.deviance, plan, whole_rows, whole),
             sampled=sampled,
             wald_corrections=full.wald_corrections,
             one_outcome_columns=full.one_outcome_columns,
@@ -183,7 +213,7 @@ def infer(
         used_moments=used_moments,
         row_moments=row_moments,
         votes=subsets.votes,
-        estimate=estimate,
+        estimate=pool.joined_to(estimate),
         reduced_from=supported if method.rule == "smallest" else None,
         predictor=predictor,
         robust_errors=errors,
@@ -194,7 +224,9 @@ def infer(
         pearson_dispersion=full.pearson,
         held_out=held_out,
         held_out_metrics=held_out_metrics,
-        sample_metrics=diagnostics.sample_metrics(plan, rows.sample, predictor) if rows else None,
+        sample_metrics=diagnostics.sample_metrics(plan, whole_rows.sample, whole)
+        if whole_rows
+        else None,
         prior_sensitive=tests.prior_sensitive(residual_squares),
         leaks=essentials.find_leaks(supported),
         overturned=tests.overturned_by(intraclass),
@@ -207,10 +239,16 @@ def infer(
 
 
 def _compare_subsets(
-    statistics: Statistics, settings: Settings, votes: Sequence[Vote], engine: Engine | None
+    statistics: Statistics, settings: Settings, scan: Scan | None, engine: Engine | None
 ) -> _Subsets:
-    """Find the subsets that are far from the others. Those of a linear fit need their `votes`."""
-    design = statistics.plan.design
+    """Find the subsets that are far from the others. Those of a linear fit need their votes.
+
+    They have no sums by level, so they are compared without the effects of any factors.
+    """
+    design, votes = statistics.plan.design, scan.votes if scan else []
+    if design.family.quadratic:  # which decides anew what it shrinks
+        design = design.with_shrunken(())
+        statistics = replace(statistics, plan=replace(statistics.plan, design=design))
     method = make_method(design, settings)
     moments = [part.take(design.model_columns) for part in statistics.moments]
     log.info("Combining the subsets")
@@ -225,14 +263,28 @@ def _compare_subsets(
     else:
         comparison = compare_working_subsets(statistics.plan, method, moments)
     comparison = replace(comparison, binding=may_reject_subsets(statistics.plan, settings))
+    if statistics.level_sums:
+        comparison = replace(comparison, settled=far_as_summed(statistics, comparison.far, scan))
+    return _Subsets(method, moments, votes, comparison)
 
-    near = pool_near_subsets(method, moments, comparison)
-    _require_something_to_fit(near, settings)
+
+def _with_estimable_terms(
+    subsets: _Subsets, pool: Pool, settings: Settings, engine: Engine | None
+) -> _Subsets:
+    """Leave to the search just the terms that have columns which the near subsets can estimate."""
+    statistics, columns = pool.statistics, pool.design.model_columns
+    method, moments, votes = subsets.method, subsets.moments, subsets.votes
+    if not np.array_equal(method.space.term_of, pool.design.term_of):
+        method = make_method(pool.design, settings)
+        moments = [part.take(columns) for part in statistics.moments]
+    near = Regression.of(pool.moments.take(columns), method.space)
+    _require_something_to_fit(near, pool, settings)
     if not near.widths.all():
-        method = replace(method, space=method.space.without(near.widths == 0))
+        space = pool.with_slopes_forced(method.space.without(near.widths == 0))
+        method = replace(method, space=space)
         if settings.combine != "pooled":  # the medians are of the votes themselves
             votes = _select_in_each_subset(statistics, method, engine)
-    return _Subsets(method, moments, votes, comparison)
+    return _Subsets(method, moments, votes, subsets.comparison)
 
 
 def _with_dispersion(
@@ -259,13 +311,19 @@ def _select_in_each_subset(
     return apply_to_each(engine, select, subsets)
 
 
-def _require_something_to_fit(regression: Regression, settings: Settings) -> None:
-    if regression.total <= regression.floor:
+def _require_something_to_fit(regression: Regression, pool: Pool, settings: Settings) -> None:
+    absorbed = [term.name for term in pool.design.level_terms if term.absorbed]
+    if absorbed and (regression.total <= regression.floor or regression.rows < FEWEST_ROWS):
+        raise DcbmsError(
+            f"The levels of {listed(absorbed)} fit {settings.target!r} exactly, and leave nothing"
+            " to explain. Take a column out of `absorb`."
+        )
+    if regression.total <= regression.floor and not pool.names:
         raise DcbmsError(
             f"The target {settings.target!r} is constant in the rows that are left after missing, "
             "screened and rejected ones. If its few other values are real, set row_screen='off'."
         )
-    if not regression.widths.any():
+    if not regression.widths.any() and not pool.levels:
         raise DcbmsError(
             "Every feature is constant in the rows used, so there is nothing to select."
         )
@@ -313,7 +371,7 @@ def _columns_to_measure_about(
 
 
 def _estimate(
-    statistics: Statistics,
+    pool: Pool,
     subsets: _Subsets,
     full: FullModel,
     scoring: Moments | None,
@@ -324,12 +382,13 @@ def _estimate(
     method = subsets.method
     if method.rule == "smallest":
         method = replace(method, reduce=essentials.reduce)
-    estimate = combine(method, subsets.moments, selections, subsets.comparison, scoring)
+    pooled = Regression.of(pool.moments.take(pool.design.model_columns), method.space)
+    estimate = combine(method, subsets.moments, selections, subsets.comparison, scoring, pooled)
     if full.likelihood and full.corrected_moments:
         scored = Scoring(
             classical=full.corrected_moments,
             robust=scoring if full.errors else None,
-            expanded=expanded_terms(statistics.plan.design, statistics.irls),
+            expanded=expanded_terms(pool.design, pool.statistics.irls),
         )
         estimate = refine_estimate(estimate, method, full.likelihood, scored)
     if full.errors:
@@ -344,7 +403,7 @@ def _selected_residual_squares(estimate: CombinedEstimate) -> float:
 
 def _prepare_to_predict(
     estimate: CombinedEstimate,
-    statistics: Statistics,
+    pool: Pool,
     residuals: Residuals | None,
     effects: Floats,
     used: Moments,
@@ -355,35 +414,37 @@ def _prepare_to_predict(
     A row may lack a term that is not selected and has next to no effect. It may not have a level,
     or a cell of levels, of which the fit used no row.
     """
-    design = statistics.plan.design
+    design = pool.design
     can_run_away = design.multiplicative and not settings.classical
     quantiles = residuals.quantiles if residuals else None
     if not (quantiles and quantiles.non_normal and covariance.may_depart_from_classical(settings)):
         quantiles = None
     unit = np.sqrt(estimate.posterior.average.residual_variance) if design.family.quadratic else 1
-    dispensable = (effects < _NEGLIGIBLE_EFFECT * unit) & ~estimate.selected
+    dispensable = (effects < _NEGLIGIBLE_EFFECT * unit) & ~estimate.selected & ~pool.level_terms
     of_levels = np.zeros(design.width, bool)
     for term in design.terms:
-        of_levels[design.span(term)] = all(variable.categorical for variable in term.variables)
+        categorical = all(variable.categorical for variable in term.variables)
+        of_levels[design.span(term)] = categorical and not term.by_level
     return replace(
         estimate.posterior,
         residual_quantiles=quantiles,
-        eta_range=_eta_range(statistics, estimate.selected) if can_run_away else None,
+        eta_range=_eta_range(pool, estimate.selected) if can_run_away else None,
         dispensable=tuple(np.flatnonzero(dispensable).tolist()),
         empty_columns=tuple(np.flatnonzero(of_levels & (used.mean[:-1] == 0)).tolist()),
     )
 
 
-def _eta_range(statistics: Statistics, selected: Bools) -> tuple[float, float]:
+def _eta_range(pool: Pool, selected: Bools) -> tuple[float, float]:
     """Return the range that predictions are held in: near the fit's own, and its highest target.
 
     The scan measured the range of the model whose mode it was at. That says nothing of a model in
     which other terms are `selected`, and only the targets are then a guide. Nor has it an end
     where separated rows were on their way to infinity.
     """
-    design, irls = statistics.plan.design, statistics.irls
+    statistics, design, irls = pool.statistics, pool.design, pool.statistics.irls
     lowest, highest, highest_target = statistics.counts.reach
-    if (selected & ~expanded_terms(design, irls)).any() or not irls.converged:
+    other_levels = design.factors and set(pool.names) != set(statistics.plan.predictor.levels)
+    if (selected & ~expanded_terms(design, irls)).any() or other_levels or not irls.converged:
         lowest, highest = -np.inf, np.inf
     if irls.separated and design.family.bounded:
         certain = np.log(statistics.counts.totals.kept)  # odds of the whole table to one
@@ -393,6 +454,30 @@ def _eta_range(statistics: Statistics, selected: Bools) -> tuple[float, float]:
         lowest = -np.inf
     highest = min(highest, highest_target)
     return min(lowest, highest) - _ETA_MARGIN, highest + _ETA_MARGIN
+
+
+def _held_out(
+    pool: Pool,
+    subsets: _Subsets,
+    estimate: CombinedEstimate,
+    predictor: LinearPredictor,
+    residual_squares: float,
+) -> tuple[HeldOutAccuracy | None, dict[str, Any] | None]:
+    """Return the held-out accuracy of a linear fit, or else the metrics of any other."""
+    plan, rows, pooled = pool.statistics.plan, pool.rows, estimate.regression.moments
+    if pool.names and plan.family.quadratic:
+        return pool.held_out_accuracy(estimate, residual_squares), None
+    if pool.names:
+        reduction = rows.reduction if rows else None
+        return None, diagnostics.left_out_metrics(reduction, predictor) if reduction else None
+    folds = Folds.of(subsets.method, subsets.moments, estimate)
+    if not (folds and _clusters_stay_in_subsets(pool.terms.settings)):
+        return None, None
+    if plan.family.quadratic:
+        return cross_validate(folds, pooled), None
+    return None, diagnostics.held_out_metrics(
+        plan, rows, predictor, folds, pooled
+    ) if rows else None
 
 
 def _clusters_stay_in_subsets(settings: Settings) -> bool:

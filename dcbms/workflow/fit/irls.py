@@ -48,7 +48,14 @@ def likelihood_at(plan: ScanPlan, fit: FullFit, rows: UsedRows, dispersion: floa
     """Build the likelihood of the rows of `fit`, of which `rows` were just scanned by this plan."""
     sampled = replace(fit, scanned=rows.moments)
     return Likelihood.of(
-        plan.family, fit, plan.predictor, rows.sample, sampled, dispersion, levels=rows.levels
+        plan.family,
+        fit,
+        plan.predictor,
+        rows.sample,
+        sampled,
+        dispersion,
+        levels=rows.levels,
+        penalised=rows.reduction is not None,
     )
 
 
@@ -64,6 +71,14 @@ def compare_working_subsets(
         subsets,
         plan.partitioner.changes,
     )
+
+
+def far_working_subsets(plan: ScanPlan, subsets: Sequence[Moments], settings: Settings) -> Bools:
+    """Mark the subsets to leave out, given their moments over the scanned columns."""
+    if not may_reject_subsets(plan, settings):
+        return np.zeros(len(subsets), bool)
+    in_model = [part.take(plan.design.model_columns) for part in subsets]
+    return compare_working_subsets(plan, make_method(plan.design, settings), in_model).far
 
 
 def with_measured_drift(
@@ -137,10 +152,7 @@ class Irls:
         if self._earlier:
             subsets = [old + new for old, new in zip(self._earlier, subsets, strict=True)]
         method, nominal = make_method(design, self._settings), design.nominal_dispersion
-        far = np.zeros(len(subsets), bool)
-        if may_reject_subsets(plan, self._settings):
-            in_model = [part.take(design.model_columns) for part in subsets]
-            far = compare_working_subsets(plan, method, in_model).far
+        far = far_working_subsets(plan, subsets, self._settings)
         rows = scan.used_rows(far)
         if rows is None:
             return None

@@ -54,6 +54,7 @@ def _excluded_terms(design: Design, settings: Settings, old: Settings) -> tuple[
     scanned = design.scanned
     names = {*(["*"] if settings.features is None else settings.features), *settings.always}
     asked = list(terms_named(scanned, sorted(names - {"*"}), "features"))
+    asked += [term for term in scanned if term.absorbed]
     if "*" in names:
         asked = list(scanned)
     elif settings.curves:

@@ -45,6 +45,6 @@ def build_result(
             tables=make_tables(inference),
             summary=make_summary(inference, notices),
             posterior=inference.estimate.posterior,
-            statistics=statistics,
+            statistics=inference.statistics,
             diagnostics=inference.diagnostics,
         )

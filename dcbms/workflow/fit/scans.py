@@ -10,18 +10,24 @@ from typing import Any, Protocol
 
 from dcbms.arrays import Bools, Ints
 from dcbms.engine.base import Table
+from dcbms.limits import LIMITS
 from dcbms.passes.accumulators import RowSample
 from dcbms.passes.batches import ScannedBatches
 from dcbms.passes.counts import Reach, RowCounts
 from dcbms.passes.level_sample import LevelRows
-from dcbms.passes.plan import ScanPlan
+from dcbms.passes.level_sums import LevelSumAccumulator
+from dcbms.passes.plan import KeptRows, ScanPlan
 from dcbms.passes.scan import ScanPass, Vote
+from dcbms.passes.screened_levels import ScreenedLevels
 from dcbms.progress import log
 from dcbms.settings import Settings
 from dcbms.stats.block import Block
 from dcbms.stats.families.level_sample import LevelSample
+from dcbms.stats.levels.fit import LevelFit
+from dcbms.stats.levels.sums import LevelSums
 from dcbms.stats.moments import Moments, merged_except
 from dcbms.text import counted
+from dcbms.workflow.fit.reduction import Reduction
 from dcbms.workflow.plan.method import make_method
 
 
@@ -37,11 +43,17 @@ class Scan:
     levels: LevelRows | None
     batches: ScannedBatches | None
     votes: list[Vote]  # empty if the subsets did not select
+    level_sums: LevelSums | None  # of the design's factors, in all subsets
+    screened_levels: list[ScreenedLevels | None]  # of each factor; none if the scan repeats one
 
     @property
     def may_be_screened(self) -> bool:
         """Whether the screen could discard any row, if the table is read again by this plan."""
         return not self.table.repeatable or self.counts.totals.screened > 0
+
+    def kept_rows(self, rejected: Bools) -> KeptRows:
+        """Describe its rows outside the `rejected` subsets, for another pass to read."""
+        return KeptRows(self.plan, rejected, self.may_be_screened)
 
     def used_rows(self, rejected: Bools) -> "UsedRows | None":
         """Return its rows that are in none of the `rejected` subsets; None if none is sampled."""
@@ -52,13 +64,12 @@ class Scan:
             return None
         return UsedRows(
             self.table,
-            rejected,
+            self.kept_rows(rejected),
             merged_except(self.moments, rejected),
             sample.block,
             sample.subsets,
             sample.clusters,
             self.levels.outside(rejected) if self.levels else None,
-            self.may_be_screened,
         )
 
 
@@ -67,13 +78,33 @@ class UsedRows:
     """The rows of a scan that the fit uses: where they are, their moments, and a sample of them."""
 
     table: Table
-    rejected: Bools  # (subsets,)
+    kept: KeptRows
     moments: Moments
     sample: Block
     sample_subsets: Ints  # (sampled rows,)
     sample_clusters: Ints  # (columns of `cluster_by`, sampled rows)
     levels: LevelSample | None
-    may_be_screened: bool  # whether the screen could discard any row in another pass
+    reduction: Reduction | None = None  # if the moments and the sample are of reduced rows
+
+    @property
+    def whole_sample(self) -> Block:
+        """The sampled rows as the table has them."""
+        return self.reduction.sample if self.reduction else self.sample
+
+    def reduced_by(self, levels: LevelFit) -> "UsedRows":
+        """Take shrunken and absorbed terms out of the rows, and of as many sampled ones as fit."""
+        own = slice(LIMITS.reduced_cells // (levels.dense_columns + 2))
+        reduction = Reduction(self.kept.plan, levels, self.sample.take(own))
+        moments = levels.moments.scaled(self.moments.weight / levels.moments.weight)
+        return replace(
+            self,
+            moments=replace(moments, rows=self.moments.rows),
+            sample=reduction.reduce(reduction.sample),
+            sample_subsets=self.sample_subsets[own],
+            sample_clusters=self.sample_clusters[:, own],
+            levels=None,
+            reduction=reduction,
+        )
 
 
 class Revision(Protocol):
@@ -120,6 +151,7 @@ def run_scan(
     def gathered(accumulator: str) -> Any:
         return next(iter(job.gather(results, accumulator)), None)
 
+    by_level = job.gather(results, "level sums")
     counts = known.counts if known else gathered("counts")
     return Scan(
         table=table,
@@ -130,4 +162,6 @@ def run_scan(
         levels=known.levels if known else gathered("levels"),
         batches=gathered("batches"),
         votes=job.votes(results),
+        level_sums=LevelSumAccumulator(plan).level_sums(by_level) if by_level else None,
+        screened_levels=job.gather(results, "screened levels"),
     )

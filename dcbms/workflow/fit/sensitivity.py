@@ -28,6 +28,7 @@ from dcbms.terms.bases import Variable
 from dcbms.terms.columns import kind_of
 from dcbms.terms.design import Design
 from dcbms.terms.labels import group_ids
+from dcbms.workflow.fit.scans import UsedRows
 from dcbms.workflow.plan.profile import is_small
 
 _FALSE_ALARMS = 0.005  # for a fit, of saying that the data support a term that is rightly out
@@ -96,13 +97,13 @@ class TermTests:
         intraclass: dict[str, IntraclassCorrelation],
         plan: ScanPlan,
         fit: FullFit,
-        table: Table,
+        rows: UsedRows,
     ) -> dict[str, IntraclassCorrelation]:
         """Add the table's likely column of clusters to the correlations that overturn a term.
 
         A column is named only if its own clusters overturn the term, and then with their factor.
         """
-        overturned = self.overturned_by(intraclass)
+        overturned, table = self.overturned_by(intraclass), rows.table
         names = {correlation.variable for correlation in overturned.values()}
         variables = [
             variable
@@ -117,7 +118,8 @@ class TermTests:
             return intraclass
         encoded = plan.encode([sample])
         used = ~(encoded.incomplete() | plan.screen.apply(encoded.block).discarded)
-        block = plan.working_rows(encoded.block.take(used))
+        block = encoded.block.take(used)
+        block = plan.working_rows(rows.reduction.reduce(block) if rows.reduction else block)
         residuals = plan.centring.residuals(block, fit.predictor)
 
         named = {}

@@ -116,7 +116,7 @@ class SupportTests:
         for term, columns in self._terms.items():
             # The fewest rows that overturn a term come last, and so are the ones that are named.
             for deleted, left, misfit, leverage in reversed(influential.deletions(columns)):
-                example = self._describe(term, rows.sample.take(deleted[:1]))
+                example = self._describe(term, rows.whole_sample.take(deleted[:1]))
                 count = len(deleted)
                 basis = f"{counted(count, 'row')}, {'in one of which' if count > 1 else 'in which'}"
                 serious = leverage > _UNCHECKED or misfit > count * CLEAR**2 * self._variance

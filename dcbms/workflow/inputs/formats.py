@@ -260,6 +260,7 @@ def csv_options(request: ReadRequest) -> CsvOptions:
             " from job to job, and so would the rows. Name the columns, as in hash(order_id)."
         )
     text_columns = {*request.text_columns, *settings.categorical, *settings.cluster_by}
+    text_columns.update(settings.shrink or (), settings.absorb)
     if settings.split_by:
         text_columns.add(settings.split_by)
     # The first argument of a term such as log(x) is a number too.

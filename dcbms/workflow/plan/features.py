@@ -30,13 +30,13 @@ class Candidates:
 
 def choose_candidates(table: Table, settings: Settings) -> Candidates:
     """Find the terms that the settings ask for, or say why the table cannot give them."""
-    names = TermNames(table, settings.categorical)
+    names = TermNames(table, settings)
     family, target, size = resolve_target(names, settings)
     weights = names.number(settings.weights, "weights") if settings.weights else None
     offset = names.number_or_logarithm(settings.offset, "offset") if settings.offset else None
     split_column = _split_column(table, names, settings)
-    for setting in "categorical", "cluster_by":
-        for name in getattr(settings, setting):
+    for setting in "categorical", "cluster_by", "shrink", "absorb":
+        for name in getattr(settings, setting) or ():
             names.require_levels(name, setting)
 
     roles = {variable.column for variable in (target, weights, size, offset) if variable}
@@ -45,8 +45,8 @@ def choose_candidates(table: Table, settings: Settings) -> Candidates:
     terms: list[Term] = []
     named: set[str] = set()
     notices = list(table.notes)
-    always = set(settings.always)
-    for name in dict.fromkeys([*features, *settings.always]):
+    always, by_level = set(settings.always), [*(settings.shrink or ()), *settings.absorb]
+    for name in dict.fromkeys([*features, *settings.always, *by_level]):
         if name == "*" and name not in names.fields:
             columns = [column for column in names.fields if column not in not_features]
             usable, unusable = _every_usable_column(names, columns)
@@ -150,9 +150,10 @@ def _without_excluded(terms: list[Term], names: TermNames, settings: Settings) -
     excluded = set(settings.exclude)
     for name in sorted(excluded.difference(names.fields, *(term.aliases for term in terms))):
         names.terms(name, "exclude")  # refuses a name that stands for nothing
-    forced = excluded.intersection(settings.always)
-    if forced:
-        raise DcbmsError(f"{listed(sorted(forced))} cannot be in both `always` and `exclude`.")
+    for setting in "always", "absorb":
+        forced = sorted(excluded.intersection(getattr(settings, setting)))
+        if forced:
+            raise DcbmsError(f"{listed(forced)} cannot be in both `{setting}` and `exclude`.")
     kept: dict[tuple[str, ...], Term] = {}
     for term in terms:
         if not any(needed.aliases & excluded for needed in term.lineage()):

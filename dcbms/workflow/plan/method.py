@@ -83,6 +83,9 @@ def _choose_evidence(
 def _model_space(design: Design, settings: Settings) -> ModelSpace:
     """Describe the models that `always`, `max_terms`, `model_prior` and heredity allow."""
     terms, space = design.terms, design.model_space(settings.always, settings.intercept)
+    by_level = np.array([term.by_level for term in terms])
+    if by_level.any():  # they are chosen before any search
+        space = space.without(by_level)
     forced, expected = int(space.always.sum()), settings.model_prior
     if settings.max_terms is not None and settings.max_terms < forced:
         raise DcbmsError(

@@ -85,7 +85,7 @@ class PilotSample:
             filled=tuple(
                 design.span(term)
                 for term in design.scanned
-                if term.is_main_effect and term.variables[0].missing_indicator
+                if term.is_main_effect and term.width and term.variables[0].missing_indicator
             ),
             optional=tuple(_derived_numeric_terms(design)),
         )

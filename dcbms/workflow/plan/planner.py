@@ -18,6 +18,7 @@ from dcbms.stats.batches.distances import Scales
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.sums import Centring, Sums
 from dcbms.terms.design import Design
+from dcbms.workflow.plan.factors import within_limits
 from dcbms.workflow.plan.features import Candidates
 from dcbms.workflow.plan.levels import add_levels, choose_baselines
 from dcbms.workflow.plan.missing import plan_missing_values
@@ -142,4 +143,6 @@ def _complete_design(
     design, about_missing = plan_missing_values(design, profile, sample, settings)
     design, about_curves = fit_curves(design, sample, settings)
     require_width(design.width)
-    return design, [*about_target, *about_values, *about_levels, *about_missing, *about_curves]
+    design, about_factors = within_limits(design, settings)
+    about_terms = [*about_levels, *about_missing, *about_curves, *about_factors]
+    return design, [*about_target, *about_values, *about_terms]

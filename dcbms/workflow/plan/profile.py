@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from dcbms.engine.base import QuickSample, Table
 from dcbms.errors import DcbmsError
@@ -26,13 +27,17 @@ from dcbms.terms.bases import Categorical, Nonlinear, Numeric, Variable
 from dcbms.terms.design import Design
 from dcbms.terms.labels import as_number, words_among
 from dcbms.text import counted, listed
+from dcbms.workflow.plan.factors import (
+    ID_NAME,
+    list_levels,
+    require_suitable_terms,
+    with_default_factors,
+)
 from dcbms.workflow.plan.features import Candidates
 
 EMPTY_TABLE = "The table is empty: it has no rows, or none that meet `where`."
 
-_ID_NAME = re.compile(
-    r"(?i:(.*[_ .-])?(id|key|uuid)|index|row(names?|_?num(ber)?)?)|.*[a-z](Id|ID)"
-)
+_ID_NAME = re.compile(rf"{ID_NAME}|(?i:index|row(names?|_?num(ber)?)?)")
 
 
 class PoorSampleError(Exception):
@@ -87,6 +92,9 @@ def profile_candidates(
     profile = profile_table(table, candidates.design, split_column, settings.seed, quick=quick)
     candidates = _without_empty(table, candidates, profile, settings, quick=quick)
     candidates = replace(candidates, design=_with_dates(candidates.design, profile, settings))
+    require_suitable_terms(candidates.design)
+    sample, rows = profile.sample[: pilot_size(candidates.design)], table.count() or profile.rows
+    candidates = _with_factors(candidates, profile, sample, rows, settings)
     candidates = _without_identifiers(candidates, profile, settings, sampled=quick)
 
     categoricals = _categoricals_of(candidates.design, split_column)
@@ -97,8 +105,26 @@ def profile_candidates(
         job = ProfilePass((), categoricals, 0, settings.seed, other_columns=other_columns)
         [whole] = table.run(job)
         profile = replace(profile, levels=whole.levels, file_rows=whole.file_rows)
+        candidates = _with_factors(candidates, profile, sample, rows, settings)
         candidates = _without_identifiers(candidates, profile, settings, sampled=False)
-    return candidates, profile
+    design, left_out = list_levels(table, candidates.design, settings)
+    return _with_variables(candidates, design.variables, left_out), profile
+
+
+def _with_factors(
+    candidates: Candidates,
+    profile: ColumnProfile,
+    sample: pa.RecordBatch,
+    rows: int,
+    settings: Settings,
+) -> Candidates:
+    """Choose the factors, once no text that should be numbers can be among them."""
+    for variable in _categoricals_among(candidates.design.variables):
+        counts = profile.levels[variable.name]
+        if counts and variable.column not in settings.categorical:
+            _refuse_stray_words(variable, counts)
+    design = with_default_factors(candidates.design, profile, sample, rows, settings)
+    return replace(candidates, design=design)
 
 
 def too_few_rows_error(usable: float, rows: float, missing: dict[str, int]) -> DcbmsError:
@@ -172,7 +198,7 @@ def _with_dates(design: Design, profile: ColumnProfile, settings: Settings) -> D
 
     def convert(variable: Variable) -> Variable:
         text = variable.base
-        if not text.categorical or text.kind != "text":
+        if not isinstance(text, Categorical) or text.kind != "text":
             return variable
         wanted_as_levels = text.column in settings.categorical or variable.name in settings.baseline
         values = profile.levels[text.name] or profile.sample[text.column].to_pylist()
@@ -192,14 +218,13 @@ def _without_identifiers(
     candidates: Candidates, profile: ColumnProfile, settings: Settings, *, sampled: bool
 ) -> Candidates:
     """Leave out IDs and free text. `sampled` says that the levels were counted in a sample."""
-    kept, notices = [], list(candidates.notices)
+    kept, notices = [], []
     for variable in candidates.design.variables:
         declared = variable.column in settings.categorical
-        if variable.categorical:
-            counts = profile.levels[variable.name]
-            if counts and not declared:
-                _refuse_stray_words(variable, counts)
-            why = _why_too_many_levels(counts, sampled=sampled)
+        if variable.by_level:
+            why = None
+        elif variable.categorical:
+            why = _why_too_many_levels(profile.levels[variable.name], sampled=sampled)
         else:
             why = _why_a_numeric_id(variable, profile)
 
@@ -213,6 +238,12 @@ def _without_identifiers(
             )
         else:
             kept.append(variable)
+    return _with_variables(candidates, kept, notices)
+
+
+def _with_variables(candidates: Candidates, kept: list[Variable], why: list[Notice]) -> Candidates:
+    """Keep only some variables, with the notices that say `why` the others are left out."""
+    notices = [*candidates.notices, *why]
     if not kept:
         reasons = [notice.text for notice in notices]
         raise DcbmsError(" ".join(["The table has no column that can be a feature.", *reasons]))

@@ -7,7 +7,7 @@ puts the names in the table's own case.
 
 import json
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 import pyarrow as pa
@@ -23,6 +23,7 @@ from dcbms.terms.bases import Categorical, Nonlinear, Numeric, Variable
 from dcbms.terms.columns import kind_of, vector_lengths
 from dcbms.terms.curves import SPLINE_SIZE, Curve
 from dcbms.terms.design import Term
+from dcbms.terms.factors import Factor
 from dcbms.terms.functions import Call
 from dcbms.text import listed, nearest
 
@@ -30,7 +31,7 @@ _MOST_FACTORS = 3
 _LARGEST_CURVE = {"poly": 10, "spline": 20}
 _SETTINGS_THAT_NAME_COLUMNS = (
     *("target", "weights", "split_by", "cluster_by", "trials", "exposure", "offset"),
-    *("features", "exclude", "categorical", "always"),
+    *("features", "exclude", "categorical", "always", "shrink", "absorb"),
     *("baseline", "beta0", "sigma0"),
 )
 
@@ -79,9 +80,9 @@ class TermNames:
     The argument `setting` of its methods is the setting that an error should name.
     """
 
-    def __init__(self, table: Table, categorical: Collection[str]) -> None:
+    def __init__(self, table: Table, settings: Settings) -> None:
         self._table = table
-        self._categorical = categorical
+        self._settings = settings
         self._variables: dict[str, list[Variable]] = {}
         self.fields: dict[str, pa.Field] = {field.name: field for field in table.schema}
         self._vectors = [name for name, f in self.fields.items() if arrow_types.is_vector(f.type)]
@@ -153,7 +154,9 @@ class TermNames:
     def _make_variables(self, field: pa.Field) -> list[Variable]:
         name, kind = field.name, kind_of(field.type)
         declared = kind is not None and CATEGORICAL in (field.metadata or {})
-        if kind == "text" or declared or name in self._categorical:
+        if name in (*(self._settings.shrink or ()), *self._settings.absorb):
+            return [Factor(name, name, kind=kind, absorbed=name in self._settings.absorb)]
+        if kind == "text" or declared or name in self._settings.categorical:
             return [Categorical(name, name, kind=kind)]
         if kind or pa.types.is_null(field.type):
             return [Numeric(name, name, kind=kind)]
@@ -228,7 +231,9 @@ class TermNames:
         if function in functions.OF_TIMES:
             return self._derive_from_time(name, function, argument)
         # Text may yet turn out to hold dates, which can have a curve.
-        if argument.categorical and not (is_curve and argument.kind == "text"):
+        if argument.by_level or (
+            argument.categorical and not (is_curve and argument.kind == "text")
+        ):
             raise DcbmsError(f"{name!r} needs numbers, and {argument.name!r} is categorical.")
         if not is_curve:
             return replace(argument, name=name, function=function)

@@ -11,6 +11,7 @@ from dcbms.errors import DcbmsError
 from dcbms.limits import LIMITS, require_within
 from dcbms.progress import log
 from dcbms.result.fit_result import FitResult
+from dcbms.result.level_effects import LevelEffects
 from dcbms.stats.block import LinearPredictor
 from dcbms.workflow.inputs.opener import is_spark_frame
 from dcbms.workflow.inputs.workspace import Workspace
@@ -33,13 +34,27 @@ def posterior_draws(
             "`draws` and `chains` must be positive whole numbers, and `seed` not negative."
         )
     posterior, rng = result.posterior, np.random.default_rng(seed)
-    _require_room(int(draws) * int(chains), len(posterior.centre) + 2)  # the intercept and sigma
+    _require_room(
+        int(draws) * int(chains), len(result.tables["coefficients"]) + 2 - result.settings.intercept
+    )
     drawn = _Parameters(*posterior.draw(draws * chains, rng))
 
     names = result.tables["coefficients"].index.tolist()
     columns = [drawn.slopes]
+    intercept = drawn.centred_intercept - drawn.slopes @ posterior.centre
+    if result.levels:
+        shift = (
+            np.sqrt(result.levels.intercept_variance)
+            * drawn.sigma
+            * rng.standard_normal(len(intercept))
+        )
+        intercept = intercept + shift
+        effects = LevelEffects(result.statistics, result.levels, posterior)
+        columns += [
+            effects.draw(term, drawn.slopes, shift, rng)
+            for term in effects.listed_terms(result.settings.max_levels)
+        ]
     if result.settings.intercept:
-        intercept = drawn.centred_intercept - drawn.slopes @ posterior.centre
         columns.insert(0, intercept[:, None])
     if result.family.quadratic:
         columns.append(drawn.sigma[:, None])
@@ -75,8 +90,12 @@ def _draw_predictions(
         encoded = predictor.encode(batch.data)
         predictor.fill_dispensable_terms(encoded)
         block = encoded.block
-        eta = predictor.mean.eta(block)
-        eta_draws = np.array([each.eta(block) for each in drawn_predictors])
+        eta, _ = predictor.eta_and_variance(encoded)
+        if predictor.levels:
+            errors = np.array([each.vector for each in drawn_predictors]) - predictor.mean.vector
+            eta_draws = eta + predictor.levels.draw_errors(encoded, errors, rng)
+        else:
+            eta_draws = np.array([each.eta(block) for each in drawn_predictors])
         null = np.any([np.zeros(len(eta)), *predictor.unpredictable_rows(encoded).values()], axis=0)
         averaged, mean, variance = predictor.predict_averaged(batch.data, encoded, null)
         eta[averaged] = mean

@@ -97,6 +97,8 @@ def _run_pass(result: FitResult, table: Table, by: tuple[str, ...], unknown: str
     # No column is added to the table, so the prefix need only be one that no column has.
     predictor = make_predictor(result, table, 0.95, "\0", unknown)
     centre, spread = predictor.mean.mean_and_sd(merged(result.statistics.moments))
+    if result.levels:
+        spread = float(np.hypot(spread, np.linalg.norm(result.levels.spreads())))
     [evaluation] = table.run(EvaluatePass(predictor, by, centre, spread or 1.0))
     return evaluation
 

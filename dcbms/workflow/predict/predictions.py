@@ -80,7 +80,9 @@ def make_predictor(
     plan = result.statistics.plan
     moments = result.statistics.moments
     usual_weight = sum(part.weight for part in moments) / sum(part.rows for part in moments)
-    predictor = Predictor.of(plan, result.posterior, usual_weight, table.schema, coverage, prefix)
+    predictor = Predictor.of(
+        plan, result.posterior, usual_weight, table.schema, coverage, prefix, result.levels
+    )
     if unknown == "average" or plan.design.averages_missing:
         used = merged_except(moments, result.tables["subsets"]["rejected"].to_numpy())
         average = AverageRow.of(plan.design, used, predictor.mean)

@@ -14,7 +14,7 @@ from dcbms.passes.counts import RowCounts
 from dcbms.passes.plan import ScanPlan
 from dcbms.result.fit_result import FitResult
 from dcbms.result.inference import Diagnostics
-from dcbms.result.statistics import Provenance, Statistics
+from dcbms.result.statistics import IrlsState, Provenance, Statistics
 from dcbms.result.summary import count_rows, list_notices, time_now
 from dcbms.result.tables import files_table
 from dcbms.settings import Settings
@@ -22,6 +22,7 @@ from dcbms.stats.column_map import ColumnMap
 from dcbms.stats.moments import merged
 from dcbms.workflow.fit.batches import with_change_between_subsets
 from dcbms.workflow.fit.irls import Irls, with_measured_drift
+from dcbms.workflow.fit.penalised_irls import PenalisedIrls
 from dcbms.workflow.fit.result import build_result
 from dcbms.workflow.fit.scans import run_scan, scan_until_settled
 from dcbms.workflow.inputs.opener import open_new_rows, opener_for, provenance_of
@@ -73,7 +74,15 @@ def _add_rows(
         update = plan_update(old, table, settings)
         scan = run_scan(table, update.plan)
     scan = replace(scan, plan=with_change_between_subsets(scan.plan, trial.log, trial.lasting))
-    irls = Irls(settings, update.earlier, old.irls.terms)
+    irls: Irls | PenalisedIrls = Irls(settings, update.earlier, old.irls.terms)
+    if scan.plan.design.level_terms:
+        irls = PenalisedIrls(
+            settings,
+            IrlsState(terms=old.irls.terms),
+            update.earlier,
+            update.earlier_sums,
+            update.column_map.widen(old.counts.kept_by_column),
+        )
     scan = scan_until_settled(scan, [irls])
 
     plan, column_map, added = scan.plan, update.column_map, scan.counts.totals
@@ -87,17 +96,21 @@ def _add_rows(
     )
     scan.counts.absorb(_widen_counts(old.counts, plan, column_map))
     start = column_map.widen_predictor(old.irls.mean_predictor or old.plan.predictor)
+    marginal = old.irls.marginal
+    if marginal:
+        marginal = marginal._replace(predictor=column_map.widen_predictor(marginal.predictor))
     statistics = Statistics(
         plan=plan,
         moments=[before + new for before, new in zip(update.earlier, scan.moments, strict=True)],
         counts=scan.counts,
         provenance=provenance,
         irls=with_measured_drift(
-            replace(irls.state, mean_predictor=start, scatter=old.irls.scatter),
+            replace(irls.state, mean_predictor=start, scatter=old.irls.scatter, marginal=marginal),
             plan.predictor,
             merged(update.earlier),
             merged(scan.moments),
         ),
+        level_sums=update.earlier_sums,
         batches=trial.log.latest(),
         notices=notices,
     )

@@ -15,10 +15,12 @@ from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
 from dcbms.stats.block import Block
 from dcbms.stats.column_map import ColumnMap
+from dcbms.stats.levels.sums import LevelSums
 from dcbms.stats.moments import Moments
 from dcbms.terms.bases import Binary, Categorical, Nonlinear
 from dcbms.terms.matching import matching_column
 from dcbms.text import listed
+from dcbms.workflow.plan.factors import add_new_levels
 from dcbms.workflow.plan.features import column_notices
 from dcbms.workflow.plan.levels import add_levels, choose_baselines
 from dcbms.workflow.plan.missing import add_missing_indicators
@@ -38,6 +40,7 @@ class UpdatePlan:
     plan: ScanPlan
     column_map: ColumnMap
     earlier: list[Moments]  # each subset's, widened; the plan's new subsets are empty
+    earlier_sums: LevelSums | None  # likewise
     sample: Block  # of the complete new rows
 
     def outgrown_splines(self) -> Iterator[tuple[Nonlinear, Floats]]:
@@ -68,7 +71,7 @@ def plan_update(old: Statistics, table: Table, settings: Settings) -> UpdatePlan
     profile = profile_table(table, profiled, plan.partitioner.column, settings.seed)
     target_notices = about_new_targets(plan.design, profile)
     design, level_notices = add_levels(plan.design, profile, settings)
-    design = add_missing_indicators(design, profile)
+    design = add_new_levels(table, add_missing_indicators(design, profile), settings)
     require_width(design.width)
     design = choose_baselines(design, settings)
 
@@ -77,13 +80,18 @@ def plan_update(old: Statistics, table: Table, settings: Settings) -> UpdatePlan
     encoded = replace(plan, design=design, centring=centring).encode([profile.sample])
     sample = encoded.block.take(encoded.usable())
     subset_rows = [part.rows for part in old.moments]
+    places = plan.design.level_places(design)
+    predictor = column_map.widen_predictor(plan.predictor)
+    levels = {name: places[name].widen(own) for name, own in predictor.levels.items()}
+    screen = screen_for_update(plan.screen, sample, column_map)
+    spared = {name: places[name].places[own] for name, own in plan.screen.spared.items()}
     wider = ScanPlan(
         design=design,
         partitioner=add_groups(plan.partitioner, design, profile, subset_rows, settings),
-        screen=screen_for_update(plan.screen, sample, column_map),
+        screen=replace(screen, spared=spared),
         centring=centring,
         target_origin=plan.target_origin,
-        predictor=column_map.widen_predictor(plan.predictor),
+        predictor=replace(predictor, levels=levels),
         notices=(
             *table.notes,
             *column_notices(table, design.table_columns),
@@ -93,7 +101,8 @@ def plan_update(old: Statistics, table: Table, settings: Settings) -> UpdatePlan
     )
     earlier = [column_map.widen_moments(part, centring) for part in old.moments]
     earlier += [centring.no_moments] * (wider.partitioner.subsets - len(earlier))
-    return UpdatePlan(wider, column_map, earlier, sample)
+    sums = old.level_sums and old.level_sums.widened(places, column_map)
+    return UpdatePlan(wider, column_map, earlier, sums, sample)
 
 
 def match_columns(plan: ScanPlan, table: Table) -> None:

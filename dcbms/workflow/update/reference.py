@@ -1,5 +1,7 @@
 """What a stored fit expects of new batches, and how far that expectation can be trusted."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dcbms.arrays import Floats
@@ -29,16 +31,31 @@ def reference_for(result: FitResult, update: UpdatePlan, used: Moments) -> Linea
     such as the effect of a new level or of one without events, comes from a sample of new rows.
     """
     plan, design = update.plan, update.plan.design
-    if not plan.family.quadratic:
+    if marginal := result.statistics.irls.marginal:
+        reference = update.column_map.widen_predictor(marginal.predictor)
+    elif not plan.family.quadratic:
         reference = plan.predictor
     elif used.rows >= _ROWS_A_COLUMN * design.width:
         reference = FullFit(used, np.arange(design.width), result.settings.intercept).predictor
     else:
         origin = result.statistics.plan.centring.origin
         mean, _ = result.posterior.linear_predictor(result.design.model_columns, origin)
-        reference = update.column_map.widen_predictor(mean)
+        whole = result.levels.completed(mean) if result.levels else mean
+        reference = update.column_map.widen_predictor(replace(whole, levels={}))
 
     return _with_rare_columns_revised(reference, result, update, used)
+
+
+def reference_variance(result: FitResult, used: Moments) -> float:
+    """Return the variance of a residual from that predictor, which has no effects of factors."""
+    variance = result.posterior.average.residual_variance
+    if marginal := result.statistics.irls.marginal:
+        variance = marginal.variance
+    elif result.design.factors and result.family.quadratic:
+        variance = FullFit(
+            used, np.arange(used.columns), result.settings.intercept
+        ).residual_variance
+    return max(variance, 1e-300)
 
 
 def _with_rare_columns_revised(
@@ -65,7 +82,7 @@ def _with_rare_columns_revised(
         move = np.abs(working.dot(step)).max()
         if not plan.family.quadratic:
             step /= max(move / _LONGEST_STEP, 1)
-        reference = LinearPredictor(reference.coef + step, reference.intercept)
+        reference = replace(reference, coef=reference.coef + step)
         if move < _SETTLED:
             break
     return reference

@@ -30,6 +30,7 @@ from dcbms.workflow.update.reference import (
     as_of_late,
     can_judge,
     reference_for,
+    reference_variance,
 )
 
 
@@ -120,7 +121,7 @@ def try_new_files(result: FitResult, table: Table | None, settings: Settings) ->
     )
     if plan.batches is None:
         return trial
-    variance = max(result.posterior.average.residual_variance, 1e-300)
+    variance = reference_variance(result, used)
     return _judge(trial, ScanBatches(scan, plan.batches, used, variance), settings)
 
 

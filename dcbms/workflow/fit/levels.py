@@ -1,0 +1,286 @@
+"""A fit's shrunken and absorbed terms: which there are, their thetas, and their solution.
+
+A factor's sums come from the scan. A categorical with columns is shrunken only where that helps,
+and its sums are read from the moments. If the pairs of levels are too many to hold, the thetas are
+those of a sample of the largest term's levels, and each product with the pairs is a scan.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from math import comb
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from dcbms.arrays import Bools, Floats, Ints
+from dcbms.errors import DcbmsError, NeedsRescanError
+from dcbms.limits import LIMITS
+from dcbms.passes.level_sums import CouplingPass, LevelSumPass, joined_slices
+from dcbms.passes.plan import KeptRows
+from dcbms.progress import log
+from dcbms.settings import Settings
+from dcbms.stats.covariance.full_fit import FullFit
+from dcbms.stats.levels.fit import LevelFit, ratios_of
+from dcbms.stats.levels.problem import LevelProblem
+from dcbms.stats.levels.reml import Components, Noise, RestrictedLikelihood
+from dcbms.stats.levels.solution import describe_terms, solve_levels
+from dcbms.stats.levels.sums import LevelSums, Pairs
+from dcbms.stats.moments import Moments
+from dcbms.stats.regression import Regression
+from dcbms.stats.select.evidence import Criterion
+from dcbms.stats.select.stepwise import stepwise_search
+from dcbms.terms.design import Design
+from dcbms.workflow.fit.scans import Scan
+from dcbms.workflow.plan.factors import MANY_LEVELS, may_shrink_unasked
+
+_WELL_MEASURED = 0.9  # of its levels: a term that keeps so many parameters gains nothing by a prior
+_WIDEST_SD = 5.0  # of the effects under a log or logit link
+_TOO_MANY_PAIRS = "The fit's pairs of levels were too many to keep."
+
+
+def used_level_sums(earlier: LevelSums | None, scan: Scan | None, far: Bools) -> LevelSums | None:
+    """Add the sums of a scan's rows to the `earlier` ones, both without the `far` subsets."""
+    if scan is None or scan.level_sums is None:
+        return earlier
+    new = scan.level_sums
+    if far.any():
+        log.info("Summing the levels without the far subsets")
+        job = LevelSumPass(scan.kept_rows(far))
+        _, new = job.gather(scan.table.run(job))
+    if earlier is None:
+        return new
+    total = earlier + new
+    if total.pairs is None:
+        raise NeedsRescanError(_TOO_MANY_PAIRS)
+    return total
+
+
+@dataclass
+class _ScannedPairs:
+    """The coupling of a scan's levels, which reads the table for each product."""
+
+    scan: Scan
+    rows: KeptRows
+    levels: dict[str, int]
+    starts: dict[str, int]
+    scans: int = 0
+
+    def between(self, first: Sequence[str], second: Sequence[str]) -> LinearOperator:
+        shape = sum(self.levels[name] for name in first), sum(self.levels[name] for name in second)
+        forward, backward = partial(self._times, first, second), partial(self._times, second, first)
+        return LinearOperator(shape, forward, backward, forward, np.float64, backward)
+
+    def _times(self, wanted: Sequence[str], given: Sequence[str], vectors: Floats) -> Floats:
+        self.scans += 1
+        log.info("Solving for the levels: scan %d", self.scans)
+        ends = np.cumsum([self.levels[name] for name in given])
+        parts = np.split(vectors.reshape(len(vectors), -1), ends[:-1])
+        job = CouplingPass(
+            self.rows,
+            dict(zip(given, parts, strict=True)),
+            {name: self.levels[name] for name in wanted},
+            self.starts,
+        )
+        products = list(joined_slices(job.slices, self.scan.table.run(job)).values())
+        return products[0] if len(products) == 1 else np.concatenate(products)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelTerms:
+    """The used rows of a fit, from which its shrunken and absorbed terms are fitted."""
+
+    settings: Settings
+    moments: Moments  # over the scanned columns
+    sums: LevelSums | None  # of the factors
+    rows_by_column: Ints
+    scan: Scan | None  # of those rows, or of the new ones among them
+    far: Bools
+    earlier: LevelFit | None = None  # whose thetas are the start
+    expanded: tuple[str, ...] | None = None  # the other terms that the scans fit, if not all
+    _problems: dict[tuple[str, ...], LevelProblem] = field(default_factory=dict)
+
+    def with_helpful_shrinking(self, design: Design) -> Design:
+        """Shrink the categoricals with columns that matter, and whose levels are roughly known."""
+        if not self._can_solve:
+            return self.with_allowed_shrinking(design)
+        design = design.with_shrunken(())
+        names = self._shrinkable(design)
+        if not names:
+            return design
+        trial = design.with_shrunken(names)
+        problem = self._problem(trial, self.moments, self.sums) if self._held else None
+        problem = problem or self._sampled_problem(trial)
+        components = self._components(trial, problem)
+        ratios = {name: components.ratios[name] for name in names if name in components.ratios}
+        helped = []
+        for name, ratio in ratios.items():
+            weights = problem.squares[name][problem.sums.terms[name].rows > 0]
+            reliability = np.mean(ratio * weights / (1 + ratio * weights))
+            # Free effects must also pay log n for each level, where their F is 1 + theta * w.
+            affordable = 1 + ratio * weights.mean() > 2 * np.log(self.moments.rows)
+            if reliability < _WELL_MEASURED or not affordable:
+                helped.append(name)
+        return design.with_shrunken(helped)
+
+    def with_allowed_shrinking(self, design: Design) -> Design:
+        """Keep shrinking just those categoricals with columns that the settings still let it."""
+        allowed = self._shrinkable(design.with_shrunken(()))
+        return design.with_shrunken(
+            [each.name for each in design.level_terms if each.name in allowed]
+        )
+
+    def _shrinkable(self, design: Design) -> list[str]:
+        """A cap on the terms, clustered errors and no intercept each need a term's own columns."""
+        settings = self.settings
+        if settings.combine != "pooled":
+            return []
+        if settings.max_terms or settings.cluster_by or not settings.intercept:
+            return []
+        products = {name for term in design.scanned if len(term.key) > 1 for name in term.key}
+        return [
+            term.name
+            for term in design.terms
+            if term.is_main_effect
+            and term.categorical
+            and term.name not in products
+            and np.count_nonzero(self.rows_by_column[design.span(term)]) >= MANY_LEVELS
+            and may_shrink_unasked(design, term.variables[0], settings)
+        ]
+
+    @property
+    def _held(self) -> bool:
+        return self.sums is None or self.sums.pairs is not None
+
+    @property
+    def _can_solve(self) -> bool:
+        return self._held or self.scan is not None
+
+    def choose(self, design: Design) -> Components:
+        """Choose among the design's shrunken terms, and find their thetas."""
+        sampled = not self._held and not all(term.absorbed for term in design.level_terms)
+        problem = self._sampled_problem(design) if sampled else self._whole_problem(design)
+        return self._components(design, problem)
+
+    def fit(self, design: Design, ratios: Components | None = None) -> LevelFit:
+        """Solve for the terms that are chosen, or for those of some given `ratios`."""
+        if not self._can_solve:
+            return self._as_it_was(design)
+        log.info("Fitting the levels")
+        problem = self._whole_problem(design)
+        ratios = ratios or self.choose(design)
+        levels = solve_levels(problem, ratios, _column_starts(design), _parents(design))
+        fit = FullFit(levels.moments, self._given(design), self.settings.intercept)
+        noise = _noise(design)
+        dispersion = noise.least if noise.fixed else max(fit.residual_variance, noise.least)
+        return describe_terms(problem, replace(levels, dispersion=dispersion), fit.predictor.coef)
+
+    def described_at(self, design: Design, levels: LevelFit, coef: Floats) -> LevelFit:
+        """Describe the terms at the fit's own slopes, unless that would take another scan."""
+        if not self._held:
+            return levels
+        return describe_terms(self._whole_problem(design), levels, coef)
+
+    def _as_it_was(self, design: Design) -> LevelFit:
+        """Serve a refit that has neither the pairs nor the rows."""
+        names, earlier = {term.name for term in design.level_terms}, self.earlier
+        if earlier is None or not self.settings.intercept:
+            raise DcbmsError(
+                f"{_TOO_MANY_PAIRS} So this refit needs the rows: fit the table again."
+            )
+        if not self._forced(design) <= set(ratios_of(earlier)) <= names:
+            raise DcbmsError(
+                f"{_TOO_MANY_PAIRS} So a refit cannot add or remove a shrunken or absorbed term."
+                " Fit the table again."
+            )
+        probabilities = {name: earlier.probabilities.get(name, 0.0) for name in names}
+        return replace(earlier, probabilities=probabilities)
+
+    def _whole_problem(self, design: Design) -> LevelProblem:
+        key = tuple(term.name for term in design.level_terms)
+        if key not in self._problems:
+            self._problems[key] = self._problem(design, self.moments, self.sums)
+        return self._problems[key]
+
+    def _problem(self, design: Design, moments: Moments, sums: LevelSums | None) -> LevelProblem:
+        names, starts = [term.name for term in design.level_terms], _column_starts(design)
+        spans = {term.name: design.span(term) for term in design.level_terms if term.width}
+        sums = sums or LevelSums({}, Pairs({}))
+        sums = replace(sums, terms={k: own for k, own in sums.terms.items() if k in names})
+        sums = sums.with_columns_as_terms(moments, spans, self.rows_by_column)
+        coupling = sums.pairs or self._scanned_pairs(sums, starts)
+        own_columns = np.zeros(design.width, bool)
+        for span in spans.values():
+            own_columns[span] = True
+        return LevelProblem(
+            scanned=moments,
+            sums=sums,
+            coupling=coupling,
+            columns=np.flatnonzero(~own_columns),
+            absorbed=tuple(term.name for term in design.level_terms if term.absorbed),
+            intercept=self.settings.intercept,
+        )
+
+    def _scanned_pairs(self, sums: LevelSums, starts: dict[str, int]) -> _ScannedPairs:
+        if self.scan is None:
+            raise TypeError("pairs that are not held need the rows")
+        levels = {name: own.levels for name, own in sums.terms.items()}
+        return _ScannedPairs(self.scan, self.scan.kept_rows(self.far), levels, starts)
+
+    def _sampled_problem(self, design: Design) -> LevelProblem:
+        """Sum the rows of as many of the largest term's levels as leave few enough pairs."""
+        if self.scan is None:
+            raise TypeError("a sample of the levels needs the rows")
+        pairs = self.moments.rows * comb(len(design.summed_levels), 2)
+        share = LIMITS.level_pairs / 2 / pairs
+        while True:
+            log.info("Summing a sample of the levels, to find their spread")
+            job = LevelSumPass(self.scan.kept_rows(self.far), share)
+            moments, sums = job.gather(self.scan.table.run(job))
+            if sums.pairs is not None:
+                return self._problem(design, moments, sums)
+            share /= 4  # it held some very large level
+
+    def _forced(self, design: Design) -> set[str]:
+        always = design.model_space(self.settings.always, self.settings.intercept).always
+        forced = {term.name for term, own in zip(design.terms, always, strict=True) if own}
+        return forced & {term.name for term in design.level_terms}
+
+    def _given(self, design: Design) -> Ints:
+        """Return the scanned columns of the other terms, given which the levels are judged.
+
+        Those are all candidates, unless they would use up most rows. Then BIC chooses by steps.
+        """
+        columns = design.model_columns
+        if self.expanded is not None:
+            expanded = np.array([term.name in self.expanded for term in design.terms])
+            return np.asarray(columns[expanded[design.term_of]])
+        if 2 * len(columns) <= self.moments.rows or not design.family.quadratic:
+            return columns
+        space = design.model_space(self.settings.always, self.settings.intercept)
+        data = Regression.of(self.moments.take(columns), space)
+        data = Regression.of(data.moments, space.without(data.widths == 0))
+        return np.asarray(columns[stepwise_search(Criterion(data, "bic")).models[0][space.term_of]])
+
+    def _components(self, design: Design, problem: LevelProblem) -> Components:
+        given = np.searchsorted(problem.columns, self._given(design))
+        charge = 2.0 if self.settings.method == "aic" else float(np.log(self.moments.rows))
+        return RestrictedLikelihood(problem, given, _noise(design)).choose(
+            ratios_of(self.earlier), self._forced(design), _parents(design), charge
+        )
+
+
+def _noise(design: Design) -> Noise:
+    if design.family.quadratic:
+        return Noise()
+    nominal = design.nominal_dispersion
+    return Noise(nominal.least, nominal.effective_weight is not None, _WIDEST_SD**2)
+
+
+def _column_starts(design: Design) -> dict[str, int]:
+    return {term.name: design.starts[term.name] for term in design.level_terms if term.width}
+
+
+def _parents(design: Design) -> dict[str, str]:
+    """Name the categorical of each slope."""
+    return {term.name: term.grouping.name for term in design.level_terms if term.slope}
