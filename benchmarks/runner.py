@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import contestants, tables
+from benchmarks import contestants, level_contestants, tables
 
 
 def watch_memory(peaks):
@@ -37,14 +37,15 @@ def main(name, path):
     peaks = {}
     threading.Thread(target=watch_memory, args=[peaks], daemon=True).start()
     with tempfile.TemporaryDirectory(dir=tables.ROOT) as scratch:
-        work = getattr(contestants, name)(path, Path(scratch))
+        work = (vars(level_contestants) | vars(contestants))[name](path, Path(scratch))
         print(json.dumps({}), flush=True)
         for _ in sys.stdin:
             start = time.perf_counter()
             own = work()
             seconds = own if isinstance(own, float) else time.perf_counter() - start
             time.sleep(0.6)  # for `watch_memory`
-            more = {"error": own["error"]} if isinstance(own, dict) and "error" in own else {}
+            figures = own.keys() & {"error", "scans"} if isinstance(own, dict) else ()
+            more = {figure: own[figure] for figure in figures}
             print(json.dumps({"seconds": seconds, **peaks, **more}), flush=True)
 
 

@@ -75,13 +75,16 @@ def in_turns(repeats: int, *entrants: tuple[str, str]) -> list[dict[str, float]]
     ]
 
 
+def _figure(value):
+    return f"{value:.3g}" if value < 999.5 else f"{value:,.0f}"
+
+
 def row(work, ours, theirs, target, *, faster, unit="s", states=("warm", "cold")):
     cells = []
     for state in states:
         ratio = theirs[state] / ours[state] if faster else ours[state] / theirs[state]
-        cells.append(
-            (ratio, f"{ours[state]:.3g} {unit} / {theirs[state]:.3g} {unit}: **{ratio:.2f}x**")
-        )
+        both = " / ".join(f"{_figure(each[state])} {unit}" for each in (ours, theirs))
+        cells.append((ratio, f"{both}: **{ratio:.2f}x**"))
     holds = cells[0][0] >= target if faster else cells[0][0] <= target
     wanted = f"{target:g}x faster" if faster else f"at most {target:g}x"
     shown = [text for _, text in cells] + [""] * (2 - len(cells))
@@ -201,6 +204,40 @@ def cluster_memory():
     return row(work, many, few, 1.3, faster=False, unit="MB", states=["driver"])
 
 
+def levels_versus_pyfixest():
+    entrants = ((name, "10M-purchases") for name in ("absorb", "shrink", "pyfixest"))
+    absorbed, shrunken, theirs = in_turns(2, *entrants)
+    work = "10M x 10 in process, a million users and 50,000 items {} / pyfixest"
+    rows = ("absorbed", absorbed, 2), ("shrunken", shrunken, 3)
+    held = [row(work.format(how), ours, theirs, most, faster=False) for how, ours, most in rows]
+    return all(held)
+
+
+def level_scans():
+    [ours] = in_turns(0, ("levels_on_spark", "10M-purchases"))
+    work = "those fits on Spark: the passes over the table / one"
+    return row(work, ours, {"scans": 1}, 12, faster=False, unit="passes", states=["scans"])
+
+
+def level_memory():
+    held = []
+    for how, name in ("absorbed", "absorb_files"), ("shrunken", "shrink_files"):
+        sizes = [in_turns(0, (name, f"{rows}M-purchases"))[0] for rows in (100, 10)]
+        large, small = ({"driver": own["driver"] / 2**20} for own in sizes)
+        times = " and ".join(f"{own['cold']:.0f} s" for own in sizes)
+        work = f"the same levels {how}: peak memory in process, 100M rows / 10M ({times})"
+        held.append(row(work, large, small, 1.2, faster=False, unit="MB", states=["driver"]))
+    return all(held)
+
+
+def lectures():
+    if not shutil.which("Rscript"):
+        print("| InstEval / lme4's lmer | not run: install r-cran-lme4 | | 5x faster | NO |")
+        return False
+    ours, theirs = in_turns(2, ("shrink_lectures", ""), ("lmer", ""))
+    return row("InstEval with students and lecturers / lme4's `lmer`", ours, theirs, 5, faster=True)
+
+
 def models():
     if not shutil.which("Rscript"):
         print("| all 2^20 models / R's BMS | not run: install r-cran-bms | | 100x faster | NO |")
@@ -270,6 +307,10 @@ BENCHMARKS = {
         ("fit_unclustered", "20M-grouped"),
     ),
     "cluster-memory": cluster_memory,
+    "levels": levels_versus_pyfixest,
+    "level-scans": level_scans,
+    "level-memory": level_memory,
+    "lectures": lectures,
     "logistic": at_least(
         "logistic 10M x 20 / MLlib",
         6,

@@ -48,6 +48,11 @@ class Case:
     settings: dict
     peer: object = None  # statsmodels' family
     words: list = field(default_factory=list)
+    of_users: np.ndarray | None = None  # their part of eta
+
+    @property
+    def plain_features(self):
+        return [name for name in self.settings["features"] if name != "user_id"]
 
     @property
     def weights(self):
@@ -131,7 +136,17 @@ def _gaps(rng, case):
     case.table[name] = values.mask(rng.random(len(values)) < rng.choice([0.02, 0.2]))
 
 
-TRAITS = {"weights": _weights, "clusters": _clusters, "gaps": _gaps}
+def _users(rng, case):
+    """An ID of busy and of rare users, which in half of the tables has no effect."""
+    rows = len(case.eta)
+    user = (rows / rng.choice([8, 30]) * rng.random(rows) ** 2).astype(int)
+    case.table["user_id"] = user if rng.random() < 0.5 else user.astype(str)
+    case.settings["features"].insert(0, "user_id")
+    case.of_users = rng.choice([0, 0.3]) * rng.normal(size=rows)[user]
+    case.eta = case.eta + case.of_users
+
+
+TRAITS = {"weights": _weights, "clusters": _clusters, "gaps": _gaps, "users": _users}
 
 
 def _fresh(case, folder):
@@ -196,8 +211,10 @@ def generate(seed, sizes):
 
 def _likeliest(case, rows):
     """statsmodels' fit of every feature, with a sandwich, and its standardised columns."""
-    columns = pd.get_dummies(rows[case.settings["features"]], drop_first=True, dtype=float)
+    columns = pd.get_dummies(rows[case.plain_features], drop_first=True, dtype=float)
     columns = columns.astype(float)
+    if case.of_users is not None and case.of_users.any():  # the peer is told their effects
+        columns["user_id"] = case.of_users[rows.index]
     columns = ((columns - columns.mean()) / columns.std()).assign(one=1.0)
     trials = rows["size"] if "trials" in case.settings else 1
     model = sm.GLM(
@@ -232,7 +249,7 @@ def harms(case, fit):
             yield notice["text"]
 
     precision = np.linalg.inv(peer.cov_params())
-    for term in case.settings["features"]:
+    for term in case.plain_features:
         own = columns.columns.str.startswith(term)
         wald = peer.params[own] @ np.linalg.solve(peer.cov_params().loc[own, own], peer.params[own])
         classical = wald * np.diag(peer.cov_params())[own].sum()
@@ -241,11 +258,22 @@ def harms(case, fit):
             yield f"{term} is left out"
     means = fit.predict(rows)["prediction"] / (rows["size"] if "exposure" in case.settings else 1)
     change = np.linalg.lstsq(columns, peer.family.link(means), rcond=None)[0] - peer.params
+    if "user_id" in columns:  # shrunken effects take only a part of the true ones
+        if (
+            peer.tvalues["user_id"] ** 2 > 2 * rows["user_id"].nunique() + 100
+            and "user_id" not in fit.selected
+        ):
+            yield "user_id is left out"
+        change[["user_id", "one"]] = 0
     if not change @ precision @ change < 30 * len(change):
         yield f"predictions are {np.sqrt(change @ precision @ change):.0f} standard errors off"
 
     if len(rows) == len(case.table):  # the peer has the same rows
         shares, explained = fit.terms["importance"].sum(), 1 - peer.deviance / _null_deviance(peer)
         by_chance = 20 * len(columns.columns) / len(rows)  # in the terms that are left out
+        if "user_id" in columns:  # whose effects are uncertain
+            by_chance += (
+                0.5 * peer.params["user_id"] ** 2 / np.var(columns @ peer.params) * explained
+            )
         if not abs(shares - explained) < 0.1 * explained + by_chance:
             yield f"the shares add up to {shares:.3f}, and not to {explained:.3f}"

@@ -84,6 +84,14 @@ class LevelPredictor:
             any_new |= own.new != 0
         return eta, variance + any_new * self.intercept_variance
 
+    def shrunken_variance(self, encoded: Encoded) -> Floats:
+        """Return the variance that a row's mean is taken over. An absorbed effect has none."""
+        variance = np.zeros(len(encoded.block))
+        for own in self._of_rows(encoded):
+            variance += own.new**2 * self.new_variances[own.term.name]
+            variance += 0 if own.term.absorbed else self._deviations(own) ** 2
+        return variance
+
     def _deviations(self, own: _RowLevels) -> Floats:
         """Return the signed standard deviation that a fitted level adds to each row's eta."""
         from_centre = (own.fitted - own.term.centre[own.codes]) * (own.new == 0)

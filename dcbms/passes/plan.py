@@ -99,6 +99,7 @@ class ScanPlan:
     target_origin: float  # that of the target itself, as the screen judges it
     predictor: LinearPredictor  # where the likelihood is expanded, and batches' residuals are from
 
+    eta_variance: LinearPredictor | None = None  # gives what shrunken effects add to each row's
     notices: tuple[Notice, ...] = ()
     from_quick_sample: bool = False  # whether the pilot came from a part of the table
     expected_rows: int | None = None  # the complete rows, going by the pilot
@@ -155,7 +156,8 @@ class ScanPlan:
         The likelihood is expanded at the plan's own predictor, unless another is given.
         """
         origin = self.centring.origin[-1]
-        return self.family.working_rows(block, predictor or self.predictor, origin)
+        variance = self.eta_variance.eta(block) if self.eta_variance else None
+        return self.family.working_rows(block, predictor or self.predictor, origin, variance)
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,7 @@ class Predictor:
         }
         mean, covariance = posterior.linear_predictor(columns, origin)
         predictor = cls(
-            plan=replace(plan, design=design, predictor=mean),
+            plan=replace(plan, design=design, predictor=mean, eta_variance=None),
             mean=mean,
             covariance=covariance,
             distribution=design.family.predictive_distribution(
@@ -260,7 +260,7 @@ class Predictor:
         counts[ALL_ROWS] += len(data)
         encoded = self.encode(data)
         design, block = self.plan.design, encoded.block
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             screened = np.zeros(len(data), bool)
             if self.has_target:
                 screened = self.plan.screen.apply(block).discarded
@@ -277,7 +277,11 @@ class Predictor:
                 unpredicted = unpredicted & ~averaged
                 causes = {cause: rows & unpredicted for cause, rows in causes.items()}
             held = self.held_in_range(eta)
-            predictions = self.distribution.summarise(observations, held, variance)
+            of_levels = self.levels.shrunken_variance(encoded) if self.levels else None
+            predictions = self.distribution.summarise(observations, held, variance, of_levels)
+            scored = held
+            if self.levels and design.family.link.multiplicative:
+                scored = design.family.link(predictions.mean) - observations.offset
             target = self.distribution.to_target_scale(observations.response)
 
         too_large = ~unpredicted & ~np.isfinite(predictions.sd)
@@ -294,7 +298,7 @@ class Predictor:
         return PredictedRows(
             encoded=encoded,
             observations=observations,
-            eta=held,
+            eta=np.where(np.isfinite(scored), scored, held),
             predictions=predictions,
             target=target,
             unpredicted=unpredicted,

@@ -42,6 +42,7 @@ FURTHER_REFUSED = {
     36: "14 complete rows cannot fill 3 subsets",
     48: "A sandwich needs the model with all 14 columns",
 }
+LEVELS_REFUSED = {}
 
 
 def awkward(rng, sizes=(6, 9, 14, 40, 150, 600)):
@@ -142,6 +143,33 @@ def test_so_too_with_families_sandwiches_missing_values_and_curves(seed, tmp_pat
         monkeypatch.setattr(subsets, "_FEWEST_RUNS", 10)
     table, settings = draw_with_further_choices(seed)
     assert_sound_or_refused(table, settings, FURTHER_REFUSED.get(seed), tmp_path)
+
+
+LEVEL_CHOICES = [
+    {},
+    {"shrink": ["user_id", "kind"]},
+    {"shrink": ["user_id"], "features": ["*", "user_id:b"]},
+    {
+        "shrink": ["user_id", "group"],
+        "features": ["user_id"],
+        "always": ["user_id"],
+        "split_by": None,
+    },
+    {"absorb": ["user_id"], "intercept": True},
+    {"absorb": ["user_id", "kind"], "intercept": True},
+]
+
+
+@pytest.mark.parametrize("seed", range(200, 248))
+@pytest.mark.slow
+def test_so_too_with_shrunken_and_absorbed_terms(seed, tmp_path):
+    table, settings = draw_with_further_choices(seed)
+    rng = np.random.default_rng([seed, 2])
+    table["user_id"] = (len(table) / 4 * rng.random(len(table)) ** 2).astype(int)
+    if settings["family"] in ("auto", "gaussian"):
+        table["y"] += rng.choice([0, 1]) * rng.normal(size=len(table))[table["user_id"]]
+    settings |= LEVEL_CHOICES[seed % 6] | {"combine": "pooled", "max_terms": None}
+    assert_sound_or_refused(table, settings, LEVELS_REFUSED.get(seed), tmp_path)
 
 
 def test_every_further_choice_reaches_a_fit():

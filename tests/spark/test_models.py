@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same_fit, shops, write_parts
+from panels import purchases
 
 import dcbms
+from dcbms.limits import LIMITS
 from dcbms.stats.families import FAMILIES
 
 
@@ -18,6 +20,30 @@ def on_both_engines(spark, folder, tolerance, **settings):
         predicted.sort_values("id")["prediction"], expected["prediction"], rtol=100 * tolerance
     )
     return ours
+
+
+@pytest.mark.parametrize(
+    ("settings", "pairs"),
+    [
+        ({"features": ["x", "user_id", "item_id:x"]}, LIMITS.level_pairs),
+        pytest.param(
+            {"absorb": ["user_id", "item_id"], "cluster_by": "user_id"}, 100, marks=pytest.mark.slow
+        ),
+        pytest.param({"family": "binomial"}, LIMITS.level_pairs, marks=pytest.mark.slow),
+    ],
+)
+def test_shrunken_and_absorbed_terms(spark, tmp_path, settings, pairs, monkeypatch):
+    monkeypatch.setattr(LIMITS, "level_pairs", pairs)
+    table = purchases(6000, 700, 12).assign(id=range(6000))
+    table["user_id"] = table["user_id"].map("u{}".format)
+    table["y"] = table["y"] > 0 if "family" in settings else table["y"] + 20
+    folder = write_parts(table, tmp_path, 2)
+    fit = on_both_engines(spark, folder, 1e-6, target="y", exclude=["id"], **settings)
+    assert {"x", "user_id", "item_id"} <= set(fit.selected)
+    computed = spark.read.parquet(folder).repartition(3)
+    if pairs > 100:
+        other = dcbms.fit(computed, target="y", exclude=["id"], **settings)
+        pd.testing.assert_frame_equal(other.effect("user_id"), fit.effect("user_id"), atol=0.02)
 
 
 @pytest.mark.parametrize("family", ["binomial", pytest.param("poisson", marks=pytest.mark.slow)])

@@ -11,6 +11,8 @@ from dcbms.stats.levels.fit import LevelFit
 from dcbms.stats.regression import constant_columns
 from dcbms.text import counted, listed
 
+_DECISIVE_SD = 5.0  # in log odds, at which the levels hold nine tenths of the latent variance
+
 
 def absorbed_columns(inference: Inference) -> Bools:
     """Mark the model's columns that vary, but only between absorbed levels."""
@@ -33,7 +35,7 @@ def _about_levels_of_zeros(inference: Inference, levels: LevelFit) -> Iterator[N
             ):
                 yield Notice(
                     "separation",
-                    f"The target is always zero in {counted(zeros, 'absorbed level')} of"
+                    f"The target is always zero in {counted(int(zeros), 'absorbed level')} of"
                     f" {term.name!r}. Those rows say nothing of the other terms, and such a level"
                     " is predicted as nearly zero. To predict them, name it in `shrink` instead.",
                 )
@@ -62,6 +64,15 @@ def about_levels(inference: Inference) -> Iterator[Notice]:
             f" {', '.join(which)}.",
         )
     yield from _about_levels_of_zeros(inference, levels)
+    for term in levels.terms if design.family.bounded else ():
+        if not term.centre.any() and term.ratio * levels.dispersion > _DECISIVE_SD**2:
+            yield Notice(
+                "possible-leak",
+                f"{design.target.name!r} hardly ever varies within a level of {term.name!r}, so the"
+                " fit knows it from the level, and says little of other terms or of new levels. To"
+                f" study those, set cluster_by={term.name!r}, and leave it out of the features.",
+                serious=True,
+            )
     if inference.settings.combine != "pooled":
         yield Notice(
             "unfitted-levels",

@@ -21,9 +21,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from dcbms.arrays import Bools, Floats
+from dcbms.arrays import Bools, Floats, Ints
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.families.links import Link, Log
+from dcbms.stats.families.quadrature import expected_mean, mean_over
 from dcbms.stats.posterior import Posterior
 
 _LARGEST_STEP = 1e10
@@ -78,8 +79,13 @@ class PredictiveDistribution(ABC):
     """
 
     @abstractmethod
-    def summarise(self, rows: Observations, eta: Floats, variance: Floats) -> Predictions:
-        """Predict rows whose linear predictors have this mean and variance."""
+    def summarise(
+        self, rows: Observations, eta: Floats, variance: Floats, of_levels: Floats | None = None
+    ) -> Predictions:
+        """Predict rows whose linear predictors have this mean and variance.
+
+        `of_levels` is the part of that variance which is of shrunken effects. The mean is over it.
+        """
 
     @abstractmethod
     def draw(
@@ -253,16 +259,30 @@ class Family(ABC):
         first, second = self.variance_derivatives(mean)
         return (second + first**2 / np.maximum(self.variance(mean), _TINY)) / rows.prior_weights
 
-    def working_rows(self, block: Block, predictor: LinearPredictor, origin: float) -> Block:
+    def working_rows(
+        self,
+        block: Block,
+        predictor: LinearPredictor,
+        origin: float,
+        variance: Floats | None = None,
+    ) -> Block:
         """Return the rows whose weighted least squares is one step of IRLS from `predictor`.
 
         Their target is z = eta + score / information, less the offset and `origin`, and it
-        overwrites the block's own. Their weights are w * information.
+        overwrites the block's own. Their weights are w * information. If eta has a `variance`, the
+        score and the information are their means over it.
         """
         rows = self.observations(block, origin)
         eta = predictor.eta(block)
-        mean = self.link.inverse(eta + rows.offset)
-        score, information = self.score_and_information(rows.response, mean)
+
+        def derivatives(own: Ints | slice, at: Floats) -> Floats:
+            return np.array(self.score_and_information(rows.response[own], self.link.inverse(at)))
+
+        if variance is None:
+            mean = self.link.inverse(eta + rows.offset)
+            score, information = self.score_and_information(rows.response, mean)
+        else:
+            score, information = mean_over(derivatives, eta + rows.offset, variance)
         block.target[:] = (eta - origin + score / information) * block.ones
         return replace(block, weights=rows.prior_weights * information, response=None, offset=None)
 
@@ -342,10 +362,16 @@ class _MeanPosterior(PredictiveDistribution):
     link: Link
     half_width: float  # of the interval, in standard deviations
 
-    def summarise(self, rows: Observations, eta: Floats, variance: Floats) -> Predictions:
+    def summarise(
+        self, rows: Observations, eta: Floats, variance: Floats, of_levels: Floats | None = None
+    ) -> Predictions:
         eta = eta + rows.offset
         sd = np.sqrt(variance)
-        mean = self.link.inverse(eta)
+        mean = (
+            self.link.inverse(eta)
+            if of_levels is None
+            else expected_mean(self.link, eta, of_levels)
+        )
         return Predictions(
             mean=mean,
             sd=self.link.mean_slope(mean) * sd,

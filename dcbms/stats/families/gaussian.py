@@ -83,7 +83,13 @@ class Gaussian(Family):
         """Return the squared residuals. The general formula would lose their digits."""
         return (response - eta) ** 2
 
-    def working_rows(self, block: Block, predictor: LinearPredictor, origin: float) -> Block:
+    def working_rows(
+        self,
+        block: Block,
+        predictor: LinearPredictor,
+        origin: float,
+        variance: Floats | None = None,
+    ) -> Block:
         """Return the block itself, since z = eta + (y - eta) is y."""
         return block
 
@@ -122,7 +128,9 @@ class _NewTarget(PredictiveDistribution):
     usual_weight: float
     transform: str | None  # "log" or "log1p"
 
-    def summarise(self, rows: Observations, eta: Floats, variance: Floats) -> Predictions:
+    def summarise(
+        self, rows: Observations, eta: Floats, variance: Floats, of_levels: Floats | None = None
+    ) -> Predictions:
         weights = self._weights(rows)
         if self.quantiles is None:
             sd = np.sqrt(variance + self.residual_variance / weights)
@@ -135,7 +143,9 @@ class _NewTarget(PredictiveDistribution):
             z_score = ndtri((1 + self.coverage) / 2)
             below = self.quantiles.quantile(eta, np.array(-z_score), widening) / np.sqrt(weights)
             above = self.quantiles.quantile(eta, np.array(z_score), widening) / np.sqrt(weights)
-            log_smearing = self.quantiles.log_mean(eta)
+            log_smearing = self.quantiles.log_mean(eta) + (
+                0 if of_levels is None else of_levels / 2
+            )
         eta = eta + rows.offset
         if self.transform is None:
             return Predictions(eta, sd, eta + below, eta + above)

@@ -89,6 +89,20 @@ class LevelFit:
                 coef[term.start : term.start + len(term.rows)] = levels.pop(term.name)
         return LinearPredictor(coef, predictor.intercept, levels)
 
+    def eta_variance(self) -> LinearPredictor | None:
+        """Return the function that gives each row the variance of its shrunken effects, if any.
+
+        Those of slopes are not among them.
+        """
+        coef, levels = np.zeros(self.moments.columns), {}
+        for term in self.terms:
+            variance = self.dispersion * term.row_variance
+            if term.start is not None:
+                coef[term.start : term.start + len(variance)] = variance
+            elif not (term.absorbed or term.centre.any()):
+                levels[term.name] = variance
+        return LinearPredictor(coef, 0.0, levels) if levels or coef.any() else None
+
     def penalty(self, coef: Floats) -> float:
         """Return the priors' part of the reduced residual sum of squares, at these slopes."""
         effects = self.effects(coef)

@@ -34,6 +34,7 @@ _LARGEST_FACTOR = 30.0  # by which one step changes a theta
 _SETTLED_GAIN = 1e-3  # in log likelihood
 _SETTLED_CHANGE = 0.003  # of a theta, which a million levels measure no better
 _LARGEST_RATIO = 1e10  # of the levels' variance to that of their estimates
+_LEAST_INFORMATION = 1e-6  # in any direction, on unit scale
 _NO_DOUBT = 60.0  # a Wald statistic beyond which the likelihood ratio's is not worked out
 
 
@@ -225,8 +226,16 @@ class RestrictedLikelihood:
             deviance=deviance,
             df=df,
             score=(q - df) / 2,
-            information=information,
+            information=_positive_definite(information),
         )
+
+
+def _positive_definite(information: Floats) -> Floats:
+    """Lift the eigenvalues that the solves' errors leave negative, where two terms are alike."""
+    scale = np.sqrt(np.diag(information))
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    root = scale[:, None] * vectors * np.sqrt(np.maximum(values, _LEAST_INFORMATION))
+    return np.asarray(root @ root.T)
 
 
 def _derivatives(

@@ -89,12 +89,12 @@ def _reduce_moments(problem: LevelProblem, solved: Elimination) -> tuple[Moments
     if not problem.intercept:
         return replace(reduced, mean=-moments.origin), 0.0
     if problem.absorbed:
-        first, *others = problem.absorbed
-        for name in others:
-            mean = problem.squares[name] @ effects[name] / moments.weight
-            effects[name] -= mean
-            effects[first] += mean
-        return reduced, 0.0
+        mean = moments.mean
+        for name in problem.absorbed:
+            own = problem.squares[name] @ effects[name] / moments.weight
+            effects[name] -= own
+            mean = mean + own[:-1]
+        return replace(reduced, mean=mean), 0.0
     shift = products[-1, :-1] / products[-1, -1]
     for solution in effects.values():
         for column, own in enumerate(shift):

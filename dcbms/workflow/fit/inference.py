@@ -179,7 +179,7 @@ def _infer_from(
     binned = earlier.binned if current else diagnostics.without_residuals(earlier.binned)
     advice, whole_rows, whole = [], pool.whole_rows, pool.completed(predictor)
     if whole_rows and whole_rows.moments.rows >= pool.terms.moments.rows:  # none are from earlier
-        sample = diagnostics.ResidualSample.of(plan, whole_rows.sample, whole)
+        sample = diagnostics.ResidualSample.of(pool.statistics.plan, whole_rows.sample, whole)
         binned = diagnostics.describe_variables(sample, effects * estimate.selected)
         if not estimate.regression.is_rounding(residual_squares):
             advice = diagnostics.advise(sample)

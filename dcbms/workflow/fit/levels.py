@@ -35,7 +35,8 @@ from dcbms.workflow.fit.scans import Scan
 from dcbms.workflow.plan.factors import MANY_LEVELS, may_shrink_unasked
 
 _WELL_MEASURED = 0.9  # of its levels: a term that keeps so many parameters gains nothing by a prior
-_WIDEST_SD = 5.0  # of the effects under a log or logit link
+_FEWEST_LEVELS = 5  # with fewer, one spread costs about as much as the free effects
+_WIDEST_SD = 10.0  # of the effects under a log or logit link
 _TOO_MANY_PAIRS = "The fit's pairs of levels were too many to keep."
 
 
@@ -112,16 +113,28 @@ class LevelTerms:
         problem = self._problem(trial, self.moments, self.sums) if self._held else None
         problem = problem or self._sampled_problem(trial)
         components = self._components(trial, problem)
-        ratios = {name: components.ratios[name] for name in names if name in components.ratios}
-        helped = []
-        for name, ratio in ratios.items():
-            weights = problem.squares[name][problem.sums.terms[name].rows > 0]
-            reliability = np.mean(ratio * weights / (1 + ratio * weights))
-            # Free effects must also pay log n for each level, where their F is 1 + theta * w.
-            affordable = 1 + ratio * weights.mean() > 2 * np.log(self.moments.rows)
-            if reliability < _WELL_MEASURED or not affordable:
-                helped.append(name)
-        return design.with_shrunken(helped)
+        return design.with_shrunken(
+            [
+                name
+                for name in components.ratios.keys() & names
+                if self._helps(components.ratios[name], problem.squares[name], len(problem.columns))
+            ]
+        )
+
+    def _helps(self, ratio: float, weights: Floats, other_columns: int) -> bool:
+        """Whether a prior gains anything over free effects, for levels with these weights.
+
+        It does if they would not earn their charge of log n each. For many levels it also does if
+        that is in doubt, or if each is known only roughly.
+        """
+        weights, rows = weights[weights > 0], self.moments.rows
+        levels, total = len(weights), weights.sum()
+        squares = levels - 1 + ratio * (total - weights @ weights / total)  # expected, over phi
+        gain = rows * np.log1p(squares / max(rows - other_columns - levels, 1))
+        earned = gain / ((levels - 1) * np.log(rows))
+        if levels < MANY_LEVELS:
+            return bool(earned < 1)
+        return bool(earned < 2 or np.mean(1 - 1 / (1 + ratio * weights)) < _WELL_MEASURED)
 
     def with_allowed_shrinking(self, design: Design) -> Design:
         """Keep shrinking just those categoricals with columns that the settings still let it."""
@@ -144,7 +157,7 @@ class LevelTerms:
             if term.is_main_effect
             and term.categorical
             and term.name not in products
-            and np.count_nonzero(self.rows_by_column[design.span(term)]) >= MANY_LEVELS
+            and np.count_nonzero(self.rows_by_column[design.span(term)]) >= _FEWEST_LEVELS
             and may_shrink_unasked(design, term.variables[0], settings)
         ]
 

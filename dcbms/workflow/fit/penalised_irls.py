@@ -18,6 +18,8 @@ from dcbms.result.statistics import IrlsState, expanded_terms
 from dcbms.settings import Settings
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
+from dcbms.stats.families.base import Observations
+from dcbms.stats.families.quadrature import FEW_NODES, hermite_rule
 from dcbms.stats.levels.fit import LevelFit
 from dcbms.stats.levels.reml import Components
 from dcbms.stats.levels.sums import LevelSums
@@ -30,9 +32,10 @@ from dcbms.workflow.fit.scans import Scan
 _SETTLED_MOVE = 0.01  # of eta; the step that is left untaken is right to about its square
 _SETTLED_RATIO = 0.02  # a theta that changes less is kept, so that Newton's steps converge quickly
 _LONGEST_MOVE = 3.0  # of one level's effect in one step, since the sample may have no row of it
-_SHORTEST_STEP = 0.25
+_SHORTEST_STEP, _LONGEST_STEP = 0.25, 4.0
 _HALVINGS = 30
-_FAMILY_GAIN = 8.0  # in log likelihood, for new values of the family's own parameters
+_FAMILY_ROWS = 20_000
+_FAMILY_GAIN = 2.0  # in log likelihood, for new values of the family's own parameters
 _FAMILY_STEPS = 12  # after which those stay, so that the rest can settle
 
 
@@ -40,7 +43,8 @@ _FAMILY_STEPS = 12  # after which those stay, so that the rest can settle
 class _DampedRatios:
     """The thetas of successive scans. Each scan's estimate can overshoot what the next will find.
 
-    So a step is halved whenever it turns back. A term that has gone and returned is kept.
+    So steps are halved whenever they turn back, and lengthened while they creep on. A term that has
+    gone and returned is kept.
     """
 
     last: Components | None = None
@@ -60,14 +64,20 @@ class _DampedRatios:
         self.gone |= old.keys() - ratios.keys()
         moved = [name for name in ratios if name in old and ratios[name] != old[name]]
         steps = {name: float(np.log(ratios[name] / old[name])) for name in moved}
-        if any(
-            step * self.steps.get(name, 0) < -(step**2) / 4 and abs(step) > _SETTLED_RATIO
+        changes = [
+            (step, self.steps.get(name, 0))
             for name, step in steps.items()
-        ):
-            self.length = max(self.length / 2, _SHORTEST_STEP)
+            if abs(step) > _SETTLED_RATIO
+        ]
+        if any(before / step < -0.25 for step, before in changes):
+            self.length = max(min(self.length, 1) / 2, _SHORTEST_STEP)
+        elif changes and all(0.5 < before / step < 2 for step, before in changes):
+            self.length = min(1.5 * self.length, _LONGEST_STEP)
         small = all(abs(step) < _SETTLED_RATIO for step in steps.values())
         self.settled, self.steps = small and ratios.keys() == old.keys(), steps
-        ratios |= {name: old[name] * np.exp(self.length * step) for name, step in steps.items()}
+        for name, step in steps.items():
+            length = min(self.length, max(1, 0.5 / abs(step)))  # a long step is not lengthened
+            ratios[name] = old[name] * np.exp(length * step)
         self.last = found._replace(ratios={name: ratios[name] for name in sorted(ratios)})
         return self.last
 
@@ -136,9 +146,11 @@ class PenalisedIrls:
         moves = end.eta(working) - plan.predictor.eta(working)
         weights = working.root_weight**2
         move = np.sqrt(np.average(moves**2, weights=weights))
+        if plan.eta_variance:  # a move matters less where the effects are uncertain anyway
+            move /= 1 + np.average(plan.eta_variance.eta(working), weights=weights)
         refitted = None
         if not self._earlier and move < 10 * _SETTLED_MOVE and self._steps < _FAMILY_STEPS:
-            refitted = _refitted_family(plan, rows.sample, levels, working)
+            refitted = _refitted_family(plan, rows.sample, levels)
         converged = bool(move < _SETTLED_MOVE and refitted is None and design is plan.design)
         self.state = replace(self.state, converged=converged)
         if converged or self._steps == LIMITS.irls_scans:
@@ -150,7 +162,7 @@ class PenalisedIrls:
             self._last_moves = None
         length = self._relaxation(moves * working.root_weight)
         predictor = _safe_step(plan, end, length, rows.sample, levels.dispersion)
-        return replace(plan, design=design, predictor=predictor)
+        return replace(plan, design=design, predictor=predictor, eta_variance=levels.eta_variance())
 
     def _relaxation(self, moves: Floats) -> float:
         """Return the share of a step to take, by Aitken's rule from the sample's last two `moves`.
@@ -170,15 +182,19 @@ def _has_categoricals(design: Design) -> bool:
     return any(term.categorical for term in design.terms)
 
 
-def _refitted_family(
-    plan: ScanPlan, sample: Block, levels: LevelFit, working: Block
-) -> Design | None:
-    """Estimate the family's own parameters from residuals that the levels have not shrunk."""
-    observations, eta = plan.observations_and_eta(sample, plan.predictor)
-    shares = np.maximum(levels.residual_shares(working), 0.1)
-    pulls = plan.centring.residuals(working, plan.predictor) * (shares**-0.5 - 1)
-    eta = eta - np.log1p(np.maximum(pulls, -0.9))  # as a change of the mean, under a log link
-    family = plan.family.fitted_to(observations, eta, _FAMILY_GAIN)
+def _refitted_family(plan: ScanPlan, sample: Block, levels: LevelFit) -> Design | None:
+    """Estimate the family's own parameters, by the mean log likelihood over the effects' errors."""
+    sample = sample.take(slice(_FAMILY_ROWS))
+    rows, eta = plan.observations_and_eta(sample, plan.predictor)
+    variance = sum((term.variance_of_rows(sample) for term in levels.terms), np.zeros(len(eta)))
+    nodes, weights = hermite_rule(FEW_NODES)
+    etas = eta + np.outer(nodes, np.sqrt(np.minimum(levels.dispersion * variance, 1)))
+    repeated = Observations(
+        np.tile(rows.response, len(weights)),
+        np.outer(weights, rows.prior_weights).ravel(),
+        np.tile(rows.offset, len(weights)),
+    )
+    family = plan.family.fitted_to(repeated, etas.ravel(), _FAMILY_GAIN * len(weights))
     return replace(plan.design, family=family) if family else None
 
 

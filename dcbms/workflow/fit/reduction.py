@@ -7,18 +7,23 @@ import numpy as np
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.passes.plan import ScanPlan
-from dcbms.stats.block import Block, LinearPredictor
+from dcbms.stats.block import Block, Indicator, LinearPredictor
 from dcbms.stats.covariance.full_fit import FullFit
 from dcbms.stats.covariance.sandwich import Meat
 from dcbms.stats.levels.fit import LevelFit, without_levels
 
 _NO_RESIDUAL = 1e-9  # of a row's variance
+_VARIANCE = "variance"  # the one factor of a reduced row, whose value is the variance of its eta
 _STRAY_SHARE = 0.01  # of a level's repeats, which may lie in other clusters than its first row
 
 
 def reduced_plan(plan: ScanPlan, levels: LevelFit) -> ScanPlan:
     """Return the plan that is expanded at the same point, for rows that `Reduction` has reduced."""
-    return replace(plan, predictor=without_levels(plan.predictor, levels.columns))
+    variance = plan.eta_variance and LinearPredictor(
+        np.zeros(plan.design.width), 0.0, {_VARIANCE: np.ones(1)}
+    )
+    predictor = without_levels(plan.predictor, levels.columns)
+    return replace(plan, predictor=predictor, eta_variance=variance)
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,9 @@ class Reduction:
         if plan.family.quadratic:
             return reduced
         removed = plan.predictor.eta(block) - reduced_plan(plan, self.levels).predictor.eta(reduced)
+        if plan.eta_variance:
+            own = Indicator(1, np.zeros(len(block), int), plan.eta_variance.eta(block))
+            reduced = replace(reduced, factors={_VARIANCE: own})
         return replace(reduced, offset=removed + (0 if block.offset is None else block.offset))
 
     @cached_property

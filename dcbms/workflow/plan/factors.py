@@ -30,7 +30,7 @@ from dcbms.terms.labels import labels
 ID_NAME = r"(?i:(.*[_ .-])?(id|key|uuid))|.*[a-z](Id|ID)"
 
 MANY_LEVELS = 10
-"""With fewer, the spread of a categorical's effects is too roughly known to be learnt unasked."""
+"""With fewer, a spread is only roughly known, and is learnt unasked only as a last resort."""
 
 
 def may_shrink_unasked(design: Design, variable: Variable, settings: Settings) -> bool:

@@ -71,7 +71,7 @@ def _add_rows(
     if trial.scanned and trial.tried == {file.name for file in table.files}:
         update, scan = trial.scanned
     else:  # the plan must not keep the levels and the bounds of batches that are left out
-        update = plan_update(old, table, settings)
+        update = plan_update(result, table, settings)
         scan = run_scan(table, update.plan)
     scan = replace(scan, plan=with_change_between_subsets(scan.plan, trial.log, trial.lasting))
     irls: Irls | PenalisedIrls = Irls(settings, update.earlier, old.irls.terms)

@@ -11,9 +11,10 @@ from dcbms.errors import NeedsRescanError
 from dcbms.io.source import speller
 from dcbms.notices import Notice
 from dcbms.passes.plan import ScanPlan
+from dcbms.result.fit_result import FitResult
 from dcbms.result.statistics import Statistics
 from dcbms.settings import Settings
-from dcbms.stats.block import Block
+from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.column_map import ColumnMap
 from dcbms.stats.levels.sums import LevelSums
 from dcbms.stats.moments import Moments
@@ -61,9 +62,10 @@ class UpdatePlan:
                 yield variable, values
 
 
-def plan_update(old: Statistics, table: Table, settings: Settings) -> UpdatePlan:
+def plan_update(result: FitResult, table: Table, settings: Settings) -> UpdatePlan:
     """Extend a fit's plan to the levels, missing values and groups of the new files."""
-    plan = old.plan
+    old, plan = result.statistics, result.statistics.plan
+    variance = result.levels.eta_variance() if result.levels and not plan.family.quadratic else None
     target = plan.design.target
     profiled = replace(
         plan.design, target=target.as_levels if isinstance(target, Binary) else target
@@ -81,8 +83,11 @@ def plan_update(old: Statistics, table: Table, settings: Settings) -> UpdatePlan
     sample = encoded.block.take(encoded.usable())
     subset_rows = [part.rows for part in old.moments]
     places = plan.design.level_places(design)
-    predictor = column_map.widen_predictor(plan.predictor)
-    levels = {name: places[name].widen(own) for name, own in predictor.levels.items()}
+
+    def widen(predictor: LinearPredictor) -> LinearPredictor:
+        levels = {name: places[name].widen(own) for name, own in predictor.levels.items()}
+        return replace(column_map.widen_predictor(predictor), levels=levels)
+
     screen = screen_for_update(plan.screen, sample, column_map)
     spared = {name: places[name].places[own] for name, own in plan.screen.spared.items()}
     wider = ScanPlan(
@@ -91,7 +96,8 @@ def plan_update(old: Statistics, table: Table, settings: Settings) -> UpdatePlan
         screen=replace(screen, spared=spared),
         centring=centring,
         target_origin=plan.target_origin,
-        predictor=replace(predictor, levels=levels),
+        predictor=widen(plan.predictor),
+        eta_variance=variance and widen(variance),
         notices=(
             *table.notes,
             *column_notices(table, design.table_columns),

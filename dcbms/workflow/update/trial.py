@@ -99,14 +99,15 @@ def try_new_files(result: FitResult, table: Table | None, settings: Settings) ->
     if table.count() == 0:
         return Trial(log=log, tried=frozenset(new), notices=unmended)
 
-    update = plan_update(result.statistics, table, settings)
+    update = plan_update(result, table, settings)
     error_ratio = error_ratio_on(result, table)
     rejected = np.zeros(len(update.earlier), bool)
     rejected[: len(result.statistics.moments)] = result.tables["subsets"]["rejected"]
     used = merged_except(update.earlier, rejected)
     plan = update.plan
     if files and not settings.classical and can_judge(result, update, used):
-        plan = replace(plan, predictor=reference_for(result, update, used))
+        variance = None if plan.design.factors else plan.eta_variance
+        plan = replace(plan, predictor=reference_for(result, update, used), eta_variance=variance)
         plan = with_batches(plan, table, update=len(result.tables["history"]))
     scan = run_scan(table, plan)
     # Other working rows than those at the fit's own predictor cannot start its IRLS.
@@ -121,8 +122,8 @@ def try_new_files(result: FitResult, table: Table | None, settings: Settings) ->
     )
     if plan.batches is None:
         return trial
-    variance = reference_variance(result, used)
-    return _judge(trial, ScanBatches(scan, plan.batches, used, variance), settings)
+    batches = ScanBatches(scan, plan.batches, used, reference_variance(result, used))
+    return _judge(trial, batches, settings)
 
 
 def _without_changed_batches(log: BatchLog, files: list[FileRecord]) -> BatchLog:
