@@ -36,7 +36,7 @@ def test_a_stored_fit_is_whole(kind, tmp_path):
     stored = dcbms.load(tmp_path / "fit")
     assert repr(stored) == repr(fit)
     pd.testing.assert_frame_equal(stored.predict(table), fit.predict(table))
-    assert_same_fit(stored.refit(), fit, 0.02 if "family" in KINDS[kind] else 1e-8)
+    assert_same_fit(stored.refit(), fit, 1e-3 if "family" in KINDS[kind] else 1e-8)
     written = pd.read_parquet(tmp_path / "fit/levels.parquet").set_index(["term", "level"])
     columns = ["effect", "sd", "rows"]
     np.testing.assert_allclose(written.loc["user_id", columns], stored.effect("user_id")[columns])

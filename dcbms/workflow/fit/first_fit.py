@@ -87,7 +87,7 @@ def fit_rows(
         notices=(*notices, *scan.plan.notices),
     )
     return build_result(
-        statistics, Diagnostics(levels=penalised.levels), settings, table.engine, scan
+        statistics, Diagnostics(), settings, table.engine, scan
     )
 
 

@@ -5,7 +5,7 @@ and its sums are read from the moments. If the pairs of levels are too many to h
 those of a sample of the largest term's levels, and each product with the pairs is a scan.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import comb
@@ -97,7 +97,8 @@ class LevelTerms:
     rows_by_column: Ints
     scan: Scan | None  # of those rows, or of the new ones among them
     far: Bools
-    earlier: LevelFit | None = None  # whose thetas are the start
+    earlier: LevelFit | None = None  # which serves a refit that cannot solve again
+    start: Mapping[str, float] = field(default_factory=dict)  # thetas to climb from
     expanded: tuple[str, ...] | None = None  # the other terms that the scans fit, if not all
     _problems: dict[tuple[str, ...], LevelProblem] = field(default_factory=dict)
 
@@ -279,7 +280,7 @@ class LevelTerms:
         given = np.searchsorted(problem.columns, self._given(design))
         charge = 2.0 if self.settings.method == "aic" else float(np.log(self.moments.rows))
         return RestrictedLikelihood(problem, given, _noise(design)).choose(
-            ratios_of(self.earlier), self._forced(design), _parents(design), charge
+            self.start, self._forced(design), _parents(design), charge
         )
 
 

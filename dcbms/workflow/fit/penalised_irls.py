@@ -85,7 +85,7 @@ class _DampedRatios:
 class PenalisedIrls:
     """The revision that moves a plan's predictor to the penalised mode.
 
-    An update has the `earlier` moments and sums, and the `levels` of its fit.
+    An update has the `earlier` moments and sums, and its earlier rows by column.
     """
 
     def __init__(
@@ -102,7 +102,6 @@ class PenalisedIrls:
         self._steps, self._length = 0, 1.0
         self._last_moves: Floats | None = None
         self.state = state
-        self.levels: LevelFit | None = None
 
     def __call__(self, scan: Scan) -> ScanPlan | None:
         if scan.plan.family.quadratic or scan.sample is None or not len(scan.sample.block):
@@ -123,7 +122,7 @@ class PenalisedIrls:
             rows_by_column=rows,
             scan=scan,
             far=far,
-            earlier=self.levels,
+            start=self._ratios.last.ratios if self._ratios.last else {},
             expanded=self.state.terms,
         )
         return terms, far
@@ -139,7 +138,7 @@ class PenalisedIrls:
         if not design.level_terms or rows is None:
             return None
 
-        levels = self.levels = terms.fit(design, self._ratios.advance(terms, design))
+        levels = terms.fit(design, self._ratios.advance(terms, design))
         columns = design.model_columns[expanded_terms(design, self.state)[design.term_of]]
         end = levels.completed(FullFit(levels.moments, columns, self._settings.intercept).predictor)
         working = plan.working_rows(rows.sample.take(np.arange(len(rows.sample))))
