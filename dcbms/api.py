@@ -288,6 +288,9 @@ class Fit:
         It is relative to the baseline level, or to the average row. A number's effect includes its
         curve, and an interaction's includes its parts. That of a part is at its partner's average.
         It is on the scale of the family's link, such as the log odds.
+
+        A shrunken or absorbed term has a row for each level, with its number of `rows`. The effect
+        is from the average level. For a term such as `store:price`, it is each level's own slope.
         """
         return named_effect(self._record, term)
 
@@ -382,6 +385,8 @@ class FitSettings(RefitSettings, total=False):
 
     categorical: Names
     curves: bool
+    shrink: Names | None
+    absorb: Names
     max_levels: int
     weights: str | None
     missing: Literal["auto", "drop", "flag"]

@@ -53,7 +53,16 @@ _COMMANDS = {
     ),
     "simulate": _Command("--output DIR", "Write a table with a known truth."),
 }
-_LIST_SETTINGS = ("features", "exclude", "categorical", "always", "cluster_by", "na_values")
+_LIST_SETTINGS = (
+    "features",
+    "exclude",
+    "categorical",
+    "always",
+    "shrink",
+    "absorb",
+    "cluster_by",
+    "na_values",
+)
 _MAPPING_SETTINGS = ("baseline", "beta0", "sigma0")
 _QUOTED_ITEM = re.compile(r'"(?P<inside>(?:[^"]|"")*)"?(?P<after>[^,]*)')
 _SIMULATION_FLAGS = {

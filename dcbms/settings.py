@@ -103,8 +103,8 @@ class Settings(BaseModel):
     max_levels: int = _setting(
         500,
         "Terms",
-        "Past this many levels, a categorical has no columns and is shrunken. If it may not be, its"
-        " rarest levels are pooled as `(other)`.",
+        "Past this many levels, a categorical's rarest are pooled as `(other)`. If neither this nor"
+        " `shrink` is set, it is shrunken instead.",
         ge=2,
     )
     intercept: bool = _setting(True, "Terms", "Whether every model has an intercept.")

@@ -7,6 +7,7 @@ import shutil
 import numpy as np
 import pytest
 from helpers import ROOT, shops
+from panels import purchases
 
 import dcbms
 from dcbms.errors import StoredFitError
@@ -44,7 +45,8 @@ def test_every_bit_of_a_summary_is_covered(fit):
     assert refused > 0.99 * 8 * size
 
 
-def test_a_bit_of_any_other_file_is_noticed(fit):
+def test_a_bit_of_any_other_file_is_noticed():
+    fit = dcbms.fit(purchases(500, 40), "y")
     files, rng = fit_files.to_files(fit._record), np.random.default_rng(0)
     assert files.keys() == fit_files.FILES - {"report.html"}
     for name in sorted(files.keys() - {"summary.json"}):

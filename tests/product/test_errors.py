@@ -204,7 +204,7 @@ def test_what_cannot_be_clustered_is_refused(settings, message):
 
 def test_terms_that_only_the_prior_keeps_out_are_named():
     table = public("openintro/mlb")[["team", "position", "salary"]]
-    fit = dcbms.fit(table, target="salary", errors="classical", row_screen="off")
+    fit = dcbms.fit(table, target="salary", errors="classical", row_screen="off", shrink=[])
     assert fit.selected == []
     assert fit.summary["prior_sensitive"] == ["team", "position"]
     assert "clearly out" not in repr(fit)
@@ -226,8 +226,10 @@ def test_the_advice_on_a_term_that_the_prior_keeps_out_brings_it_in(target, advi
     y = {"loose": loose, "close": loose + 50 * x, "yes": np.where(loose > 0, "yes", "no")}[target]
     table = pd.DataFrame({"x": x, "shop": [f"shop {number}" for number in shop], "y": y})
     [(setting, value)] = advice.items()
-    assert warned(dcbms.fit(table, target="y"), "prior-sensitive", f"{setting}={value!r}")
-    assert "shop" in dcbms.fit(table, target="y", **advice).selected
+    free = dcbms.fit(table, target="y", shrink=[])
+    assert warned(free, "prior-sensitive", f"{setting}={value!r}")
+    assert "shop" in dcbms.fit(table, target="y", shrink=[], **advice).selected
+    assert "shop" in dcbms.fit(table, target="y").selected
 
 
 def test_accuracy_is_given_with_and_without_the_discarded_rows():

@@ -86,9 +86,7 @@ def fit_rows(
         batches=batches,
         notices=(*notices, *scan.plan.notices),
     )
-    return build_result(
-        statistics, Diagnostics(), settings, table.engine, scan
-    )
+    return build_result(statistics, Diagnostics(), settings, table.engine, scan)
 
 
 def _plan_scan(

@@ -145,7 +145,10 @@ class LevelTerms:
         )
 
     def _shrinkable(self, design: Design) -> list[str]:
-        """A cap on the terms, clustered errors and no intercept each need a term's own columns."""
+        """A cap on the terms, clustered errors and no intercept each need a term's own columns.
+
+        A term of `always` may be there to hold its levels still, which only free effects do.
+        """
         settings = self.settings
         if settings.combine != "pooled":
             return []
@@ -158,6 +161,7 @@ class LevelTerms:
             if term.is_main_effect
             and term.categorical
             and term.name not in products
+            and not term.aliases & set(settings.always)
             and np.count_nonzero(self.rows_by_column[design.span(term)]) >= _FEWEST_LEVELS
             and may_shrink_unasked(design, term.variables[0], settings)
         ]

@@ -193,8 +193,8 @@ def _refitted_family(plan: ScanPlan, sample: Block, levels: LevelFit) -> Design 
         np.outer(weights, rows.prior_weights).ravel(),
         np.tile(rows.offset, len(weights)),
     )
-    family = plan.family.fitted_to(repeated, etas.ravel(), _FAMILY_GAIN * len(weights))
-    return replace(plan.design, family=family) if family else None
+    refitted = plan.family.fitted_to(repeated, etas.ravel(), _FAMILY_GAIN * len(weights))
+    return replace(plan.design, family=refitted) if refitted else None
 
 
 def _safe_step(

@@ -1,7 +1,8 @@
 """Which columns are factors, and the list of each one's levels.
 
 The columns of `shrink` and `absorb` are. Unless `shrink` is given, so are whole numbers that repeat
-under a name like an ID, and categoricals with more levels than can have columns.
+under a name like an ID, and categoricals with more levels than can have columns. A `max_levels` of
+the user's own asks for their rare levels to be pooled instead.
 """
 
 import re
@@ -73,7 +74,9 @@ def with_default_factors(
         if variable.categorical:
             levels, counts = _counted_levels(variable, profile), profile.levels[variable.name]
             too_wide = _width(design, profile, settings) > LIMITS.columns
-            wanted = levels >= MANY_LEVELS and (levels > settings.max_levels or too_wide)
+            pools = settings.max_levels != Settings.model_fields["max_levels"].default
+            too_many = levels > settings.max_levels and not pools
+            wanted = levels >= MANY_LEVELS and (too_many or too_wide)
             if wanted and counts is not None and counts.total() == rows:
                 wanted = 2 * levels <= rows - counts[None]
             elif wanted:
