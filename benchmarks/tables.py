@@ -1,4 +1,4 @@
-"""The benchmarks' tables, written once with pyarrow's defaults. They take about 34 GB."""
+"""The benchmarks' tables, written once with pyarrow's defaults. They take about 36 GB."""
 
 import os
 from pathlib import Path

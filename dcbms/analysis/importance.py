@@ -123,6 +123,7 @@ class Importance:
     def alternatives(self) -> list[Alternatives]:
         """The sets of terms of which one matters."""
         listed, submodels = self._tables["models"], self.submodels
+        levels = submodels.diagnostics.levels  # the sets are given its terms
         models = np.zeros((len(listed), len(self.names)), bool)
         places = [self._places[name] for names in listed["terms"] for name in names]
         models[np.repeat(np.arange(len(listed)), listed["size"]), places] = True
@@ -130,7 +131,7 @@ class Importance:
             search=self._summary["search"],
             inclusion=self._tables["terms"]["inclusion_probability"].to_numpy(),
             models=models,
-            probability=listed["probability"].to_numpy(),
+            probability=listed["probability"].to_numpy() / (levels.probability if levels else 1),
         )
         moments = submodels.searched_moments.take(submodels.design.model_columns)
         space = replace(submodels.space, term_of=submodels.design.term_of)

@@ -275,6 +275,8 @@ def legend(result: FitResult) -> str:
         " certain."
     )
     unit = "one more of a number, or a level in place of its baseline"
+    if result.levels and result.levels.terms:
+        unit += " or, if shrunken, of the average level"
     if family.link.multiplicative:
         return f"{text} Ratio: the factor on the {family.wording.ratio} for {unit}."
     return f"{text} Coefficient: the change for {unit}."

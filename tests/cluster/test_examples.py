@@ -16,7 +16,7 @@ import dcbms
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 OUTPUT = re.compile(r"^```text\n(.*?)^```", re.DOTALL | re.MULTILINE)
 WALKTHROUGH, NIGHTLY = ROOT / "docs/walkthrough.md", ROOT / "docs/nightly.md"
-WITH_OUTPUT = [ROOT / "docs/costs.md", ROOT / "docs/importance.md"]
+WITH_OUTPUT = [ROOT / "docs/costs.md", ROOT / "docs/importance.md", ROOT / "docs/levels.md"]
 PAGES = [
     p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(p.read_text())
 ]

@@ -113,6 +113,51 @@ def test_by_default_ids_are_shrunken_and_a_useless_trait_is_left_out():
     assert "user_id" in dcbms.fit(train, "y", shrink=[]).coefficients.index
 
 
+@pytest.mark.parametrize(
+    ("name", "is_an_id"),
+    [
+        *((name, True) for name in ("userId", "USERID", "itemid", "shop key")),
+        *((name, False) for name in ("amount_paid", "bid", "max_bid", "age")),
+    ],
+)
+def test_whole_numbers_are_levels_only_under_a_name_like_an_id(name, is_an_id):
+    fit = dcbms.fit(purchases(600, 40)[["user_id", "y"]].rename(columns={"user_id": name}), "y")
+    assert ("level_sd" in fit.terms) == is_an_id
+
+
+def test_counts_of_new_levels_are_predicted_without_bias():
+    rng = np.random.default_rng(0)
+    user, effects = rng.integers(4000, size=20_000), rng.normal(size=4000)
+    table = pd.DataFrame({"user_id": user, "y": rng.poisson(np.exp(effects[user]))})
+    fit = dcbms.fit(table, "y", family="poisson")
+    assert fit.predict(table)["prediction"].sum() == pytest.approx(table["y"].sum(), rel=0.005)
+    new = fit.predict({"user_id": [-1]})["prediction"].item()
+    assert new == pytest.approx(np.exp(effects).mean(), rel=0.06)
+
+
+def test_few_rows_for_each_level_do_not_flatten_a_logistic_fit():
+    rng = np.random.default_rng(0)
+    user, x = rng.integers(8000, size=40_000), rng.normal(size=40_000)
+    table = pd.DataFrame({"user_id": user, "x": x})
+    table["y"] = x + rng.normal(size=8000)[user] > rng.logistic(size=40_000)
+    fit = dcbms.fit(table, "y", family="binomial")
+    assert fit.coefficients["mean"]["x"] == pytest.approx(1, abs=0.04)
+    assert fit.terms["level_sd"]["user_id"] == pytest.approx(1, abs=0.07)
+    fixed = dcbms.fit(
+        table[:2000].assign(user_id=user[:2000] % 300, y=user[:2000] % 2), "y", family="binomial"
+    )
+    assert warned(fixed, "possible-leak", "within a level of 'user_id'")
+
+
+def test_the_command_line_shrinks_absorbs_or_does_neither(cli):
+    purchases(1500, 100).to_parquet("table.parquet")
+    runs = {"a": ["--shrink", "user_id", "--absorb", "item_id"], "b": ["--shrink", ""]}
+    for output, flags in runs.items():
+        assert cli("fit", "table.parquet", "--target", "y", "--output", output, *flags)[0] == 0
+    assert "absorbed" in repr(dcbms.load("a"))
+    assert "user_id" in dcbms.load("b").coefficients.index
+
+
 def test_weak_levels_with_columns_are_shrunken_and_strong_ones_are_not():
     rng = np.random.default_rng(0)
     weak, strong = rng.integers(80, size=2000), rng.integers(12, size=2000)

@@ -5,6 +5,7 @@ other terms are selected and estimated as if the reduced rows were the table. Th
 exact: they add to the rows' own cross-products those of the priors.
 """
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
@@ -66,6 +67,12 @@ class LevelFit:
     def names(self) -> tuple[str, ...]:
         """Those of the terms that are in the model."""
         return tuple(term.name for term in self.terms)
+
+    @property
+    def probability(self) -> float:
+        """That just the described terms belong, if each is independent of the others."""
+        each = self.probabilities.items()
+        return math.prod(own if name in self.described_terms else 1 - own for name, own in each)
 
     def term(self, name: str) -> SolvedTerm | None:
         """Find a term by its name, if it is in the model."""

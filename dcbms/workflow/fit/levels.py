@@ -162,7 +162,7 @@ class LevelTerms:
             and term.categorical
             and term.name not in products
             and not term.aliases & set(settings.always)
-            and np.count_nonzero(self.rows_by_column[design.span(term)]) >= _FEWEST_LEVELS
+            and _can_show_a_spread(self.rows_by_column[design.span(term)])
             and may_shrink_unasked(design, term.variables[0], settings)
         ]
 
@@ -286,6 +286,12 @@ class LevelTerms:
         return RestrictedLikelihood(problem, given, _noise(design)).choose(
             self.start, self._forced(design), _parents(design), charge
         )
+
+
+def _can_show_a_spread(rows: Ints) -> bool:
+    """Whether enough levels repeat. The effect of one with a single row could be just noise."""
+    levels, repeated = np.count_nonzero(rows), np.count_nonzero(rows > 1)
+    return bool(levels >= _FEWEST_LEVELS and repeated >= min(levels / 2, MANY_LEVELS))
 
 
 def _noise(design: Design) -> Noise:

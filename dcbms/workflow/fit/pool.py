@@ -159,7 +159,12 @@ class Pool:
         terms = zip(self.design.terms, selection.inclusion, strict=True)
         inclusion = np.array([probabilities.get(term.name, own) for term, own in terms])
         described = [term.name in self.levels.described_terms for term in self.design.terms]
-        selection = replace(selection, inclusion=inclusion, models=selection.models | described)
+        selection = replace(
+            selection,
+            inclusion=inclusion,
+            models=selection.models | described,
+            probability=selection.probability * self.levels.probability,
+        )
         return replace(estimate, selection=selection, selected=estimate.selected | self.level_terms)
 
     def held_out_accuracy(self, estimate: CombinedEstimate, squares: float) -> HeldOutAccuracy:

@@ -30,6 +30,12 @@ from dcbms.terms.labels import labels
 
 ID_NAME = r"(?i:(.*[_ .-])?(id|key|uuid))|.*[a-z](Id|ID)"
 
+# Such as `userid` and `SCHOOLID`, but no ordinary word that ends like them.
+_RUN_TOGETHER_ID = (
+    r"(?i:(?!.*(aid|oid|acid|valid|grid|humid|lipid|quid|fluid|solid|covid|hybrid|rapid)$)"
+    r".*[a-z]{2}id)"
+)
+
 MANY_LEVELS = 10
 """With fewer, a spread is only roughly known, and is learnt unasked only as a last resort."""
 
@@ -103,7 +109,8 @@ def _width(design: Design, profile: ColumnProfile, settings: Settings) -> int:
 
 
 def _is_a_repeated_id(variable: Variable, sample: pa.RecordBatch, rows: int) -> bool:
-    if variable.kind != "number" or not re.fullmatch(ID_NAME, variable.name) or variable.element:
+    named = re.fullmatch(f"{ID_NAME}|{_RUN_TOGETHER_ID}", variable.name)
+    if variable.kind != "number" or not named or variable.element:
         return False
     column = sample.column(variable.column)
     values = arrow_types.numbers(column)
