@@ -4,7 +4,7 @@ A term's sums can take a gigabyte. So they travel in slices of levels, each unde
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -54,12 +54,13 @@ def joined_slices(slices: Sequence[tuple[str, slice]], parts: Sequence[Any]) -> 
 class _PairTally:
     """Sums the pairs of levels. Rows wait in lists, since a conversion copies earlier ones."""
 
-    def __init__(self, levels: Mapping[str, int]) -> None:
+    def __init__(self, levels: Mapping[str, int], *, hopeless: bool = False) -> None:
         from scipy.sparse import csr_array
 
         largest_first = sorted(levels, key=lambda name: -levels[name])
         self._shapes = {(a, b): (levels[a], levels[b]) for a, b in combinations(largest_first, 2)}
-        self._pairs: Pairs | None = Pairs({k: csr_array(own) for k, own in self._shapes.items()})
+        empty = Pairs({key: csr_array(shape) for key, shape in self._shapes.items()})
+        self._pairs = None if hopeless else empty
         self._waiting: list[tuple[dict[str, Indicator], Floats]] = []
 
     def add(self, block: Block, weights: Floats) -> None:
@@ -121,7 +122,7 @@ class LevelSumAccumulator(Accumulator[Any, Any]):
     def add_block(self, block: Block) -> None:
         """Add working rows, of which the dropped ones are blank."""
         if self._pairs is None:
-            self._pairs = _PairTally(self._levels)
+            self._pairs = _PairTally(self._levels, hopeless=self.plan.too_many_pairs)
             self._tables = {k: np.zeros((own, self._width)) for k, own in self._levels.items()}
         weights = block.ones if block.weights is None else block.weights * block.ones
         columns = np.r_[: len(block.numeric), self._width - TermSums.EXTRA : self._width]
@@ -174,7 +175,8 @@ class LevelSumPass(Pass[Batch, Any, Any]):
 
     @property
     def _accumulator(self) -> LevelSumAccumulator:
-        return LevelSumAccumulator(self.rows.plan)
+        plan = self.rows.plan
+        return LevelSumAccumulator(replace(plan, too_many_pairs=False) if self.share < 1 else plan)
 
     @property
     def columns(self) -> list[str]:

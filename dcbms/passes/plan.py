@@ -105,6 +105,7 @@ class ScanPlan:
     expected_rows: int | None = None  # the complete rows, going by the pilot
     expected_screened_share: float = 0.0  # likewise, the share of them that the screen discards
     enough_batch_rows: float = np.inf  # likewise, the rows that it takes to judge a batch
+    too_many_pairs: bool = False  # likewise, whether the factors' pairs of levels cannot be held
     batches: BatchPlan | None = None
 
     @property

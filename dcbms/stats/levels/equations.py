@@ -132,6 +132,7 @@ class LevelEquations:
             return Solution({self.head: of_head}, explained, True)
         stacked = np.concatenate([right_sides[name] for name in self.rest])
         remainder = stacked - self._to_rest.T @ of_head
+        del of_head  # which is large, and quick to work out again
         if self.is_exact:
             of_rest = cho_solve(self._factor, remainder, check_finite=False)
             residual, converged = _RIDGE * self._rest_diagonal[:, None] * of_rest, True
@@ -139,7 +140,9 @@ class LevelEquations:
             sizes = np.diag(explained) + (stacked**2 / self._rest_diagonal[:, None]).sum(axis=0)
             of_rest, residual, converged = self._iterate(remainder, tolerance * sizes)
         explained += of_rest.T @ (remainder + residual)
-        of_head -= self._head_response(of_rest)
+        of_head = self._to_rest @ -of_rest
+        of_head += right_sides[self.head]
+        of_head /= self._head_diagonal[:, None]
         effects = {self.head: of_head, **self._by_term(of_rest)}
         return Solution(effects, (explained + explained.T) / 2, converged)
 

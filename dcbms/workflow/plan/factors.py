@@ -6,13 +6,14 @@ the user's own asks for their rare levels to be pooled instead.
 """
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pyarrow as pa
 
+from dcbms.arrays import Bools, Ints
 from dcbms.engine.base import Table
 from dcbms.errors import DcbmsError
 from dcbms.io import arrow_types
@@ -22,6 +23,7 @@ from dcbms.passes.level_lists import DistinctValues, LevelListPass
 from dcbms.passes.profile import ColumnProfile
 from dcbms.progress import log
 from dcbms.settings import Settings
+from dcbms.stats.block import Block
 from dcbms.stats.levels.sums import TermSums
 from dcbms.terms.bases import Categorical, Numeric, Variable
 from dcbms.terms.design import Design, Term
@@ -35,6 +37,8 @@ _RUN_TOGETHER_ID = (
     r"(?i:(?!.*(aid|oid|acid|valid|grid|humid|lipid|quid|fluid|solid|covid|hybrid|rapid)$)"
     r".*[a-z]{2}id)"
 )
+
+_CLEARLY = 1.25  # the margin for the error of an estimate from the pilot
 
 MANY_LEVELS = 10
 """With fewer, a spread is only roughly known, and is learnt unasked only as a last resort."""
@@ -120,16 +124,32 @@ def _is_a_repeated_id(variable: Variable, sample: pa.RecordBatch, rows: int) -> 
 
 
 def _may_repeat(sample: pa.Array, rows: int) -> bool:
-    """Whether a table of so many rows may have two for each level, going by a sample.
-
-    The levels that the sample lacks are at least those of Chao's (1984) bound.
-    """
+    """Whether a table of so many rows may have two for each level, going by a sample."""
     codes, _ = labels(sample.drop_null())
-    counts = np.bincount(codes)
-    times = Counter(counts.tolist())
-    unseen = times[1] ** 2 / (2 * times[2] + 1) * (1 - len(sample) / rows)
-    levels = np.count_nonzero(counts) + unseen
-    return bool(levels <= min(rows * len(codes) / len(sample) / 2, LIMITS.levels))
+    with_a_level = rows * len(codes) / len(sample)
+    return _fewest_distinct(codes, with_a_level) <= min(with_a_level / 2, LIMITS.levels)
+
+
+def has_too_many_pairs(pilot: Block, uniform: Bools, rows: float) -> bool:
+    """Whether so many rows clearly have more pairs of levels than can be held.
+
+    A scan would find that out as well, but only once each task had filled its memory with them.
+    """
+    pairs = (
+        first.codes[uniform] * np.int64(second.width) + second.codes[uniform]
+        for first, second in combinations(pilot.factors.values(), 2)
+    )
+    return sum(_fewest_distinct(own, rows) for own in pairs) > _CLEARLY * LIMITS.level_pairs
+
+
+def _fewest_distinct(sample: Ints, rows: float) -> float:
+    """Estimate a lower bound on the distinct values in so many rows, as Chao (1984) does."""
+    _, counts = np.unique(sample, return_counts=True)
+    once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
+    if not once or rows <= len(sample):
+        return len(counts)
+    unseen = once**2 / (2 * twice + 1)
+    return float(len(counts) - unseen * np.expm1(-once / unseen * (rows / len(sample) - 1)))
 
 
 def list_levels(table: Table, design: Design, settings: Settings) -> tuple[Design, list[Notice]]:

@@ -18,7 +18,7 @@ from dcbms.stats.batches.distances import Scales
 from dcbms.stats.block import Block, LinearPredictor
 from dcbms.stats.sums import Centring, Sums
 from dcbms.terms.design import Design
-from dcbms.workflow.plan.factors import within_limits
+from dcbms.workflow.plan.factors import has_too_many_pairs, within_limits
 from dcbms.workflow.plan.features import Candidates
 from dcbms.workflow.plan.levels import add_levels, choose_baselines
 from dcbms.workflow.plan.missing import plan_missing_values
@@ -107,6 +107,7 @@ def _plan_from_pilot(
         from_quick_sample=sample.quick,
         expected_rows=int(complete_rows),
         expected_screened_share=screened_share,
+        too_many_pairs=has_too_many_pairs(pilot.block, pilot.uniform, complete_rows),
     )
     plan = with_runs(plan, complete_rows, settings)
     usable = pilot.uniform & ~discarded
