@@ -263,7 +263,7 @@ def _on_target_scale(
         total_variance = rows.gram(intercept=True).target_squares / rows.weight
         centre = rows.target_mean + max(total_variance - variance, 0) / 2
         link, eta = Log(), centre + np.sqrt(variance) * _NORMAL_SLICES
-    share = float(own @ rows.cross @ whole) / rows.weight / variance
+    share = float(own @ rows.cross @ whole) / rows.weight / variance if variance > 1e-300 else 0.0
     remainder = max(float(own @ rows.cross @ own) / rows.weight - share**2 * variance, 0)
     rest = eta - share * (eta - eta.mean()) + np.sqrt(remainder) * _NORMAL_SLICES[:, None]
     change = float(np.mean(link.inverse(rest + ends[1]) - link.inverse(rest + ends[0])))

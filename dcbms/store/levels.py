@@ -138,7 +138,7 @@ def _with_level_lists(design: Design, by_term: dict[str, pa.Table]) -> Design:
         labels = by_term[factor.name]["level"][int(factor.missing_indicator) :]
         values = labels.cast(factor.levels.values.type).combine_chunks()
         factors.append(replace(factor, levels=LevelList(values)))
-    return design.with_variables([*design.variables, *factors])
+    return design.with_changed(factors)
 
 
 def _pairs_from(

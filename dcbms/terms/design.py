@@ -227,6 +227,15 @@ class Design:
         ]
         return replace(self, scanned=tuple(terms))
 
+    def with_changed(self, variables: Iterable[Variable]) -> "Design":
+        """Replace just the variables that have the names of these."""
+        by_name = {variable.name: variable for variable in variables}
+        terms = (
+            Term(tuple(by_name.get(each.name, each) for each in term.variables))
+            for term in self.scanned
+        )
+        return replace(self, scanned=tuple(terms)) if by_name else self
+
     def with_shrunken(self, names: Collection[str]) -> "Design":
         """Shrink just these of the categoricals that have columns."""
         changed = [
@@ -234,7 +243,7 @@ class Design:
             for each in self.variables
             if isinstance(each, Categorical) and each.shrunken != (each.name in names)
         ]
-        return self.with_variables([*self.variables, *changed]) if changed else self
+        return self.with_changed(changed)
 
     def without_curves(self) -> "Design":
         """Leave out every term that has a spline or a polynomial."""

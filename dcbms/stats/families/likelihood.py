@@ -100,12 +100,12 @@ class Likelihood:
         """Build it from `fit`, of a scan at `predictor`, and a sample in random order.
 
         Both samples are of the rows of `sampled`, which are all of the fit's, or an update's. A
-        `penalised` fit has information from priors too, so even all its rows must be calibrated.
+        `penalised` fit has information from priors too, for which no row stands.
         """
         fit, sampled = fit.over_dispersion(dispersion), sampled.over_dispersion(dispersion)
         width = len(fit.columns) + 1
         population = sampled.moments.rows
-        exact = len(sample) >= population and population * width <= _EXACT_CELLS and not penalised
+        exact = len(sample) >= population and population * width <= _EXACT_CELLS
         if not exact:
             affordable = int(np.clip(_SAMPLE_CELLS // width, _FEWEST_ROWS, _MOST_ROWS))
             sample = sample.take(np.arange(min(affordable, len(sample))))
@@ -129,7 +129,7 @@ class Likelihood:
                 family, sample, targets, sampled, predictor, whole_groups=whole
             )
             rows += np.outer(rows[:, -1], (fit.to_model - sampled.to_model)[:, -1])  # recentred
-        if exact and population == fit.moments.rows:
+        if exact and population == fit.moments.rows and not penalised:
             unsampled = np.zeros_like(fit.gram)
         else:
             _, information = targets.scores_and_information(family)

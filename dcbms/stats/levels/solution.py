@@ -68,6 +68,11 @@ def solve_levels(
     )
 
 
+def _symmetric(matrix: Floats) -> Floats:
+    """Make both triangles equal to the last digit, since a stored fit keeps only one."""
+    return (matrix + matrix.T) / 2
+
+
 def _mean_odds(term: SolvedTerm, squares: Floats) -> float:
     """Return the variance over phi that a term's errors add to a row which is left out."""
     repeated = term.rows > term.absorbed
@@ -85,7 +90,7 @@ def _reduce_moments(problem: LevelProblem, solved: Elimination) -> tuple[Moments
     least squares centres the columns. Absorbed effects get a mean of zero over the rows.
     """
     moments, products, effects = problem.moments, solved.products, solved.solution.effects
-    reduced = replace(moments, rows=problem.rows, cross=products[:-1, :-1])
+    reduced = replace(moments, rows=problem.rows, cross=_symmetric(products[:-1, :-1]))
     if not problem.intercept:
         return replace(reduced, mean=-moments.origin), 0.0
     if problem.absorbed:
@@ -101,7 +106,7 @@ def _reduce_moments(problem: LevelProblem, solved: Elimination) -> tuple[Moments
             solution[:, column] -= own * solution[:, -1]
     cross = reduced.cross - np.outer(shift, products[-1, :-1])
     variance = max(1 / products[-1, -1] - 1 / moments.weight, 0)
-    return replace(reduced, mean=moments.mean + shift, cross=cross), float(variance)
+    return replace(reduced, mean=moments.mean + shift, cross=_symmetric(cross)), float(variance)
 
 
 def describe_terms(problem: LevelProblem, levels: LevelFit, coef: Floats) -> LevelFit:
@@ -126,7 +131,9 @@ def describe_terms(problem: LevelProblem, levels: LevelFit, coef: Floats) -> Lev
     origin = np.insert(moments.origin, -1, np.zeros(len(names)))
     mean[column_map] = moments.mean if problem.intercept else -moments.origin
     anchor = np.append(moments.anchor, np.zeros(len(names)))
-    described = replace(moments, mean=mean, cross=products, origin=origin, anchor=anchor)
+    described = replace(
+        moments, mean=mean, cross=_symmetric(products), origin=origin, anchor=anchor
+    )
     return replace(levels, described=described, described_terms=levels.names)
 
 

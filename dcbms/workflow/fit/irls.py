@@ -46,12 +46,17 @@ _SAMPLED_GAIN = 8.0  # four standard errors of the sample's estimate
 
 def likelihood_at(plan: ScanPlan, fit: FullFit, rows: UsedRows, dispersion: float) -> Likelihood:
     """Build the likelihood of the rows of `fit`, of which `rows` were just scanned by this plan."""
-    sampled = replace(fit, scanned=rows.moments)
+    sampled, sample = replace(fit, scanned=rows.moments), rows.sample
+    if plan.eta_variance:  # each row must have the information that the scan gave it
+        plans = plan, replace(plan, eta_variance=None)
+        scanned, plain = (each.working_rows(sample.take(np.arange(len(sample)))) for each in plans)
+        ratio = scanned.root_weight / np.maximum(plain.root_weight, 1e-150)
+        sample = replace(sample, weights=(sample.root_weight * ratio) ** 2)
     return Likelihood.of(
         plan.family,
         fit,
         plan.predictor,
-        rows.sample,
+        sample,
         sampled,
         dispersion,
         levels=rows.levels,

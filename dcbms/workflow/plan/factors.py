@@ -95,7 +95,7 @@ def with_default_factors(
             wanted = _is_a_repeated_id(variable, sample, rows)
         if wanted and may_shrink_unasked(design, variable, settings):
             factor = Factor(variable.name, variable.column, kind=variable.kind)
-            design = design.with_variables([*design.variables, factor])
+            design = design.with_changed([factor])
     return design
 
 
@@ -186,7 +186,7 @@ def add_new_levels(table: Table, design: Design, settings: Settings) -> Design:
                 f"{factor.name!r} has more than {LIMITS.levels:,} levels, which is the limit. Fit"
                 " the table again without it."
             )
-    return design.with_variables([*design.variables, *extended])
+    return design.with_changed(extended)
 
 
 def _keeps_nulls(factor: Factor, settings: Settings) -> bool:
