@@ -5,19 +5,16 @@ and its sums are read from the moments. If the pairs of levels are too many to h
 those of a sample of the largest term's levels, and each product with the pairs is a scan.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from math import comb
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.errors import DcbmsError, NeedsRescanError
 from dcbms.limits import LIMITS
-from dcbms.passes.level_sums import CouplingPass, LevelSumPass, joined_slices
-from dcbms.passes.plan import KeptRows
+from dcbms.passes.level_sums import LevelSumPass
 from dcbms.progress import log
 from dcbms.settings import Settings
 from dcbms.stats.covariance.full_fit import FullFit
@@ -31,6 +28,7 @@ from dcbms.stats.regression import Regression
 from dcbms.stats.select.evidence import Criterion
 from dcbms.stats.select.stepwise import stepwise_search
 from dcbms.terms.design import Design
+from dcbms.workflow.fit.scanned_pairs import ScannedPairs
 from dcbms.workflow.fit.scans import Scan
 from dcbms.workflow.plan.factors import MANY_LEVELS, may_shrink_unasked
 
@@ -55,36 +53,6 @@ def used_level_sums(earlier: LevelSums | None, scan: Scan | None, far: Bools) ->
     if total.pairs is None:
         raise NeedsRescanError(_TOO_MANY_PAIRS)
     return total
-
-
-@dataclass
-class _ScannedPairs:
-    """The coupling of a scan's levels, which reads the table for each product."""
-
-    scan: Scan
-    rows: KeptRows
-    levels: dict[str, int]
-    starts: dict[str, int]
-    scans: int = 0
-
-    def between(self, first: Sequence[str], second: Sequence[str]) -> LinearOperator:
-        shape = sum(self.levels[name] for name in first), sum(self.levels[name] for name in second)
-        forward, backward = partial(self._times, first, second), partial(self._times, second, first)
-        return LinearOperator(shape, forward, backward, forward, np.float64, backward)
-
-    def _times(self, wanted: Sequence[str], given: Sequence[str], vectors: Floats) -> Floats:
-        self.scans += 1
-        log.info("Solving for the levels: scan %d", self.scans)
-        ends = np.cumsum([self.levels[name] for name in given])
-        parts = np.split(vectors.reshape(len(vectors), -1), ends[:-1])
-        job = CouplingPass(
-            self.rows,
-            dict(zip(given, parts, strict=True)),
-            {name: self.levels[name] for name in wanted},
-            self.starts,
-        )
-        products = list(joined_slices(job.slices, self.scan.table.run(job)).values())
-        return products[0] if len(products) == 1 else np.concatenate(products)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -239,11 +207,11 @@ class LevelTerms:
             intercept=self.settings.intercept,
         )
 
-    def _scanned_pairs(self, sums: LevelSums, starts: dict[str, int]) -> _ScannedPairs:
+    def _scanned_pairs(self, sums: LevelSums, starts: dict[str, int]) -> ScannedPairs:
         if self.scan is None:
             raise TypeError("pairs that are not held need the rows")
         levels = {name: own.levels for name, own in sums.terms.items()}
-        return _ScannedPairs(self.scan, self.scan.kept_rows(self.far), levels, starts)
+        return ScannedPairs(self.scan, self.scan.kept_rows(self.far), levels, starts)
 
     def _sampled_problem(self, design: Design) -> LevelProblem:
         """Sum the rows of as many of the largest term's levels as leave few enough pairs."""

@@ -1,8 +1,10 @@
 """The scans that take a likelihood with shrunken or absorbed terms to its mode.
 
 Each scan sums the working rows at the last slopes and effects, and the driver fits them as a linear
-mixed model. That is the penalised quasi-likelihood of Breslow and Clayton (1993). A first fit
-starts at the mode of `Irls`, which has settled which of the other terms the rows can support.
+mixed model, as Breslow and Clayton (1993) do. Their method flattens slopes and spreads where
+levels have few rows. So each row's score and information are averaged over its effects' errors,
+which makes it a Gaussian variational approximation (Ormerod and Wand, 2012). A first fit starts at
+the mode of `Irls`, which has settled which of the other terms the rows can support.
 """
 
 from collections.abc import Sequence

@@ -127,7 +127,8 @@ def _may_repeat(sample: pa.Array, rows: int) -> bool:
     """Whether a table of so many rows may have two for each level, going by a sample."""
     codes, _ = labels(sample.drop_null())
     with_a_level = rows * len(codes) / len(sample)
-    return _fewest_distinct(codes, with_a_level) <= min(with_a_level / 2, LIMITS.levels)
+    margin = _CLEARLY**2 if len(sample) < rows else 1  # the list of its levels will tell exactly
+    return _fewest_distinct(codes, with_a_level) <= margin * min(with_a_level / 2, LIMITS.levels)
 
 
 def has_too_many_pairs(pilot: Block, uniform: Bools, rows: float) -> bool:
