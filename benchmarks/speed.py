@@ -215,8 +215,9 @@ def levels_versus_pyfixest():
 
 def level_scans():
     [ours] = in_turns(0, ("levels_on_spark", "10M-purchases"))
-    work = "those fits on Spark: the passes over the table / one"
-    return row(work, ours, {"scans": 1}, 12, faster=False, unit="passes", states=["scans"])
+    work, holds = "those fits on Spark: passes over the table", ours["scans"] <= 12
+    print(f"| {work} | **{ours['scans']}** |  | at most 12 | {'yes' if holds else 'NO'} |")
+    return holds
 
 
 def level_memory():

@@ -151,7 +151,7 @@ class LevelTerms:
     def fit(self, design: Design, ratios: Components | None = None) -> LevelFit:
         """Solve for the terms that are chosen, or for those of some given `ratios`."""
         if not self._can_solve:
-            return self._as_it_was(design)
+            return self._as_it_was(design, ratios)
         log.info("Fitting the levels")
         problem = self._whole_problem(design)
         ratios = ratios or self.choose(design)
@@ -167,14 +167,19 @@ class LevelTerms:
             return levels
         return describe_terms(self._whole_problem(design), levels, coef)
 
-    def _as_it_was(self, design: Design) -> LevelFit:
+    def _as_it_was(self, design: Design, ratios: Components | None) -> LevelFit:
         """Serve a refit that has neither the pairs nor the rows."""
         names, earlier = {term.name for term in design.level_terms}, self.earlier
-        if earlier is None or not self.settings.intercept:
+        had_an_intercept = earlier and (
+            earlier.intercept_variance
+            or any(term.absorbed for term in earlier.terms)
+            or not earlier.terms
+        )
+        if earlier is None or not (had_an_intercept and self.settings.intercept):
             raise DcbmsError(
                 f"{_TOO_MANY_PAIRS} So this refit needs the rows: fit the table again."
             )
-        if not self._forced(design) <= set(ratios_of(earlier)) <= names:
+        if ratios or not self._forced(design) <= set(ratios_of(earlier)) <= names:
             raise DcbmsError(
                 f"{_TOO_MANY_PAIRS} So a refit cannot add or remove a shrunken or absorbed term."
                 " Fit the table again."
