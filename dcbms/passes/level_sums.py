@@ -18,7 +18,7 @@ from dcbms.passes.base import Pass
 from dcbms.passes.partition import splitmix
 from dcbms.passes.plan import KeptRows, PreparedRows, ScanPlan
 from dcbms.stats.block import Block, Indicator
-from dcbms.stats.levels.sums import LevelSums, Pairs, TermSums, add_pairs
+from dcbms.stats.levels.sums import LevelSums, Pairs, TermSums, add_pairs, joined_pairs
 from dcbms.stats.moments import Moments
 from dcbms.stats.sums import Sums
 
@@ -95,7 +95,7 @@ class _PairTally:
 
 
 class LevelSumAccumulator(Accumulator[Any, Any]):
-    """Sums the working rows by level. Its keys are the slices, and then the pairs."""
+    """Sums the working rows by level. Its keys are the slices, and then the parts of the pairs."""
 
     def __init__(self, plan: ScanPlan) -> None:
         super().__init__(plan)
@@ -107,13 +107,25 @@ class LevelSumAccumulator(Accumulator[Any, Any]):
 
     @property
     def keys(self) -> int:
-        return len(self._slices) + 1
+        return len(self._slices) + self._parts_of_pairs
+
+    @property
+    def _most_pairs(self) -> int:
+        """A bound on the pairs that are held. An update knows no rows, and guesses high."""
+        rows = self.plan.expected_rows or LIMITS.level_pairs
+        pairs = (
+            min(first * second, rows) for first, second in combinations(self._levels.values(), 2)
+        )
+        return 0 if self.plan.too_many_pairs else min(sum(pairs), LIMITS.level_pairs)
+
+    @property
+    def _parts_of_pairs(self) -> int:
+        return 1 + 3 * self._most_pairs // LIMITS.part_level_cells
 
     @property
     def result_bytes(self) -> int:
         """The rough size of all its results."""
-        pairs = min(LIMITS.level_pairs, self.plan.expected_rows or 0) * (len(self._levels) > 1)
-        return 8 * self._width * sum(self._levels.values()) + 12 * pairs
+        return 8 * self._width * sum(self._levels.values()) + 12 * self._most_pairs
 
     def add(self, rows: PreparedRows) -> Iterable[tuple[int, Any]]:
         self.add_block(rows.working)
@@ -140,7 +152,10 @@ class LevelSumAccumulator(Accumulator[Any, Any]):
         if self._pairs:
             for key, (name, own) in enumerate(self._slices):
                 yield key, self._tables[name][own]
-            yield len(self._slices), [self._pairs.total()]
+            pairs, parts = self._pairs.total(), self._parts_of_pairs
+            self._pairs = None
+            for place in range(parts):
+                yield len(self._slices) + place, [pairs and pairs.part(place, parts)]
 
     def merge(self, first: Any, second: Any) -> Any:
         if isinstance(first, list):
@@ -158,7 +173,8 @@ class LevelSumAccumulator(Accumulator[Any, Any]):
             tables = {name: np.zeros((own, self._width)) for name, own in self._levels.items()}
             pairs = _PairTally(self._levels).total()
         else:
-            tables, [pairs] = joined_slices(self._slices, results), results[-1]
+            tables = joined_slices(self._slices, results)
+            pairs = joined_pairs([part for [part] in results[len(self._slices) :]])
         terms = {name: TermSums(table) for name, table in tables.items()}
         return LevelSums(terms, pairs, tuple(rejected))
 

@@ -274,6 +274,13 @@ def test_iterating_gives_what_a_factorisation_does(limit, monkeypatch, caplog):
     assert_same_fit(fit.refit(), fit)
 
 
+def test_sums_that_travel_in_parts_are_the_same(monkeypatch):
+    table = purchases()
+    whole = dcbms.fit(table, "y", features=["*", "item_id:x"])
+    monkeypatch.setattr(LIMITS, "part_level_cells", 500)
+    assert_same_fit(dcbms.fit(table, "y", features=["*", "item_id:x"]), whole)
+
+
 def test_an_unmet_tolerance_is_said(monkeypatch):
     monkeypatch.setattr(LIMITS, "factorised_levels", 0)
     monkeypatch.setattr(LIMITS, "level_steps", 1)

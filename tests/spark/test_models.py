@@ -46,6 +46,14 @@ def test_shrunken_and_absorbed_terms(spark, tmp_path, settings, pairs, monkeypat
         pd.testing.assert_frame_equal(other.effect("user_id"), fit.effect("user_id"), atol=0.02)
 
 
+@pytest.mark.slow
+def test_sums_by_level_that_pass_the_limit_on_a_jobs_results(spark, tmp_path):
+    folder = write_parts(purchases(1_500_000, 400_000, 3000), tmp_path, 2)
+    ours, local = (dcbms.fit(folder, "y", engine=engine) for engine in ("spark", "local"))
+    assert_same_fit(ours, local, 1e-6)
+    pd.testing.assert_frame_equal(ours.effect("user_id"), local.effect("user_id"), atol=1e-6)
+
+
 @pytest.mark.parametrize("family", ["binomial", pytest.param("poisson", marks=pytest.mark.slow)])
 def test_a_sorted_table_that_is_larger_than_the_sample(spark, tmp_path, family):
     rng = np.random.default_rng(0)

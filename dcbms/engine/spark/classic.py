@@ -186,11 +186,14 @@ class ClassicEngine(SparkEngine):
                 results.unpersist()
 
     def _result_limit(self) -> float:
-        """Return the most bytes that one job may bring the driver. A setting of 0 means any."""
+        """Return the most bytes that one job may bring the driver. A setting of 0 means any.
+
+        The JVM holds several copies of them, and can hang if its heap runs out while it does.
+        """
         setting = self.context.getConf().get("spark.driver.maxResultSize", "1g")
         jvm: Any = self.context._jvm
         limit = jvm.org.apache.spark.network.util.JavaUtils.byteStringAsBytes(setting)
-        return float(limit) if limit else math.inf
+        return float(min(limit or math.inf, jvm.java.lang.Runtime.getRuntime().maxMemory() / 2))
 
 
 def _without_byte_limit(frame: DataFrame, width: int) -> AbstractContextManager[None]:

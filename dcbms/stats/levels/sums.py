@@ -97,6 +97,14 @@ class Pairs:
             return self.blocks[first, second]
         return self.blocks[second, first].T
 
+    def part(self, place: int, parts: int) -> "Pairs":
+        """Return one of so many runs of each block's rows."""
+        blocks = {}
+        for key, block in self.blocks.items():
+            start, end = (block.shape[0] * edge // parts for edge in (place, place + 1))
+            blocks[key] = block[start:end]
+        return Pairs(blocks)
+
     def between(self, first: Sequence[str], second: Sequence[str]) -> Any:
         from scipy.sparse import bmat, csr_array
 
@@ -117,6 +125,19 @@ def add_pairs(first: Pairs | None, second: Pairs | None) -> Pairs | None:
         return None
     total = Pairs({key: own + second.block(*key) for key, own in first.blocks.items()})
     return total if total.cells <= LIMITS.level_pairs else None
+
+
+def joined_pairs(parts: Sequence[Pairs | None]) -> Pairs | None:
+    """Put all the parts of some pairs together again, unless they are too many."""
+    from scipy.sparse import csr_array, vstack
+
+    held = [part for part in parts if part]
+    if len(held) < len(parts) or sum(part.cells for part in held) > LIMITS.level_pairs:
+        return None
+    stacks: dict[tuple[str, str], Any] = {
+        key: vstack([part.blocks[key] for part in held], "csr") for key in held[0].blocks
+    }
+    return Pairs({key: csr_array(stack) for key, stack in stacks.items()})
 
 
 @dataclass(frozen=True)
