@@ -25,6 +25,12 @@ class LevelEffects:
     levels: LevelFit
     posterior: Posterior
 
+    @property
+    def dispersion(self) -> float:
+        """The phi over which the levels' variances are. A linear fit's is that of its own model."""
+        quadratic = self.statistics.plan.family.quadratic
+        return self.posterior.average.residual_variance if quadratic else self.levels.dispersion
+
     def rows(self, term: Term) -> Floats:
         """Count the used rows of each level."""
         solved, statistics = self.levels.term(term.name), self.statistics
@@ -52,7 +58,7 @@ class LevelEffects:
             return np.zeros(len(self.rows(term)))
         of_mean = levels.intercept_variance + 1 / self.posterior.intercept_weight
         shared = 0 if solved.absorbed else of_mean * solved.solution[:, -1] ** 2
-        return np.asarray(self.posterior.average.residual_variance * (solved.variance + shared))
+        return np.asarray(self.dispersion * (solved.variance + shared))
 
     def mean_and_sd(self, term: Term) -> tuple[Floats, Floats]:
         """Return those of each level's effect. An absorbed level without rows has NaN."""
@@ -89,7 +95,7 @@ class LevelEffects:
         solved = self.levels.term(term.name)
         drawn = slopes @ self.contrasts(term).T
         if solved:
-            sd = np.sqrt(self.posterior.average.residual_variance * solved.variance)
+            sd = np.sqrt(self.dispersion * solved.variance)
             drawn += solved.solution[:, -2] - np.outer(shift, solved.solution[:, -1])
             drawn += sd * rng.standard_normal(drawn.shape)
         return np.asarray(drawn)

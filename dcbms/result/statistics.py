@@ -72,6 +72,7 @@ class IrlsState:
     scatter: float = 0.0  # their mean squared distance from it
     terms: tuple[str, ...] | None = None  # of the model whose mode it is; None for all candidates
     separated: bool = False  # whether that model has no mode, and the scans stopped short of one
+    weighty_dispersion: float = 0.0  # with shrunken terms: phi, with each row counted by its weight
     marginal: MarginalFit | None = None  # None without factors
 
 

@@ -63,7 +63,7 @@ def _columns_with_level_terms(
     design, settings = inference.design, inference.settings
     by_level = np.array([term.by_level for term in design.terms])
     forced = design.model_space(settings.always, settings.intercept).always
-    variance = inference.estimate.posterior.average.residual_variance
+    variance = LevelEffects(inference.statistics, levels, inference.estimate.posterior).dispersion
     level_sd, effect = np.where(by_level, 0.0, np.nan), columns["effect"].copy()
     spreads = dict(zip(levels.described_terms, levels.spreads(), strict=True))
     for term in levels.terms:

@@ -48,7 +48,7 @@ def test_crossed_terms_agree_with_the_dense_formulas(seed):
 def test_the_probability_is_that_of_one_parameter():
     table = purchases(200, 25, 2, seed=3, spreads=(0.4, 0))
     peer = MixedModel([np.ones(200), table["x"]], [dummies(table["user_id"])], table["y"])
-    expected = expit((peer.deviance(np.array([-50.0])) - peer.least_deviance - np.log(200)) / 2)
+    expected = expit((peer.deviance(np.array([-50.0])) - peer.least_deviance - 8) / 2)
     fit = dcbms.fit(table, "y", features=["x"], shrink=["user_id"])
     assert 0.02 < expected < 0.98
     assert fit.terms["inclusion_probability"]["user_id"] == pytest.approx(expected, abs=0.01)

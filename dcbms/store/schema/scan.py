@@ -69,6 +69,7 @@ class StoredExpansion(Stored):
     deviance: tuple[float, float] = (0.0, 0.0)
     eta_slices: list[float] = Field(default_factory=list)
     rough_sample: bool = False
+    weighty_dispersion: float = 0.0
     marginal: tuple[list[float], float] | None = None  # its line, and its variance
 
     @classmethod
@@ -86,6 +87,7 @@ class StoredExpansion(Stored):
             separating_terms=result.diagnostics.separating_terms,
             mean_line=irls.mean_predictor.vector.tolist() if irls.mean_predictor else None,
             scatter=irls.scatter,
+            weighty_dispersion=irls.weighty_dispersion,
             deviance=result.diagnostics.deviance,
             eta_slices=sampled.eta.tolist() if sampled else [],
             rough_sample=bool(sampled and sampled.rough),
@@ -191,6 +193,7 @@ class StoredScan(Stored):
                 else LinearPredictor.from_vector(mean_line),
                 scatter=expansion.scatter,
                 marginal=marginal,
+                weighty_dispersion=expansion.weighty_dispersion,
             ),
             batches=batches,
         )

@@ -30,10 +30,12 @@ from dcbms.stats.select.stepwise import stepwise_search
 from dcbms.terms.design import Design
 from dcbms.workflow.fit.scanned_pairs import ScannedPairs
 from dcbms.workflow.fit.scans import Scan
-from dcbms.workflow.plan.factors import MANY_LEVELS, may_shrink_unasked
+from dcbms.workflow.plan.factors import MANY_LEVELS, is_named_like_an_id, may_shrink_unasked
 
 _WELL_MEASURED = 0.9  # of its levels: a term that keeps so many parameters gains nothing by a prior
 _FEWEST_LEVELS = 5  # with fewer, one spread costs about as much as the free effects
+_LEAST_CHARGE = 8.0  # in a small table, skewed noise passes log n too often by chance
+_EXCESSIVE = 1.1  # times a family's own dispersion
 _WIDEST_SD = 10.0  # of the effects under a log or logit link
 _TOO_MANY_PAIRS = "The fit's pairs of levels were too many to keep."
 
@@ -68,6 +70,7 @@ class LevelTerms:
     earlier: LevelFit | None = None  # which serves a refit that cannot solve again
     start: Mapping[str, float] = field(default_factory=dict)  # thetas to climb from
     expanded: tuple[str, ...] | None = None  # the other terms that the scans fit, if not all
+    weighty_dispersion: float = 0.0  # under a link: phi, with each row counted by its weight
     _problems: dict[tuple[str, ...], LevelProblem] = field(default_factory=dict)
 
     def with_helpful_shrinking(self, design: Design) -> Design:
@@ -113,14 +116,15 @@ class LevelTerms:
         )
 
     def _shrinkable(self, design: Design) -> list[str]:
-        """A cap on the terms, clustered errors and no intercept each need a term's own columns.
+        """A cap on the terms and a fit without an intercept each need a term's own columns.
 
+        So does a test by clustered errors, which only an ID goes without, as one of numbers does.
         A term of `always` may be there to hold its levels still, which only free effects do.
         """
         settings = self.settings
         if settings.combine != "pooled":
             return []
-        if settings.max_terms or settings.cluster_by or not settings.intercept:
+        if settings.max_terms or not settings.intercept:
             return []
         products = {name for term in design.scanned if len(term.key) > 1 for name in term.key}
         return [
@@ -129,6 +133,7 @@ class LevelTerms:
             if term.is_main_effect
             and term.categorical
             and term.name not in products
+            and (not settings.cluster_by or is_named_like_an_id(term.name))
             and not term.aliases & set(settings.always)
             and _can_show_a_spread(self.rows_by_column[design.span(term)])
             and may_shrink_unasked(design, term.variables[0], settings)
@@ -157,7 +162,7 @@ class LevelTerms:
         ratios = ratios or self.choose(design)
         levels = solve_levels(problem, ratios, _column_starts(design), _parents(design))
         fit = FullFit(levels.moments, self._given(design), self.settings.intercept)
-        noise = _noise(design)
+        noise = self._noise(design)
         dispersion = noise.least if noise.fixed else max(fit.residual_variance, noise.least)
         return describe_terms(problem, replace(levels, dispersion=dispersion), fit.predictor.coef)
 
@@ -255,23 +260,26 @@ class LevelTerms:
 
     def _components(self, design: Design, problem: LevelProblem) -> Components:
         given = np.searchsorted(problem.columns, self._given(design))
-        charge = 2.0 if self.settings.method == "aic" else float(np.log(self.moments.rows))
-        return RestrictedLikelihood(problem, given, _noise(design)).choose(
+        charge = max(float(np.log(self.moments.rows)), _LEAST_CHARGE)
+        charge = 2.0 if self.settings.method == "aic" else charge
+        return RestrictedLikelihood(problem, given, self._noise(design)).choose(
             self.start, self._forced(design), _parents(design), charge
         )
+
+    def _noise(self, design: Design) -> Noise:
+        """A level's sums have the noise of its weightiest rows, which may be above the others'."""
+        if design.family.quadratic:
+            return Noise()
+        least, fixed = design.nominal_dispersion.least, design.nominal_dispersion.effective_weight
+        if fixed is None and self.weighty_dispersion > _EXCESSIVE * least:
+            least = self.weighty_dispersion
+        return Noise(least, fixed is not None, _WIDEST_SD**2)
 
 
 def _can_show_a_spread(rows: Ints) -> bool:
     """Whether enough levels repeat. The effect of one with a single row could be just noise."""
     levels, repeated = np.count_nonzero(rows), np.count_nonzero(rows > 1)
     return bool(levels >= _FEWEST_LEVELS and repeated >= min(levels / 2, MANY_LEVELS))
-
-
-def _noise(design: Design) -> Noise:
-    if design.family.quadratic:
-        return Noise()
-    nominal = design.nominal_dispersion
-    return Noise(nominal.least, nominal.effective_weight is not None, _WIDEST_SD**2)
 
 
 def _column_starts(design: Design) -> dict[str, int]:

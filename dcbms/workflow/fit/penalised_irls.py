@@ -101,7 +101,7 @@ class PenalisedIrls:
         self._settings = settings
         self._earlier, self._earlier_sums, self._earlier_rows = earlier, earlier_sums, earlier_rows
         self._ratios = _DampedRatios()
-        self._steps, self._length = 0, 1.0
+        self._steps, self._length, self._dispersion = 0, 1.0, 1.0
         self._last_moves: Floats | None = None
         self.state = state
 
@@ -126,6 +126,7 @@ class PenalisedIrls:
             far=far,
             start=self._ratios.last.ratios if self._ratios.last else {},
             expanded=self.state.terms,
+            weighty_dispersion=self.state.weighty_dispersion,
         )
         return terms, far
 
@@ -133,6 +134,11 @@ class PenalisedIrls:
         plan, design = scan.plan, scan.plan.design
         if not design.level_terms and (self._earlier or not _has_categoricals(design)):
             return None
+        if not self._earlier and scan.sample:
+            self.state = replace(
+                self.state,
+                weighty_dispersion=_weighty_dispersion(plan, scan.sample.block, self._dispersion),
+            )
         terms, far = self._level_terms(scan)
         if not self._steps and not self._earlier:
             design = terms.with_helpful_shrinking(design)
@@ -141,6 +147,7 @@ class PenalisedIrls:
             return None
 
         levels = terms.fit(design, self._ratios.advance(terms, design))
+        self._dispersion = max(levels.dispersion, 1e-300)
         columns = design.model_columns[expanded_terms(design, self.state)[design.term_of]]
         end = levels.completed(FullFit(levels.moments, columns, self._settings.intercept).predictor)
         working = plan.working_rows(rows.sample.take(np.arange(len(rows.sample))))
@@ -177,6 +184,20 @@ class PenalisedIrls:
         self._last_moves = moves
         self._length = float(np.clip(length, _SHORTEST_STEP, 1)) if length > 0 else 1.0
         return self._length
+
+
+def _weighty_dispersion(plan: ScanPlan, sample: Block, dispersion: float) -> float:
+    """Average the squared Pearson residuals by their weights, as they were before the levels' pull.
+
+    Where the variance grows faster than the family's, this is above the plain average.
+    The plan's variance of eta is at this `dispersion`.
+    """
+    working = plan.working_rows(sample.take(np.arange(len(sample))))
+    weights = working.root_weight**2
+    squares = weights * plan.centring.residuals(working, plan.predictor) ** 2
+    if plan.eta_variance:
+        squares /= np.maximum(1 - weights * plan.eta_variance.eta(working) / dispersion, 0.1)
+    return float(np.average(squares, weights=weights))
 
 
 def _has_categoricals(design: Design) -> bool:

@@ -64,6 +64,7 @@ class Pool:
             far=far,
             earlier=earlier.levels,
             expanded=statistics.irls.terms,
+            weighty_dispersion=statistics.irls.weighty_dispersion,
         )
         if design.family.quadratic:
             design = terms.with_helpful_shrinking(design)

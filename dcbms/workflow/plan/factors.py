@@ -112,9 +112,13 @@ def _width(design: Design, profile: ColumnProfile, settings: Settings) -> int:
     return sum(min(max(count, 1), settings.max_levels) for count in levels)
 
 
+def is_named_like_an_id(name: str) -> bool:
+    """Whether a column's name says that its values are labels."""
+    return bool(re.fullmatch(f"{ID_NAME}|{_RUN_TOGETHER_ID}", name))
+
+
 def _is_a_repeated_id(variable: Variable, sample: pa.RecordBatch, rows: int) -> bool:
-    named = re.fullmatch(f"{ID_NAME}|{_RUN_TOGETHER_ID}", variable.name)
-    if variable.kind != "number" or not named or variable.element:
+    if variable.kind != "number" or not is_named_like_an_id(variable.name) or variable.element:
         return False
     column = sample.column(variable.column)
     values = arrow_types.numbers(column)

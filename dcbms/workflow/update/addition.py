@@ -78,7 +78,7 @@ def _add_rows(
     if scan.plan.design.level_terms:
         irls = PenalisedIrls(
             settings,
-            IrlsState(terms=old.irls.terms),
+            IrlsState(terms=old.irls.terms, weighty_dispersion=old.irls.weighty_dispersion),
             update.earlier,
             update.earlier_sums,
             update.column_map.widen(old.counts.kept_by_column),
