@@ -15,6 +15,7 @@ import numpy as np
 from dcbms.arrays import Bools, Floats, Ints
 from dcbms.engine.threads import blas_threads_for
 from dcbms.limits import LIMITS
+from dcbms.notices import Notice
 from dcbms.passes.plan import ScanPlan
 from dcbms.result.statistics import IrlsState, expanded_terms
 from dcbms.settings import Settings
@@ -103,10 +104,14 @@ class PenalisedIrls:
         self._ratios = _DampedRatios()
         self._steps, self._length, self._dispersion = 0, 1.0, 1.0
         self._last_moves: Floats | None = None
+        self._unshrunken: tuple[ScanPlan, IrlsState] | None = None  # if no term needs shrinking
+        self._given_up = False
         self.state = state
 
     def __call__(self, scan: Scan) -> ScanPlan | None:
         if scan.plan.family.quadratic or scan.sample is None or not len(scan.sample.block):
+            return None
+        if self._given_up:
             return None
         with blas_threads_for(scan.plan.design.width):
             return self._next_plan(scan)
@@ -141,6 +146,7 @@ class PenalisedIrls:
             )
         terms, far = self._level_terms(scan)
         if not self._steps and not self._earlier:
+            self._unshrunken = None if design.level_terms else (plan, self.state)
             design = terms.with_helpful_shrinking(design)
         rows = scan.used_rows(far)
         if not design.level_terms or rows is None:
@@ -161,8 +167,10 @@ class PenalisedIrls:
             refitted = _refitted_family(plan, rows.sample, levels)
         converged = bool(move < _SETTLED_MOVE and refitted is None and design is plan.design)
         self.state = replace(self.state, converged=converged)
-        if converged or self._steps == LIMITS.irls_scans:
+        if converged:
             return None
+        if self._steps == LIMITS.irls_scans:
+            return self._give_up()
         self._steps += 1
         self.state = replace(self.state, scans=self.state.scans + 1)
         if refitted:
@@ -171,6 +179,16 @@ class PenalisedIrls:
         length = self._relaxation(moves * working.root_weight)
         predictor = _safe_step(plan, end, length, rows.sample, levels.dispersion)
         return replace(plan, design=design, predictor=predictor, eta_variance=levels.eta_variance())
+
+    def _give_up(self) -> ScanPlan | None:
+        """Go back to free effects, if only the fit chose to shrink. Separation can need that."""
+        if self._unshrunken is None:
+            return None
+        (plan, self.state), self._given_up = self._unshrunken, True
+        text = (
+            "Shrinking did not settle, so every categorical has free effects. shrink=[] is quicker."
+        )
+        return replace(plan, notices=(*plan.notices, Notice("planned-again", text)))
 
     def _relaxation(self, moves: Floats) -> float:
         """Return the share of a step to take, by Aitken's rule from the sample's last two `moves`.
